@@ -1,0 +1,49 @@
+"""Text for terminals and notebooks: tables, parameter values and progress bars."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from tqdm import tqdm
+
+from pcrobust._checks import Array
+
+
+class Readable:
+    """A result that shows its `str` at a prompt and in a notebook."""
+
+    def __repr__(self) -> str:
+        return self.__str__()
+
+    def __str__(self) -> str:
+        raise NotImplementedError
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    """Aligned columns: the first to the left, the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    )
+
+
+def matrix_table(matrix: Array, rows: Sequence[str], columns: Sequence[str]) -> str:
+    """A matrix with named rows and columns."""
+    body = [[name, *(f"{x + 0:.6g}" for x in row)] for name, row in zip(rows, matrix, strict=True)]
+    return table([["", *columns], *body])
+
+
+def point_text(values: Mapping[str, float]) -> str:
+    """Parameter values, such as "k = 0.5, m = 2"."""
+    return ", ".join(f"{name} = {x + 0:.10g}" for name, x in values.items()) or "the only point"
+
+
+def pole_text(pole: complex, digits: int = 6) -> str:
+    """A real pole, or a conjugate pair."""
+    pair = f" ± {abs(pole.imag):.{digits}g}j" if pole.imag else ""
+    return f"{pole.real + 0:.{digits}g}{pair}"
+
+
+def progress(description: str, total: float, **options: Any) -> tqdm:
+    """A bar that appears on a terminal once the work has lasted a second."""
+    return tqdm(desc=description, total=total, disable=None, delay=1, leave=False, **options)

@@ -1,0 +1,70 @@
+"""Lyapunov equations for a whole stack at once."""
+
+import numpy as np
+import scipy.linalg
+
+from pcrobust._checks import Array
+from pcrobust.linalg.stacks import chunks, finite, inverse, solve, symmetric_part
+
+# 2⁴⁸ steps of the recursion: a spectral radius within 1e-13 of one counts as unstable.
+_DOUBLINGS = 48
+
+
+@np.errstate(all="ignore")
+def stein(F: Array, Q: Array, X: Array | None = None) -> tuple[Array, Array]:
+    """Solve P = FᵀPF + Q and Y = FYFᵀ + X by doubling. NaN where F is not stable.
+
+    The two equations share the powers of F. Without X, Y is empty.
+    """
+    P = np.array(np.broadcast_to(Q, F.shape))
+    Y = np.empty((len(F), 0, 0)) if X is None else np.array(np.broadcast_to(X, F.shape))
+    # Pieces that fit the processor's cache are about twice as fast as the whole stack.
+    for part in chunks(len(F), F[:1].size, budget=2**14):
+        power, p, y = F[part], P[part], Y[part]
+        for _ in range(_DOUBLINGS):
+            transposed = np.ascontiguousarray(power.mT)
+            p += transposed @ (p @ power)
+            if X is not None:
+                y += power @ (y @ transposed)
+            size = np.einsum("kij,kij->k", power, power)
+            if not ((size > 1e-10) & (size < np.inf)).any():
+                break
+            power = power @ power
+        unstable = ~((size <= 1e-10) & finite(p) & finite(y))
+        p[unstable] = y[unstable] = np.nan
+    return symmetric_part(P), symmetric_part(Y)
+
+
+@np.errstate(all="ignore")
+def typical_rate(A: Array) -> Array:
+    """About the geometric mean of the eigenvalues' sizes, shaped (members, 1, 1)."""
+    rate = np.exp(np.linalg.slogdet(A).logabsdet / A.shape[-1])
+    # The odd factor keeps the rate off the eigenvalue of a scalar plant.
+    return 1.0137 * np.where((rate > 0) & (rate < np.inf), rate, 1.0)[:, None, None]
+
+
+@np.errstate(all="ignore")
+def cayley(A: Array) -> tuple[Array, Array]:
+    """F and G such that AᵀP + PA + Q = 0 is the equation P = FᵀPF + GᵀQG."""
+    identity, rate = np.eye(A.shape[-1]), typical_rate(A)
+    resolvent = inverse(rate * identity - A)
+    return 2 * rate * resolvent - identity, np.sqrt(2 * rate) * resolvent
+
+
+@np.errstate(all="ignore")
+def indefinite_stein(F: Array, Q: Array) -> Array:
+    """Solve P = FᵀPF + Q where F may be unstable. P then has negative eigenvalues."""
+    n = F.shape[-1]
+    Q = np.broadcast_to(Q, F.shape)
+    P = np.full(F.shape, np.nan)
+    if n <= 10:
+        for part in chunks(len(F), n**4):
+            operator = np.einsum("kai,kbj->kijab", F[part], F[part]).reshape(-1, n * n, n * n)
+            flat = solve(np.eye(n * n) - operator, Q[part].reshape(-1, n * n, 1))
+            P[part] = flat.reshape(-1, n, n)
+    else:
+        G = inverse(F + np.eye(n))
+        for i in np.flatnonzero(finite(G) & finite(Q)):
+            A = np.eye(n) - 2 * G[i]
+            P[i] = scipy.linalg.solve_sylvester(A.T, A, -2 * G[i].T @ Q[i] @ G[i])
+    return symmetric_part(P)

@@ -1,0 +1,95 @@
+"""Dense linear algebra on stacks of matrices, with NaN for a member that fails."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from pcrobust._checks import Array
+
+EPS = float(np.finfo(float).eps)
+
+
+def chunks(count: int, floats_each: float, budget: float = 2**20) -> Iterator[slice]:
+    """Slices of range(count) that hold about `budget` floats each."""
+    size = max(1, int(budget // max(floats_each, 1)))
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
+def finite(M: Array) -> Array:
+    """Which members have only finite entries."""
+    return np.asarray(np.isfinite(M).all(axis=(-2, -1)))
+
+
+def symmetric_part(M: Array) -> Array:
+    return (M + M.mT) / 2
+
+
+def solve(M: Array, right: Array) -> Array:
+    """M⁻¹ · right."""
+    try:
+        return np.linalg.solve(M, right)
+    except np.linalg.LinAlgError:
+        right = np.broadcast_to(right, M.shape[:-1] + right.shape[-1:])
+        result = np.full(right.shape, np.nan)
+        for i in np.ndindex(M.shape[:-2]):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                result[i] = np.linalg.solve(M[i], right[i])
+        return result
+
+
+def inverse(M: Array) -> Array:
+    return solve(M, np.eye(M.shape[-1]))
+
+
+def eigenvalues(M: Array) -> Array:
+    """Eigenvalues, shaped (members, n); infinite for a member that is not finite."""
+    good = finite(M)
+    result = np.full(M.shape[:-1], np.inf, dtype=complex)
+    result[good] = np.linalg.eigvals(M[good])
+    return result
+
+
+def unit_diagonal(M: Array) -> tuple[Array, Array]:
+    """S and d with M = diag(d) S diag(d) and |diag(S)| = 1 or 0. S is free of the units of M."""
+    d = np.sqrt(np.abs(np.diagonal(M, axis1=-2, axis2=-1)))
+    d = np.where(d > 0, d, 1.0)
+    return M / d[..., :, None] / d[..., None, :], d
+
+
+def whitener(M: Array) -> Array:
+    """W with Wᵀ M W = I for M ≻ 0. Smaller eigenvalues than rounding are raised to it."""
+    S, d = unit_diagonal(np.where(finite(M)[..., None, None], M, np.eye(M.shape[-1])))
+    values, vectors = np.linalg.eigh(S)
+    return vectors / np.sqrt(np.maximum(values, EPS))[..., None, :] / d[..., :, None]
+
+
+def square_root(M: Array) -> Array:
+    """C with CᵀC = M, for one M ⪰ 0. C has as many rows as M has rank."""
+    S, d = unit_diagonal(M)
+    values, vectors = np.linalg.eigh(S)
+    keep = values > 8 * len(M) * EPS
+    return (vectors[:, keep] * np.sqrt(values[keep])).T * d
+
+
+def state_scales(A: Array) -> Array:
+    """Powers of two s that bring the entries A[i, j] s[j] / s[i] of one matrix near each other.
+
+    This is least squares on the logarithms. Unlike the balancing of eigenvalue solvers, it also
+    removes the units from a triangular matrix.
+    """
+    size = np.abs(A)
+    loops = np.sqrt(size) * np.sqrt(size.T)
+    level = loops.max() or 1.0
+    edges = (size > 0) & ~np.eye(len(A), dtype=bool)
+    logs = np.log2(np.where(edges, size / level, 1.0))
+    scales = np.zeros(len(A))
+    weights = edges.astype(float)
+    for _ in range(4):
+        both = weights + weights.T
+        imbalance = (weights * logs).sum(axis=1) - (weights * logs).sum(axis=0)
+        scales = np.linalg.lstsq(np.diag(both.sum(axis=1)) - both, imbalance, rcond=None)[0]
+        # Entries that stay tiny are rounding noise or weak couplings: they get little say.
+        residual = logs + scales[None, :] - scales[:, None]
+        weights = edges / (1 + np.minimum(residual, 0) ** 2)
+    return 2.0 ** np.round(scales)

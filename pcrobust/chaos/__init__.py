@@ -1,0 +1,1 @@
+"""Parameters, bases, quadrature, moment tensors and polynomial matrices. Knows no control."""

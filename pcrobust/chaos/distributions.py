@@ -1,0 +1,270 @@
+"""From a user's distribution (chaospy, scipy.stats or a pair) to a `Law`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import chaospy
+import numpy as np
+import scipy.stats
+
+from pcrobust._checks import Array, vector
+from pcrobust.chaos.laws import Law
+from pcrobust.errors import InputError
+
+DEPENDENT = (
+    "parameters must be independent, each with a one-dimensional law of its own. Rewrite "
+    "dependent ones as functions of independent ones inside the model, such as k2 = k1 + offset"
+)
+_DISCRETE = (
+    "a discrete law is not supported. Rewrite it as a continuous law that spans its values, "
+    "such as (lowest, highest); the proof then covers every one of them"
+)
+
+
+def uniform(lower: float, upper: float) -> Law:
+    return Law.on(lower, upper, NamedReference("uniform", (), lower, upper - lower), "uniform")
+
+
+def beta(a: float, b: float, lower: float, upper: float) -> Law:
+    if a == b == 1:
+        return uniform(lower, upper)
+    _require_positive(a, b)
+    return Law.on(lower, upper, NamedReference("beta", (a, b), lower, upper - lower), "beta", a, b)
+
+
+def normal(mean: float, deviation: float) -> Law:
+    _require_positive(deviation)
+    return Law(
+        "normal", (), -np.inf, np.inf, mean, deviation, NamedReference("norm", (), mean, deviation)
+    )
+
+
+def gamma(shape: float, shift: float, scale: float) -> Law:
+    _require_positive(shape, scale)
+    reference = NamedReference("gamma", (shape,), shift, scale)
+    return Law("gamma", (shape,), shift, np.inf, shift, scale, reference)
+
+
+def other(reference: Any, lower: float, upper: float) -> Law:
+    """Any continuous law, cut to [lower, upper]."""
+    if np.isfinite(upper - lower) or not lower < upper:
+        return Law.on(lower, upper, reference)
+    quartiles = Law("other", (), lower, upper, 0.0, 1.0, reference).ppf(np.array([0.25, 0.5, 0.75]))
+    spread = float(quartiles[2] - quartiles[0])
+    return Law("other", (), lower, upper, float(quartiles[1]), spread, reference)
+
+
+def _require_positive(*values: float) -> None:
+    if not all(0 < value < np.inf for value in values):
+        raise InputError(f"the law's scale and shape must be positive; found {list(values)}")
+
+
+def as_law(distribution: Any) -> Law:
+    """Recognise a distribution, and check it."""
+    if isinstance(distribution, Law):
+        return distribution
+    if isinstance(distribution, tuple | list | np.ndarray):
+        return uniform(*vector(distribution, "(lower, upper)", 2).tolist())
+    try:
+        with np.errstate(all="ignore"):
+            if isinstance(distribution, chaospy.Distribution):
+                law = _from_chaospy(distribution)
+            else:
+                law = _from_scipy(distribution)
+            if not (np.diff(law.ppf(np.array([0.1, 0.5, 0.9]))) > 0).all():
+                raise InputError("the law has no spread, or its arguments are out of range")
+            return law
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"the law {distribution!r} cannot be evaluated: {error}") from error
+
+
+def as_distribution(law: Law) -> Any:
+    """The chaospy distribution of a classical law. Any other stands for itself."""
+    return {
+        "uniform": lambda: chaospy.Uniform(law.lower, law.upper),
+        "beta": lambda: chaospy.Beta(*law.shape, law.lower, law.upper),
+        "normal": lambda: chaospy.Normal(law.centre, law.scale),
+        "gamma": lambda: chaospy.Gamma(*law.shape, law.scale, law.centre),
+        "other": lambda: law,
+    }[law.family]()
+
+
+def are_dependent(first: Any, second: Any) -> bool:
+    """Whether two chaospy laws were derived from one. One object used twice is a plain copy."""
+    both = isinstance(first, chaospy.Distribution) and isinstance(second, chaospy.Distribution)
+    return both and first is not second and bool(first._dependencies[0] & second._dependencies[0])
+
+
+@dataclass(frozen=True)
+class NamedReference:
+    """A scipy.stats law by name, which is cheap to make and can be saved."""
+
+    name: str
+    shapes: tuple[float, ...]
+    loc: float
+    scale: float
+
+    def cdf(self, x: Array) -> Array:
+        return getattr(scipy.stats, self.name).cdf(x, *self.shapes, self.loc, self.scale)
+
+    def pdf(self, x: Array) -> Array:
+        return getattr(scipy.stats, self.name).pdf(x, *self.shapes, self.loc, self.scale)
+
+    def ppf(self, q: Array) -> Array:
+        return getattr(scipy.stats, self.name).ppf(q, *self.shapes, self.loc, self.scale)
+
+
+def _from_scipy(frozen: Any) -> Law:
+    family: Any = getattr(frozen, "dist", frozen)
+    if isinstance(family, scipy.stats.rv_discrete):
+        raise InputError(_DISCRETE)
+    if "multivariate" in type(frozen).__module__:
+        raise InputError(DEPENDENT)
+    if not isinstance(family, scipy.stats.rv_continuous) or (family is frozen and family.numargs):
+        raise InputError(
+            "expected a chaospy distribution, a frozen scipy.stats one or (lower, upper); "
+            f"found {frozen!r:.80}"
+        )
+    if np.ndim(frozen.support()) > 1:
+        raise InputError(DEPENDENT)
+    lower, upper = map(float, frozen.support())
+    if not lower < upper:
+        raise InputError("the law's arguments are out of range; its scale must be positive")
+    if family is frozen or type(family) is not type(getattr(scipy.stats, family.name, None)):
+        return other(frozen, lower, upper)
+    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0, "scale": 1, **dict(zip(names, frozen.args, strict=False)), **frozen.kwds}
+    *shapes, loc, scale = (float(given[name]) for name in names)
+    match family.name:
+        case "uniform":
+            return uniform(lower, upper)
+        case "beta":
+            return beta(shapes[0], shapes[1], lower, upper)
+        case "norm":
+            return normal(loc, scale)
+        case "gamma" | "expon":
+            return gamma(shapes[0] if shapes else 1.0, loc, scale)
+    return other(NamedReference(family.name, tuple(shapes), loc, scale), lower, upper)
+
+
+@dataclass(frozen=True)
+class _Chaospy:
+    """A chaospy distribution, behind scipy's method names."""
+
+    distribution: Any
+
+    def cdf(self, x: Array) -> Array:
+        ends = self.distribution.lower[0], self.distribution.upper[0]
+        return np.asarray(self.distribution.fwd(np.clip(x, *ends)))
+
+    def pdf(self, x: Array) -> Array:
+        return np.asarray(self.distribution.pdf(x))
+
+    def ppf(self, q: Array) -> Array:
+        return np.asarray(self.distribution.inv(q))
+
+
+def _from_chaospy(distribution: Any) -> Law:
+    if len(distribution) != 1 or distribution.stochastic_dependent:
+        raise InputError(DEPENDENT)
+    if distribution.interpret_as_integer:
+        raise InputError(_DISCRETE)
+    if isinstance(distribution, chaospy.J):
+        return _from_chaospy(distribution[0])
+    inner: Any = getattr(distribution, "_dist", None)
+    own, shape = _arguments(distribution), _arguments(inner)
+    if isinstance(distribution, chaospy.Negative):
+        return _mapped(_from_chaospy(distribution._parameters["left"]), -1.0, 0.0)
+    if isinstance(distribution, chaospy.Add | chaospy.Multiply) and len(own) == 1:
+        # chaospy cannot always find the bounds of such a law, so its operand is read instead.
+        [(side, constant)] = own.items()
+        operand = _from_chaospy(distribution._parameters["right" if side == "left" else "left"])
+        added = isinstance(distribution, chaospy.Add)
+        return _mapped(operand, *((1.0, constant) if added else (constant, 0.0)))
+    if isinstance(distribution, chaospy.Trunc):
+        # chaospy's own cdf of a law cut on both sides does not reach one, so it is not used.
+        # A side left open arrives as chaospy's finite stand-in for infinity.
+        whole = _from_chaospy(inner)
+        lower = whole.lower if own["lower"] <= inner.lower[0] else own["lower"]
+        upper = whole.upper if own["upper"] >= inner.upper[0] else own["upper"]
+        if whole.family == "uniform":
+            return uniform(lower, upper)
+        return other(whole.reference, lower, upper)
+    match type(inner).__name__:
+        case "uniform" if "lower" in own:
+            return uniform(own["lower"], own["upper"])
+        case "beta_" if "lower" in own:
+            return beta(shape["a"], shape["b"], own["lower"], own["upper"])
+        case "normal" if "shift" in own:
+            return normal(own["shift"], own["scale"])
+        case "gamma" if "shift" in own:
+            return gamma(shape["a"], own["shift"], own["scale"])
+        case "trunc_normal":
+            return other(normal(shape["mu"], shape["sigma"]).reference, shape["a"], shape["b"])
+    if isinstance(distribution, chaospy.LogNormal):
+        sigma, scale = _arguments(distribution._dist._dist)["a"], shape["scale"] * own["scale"]
+        _require_positive(sigma, scale)
+        return other(NamedReference("lognorm", (sigma,), own["shift"], scale), own["shift"], np.inf)
+    return _from_quantiles(distribution)
+
+
+@dataclass(frozen=True)
+class _Mapped:
+    """The law of factor · x + offset."""
+
+    inner: Any
+    factor: float
+    offset: float
+
+    def cdf(self, x: Array) -> Array:
+        below = self.inner.cdf((x - self.offset) / self.factor)
+        return below if self.factor > 0 else 1 - below
+
+    def pdf(self, x: Array) -> Array:
+        return self.inner.pdf((x - self.offset) / self.factor) / abs(self.factor)
+
+    def ppf(self, q: Array) -> Array:
+        return self.factor * self.inner.ppf(q if self.factor > 0 else 1 - q) + self.offset
+
+
+def _mapped(law: Law, factor: float, offset: float) -> Law:
+    _require_positive(abs(factor))
+    lower, upper = sorted(factor * end + offset for end in (law.lower, law.upper))
+    if law.family in ("uniform", "beta"):
+        a, b = (law.shape or (1, 1))[:: 1 if factor > 0 else -1]
+        return beta(a, b, lower, upper)
+    if law.family == "normal":
+        return normal(factor * law.centre + offset, abs(factor) * law.scale)
+    if law.family == "gamma" and factor > 0:
+        return gamma(law.shape[0], lower, factor * law.scale)
+    return other(_Mapped(law.reference, factor, offset), lower, upper)
+
+
+def _arguments(distribution: Any) -> dict[str, float]:
+    given = getattr(distribution, "_parameters", {})
+    return {k: float(v[0]) for k, v in given.items() if isinstance(v, np.ndarray) and v.size == 1}
+
+
+def _from_quantiles(distribution: Any) -> Law:
+    """Tell true bounds from the finite ones that chaospy reports for an unbounded law.
+
+    Towards a true bound the quantiles 1e-3, 1e-6 and 1e-9 crowd together. In doubt the law is
+    taken as unbounded, since results then say what they leave out.
+    """
+    reference = _Chaospy(distribution)
+    lower, upper = float(distribution.lower[0]), float(distribution.upper[0])
+    levels = np.linspace(0, 1, 17)[1:-1]
+    quantiles = reference.ppf(levels)
+    if np.abs(reference.cdf(quantiles) - levels).max() > 1e-3:
+        raise InputError(_DISCRETE)
+    if np.abs(quantiles - lower - levels * (upper - lower)).max() <= 1e-13 * (upper - lower):
+        return uniform(lower, upper)
+    tail = np.array([1e-3, 1e-6, 1e-9])
+    left, right = (np.abs(np.diff(reference.ppf(q))) for q in (tail, 1 - tail))
+    return other(
+        reference,
+        lower if left[1] <= left[0] / 2 else -np.inf,
+        upper if right[1] <= right[0] / 2 else np.inf,
+    )

@@ -1,0 +1,82 @@
+"""The classical orthogonal polynomials and their moments, exactly, through SymPy."""
+
+import math
+from typing import Any
+
+import numpy as np
+import sympy
+
+from pcrobust._checks import Array
+from pcrobust.chaos.laws import Law
+from pcrobust.errors import InputError
+
+_Z = sympy.Dummy("z")
+
+
+def _decimal(value: float) -> sympy.Rational:
+    """The number as the user wrote it: 0.1 is 1/10."""
+    return sympy.Rational(repr(float(value)))
+
+
+class ExactFamily:
+    """One parameter's polynomials with rational coefficients, and the scale of each."""
+
+    def __init__(self, law: Law, order: int, orthonormal: bool) -> None:
+        if law.family == "other":
+            raise InputError(
+                "exact moments need uniform, normal, beta or gamma laws; use exact=False"
+            )
+        self._law = law
+        self._shape = [_decimal(value) for value in law.shape or (1, 1)]
+        self._powers = [sympy.Integer(1)]
+        self._polynomials = [self._classical(k) for k in range(order + 1)]
+        self._scales = [
+            sympy.sign(p.LC()) / sympy.sqrt(self._mean(p * p)) if orthonormal else sympy.Integer(1)
+            for p in self._polynomials
+        ]
+
+    def _classical(self, k: int) -> sympy.Poly:
+        if self._law.family == "normal":
+            return sympy.hermite_prob_poly(k, _Z, polys=True)
+        if self._law.family == "gamma":
+            return sympy.laguerre_poly(k, _Z, self._shape[0] - 1, polys=True)
+        a, b = self._shape
+        return sympy.Poly(sympy.jacobi(k, b - 1, a - 1, _Z), _Z)
+
+    def _mean(self, polynomial: sympy.Poly) -> sympy.Rational:
+        """E[p(z)]. Integration by parts gives each E[zᵏ⁺¹] from the two before it."""
+        powers = self._powers
+        for k in range(len(powers) - 1, polynomial.degree()):
+            earlier = k * powers[k - 1]
+            if self._law.family == "normal":
+                powers.append(earlier)
+            elif self._law.family == "gamma":
+                powers.append((self._shape[0] + k) * powers[k])
+            else:
+                a, b = self._shape
+                powers.append(((a - b) * powers[k] + earlier) / (a + b + k))
+        return sympy.Add(*(c * powers[k] for (k,), c in polynomial.terms()))
+
+    def moments(self, degrees: Array) -> Array:
+        """E[φ_a φ_b …] for each row (a, b, …)."""
+        values = [
+            self._mean(math.prod(self._polynomials[k] for k in row))
+            * sympy.Mul(*(self._scales[k] for k in row))
+            for row in degrees
+        ]
+        return np.array(values, dtype=object)
+
+    def expressions(self, z: sympy.Expr) -> list[Any]:
+        return [s * p.as_expr(z) for s, p in zip(self._scales, self._polynomials, strict=True)]
+
+
+def expressions(name: str, law: Law, order: int, orthonormal: bool) -> list[Any]:
+    """φ₀ … φ_order in the symbol `name`; with floating-point coefficients if not classical."""
+    centre, scale = _decimal(law.centre), _decimal(law.scale)
+    if law.bounded:
+        lower, upper = _decimal(law.lower), _decimal(law.upper)
+        centre, scale = (lower + upper) / 2, (upper - lower) / 2
+    z = (sympy.Symbol(name) - centre) / scale
+    if law.family != "other":
+        return ExactFamily(law, order, orthonormal).expressions(z)
+    return [sympy.Poly(row[::-1].tolist(), _Z).as_expr(z) for row in law.monomials(order)]

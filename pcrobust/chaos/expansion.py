@@ -1,0 +1,166 @@
+"""Arrays that are polynomial in the parameters, in the orthonormal basis."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from pcrobust._checks import Array, require_memory
+from pcrobust.chaos import indices as multi
+from pcrobust.chaos.laws import Law
+from pcrobust.chaos.moments import triple_products
+from pcrobust.chaos.parameters import Parameters
+from pcrobust.linalg.stacks import chunks
+
+
+def orthonormal_values(parameters: Parameters, indices: Array, x: Array) -> Array:
+    """φᵢ(x) for each index i, shaped (terms, points)."""
+    values = np.ones((len(indices), len(x)))
+    for law, degrees, column in zip(parameters.laws, indices.T, x.T, strict=True):
+        values *= law.polynomials(law.standard(column), int(degrees.max()))[degrees]
+    return values
+
+
+def combine(weights: Array | scipy.sparse.sparray, coefficients: Array) -> Array:
+    """Σⱼ weights[i, j] · coefficients[j], for a dense or sparse matrix of weights."""
+    shape = coefficients.shape[1:]
+    flat = weights @ coefficients.reshape(len(coefficients), math.prod(shape))
+    return np.asarray(flat).reshape(weights.shape[0], *shape)
+
+
+def change_basis(indices: Array, coefficients: Array, rows: Sequence[Array]) -> tuple[Array, Array]:
+    """New indices and coefficients, where rows[j][k] expands the old polynomial k of axis j."""
+    source, lower = multi.below(indices)
+    weights = np.ones(len(source))
+    for axis, table in enumerate(rows):
+        weights *= table[indices[source, axis], lower[:, axis]]
+    used = (weights != 0) | ~lower.any(axis=1)
+    result, position = multi.distinct(lower[used])
+    shape = (len(result), len(indices))
+    matrix = scipy.sparse.coo_array((weights[used], (position, source[used])), shape=shape)
+    return result, combine(matrix, coefficients)
+
+
+def _projection(law: Law, degree: int, polynomials: Callable[[Array], Array]) -> Array:
+    """Row k expands polynomial k, given as a function of z, in the law's orthonormal ones."""
+    nodes, weights = law.gauss(degree + 1)
+    return np.asarray((polynomials(nodes) * weights) @ law.polynomials(nodes, degree).T)
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """M(Δ) = Σᵢ coefficients[i] φᵢ(Δ), where φᵢ is orthonormal and has degrees indices[i]."""
+
+    parameters: Parameters
+    indices: Array
+    coefficients: Array
+
+    @classmethod
+    def constant(cls, parameters: Parameters, value: Array) -> "Expansion":
+        return cls(parameters, np.zeros((1, len(parameters)), dtype=int), value[None])
+
+    @classmethod
+    def from_monomials(
+        cls, parameters: Parameters, exponents: Array, coefficients: Array
+    ) -> "Expansion":
+        """From the coefficients of powers of the standard coordinates."""
+        rows = []
+        for law, degree in zip(parameters.laws, exponents.max(axis=0), strict=True):
+            powers = np.arange(degree + 1)
+            table = _projection(law, degree, lambda z: np.vander(z, increasing=True).T)
+            rows.append(table * ((powers[:, None] + powers) % 2 == 0) if law.symmetric else table)
+        return cls(parameters, *change_basis(exponents, coefficients, rows))
+
+    @property
+    def degrees(self) -> Array:
+        """The degree in each parameter."""
+        return np.asarray(self.indices.max(axis=0))
+
+    @property
+    def mean(self) -> Array:
+        return np.asarray(self.coefficients[~self.indices.any(axis=1)].sum(axis=0))
+
+    def with_coefficients(self, coefficients: Array) -> "Expansion":
+        return Expansion(self.parameters, self.indices, coefficients)
+
+    def trimmed(self) -> "Expansion":
+        """Without the terms that are zero."""
+        keep = self.coefficients.reshape(len(self.indices), -1).any(axis=1)
+        if not keep.any():
+            return Expansion.constant(self.parameters, self.coefficients[0])
+        return Expansion(self.parameters, self.indices[keep], self.coefficients[keep])
+
+    def __call__(self, x: Array) -> Array:
+        """Values at points in the user's units, stacked on the first axis."""
+        return np.concatenate(
+            [
+                combine(
+                    orthonormal_values(self.parameters, self.indices, x[part]).T, self.coefficients
+                )
+                for part in chunks(len(x), len(self.indices))
+            ]
+        )
+
+    def monomials(self) -> tuple[Array, Array]:
+        """Exponents and coefficients in powers of the standard coordinates."""
+        rows = [law.monomials(k) for law, k in zip(self.parameters.laws, self.degrees, strict=True)]
+        return change_basis(self.indices, self.coefficients, rows)
+
+    def over(self, parameters: Parameters) -> "Expansion":
+        """The same polynomial in the basis of other laws, whose names include this one's."""
+        if parameters is self.parameters:
+            return self
+        indices = np.zeros((len(self.indices), len(parameters)), dtype=int)
+        rows = [np.ones((1, 1))] * len(parameters)
+        for name, old, degrees in zip(
+            self.parameters.names, self.parameters.laws, self.indices.T, strict=True
+        ):
+            axis = parameters.axis(name)
+            indices[:, axis] = degrees
+            rows[axis] = _connection(old, parameters.laws[axis], int(degrees.max()))
+        return Expansion(parameters, *change_basis(indices, self.coefficients, rows))
+
+    def product(self, other: "Expansion", multiply: Callable[[Array, Array], Array]) -> "Expansion":
+        """The expansion of multiply(self(Δ), other(Δ)), for a bilinear map that broadcasts."""
+        indices, triples = triple_products(self.parameters, self.indices, other.indices)
+        columns, count = triples.tocsc(), len(other.indices)
+        size = multiply(self.coefficients[:1], other.coefficients[:1]).size
+        what = f"a product with {len(indices):,} terms of {size:,} numbers"
+        require_memory(3.0 * len(indices) * size, what, "Lower the degrees.")
+        total = np.zeros(())
+        for i, coefficient in enumerate(self.coefficients):
+            block = columns[:, i * count : (i + 1) * count]
+            total = total + combine(block, multiply(coefficient[None], other.coefficients))
+        return Expansion(self.parameters, indices, total)
+
+    def galerkin(self, basis: Array) -> Array:
+        """E[ΦΦᵀ ⊗ M] = Σₖ E[ΦΦᵀφₖ] ⊗ Mₖ over the indices `basis`, for M on the last two axes."""
+        size = len(basis)
+        *batch, rows, columns = self.coefficients.shape[1:]
+        require_memory(
+            3.0 * size**2 * self.coefficients[0].size,
+            f"a Galerkin matrix of {size * rows} rows",
+            "Lower the order.",
+        )
+        products, triples = triple_products(self.parameters, basis, self.indices)
+        i = multi.locate(products, basis)[triples.row]
+        j, k = np.divmod(triples.col, len(self.indices))
+        inside = i >= 0
+        tensor = scipy.sparse.coo_array(
+            (triples.data[inside], ((i * size + j)[inside], k[inside])),
+            shape=(size * size, len(self.indices)),
+        )
+        blocks = combine(tensor, self.coefficients).reshape(size, size, *batch, rows, columns)
+        return np.moveaxis(blocks, (0, 1), (-4, -2)).reshape(*batch, size * rows, size * columns)
+
+
+def _connection(old: Law, new: Law, degree: int) -> Array:
+    """Row k expands the old law's φₖ in the new law's polynomials."""
+    if (old.centre, old.scale) == (new.centre, new.scale) and np.array_equal(
+        old.recurrence(degree + 1), new.recurrence(degree + 1)
+    ):
+        return np.eye(degree + 1)
+    offset, ratio = (new.centre - old.centre) / old.scale, new.scale / old.scale
+    return _projection(new, degree, lambda z: old.polynomials(offset + ratio * z, degree))

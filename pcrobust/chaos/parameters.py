@@ -1,0 +1,137 @@
+"""Named, independent parameters."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from pcrobust import _checks
+from pcrobust._checks import Array
+from pcrobust.chaos import distributions
+from pcrobust.chaos.laws import Law
+from pcrobust.errors import InputError
+
+
+class Parameters(Mapping[str, Any]):
+    """A read-only map from names to the user's distributions, with the `laws` behind them.
+
+    Points are arrays shaped (points, parameters): x in the user's units, z in standard ones.
+    """
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+            raise InputError(
+                "parameters must map each name to its law, such as {'k': (0.5, 10)}; "
+                f"found {given!r:.80}. The {distributions.DEPENDENT}"
+            )
+        for first, second in itertools.combinations(given, 2):
+            if distributions.are_dependent(given[first], given[second]):
+                raise InputError(
+                    f"{first!r} and {second!r} are dependent: {distributions.DEPENDENT}"
+                )
+        self.names = tuple(given)
+        self.laws = tuple(_law(name, given[name]) for name in given)
+        self._given = dict(given)
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Parameters":
+        return given if isinstance(given, cls) else cls(given)
+
+    def __getitem__(self, name: str) -> Any:
+        given = self._given[name]
+        if isinstance(given, Law | tuple | list | np.ndarray):
+            law = self.laws[self.names.index(name)]
+            given = self._given[name] = distributions.as_distribution(law)
+        return given
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+    @property
+    def lower(self) -> Array:
+        return np.array([law.lower for law in self.laws])
+
+    @property
+    def upper(self) -> Array:
+        return np.array([law.upper for law in self.laws])
+
+    @property
+    def mean(self) -> Array:
+        """The mean as one point, in the user's units."""
+        return self.physical(np.array([[law.mean for law in self.laws]]))
+
+    def with_laws(self, laws: Iterable[Law]) -> "Parameters":
+        return Parameters(dict(zip(self.names, laws, strict=True)))
+
+    def central_box(self, coverage: float) -> tuple["Parameters", float]:
+        """These laws conditioned on the central box of `coverage`, and the box's probability."""
+        coverage = _checks.number(coverage, "coverage")
+        if not 0 < coverage <= 1 - 1e-12:
+            if coverage == 1 and all(law.bounded for law in self.laws):
+                return self, 1.0
+            raise InputError(f"coverage must lie between 0 and 1 - 1e-12; found {coverage!r}")
+        unbounded = sum(not law.bounded for law in self.laws)
+        if not unbounded:
+            return self, 1.0
+        each = coverage ** (1 / unbounded)
+        laws = (law if law.bounded else law.central(each) for law in self.laws)
+        return self.with_laws(laws), coverage
+
+    def uniform(self, scale: float = 1.0) -> "Parameters":
+        """Uniform laws on this box, scaled about its centre."""
+        ends = self.physical(np.outer([-scale, scale], np.ones(len(self))))
+        return self.with_laws(distributions.uniform(*pair) for pair in ends.T.tolist())
+
+    def physical(self, z: Array) -> Array:
+        return self._by_column(Law.physical, z)
+
+    def standard(self, x: Array) -> Array:
+        return self._by_column(Law.standard, x)
+
+    def cdf(self, z: Array) -> Array:
+        return self._by_column(Law.cdf, z)
+
+    def ppf(self, q: Array) -> Array:
+        return self._by_column(Law.ppf, q)
+
+    def _by_column(self, method: Any, points: Array) -> Array:
+        result = np.empty(points.shape)
+        for axis, law in enumerate(self.laws):
+            result[:, axis] = method(law, points[:, axis])
+        return result
+
+    def axis(self, name: str) -> int:
+        return self.names.index(_checks.one_of(name, "parameter", self.names))
+
+    def named(self, x: Array) -> dict[str, float]:
+        """One point as a map from names to values."""
+        return dict(zip(self.names, x.tolist(), strict=True))
+
+    def points(self, values: Mapping[str, Any]) -> Array:
+        """Points from a value, or a vector of values, for each name."""
+        for name in values:
+            self.axis(name)
+        if missing := [name for name in self.names if name not in values]:
+            raise InputError(f"every parameter needs a value; missing: {', '.join(missing)}")
+        columns = [_checks.vector(values[name], name) for name in self.names]
+        if len(lengths := {len(column) for column in columns} - {1}) > 1:
+            raise InputError(f"the parameters' values must be equally many; found {lengths}")
+        return np.column_stack(np.broadcast_arrays(*columns)) if columns else np.zeros((1, 0))
+
+    def point(self, values: Mapping[str, Any]) -> Array:
+        """One point, shaped (1, parameters), from a value for each name."""
+        return self.points({name: _checks.number(x, name) for name, x in values.items()})
+
+
+def _law(name: str, distribution: Any) -> Law:
+    try:
+        return distributions.as_law(distribution)
+    except InputError as error:
+        raise InputError(f"parameter {name!r}: {error}") from error.__cause__

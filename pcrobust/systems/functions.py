@@ -1,0 +1,159 @@
+"""Calls to a user's model: checked, remembered, and spread over an executor."""
+
+import inspect
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pcrobust import _checks
+from pcrobust._checks import Array
+from pcrobust._display import point_text, progress
+from pcrobust.chaos.parameters import Parameters
+from pcrobust.errors import InputError
+
+_CACHE_BYTES = 2**28
+
+
+class Member(NamedTuple):
+    """[A B] at one point, with what a python-control system says about itself."""
+
+    AB: Array
+    dt: Any = None
+    states: tuple[str, ...] | None = None
+    inputs: tuple[str, ...] | None = None
+
+
+def pair(A: Any, B: Any) -> Array:
+    """[A B] from a square A and a B that may be a vector or None."""
+    A = _checks.real_array(A, "A")
+    n = len(A) if A.ndim else 1
+    if A.size == 0 or (A.shape != (n, n) and A.size > 1):
+        raise InputError(f"A must be square; found shape {A.shape}")
+    B = np.zeros((n, 0)) if B is None else _checks.matrix(B, "B", n, None)
+    return np.hstack([A.reshape(n, n), B])
+
+
+def as_member(result: Any) -> Member:
+    """Read (A, B) or a state-space object."""
+    if hasattr(result, "A") and hasattr(result, "B"):
+        labels = (getattr(result, f"{kind}_labels", None) for kind in ("state", "input"))
+        states, inputs = (names and tuple(names) for names in labels)
+        return Member(pair(result.A, result.B), getattr(result, "dt", None), states, inputs)
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise InputError(
+            "the model must return (A, B) or a control.StateSpace, with B = None if there is no "
+            f"input; found {type(result).__name__}"
+        )
+    return Member(pair(*result))
+
+
+def require_dt(found: Any, dt: float) -> None:
+    """python-control's None fits any time base, and its True any discrete one."""
+    if found is not None and not (dt > 0 if found is True else np.isclose(found, dt, 1e-9, 0)):
+        advice = "Pass dt=0, then call discretize" if found == 0 else "Pass the model's dt"
+        raise InputError(f"dt = {dt:g} disagrees with the model's dt = {found}. {advice}")
+
+
+def require_arguments(function: Any, names: Iterable[str], leading: int = 0) -> None:
+    """Check that `function` takes the parameters by name, after `leading` other arguments."""
+    if not callable(function):
+        raise InputError(f"the model must be a function; found {type(function).__name__}")
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    arguments = list(signature.parameters.values())
+    if not any(a.kind is a.VAR_KEYWORD for a in arguments):
+        for name in names:
+            _checks.one_of(name, "argument of the model", [a.name for a in arguments[leading:]])
+    try:
+        signature.bind(*range(leading), **dict.fromkeys(names))
+    except TypeError as error:
+        raise InputError(f"the parameters do not match the model's arguments: {error}") from None
+
+
+def _call(function: Callable[..., Any], values: Mapping[str, float]) -> Member:
+    try:
+        with np.errstate(all="ignore"):
+            return as_member(function(**values))
+    except InputError as error:
+        raise InputError(f"at {point_text(values)}: {error}") from error.__cause__
+    except Exception as error:
+        raise InputError(
+            f"at {point_text(values)}: the model raised {type(error).__name__}: {error}"
+        ) from error
+
+
+class ModelFunction:
+    """A user's function as a map from points to stacks of [A B]. No point is evaluated twice."""
+
+    def __init__(
+        self, function: Callable[..., Any], box: Parameters, dt: float, executor: Executor | None
+    ) -> None:
+        require_arguments(function, box.names)
+        if executor is not None and not hasattr(executor, "submit"):
+            raise InputError(f"executor must be a concurrent.futures.Executor; found {executor!r}")
+        self._function, self._box, self._dt, self._executor = function, box, dt, executor
+        self._cache: dict[bytes, Array] = {}
+        self._seconds, self._calls = 0.0, 0
+        centre = box.physical(np.zeros((1, len(box))))[0]
+        self.centre = next(self._members([box.named(centre)]))
+        require_dt(self.centre.dt, dt)
+        self._cache[(centre + 0.0).tobytes()] = self.centre.AB
+
+    @property
+    def seconds_per_point(self) -> float:
+        return self._seconds / max(self._calls, 1)
+
+    def __call__(self, x: Array) -> Array:
+        keys = [(point + 0.0).tobytes() for point in x]
+        new = {k: self._box.named(p) for k, p in zip(keys, x, strict=True) if k not in self._cache}
+        fresh = self._evaluate(new) if new else {}
+        if (len(self._cache) + len(fresh)) * self.centre.AB.nbytes <= _CACHE_BYTES:
+            self._cache.update(fresh)
+        return np.array([fresh[key] if key in fresh else self._cache[key] for key in keys])
+
+    def _evaluate(self, points: dict[bytes, dict[str, float]]) -> dict[bytes, Array]:
+        start, results = time.perf_counter(), {}
+        with progress("evaluating the model", len(points)) as bar:
+            for key, member in zip(points, self._members(list(points.values())), strict=True):
+                require_dt(member.dt, self._dt)
+                if member.AB.shape != self.centre.AB.shape:
+                    raise InputError(
+                        f"at {point_text(points[key])}: [A B] has shape {member.AB.shape}, but "
+                        f"{self.centre.AB.shape} at the centre. The sizes must not vary"
+                    )
+                results[key] = member.AB
+                bar.update()
+        self._seconds += time.perf_counter() - start
+        self._calls += len(points)
+        return results
+
+    def _members(self, points: list[dict[str, float]]) -> Iterator[Member]:
+        futures = []
+        if self._executor is not None:
+            try:
+                futures = [self._executor.submit(_call, self._function, p) for p in points]
+            except Exception as error:
+                # A plant outlives the `with` block of its executor, and then works alone.
+                if not self._cache:
+                    raise InputError(f"the executor refused the model: {error}") from error
+                self._executor = None
+        if not futures:
+            yield from (_call(self._function, values) for values in points)
+        try:
+            for future in futures:
+                yield future.result()
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"the executor could not run the model ({type(error).__name__}: {error}). "
+                "A process pool needs a function defined at the top level of a module"
+            ) from error
+        finally:
+            for future in futures:
+                future.cancel()

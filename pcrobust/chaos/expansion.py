@@ -124,6 +124,9 @@ class Expansion:
 
     def product(self, other: "Expansion", multiply: Callable[[Array, Array], Array]) -> "Expansion":
         """The expansion of multiply(self(Δ), other(Δ)), for a bilinear map that broadcasts."""
+        for constant, varying in ((self, other), (other, self)):
+            if not constant.indices.any():
+                return varying.with_coefficients(multiply(self.coefficients, other.coefficients))
         indices, triples = triple_products(self.parameters, self.indices, other.indices)
         columns, count = triples.tocsc(), len(other.indices)
         size = multiply(self.coefficients[:1], other.coefficients[:1]).size

@@ -56,7 +56,7 @@ def fit_function(function: Callable[[Array], Array], box: Parameters, degree: in
         _require_size(multi.count(dimension, degree), truth[0].size)
         return attempt(multi.total_degree(dimension, degree))
     # Each further term slows the proof, which is felt most with many parameters.
-    target = 1e-10 if dimension <= 2 else 1e-7
+    target = 1e-10 if dimension <= 2 else 1e-7 if dimension <= 4 else 1e-5
     fits = [attempt(multi.total_degree(dimension, 1))]
     errors = [_worst(fits[0].errors, scales)]
     for degree in range(2, MAX_DEGREE + 1):

@@ -61,6 +61,23 @@ class Polynomial:
         """Apply a linear function to the stacked coefficients."""
         return Polynomial(self.exponents, function(self.coefficients))
 
+    def __add__(self, other: "Polynomial") -> "Polynomial":
+        exponents, position = multi.distinct(np.vstack([self.exponents, other.exponents]))
+        shape = np.broadcast_shapes(self.coefficients.shape[1:], other.coefficients.shape[1:])
+        total = np.zeros((len(exponents), *shape), dtype=self.coefficients.dtype)
+        total[position[: len(self.exponents)]] = self.coefficients
+        total[position[len(self.exponents) :]] += other.coefficients
+        return Polynomial(exponents, total)
+
+    def product(self, other: "Polynomial", multiply: Callable[[Array, Array], Array]) -> "Polynomial":
+        """The polynomial multiply(self(z), other(z)), for a bilinear map that broadcasts."""
+        exponents, position = multi.sums(self.exponents, other.exponents)
+        shape = multiply(self.coefficients[0], other.coefficients[0]).shape
+        total = np.zeros((len(exponents), *shape))
+        for coefficient, rows in zip(self.coefficients, position, strict=True):
+            total[rows] += multiply(coefficient, other.coefficients)
+        return Polynomial(exponents, total)
+
     def on_boxes(self, centres: Array, radii: Array) -> "Polynomial":
         """M(centre + radius · w) as a polynomial in w. Boxes become the coefficients' axis 1."""
         source, lower = multi.below(self.exponents)

@@ -10,7 +10,6 @@ import numpy as np
 import scipy.linalg
 
 from pcrobust._checks import Array
-from pcrobust.chaos import indices as multi
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.chaos.fitting import Fit, fit_function
 from pcrobust.chaos.parameters import Parameters
@@ -237,9 +236,5 @@ class IntegratedSource(_Derived):
     @cached_property
     def rational(self) -> Rational:
         top, bottom = self.parent.rational
-        exponents, position = multi.distinct(np.vstack([top.exponents, bottom.exponents]))
-        coefficients = np.zeros((len(exponents), *self._constant.shape), dtype=object)
-        coefficients[position[: len(top.exponents)]] = fractions(self._padded(top.coefficients))
-        added = fractions(bottom.coefficients)[:, None, None] * fractions(self._constant)
-        coefficients[position[len(top.exponents) :]] += added
-        return Rational(Polynomial(exponents, coefficients), bottom)
+        added = bottom.map(lambda c: fractions(c)[:, None, None] * fractions(self._constant))
+        return Rational(top.map(lambda c: fractions(self._padded(c))) + added, bottom)

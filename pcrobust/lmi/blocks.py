@@ -1,0 +1,84 @@
+"""Ready-made matrices of control theory, for either time base.
+
+A and B are arrays, or expressions from `Model.matrices`; `dt` is the plant's. Each function returns
+a symmetric expression, on which the caller imposes `>> 0` or a margin. Formulas are given for
+discrete time.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pcrobust.linalg.stacks import square_root
+from pcrobust.lmi.expression import Expression, as_expression
+from pcrobust.lmi.functions import block
+from pcrobust.systems.timebase import TimeBase
+from pcrobust.systems.weights import Weights
+
+
+def lyapunov_decrease(A: Any, P: Any, *, dt: float, decay: float | None = None) -> Expression:
+    """P − AᵀPA, or −AᵀP − PA if dt = 0. If it and P are positive definite, A is stable.
+
+    With `decay`, the poles then also keep the bound that it sets in `lqr`.
+    """
+    A, P, time = as_expression(A), as_expression(P), TimeBase.of(dt)
+    a, b, c = time.form(time.bound(decay))
+    PA = P @ A
+    decrease = a * P + b * (PA + PA.T)
+    return decrease + c * (A.T @ PA) if c else decrease
+
+
+def riccati_lower_bound(
+    A: Any, B: Any, P: Any, Q: Any, R: Any, *, dt: float, N: Any = None
+) -> Expression:
+    """[[Q + AᵀPA − P, Tᵀ], [T, S]], with S = R + BᵀPB and T = Nᵀ + BᵀPA.
+
+    If it is semidefinite, no stabilising controller costs less than x0ᵀP x0. The largest such P
+    solves the Riccati equation.
+    """
+    A, B, P = map(as_expression, (A, B, P))
+    weights = Weights.of(*B._sides, Q, R, N)
+    S, T = _gain_terms(A, B, P, weights, dt)
+    return block([[weights.Q - lyapunov_decrease(A, P, dt=dt), T.T], [T, S]])
+
+
+def gain_recovery(
+    A: Any, B: Any, P: Any, K: Any, X: Any, R: Any, *, dt: float, N: Any = None
+) -> Expression:
+    """[[X, (SK + T)ᵀ], [SK + T, S]] for a known P, with S and T as in `riccati_lower_bound`.
+
+    If it is semidefinite, X ⪰ (K + S⁻¹T)ᵀ S (K + S⁻¹T): the cost of K beyond P's bound.
+    """
+    A, B, P = map(as_expression, (A, B, P))
+    plain = Weights.of(*B._sides, 0, R)
+    cross = plain.N if N is None else as_expression(N)
+    S, T = _gain_terms(A, B, P, plain, dt)
+    residual = S @ K + T + cross.T
+    return block([[X, residual.T], [residual, S]])
+
+
+def guaranteed_cost(
+    A: Any, B: Any, Y: Any, L: Any, Q: Any, R: Any, *, dt: float, N: Any = None
+) -> Expression:
+    """[[Y, Zᵀ, Mᵀ], [Z, I, 0], [M, 0, Y]], with M = AY + BL and Z = [[Q, N], [Nᵀ, R]]^½ [Y; L].
+
+    If it is semidefinite and Y ≻ 0, the gain K = LY⁻¹ costs at most x0ᵀY⁻¹x0.
+    """
+    A, B, Y, L = map(as_expression, (A, B, Y, L))
+    time = TimeBase.of(dt)
+    a, b, c = time.form(time.edge)
+    root = square_root(Weights.of(*B._sides, Q, R, N).joint)
+    M, Z = A @ Y + B @ L, root @ block([[Y], [L]])
+    corner, identity = a * Y + b * (M + M.T), np.eye(len(root))
+    if not c:
+        return block([[corner, Z.T], [Z, identity]])
+    return block([[corner, Z.T, M.T], [Z, identity, 0], [M, 0, Y / -c]])
+
+
+def _gain_terms(
+    A: Expression, B: Expression, P: Expression, weights: Weights, dt: float
+) -> tuple[Any, Any]:
+    time = TimeBase.of(dt)
+    _, b, c = time.form(time.edge)
+    BP = B.T @ P
+    return weights.R - c * (BP @ B), weights.N.T - b * BP - c * (BP @ A)

@@ -1,0 +1,220 @@
+"""A semidefinite program whose matrices depend on random parameters."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pcrobust import _checks
+from pcrobust._checks import Array
+from pcrobust.chaos import indices as multi
+from pcrobust.chaos.expansion import Expansion
+from pcrobust.chaos.parameters import Parameters
+from pcrobust.errors import InputError
+from pcrobust.lmi import relaxations, solvers
+from pcrobust.lmi.expression import Constraint, Expression, adopted, as_expression, leaf
+from pcrobust.lmi.program import TOLERANCE, Cones, Program
+from pcrobust.lmi.solution import Solution
+from pcrobust.systems.plant import Plant, require_plant
+from pcrobust.systems.surrogate import is_polynomial
+
+MAX_UNKNOWNS = 5000
+Degree = int | Mapping[str, int]
+
+
+class Model:
+    """Variables, constraints and an objective.
+
+    Parameters
+    ----------
+    parameters
+        Maps each name to its law, as for a `Plant`. Without any, this is a plain LMI model.
+    coverage
+        If given, unbounded laws are cut to the central box that holds this much probability.
+
+    Examples
+    --------
+    >>> model = Model({"z": (-1, 1)})
+    >>> z, bound = model.parameter("z"), model.scalar("bound")
+    >>> model.for_all(bound >= 1 + z)
+    >>> model.minimize(bound)
+    >>> round(model.solve().value, 6)
+    2.0
+    """
+
+    def __init__(
+        self, parameters: Mapping[str, Any] | None = None, *, coverage: float | None = None
+    ) -> None:
+        self._parameters = Parameters.of({} if parameters is None else parameters)
+        if coverage is not None:
+            self._parameters, _ = self._parameters.central_box(coverage)
+        self._variables: dict[str, Expression] = {}
+        self._width = 1
+        self._constraints: list[relaxations.Blocks] = []
+        self._objective, self._sign = as_expression(0), 1
+
+    def __repr__(self) -> str:
+        return (
+            f"Model(parameters={list(self._parameters)}, variables={list(self._variables)}, "
+            f"unknowns={self._width - 1}, constraints={len(self._constraints)})"
+        )
+
+    def parameter(self, name: str) -> Expression:
+        """One parameter, in its own units."""
+        axis = self._parameters.axis(name)
+        law = self._parameters.laws[axis]
+        exponents = np.outer([0, 1], np.arange(len(self._parameters)) == axis)
+        coefficients = np.array([law.centre, law.scale]).reshape(2, 1, 1)
+        expansion = Expansion.from_monomials(self._parameters, exponents, coefficients)
+        return leaf(expansion, self, scalar=True)
+
+    def matrices(self, plant: Plant) -> tuple[Expression, Expression]:
+        """The plant's A and B. Unless the plant is a polynomial, they are those of its fit."""
+        for name, (lower, upper) in require_plant(plant).box.items():
+            law = self._parameters.laws[self._parameters.axis(name)]
+            slack = 1e-9 * (upper - lower)
+            if (law.lower < lower - slack or law.upper > upper + slack) and not is_polynomial(plant):
+                raise InputError(
+                    f"the plant's fit holds for {name} in [{lower:g}, {upper:g}], but the model's "
+                    "law reaches further. Use Model(plant.parameters, coverage=plant.coverage)"
+                )
+        expansion = plant._source.fit.expansion.over(self._parameters)
+        A, B = (expansion.with_coefficients(c) for c in plant._split(expansion.coefficients))
+        return leaf(A.trimmed(), self), leaf(B.trimmed(), self)
+
+    def symmetric(self, name: str, size: int, *, degree: Degree = 0) -> Expression:
+        """A symmetric variable. `degree` is its total degree, or maps parameters to their own."""
+        size = _checks.integer(size, "size", least=1)
+        indices = self._terms(name, degree, size * (size + 1) // 2, size * size)
+        i, j = np.triu_indices(size)
+        pattern = np.zeros((len(i), size, size))
+        pattern[np.arange(len(i)), i, j] = pattern[np.arange(len(i)), j, i] = 1.0
+        return self._variable(name, indices, pattern)
+
+    def matrix(
+        self, name: str, rows: int | tuple[int, int], columns: int | None = None, *, degree: Degree = 0
+    ) -> Expression:
+        """A full variable, of `rows` × `columns` or of the shape given as a pair."""
+        shape = rows if isinstance(rows, tuple) and columns is None else (rows, columns)
+        if len(shape) != 2:
+            raise InputError(f"a matrix needs a number of rows and of columns; found {shape}")
+        m, n = (_checks.integer(side, "each side of the matrix", least=1) for side in shape)
+        indices = self._terms(name, degree, m * n, m * n)
+        return self._variable(name, indices, np.eye(m * n).reshape(-1, m, n))
+
+    def scalar(self, name: str, *, degree: Degree = 0) -> Expression:
+        """A scalar variable."""
+        return self._variable(name, self._terms(name, degree, 1, 1), np.ones((1, 1, 1)), True)
+
+    def for_all(self, constraint: Constraint, *, elevation: int = 0, splits: int = 0) -> None:
+        """Impose a constraint on the whole support, through its Bernstein coefficients.
+
+        The condition is sufficient. It gets nearer to necessary with `elevation`, which is added
+        to the degree in each parameter, and with `splits`, the times that each range is halved.
+        """
+        elevation, splits = _checks.integer(elevation, "elevation"), _checks.integer(splits, "splits")
+        self._constraints.append(relaxations.bernstein(self._own(constraint), elevation, splits))
+
+    def projected(self, constraint: Constraint, order: int) -> None:
+        """Impose F ⪰ 0 as E[ΦΦᵀ ⊗ F] ⪰ 0, and F = 0 as E[Φ ⊗ F] = 0, with Φ the basis of `order`.
+
+        The condition is necessary for the constraint to hold everywhere, but not sufficient.
+        """
+        order = _checks.integer(order, "order")
+        self._constraints.append(relaxations.galerkin(self._own(constraint), order))
+
+    def minimize(self, objective: Any) -> None:
+        """Set the objective: a scalar that does not depend on the parameters."""
+        objective = adopted(as_expression(objective), self, self._parameters)
+        if objective._sides != (1, 1):
+            raise InputError(
+                f"the objective must be a scalar; found shape {objective.shape}. Use lmi.trace"
+            )
+        if objective._expansion.trimmed().indices.any():
+            raise InputError(
+                "the objective depends on the parameters. Take its lmi.expectation, or bound it "
+                "by a scalar variable with for_all"
+            )
+        self._objective, self._sign = objective, 1
+
+    def maximize(self, objective: Any) -> None:
+        """As `minimize`."""
+        self.minimize(objective)
+        self._sign = -1
+
+    def solve(
+        self, solver: str | None = None, *, max_iterations: int = solvers.MAX_ITERATIONS
+    ) -> Solution:
+        """Solve with "cvxopt" (the default), "qics" or "mosek", and recheck the answer."""
+        solver = solvers.choose(solver)
+        max_iterations = _checks.integer(max_iterations, "max_iterations", least=1)
+        objective = self._gradient()
+        program = Program(self._constraints, self._sign * objective)
+        if program.is_contradictory:
+            claim = solvers.Claim("infeasible", None)
+        elif program.has_free_descent:
+            feasibility = Cones(program.cones.stacks, 0 * program.cones.objective)
+            status = solvers.solve(feasibility, solver, max_iterations).status
+            claim = solvers.Claim("unbounded" if status == "optimal" else status, None)
+        else:
+            claim = solvers.solve(program.cones, solver, max_iterations)
+        status, value, violation, unknowns = claim.status, None, None, None
+        if claim.point is not None:
+            unknowns, violation = program.unknowns(claim.point), program.violation(claim.point)
+            value = float(objective @ unknowns)
+            if status == "optimal" and not violation <= TOLERANCE:
+                status = "inaccurate"
+        variables = dict(self._variables)
+        return Solution(status, value, claim.status, violation, solver, unknowns, variables, self)
+
+    def to_picos(self) -> Any:
+        """The assembled `picos.Problem`. It has this optimal value, in one scaled vector y."""
+        program = Program(self._constraints, self._gradient())
+        if program.is_contradictory or program.has_free_descent:
+            fault = "is infeasible" if program.is_contradictory else "has no finite optimum"
+            raise InputError(f"the model plainly {fault}, so nothing is left for PICOS")
+        return solvers.to_picos(program.cones, "min" if self._sign > 0 else "max")
+
+    def _gradient(self) -> Array:
+        gradient = np.zeros(self._width)
+        gradient[self._objective._unknowns] = self._objective._expansion.mean[:, 0, 0]
+        return gradient
+
+    def _own(self, constraint: Constraint) -> Constraint:
+        if not isinstance(constraint, Constraint):
+            raise InputError(f"expected a constraint, such as P >> 0; found {constraint!r:.80}")
+        return Constraint(adopted(constraint._difference, self, self._parameters), constraint._kind)
+
+    def _terms(self, name: str, degree: Degree, free: int, entries: int) -> Array:
+        """The indices of a new variable with `free` unknowns for each term, if it fits."""
+        if not isinstance(name, str) or name in self._variables:
+            raise InputError(f"a variable needs a name of its own; found {name!r}")
+        dimension, caps = len(self._parameters), None
+        if isinstance(degree, Mapping):
+            caps = [0] * dimension
+            for parameter, cap in degree.items():
+                caps[self._parameters.axis(parameter)] = _checks.integer(cap, "degree")
+            degree, terms = sum(caps), math.prod(cap + 1 for cap in caps)
+        else:
+            terms = multi.count(dimension, _checks.integer(degree, "degree"))
+        total = self._width - 1 + terms * free
+        advice = "Lower the variable's degree or size."
+        if total > MAX_UNKNOWNS:
+            raise InputError(
+                f"with {name!r} the model has {total:,} unknowns and is too large to solve; the "
+                f"limit is {MAX_UNKNOWNS:,}. {advice}"
+            )
+        _checks.require_memory(3.0 * terms**2 * free * entries, f"the variable {name!r}", advice)
+        return multi.total_degree(dimension, degree, caps)
+
+    def _variable(self, name: str, indices: Array, pattern: Array, scalar: bool = False) -> Expression:
+        terms, free = len(indices), len(pattern)
+        coefficients = np.zeros((terms, 1 + terms * free, *pattern.shape[1:]))
+        for term in range(terms):
+            coefficients[term, 1 + term * free : 1 + (term + 1) * free] = pattern
+        unknowns = np.append(0, self._width + np.arange(terms * free))
+        self._width += terms * free
+        expansion = Expansion(self._parameters, indices, coefficients)
+        self._variables[name] = leaf(expansion, self, unknowns, scalar)
+        return self._variables[name]

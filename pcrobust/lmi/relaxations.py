@@ -1,0 +1,91 @@
+"""From a constraint that depends on the parameters to finitely many that do not."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pcrobust import _checks
+from pcrobust._checks import Array
+from pcrobust.chaos import indices as multi
+from pcrobust.chaos.basis import Basis
+from pcrobust.chaos.expansion import Expansion
+from pcrobust.chaos.polynomial import Polynomial
+from pcrobust.chaos.quadrature import grid
+from pcrobust.errors import InputError
+from pcrobust.lmi.expression import TOO_LARGE, Constraint, Expression
+
+MAX_BLOCKS = 5000
+_ROUNDING = 1e-14
+
+
+class Blocks(NamedTuple):
+    """Matrices that must all be semidefinite, or 1 × 1 matrices that must all be zero."""
+
+    coefficients: Array
+    """(blocks, unknowns, side, side)."""
+    unknowns: Array
+    are_zero: bool
+
+
+def bernstein(constraint: Constraint, elevation: int, splits: int) -> Blocks:
+    """Conditions that imply the constraint on the whole support."""
+    difference = constraint._difference
+    expansion = _expansion(difference)
+    if constraint._kind == "zero":
+        return _blocks(constraint, expansion.coefficients)
+    parameters, degrees = expansion.parameters, expansion.degrees
+    for name, law, degree in zip(parameters.names, parameters.laws, degrees, strict=True):
+        if degree and not law.bounded:
+            raise InputError(
+                f"for_all needs a bounded support, and {name!r} has an unbounded law. Pass "
+                "coverage=0.9999 to the Model to work on the central box, or use projected"
+            )
+    # Along an axis of degree one the two ends decide, so there is nothing to tighten.
+    curved = degrees > 1
+    degrees, pieces = degrees + elevation * curved, [2 ** min(splits, 64) if c else 1 for c in curved]
+    count = math.prod((degrees + 1).tolist()) * math.prod(pieces)
+    what = f"the constraint, with {count:,} Bernstein coefficients of shape {difference._sides},"
+    if count > MAX_BLOCKS:
+        raise InputError(f"{what} is too large to solve; the limit is {MAX_BLOCKS:,}. {TOO_LARGE}")
+    _checks.require_memory(4.0 * count * difference._sizes.size, what, TOO_LARGE)
+    centres = grid([(2 * np.arange(k) + 1) / k - 1 for k in pieces])
+    local = Polynomial(*expansion.monomials()).on_boxes(centres, np.ones_like(centres) / pieces)
+    coefficients = local.bernstein(degrees).reshape(count, *difference._sizes.shape)
+    return _blocks(constraint, _without_noise(coefficients, difference))
+
+
+def galerkin(constraint: Constraint, order: int) -> Blocks:
+    """E[ΦΦᵀ ⊗ F] ⪰ 0 for an inequality, and E[Φ ⊗ F] = 0 for an equality."""
+    expansion = _expansion(constraint._difference)
+    if constraint._kind == "zero":
+        return _blocks(constraint, expansion.coefficients[expansion.indices.sum(axis=1) <= order])
+    coefficients = _blocks(constraint, expansion.coefficients).coefficients
+    coefficients = coefficients.reshape(len(expansion.indices), -1, *coefficients.shape[1:])
+    side = multi.count(len(expansion.parameters), order) * coefficients.shape[-1]
+    _checks.require_memory(
+        4.0 * side**2 * math.prod(coefficients.shape[1:3]),
+        f"a projection with {side:,} rows and {coefficients.shape[2] - 1:,} unknowns",
+        TOO_LARGE,
+    )
+    basis = Basis(expansion.parameters, order).indices
+    projected = expansion.with_coefficients(coefficients).galerkin(basis)
+    return Blocks(projected, constraint._difference._unknowns, False)
+
+
+def _expansion(expression: Expression) -> Expansion:
+    expansion = expression._expansion
+    if not np.isfinite(expression._sizes).all():
+        raise InputError("the constraint's coefficients overflow; rescale the model")
+    return expansion.with_coefficients(_without_noise(expansion.coefficients, expression)).trimmed()
+
+
+def _without_noise(coefficients: Array, expression: Expression) -> Array:
+    """Rounding errors become zeros. Scaled up, they would pass for a stability margin."""
+    return np.where(np.abs(coefficients) > _ROUNDING * expression._sizes, coefficients, 0.0)
+
+
+def _blocks(constraint: Constraint, coefficients: Array) -> Blocks:
+    if constraint._kind != "semidefinite":
+        coefficients = np.moveaxis(coefficients, 1, -1).reshape(-1, coefficients.shape[1], 1, 1)
+    return Blocks(coefficients, constraint._difference._unknowns, constraint._kind == "zero")

@@ -88,6 +88,11 @@ def positive(value: Any, name: str) -> float:
     return float(value)
 
 
+def seconds(value: Any, name: str) -> float:
+    """A time limit: zero or more, and possibly infinite."""
+    return 0.0 if isinstance(value, numbers.Real) and value == 0 else positive(value, name)
+
+
 def integer(value: Any, name: str, least: int = 0) -> int:
     """A whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:

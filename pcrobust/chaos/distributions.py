@@ -116,6 +116,24 @@ class NamedReference:
         return getattr(scipy.stats, self.name).ppf(q, *self.shapes, self.loc, self.scale)
 
 
+@dataclass(frozen=True, eq=False)
+class TabulatedReference:
+    """A law whose distribution function is linear between given points."""
+
+    values: Array
+    levels: Array
+
+    def cdf(self, x: Array) -> Array:
+        return np.asarray(np.interp(x, self.values, self.levels))
+
+    def pdf(self, x: Array) -> Array:
+        slopes = np.diff(self.levels) / np.diff(self.values)
+        return np.asarray(np.pad(slopes, 1)[np.searchsorted(self.values, x)])
+
+    def ppf(self, q: Array) -> Array:
+        return np.asarray(np.interp(q, self.levels, self.values))
+
+
 def _from_scipy(frozen: Any) -> Law:
     family: Any = getattr(frozen, "dist", frozen)
     if isinstance(family, scipy.stats.rv_discrete):

@@ -101,6 +101,10 @@ class Parameters(Mapping[str, Any]):
     def ppf(self, q: Array) -> Array:
         return self._by_column(Law.ppf, q)
 
+    def mass(self, centres: Array, radii: Array) -> Array:
+        """The probability of each box in standard coordinates."""
+        return np.asarray((self.cdf(centres + radii) - self.cdf(centres - radii)).prod(axis=1))
+
     def _by_column(self, method: Any, points: Array) -> Array:
         result = np.empty(points.shape)
         for axis, law in enumerate(self.laws):

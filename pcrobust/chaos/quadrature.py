@@ -71,7 +71,7 @@ def refinements(parameters: Parameters, most: int) -> Iterator[Rule]:
     dimension = len(parameters)
     if 5**dimension > most:
         return (sobol(parameters, 2**power) for power in range(6, most.bit_length()))
-    counts = [count for count in _GAUSS_COUNTS if count**dimension <= most]
+    counts = [k for k in _GAUSS_COUNTS if k**dimension <= most and (dimension != 1 or k >= 8)]
     if counts[-1] == 4:
         counts.append(5)
     return (gauss(parameters, count) for count in counts)

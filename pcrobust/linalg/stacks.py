@@ -25,6 +25,12 @@ def symmetric_part(M: Array) -> Array:
     return (M + M.mT) / 2
 
 
+def stacked_kron(a: Array, b: Array) -> Array:
+    """The Kronecker product on the last two axes. The others broadcast."""
+    blocks = a[..., :, None, :, None] * b[..., None, :, None, :]
+    return np.asarray(blocks.reshape(*blocks.shape[:-4], a.shape[-2] * b.shape[-2], -1))
+
+
 def solve(M: Array, right: Array) -> Array:
     """M⁻¹ · right."""
     try:
@@ -58,10 +64,10 @@ def unit_diagonal(M: Array) -> tuple[Array, Array]:
 
 
 def whitener(M: Array) -> Array:
-    """W with Wᵀ M W = I for M ≻ 0. Smaller eigenvalues than rounding are raised to it."""
+    """W such that WᵀMW is I for M ≻ 0, and a diagonal of ±1 for any regular, symmetric M."""
     S, d = unit_diagonal(np.where(finite(M)[..., None, None], M, np.eye(M.shape[-1])))
     values, vectors = np.linalg.eigh(S)
-    return vectors / np.sqrt(np.maximum(values, EPS))[..., None, :] / d[..., :, None]
+    return vectors / np.sqrt(np.maximum(np.abs(values), EPS))[..., None, :] / d[..., :, None]
 
 
 def square_root(M: Array) -> Array:

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pcrobust._checks import Array
+from pcrobust._checks import require_memory
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.errors import InputError
+from pcrobust.linalg.stacks import stacked_kron
 from pcrobust.lmi.expression import Expression, as_expression, combined, product
 
 
@@ -52,12 +53,7 @@ def trace(X: Any) -> Expression:
 
 def kron(left: Any, right: Any) -> Expression:
     """The Kronecker product. At most one side may hold variables."""
-
-    def multiply(a: Array, b: Array) -> Array:
-        blocks = a[..., :, None, :, None] * b[..., None, :, None, :]
-        return blocks.reshape(*blocks.shape[:-4], a.shape[-2] * b.shape[-2], -1)
-
-    return product(as_expression(left), as_expression(right), multiply)
+    return product(as_expression(left), as_expression(right), stacked_kron)
 
 
 def expectation(X: Any) -> Expression:
@@ -73,6 +69,8 @@ def expected_congruence(G: Expansion, P: Expression, H: Expansion) -> Expression
     """
     position = multi.locate(G.indices, H.indices)
     left, right = G.coefficients[position >= 0], H.coefficients[position[position >= 0]]
+    what = f"a matrix with {len(P._unknowns) - 1:,} unknowns"
+    require_memory(6.0 * P._sizes[0].size ** 2, what, "Lower the order.")
     operator = np.tensordot(left, right, axes=(0, 0))
     value = np.tensordot(P._expansion.mean, operator, axes=([1, 2], [0, 2]))
     sizes = np.tensordot(P._sizes, np.abs(operator), axes=([1, 2], [0, 2]))

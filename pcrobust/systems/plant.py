@@ -13,7 +13,6 @@ from pcrobust.chaos import indices as multi
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.chaos.fitting import Fit, fit_samples
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.chaos.quadrature import chebyshev_points, corners
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.systems import sources, stacked
 from pcrobust.systems.functions import ModelFunction
@@ -234,13 +233,7 @@ class Plant(Readable):
 
         It is 0 for a polynomial. It is a measurement away from the fitted points, not a bound.
         """
-        expansion, errors = self._source.fit
-        z = np.vstack([corners(len(self._box), 32), chebyshev_points(len(self._box), 32)])
-        size = np.abs(expansion(self._box.physical(z))).max(axis=0)
-        pairs = zip(self._split(errors), self._split(size), strict=True)
-        return max(
-            (float(e.max() / max(s.max(), e.max())) for e, s in pairs if e.any()), default=0.0
-        )
+        return self._source.fit_error
 
     def at(self, /, **values: float) -> tuple[Array, Array]:
         """(A, B) at one point, in the user's units."""

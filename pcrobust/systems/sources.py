@@ -14,6 +14,7 @@ from pcrobust.chaos.expansion import Expansion
 from pcrobust.chaos.fitting import Fit, fit_function
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial, fractions
+from pcrobust.chaos.quadrature import chebyshev_points, corners
 from pcrobust.errors import InputError
 
 
@@ -63,6 +64,15 @@ class Source(ABC):
     @cached_property
     def rational(self) -> Rational:
         return Rational.of_expansion(self.fit.expansion, self.box)
+
+    @cached_property
+    def fit_error(self) -> float:
+        """The fit's largest error in A or in B, relative to that matrix's largest entry."""
+        (expansion, errors), dimension = self.fit, len(self.box)
+        z = np.vstack([corners(dimension, 32), chebyshev_points(dimension, 32)])
+        sizes = np.maximum(np.abs(expansion(self.box.physical(z))).max(axis=0), errors)
+        pairs = zip(*(np.hsplit(M, [len(M)]) for M in (errors, sizes)), strict=True)
+        return max((float(e.max() / size.max()) for e, size in pairs if e.any()), default=0.0)
 
     def samples(self) -> tuple[Array, Array] | None:
         """Points and true matrices that are all that is known of a fitted plant."""

@@ -80,6 +80,12 @@ class TimeBase(ABC):
         """The spectral radius or abscissa of each member."""
         return np.asarray(self.growth(stacks.eigenvalues(A)).max(axis=-1))
 
+    def decrease(self, A: Array, P: Array) -> Array:
+        """By how much xᵀPx falls in a step, or in a unit of time."""
+        a, b, c = self.form(self.edge)
+        PA = P @ A
+        return np.asarray(a * P + b * (PA + PA.mT) + c * A.mT @ PA)
+
     def lyapunov(self, A: Array, Q: Array, X: Array | None = None) -> tuple[Array, Array]:
         """The cost matrix P of weight Q, and the state's summed covariance Y from X."""
         with np.errstate(all="ignore"):

@@ -1,0 +1,1 @@
+"""Proofs of stability, margins, probabilities, and the paper's mean-square test."""

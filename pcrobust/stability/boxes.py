@@ -1,0 +1,58 @@
+"""The boxes that a search has still to settle."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pcrobust._checks import Array
+
+_MOST_FLOATS = 2**21
+_SMALLEST_RADIUS = 2.0**-48
+
+
+class Boxes:
+    """A queue that gives the heaviest boxes first, and the lightest once it is long.
+
+    `weigh(centres, radii)` gives each box's share of the whole. Going for light boxes is a
+    depth-first search, which keeps the queue's memory bounded.
+    """
+
+    def __init__(self, centre: Array, radius: Array, weigh: Callable[[Array, Array], Array]) -> None:
+        self._weigh, self._smallest = weigh, _SMALLEST_RADIUS * radius
+        self.centres, self.radii = centre[None], radius[None]
+        self._weights = weigh(self.centres, self.radii)
+        self.abandoned = 0.0
+        """The weight of the boxes that became too small to split."""
+        self.is_whole = True
+        """Whether no box was abandoned, not even one without weight."""
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+    @property
+    def unsettled(self) -> float:
+        return float(self._weights.sum()) + self.abandoned
+
+    def take(self, count: int) -> tuple[Array, Array, Array]:
+        """Remove boxes, and return their centres, radii and weights."""
+        keys = self._weights if 2 * self.centres.size > _MOST_FLOATS else -self._weights
+        taken = np.zeros(len(self), dtype=bool)
+        taken[np.argpartition(keys, min(count, len(self)) - 1)[:count]] = True
+        arrays = self.centres, self.radii, self._weights
+        self.centres, self.radii, self._weights = (array[~taken] for array in arrays)
+        return arrays[0][taken], arrays[1][taken], arrays[2][taken]
+
+    def split(self, centres: Array, radii: Array, scores: Array) -> None:
+        """Add both halves of each box, cut across the axis with the highest positive score."""
+        scores = np.where(radii > self._smallest, scores, 0)
+        stuck = ~(scores > 0).any(axis=1)
+        if stuck.any():
+            self.abandoned += float(self._weigh(centres[stuck], radii[stuck]).sum())
+            self.is_whole = False
+        if stuck.all():
+            return
+        centres, radii = centres[~stuck], radii[~stuck]
+        step = np.eye(radii.shape[1])[scores[~stuck].argmax(axis=1)] * radii / 2
+        centres, radii = np.vstack([centres - step, centres + step]), np.vstack([radii - step] * 2)
+        self.centres, self.radii = np.vstack([self.centres, centres]), np.vstack([self.radii, radii])
+        self._weights = np.append(self._weights, self._weigh(centres, radii))

@@ -1,11 +1,29 @@
-from pcrobust.errors import *
+"""Robust LQR for plants with random parameters, with a proof of stability.
+
+Describe x⁺ = A(Δ)x + B(Δ)u as a `Plant`, and `lqr` gives the one gain u = Kx with the lowest
+expected cost that it can find, proved stable for every Δ.
+"""
+
+from pcrobust import lmi, plants
+from pcrobust._version import __version__
 from pcrobust.chaos.basis import Basis
+from pcrobust.errors import (
+    AccuracyWarning,
+    DesignError,
+    Error,
+    InputError,
+    SolverError,
+    StabilityWarning,
+)
+from pcrobust.io.problems import read_problem
+from pcrobust.stability.certificate import Certificate, certify
+from pcrobust.stability.margin import Margin, stability_margin
+from pcrobust.stability.mean_square import MeanSquareTest, mean_square_test
+from pcrobust.stability.probability import Probability, stability_probability
+from pcrobust.synthesis.cost import expected_cost
+from pcrobust.synthesis.design import Design
+from pcrobust.synthesis.lqr import lqr
 from pcrobust.systems.plant import Plant
 from pcrobust.systems.problem import Problem
 from pcrobust.systems.surrogate import Surrogate, surrogate
 from pcrobust.systems.trim import OperatingPoint, trim
-from pcrobust import plants
-from pcrobust.stability.certificate import certify
-from pcrobust.stability.margin import stability_margin
-from pcrobust.stability.probability import stability_probability
-from pcrobust.stability.mean_square import mean_square_test

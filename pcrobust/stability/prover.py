@@ -86,13 +86,6 @@ class Prover:
         self._learn(centres[hard], radii[hard], deadline)
         return Attempt(signs, pieces, (scores + 1e-9 * radii) * self.loop.active)
 
-    def accepts(self, piece: Piece) -> bool:
-        """Whether a piece passes the floating-point test."""
-        P = Polynomial(piece.exponents, piece.P[:, None])
-        bounds = np.array([self.loop.bound])
-        outcome = decreases(self.loop, piece.centre[None], piece.radius[None], bounds, P)
-        return bool(outcome.definite[0] and inertia(P(np.zeros((1, self.loop.dimension)))[0]) > 0)
-
     def _learn(self, centres: Array, radii: Array, deadline: float) -> None:
         """Each time that the failures have quadrupled, look for better matrices."""
         self._failures += len(centres)
@@ -113,3 +106,10 @@ class Prover:
         total = degree + 2 * int(exponents.sum(axis=1).max())
         by_pairs = multi.count(self._dimension, degree) * len(exponents) ** 2 // 2 + 1
         return min(multi.count(self._dimension, total), by_pairs) * self.loop.n**2
+
+
+def accepts(loop: Loop, piece: Piece) -> bool:
+    """Whether a piece, whose constant term comes first, passes the floating-point test."""
+    P, bounds = Polynomial(piece.exponents, piece.P[:, None]), np.array([loop.bound])
+    outcome = decreases(loop, piece.centre[None], piece.radius[None], bounds, P)
+    return bool(outcome.definite[0] and inertia(piece.P[:1])[0] > 0)

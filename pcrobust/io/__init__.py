@@ -1,0 +1,1 @@
+"""Files: saved designs, and problems from NumPy and MATLAB."""

@@ -1,0 +1,1 @@
+"""`lqr` with one file for each method, the expected cost, and the `Design` that they return."""

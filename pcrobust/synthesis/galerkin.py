@@ -1,0 +1,56 @@
+"""The gain of Tadiparthi and Bhattacharya, from a Riccati solve.
+
+The optimum of their first program is the Riccati solution of the surrogate, and their second
+program is a weighted least-squares problem.
+"""
+
+import numpy as np
+
+from pcrobust._checks import Array
+from pcrobust.chaos import indices as multi
+from pcrobust.chaos.basis import Basis
+from pcrobust.errors import DesignError
+from pcrobust.linalg.stacks import finite
+from pcrobust.systems.plant import Plant
+from pcrobust.systems.surrogate import surrogate
+from pcrobust.systems.weights import Weights
+
+_PAPERS_ORDER = 7
+
+
+def default_order(plant: Plant, most_states: int) -> int:
+    """The paper's order, or the highest from 1 whose surrogate has at most `most_states`."""
+    sizes = [multi.count(len(plant.parameters), k) * len(plant.states) for k in range(_PAPERS_ORDER + 1)]
+    return max(sum(size <= most_states for size in sizes) - 1, 1)
+
+
+def block_weights(basis: Basis) -> Array:
+    """The weight of each term in the second program, for an orthonormal basis.
+
+    The gain depends on how the basis is scaled. The authors scale Legendre's polynomials to
+    Pₖ(1) = 1, so that E[Pₖ²] = 1/(2k + 1). Other laws keep the weight one.
+    """
+    is_uniform = np.array([law.family == "uniform" for law in basis._parameters.laws], dtype=bool)
+    return np.asarray(1 / (2.0 * basis.indices[:, is_uniform] + 1).prod(axis=1))
+
+
+def galerkin_gain(plant: Plant, weights: Weights, bound: float, order: int) -> Array:
+    """K = −(Σᵢ hᵢSᵢᵢ)⁻¹ Σᵢ hᵢTᵢᵢ, with S = R + BᵀPB and T = Nᵀ + BᵀPA those of the surrogate."""
+    model = surrogate(plant, weights.Q, weights.R, N=weights.N, order=order)
+    A, B = plant._time.shifted(model.A_pc[None], model.B_pc[None], bound)
+    P, _ = plant._time.riccati(A, B, model.Q_pc, model.R_pc, model.N_pc)
+    if not finite(P)[0]:
+        raise unstabilisable_surrogate(order)
+    h = block_weights(model.basis)
+    S, T = (
+        np.einsum("i,iaib->ab", h, M.reshape(len(h), len(plant.inputs), len(h), -1))
+        for M in plant._time.gain_terms(A, B, P, model.R_pc, model.N_pc)
+    )
+    return np.asarray(-np.linalg.solve(S, T))
+
+
+def unstabilisable_surrogate(order: int) -> DesignError:
+    return DesignError(
+        f"no gain was found: the Galerkin surrogate of order {order} has a mode that cannot be "
+        "stabilised. It is not proved that none exists. Try another order, or method='optimal'"
+    )

@@ -1,0 +1,59 @@
+"""The gain of Tadiparthi and Bhattacharya, from their two semidefinite programs."""
+
+import numpy as np
+
+from pcrobust import lmi
+from pcrobust._checks import Array
+from pcrobust.errors import SolverError
+from pcrobust.linalg.stacks import whitener
+from pcrobust.synthesis.galerkin import block_weights, unstabilisable_surrogate
+from pcrobust.synthesis.nominal import nominal_solution
+from pcrobust.systems.plant import Plant
+from pcrobust.systems.surrogate import surrogate
+from pcrobust.systems.weights import Weights
+
+
+def lmi_gain(plant: Plant, weights: Weights, bound: float, order: int, solver: str) -> Array:
+    """Maximise tr P under the Riccati lower bound, and then minimise tr X under gain recovery.
+
+    Both are posed in coordinates x = Xy, u = Uv in which the nominal P and R + BᵀPB are the
+    identity. That changes neither optimum, and without it solvers fail on the F-16.
+    """
+    time, (m, n) = plant._time, weights.N.T.shape
+    nominal = nominal_solution(plant, weights, bound)[0]
+    nominal = nominal + 1e-9 * np.diag(np.where(nominal.diagonal() > 0, nominal.diagonal(), 1e9))
+    mean = time.shifted(*plant._matrices(plant._box.mean), bound)
+    X = whitener(nominal)
+    U = whitener(time.gain_terms(*mean, nominal, weights.R, weights.N)[0][0])
+
+    model = surrogate(plant, weights.Q, weights.R, N=weights.N, order=order)
+    identity = np.eye(len(model.basis))
+    X_pc, U_pc = np.kron(identity, X), np.kron(identity, U)
+    A, B = time.shifted(model.A_pc, model.B_pc, bound)
+    A, B = np.linalg.solve(X_pc, A @ X_pc), np.linalg.solve(X_pc, B @ U_pc)
+    Q, R, N = X_pc.T @ model.Q_pc @ X_pc, U_pc.T @ model.R_pc @ U_pc, X_pc.T @ model.N_pc @ U_pc
+
+    first = lmi.Model()
+    P = first.symmetric(f"P of order {order}", len(A))
+    first.for_all(lmi.riccati_lower_bound(A, B, P, Q, R, N=N, dt=plant.dt) >> 0)
+    first.maximize(lmi.trace(P))
+    cost_to_go = _solved(first, solver, order)[P]
+
+    second = lmi.Model()
+    K, excess = second.matrix("K", m, n), second.symmetric("X", len(A))
+    K_pc = lmi.kron(identity, K)
+    second.for_all(lmi.gain_recovery(A, B, cost_to_go, K_pc, excess, R, N=N, dt=plant.dt) >> 0)
+    second.minimize(lmi.trace(np.diag(np.repeat(block_weights(model.basis), n)) @ excess))
+    return np.asarray(U @ _solved(second, solver, order)[K].at() @ np.linalg.inv(X))
+
+
+def _solved(model: lmi.Model, solver: str, order: int) -> lmi.Solution:
+    solution = model.solve(solver)
+    if solution.status == "unbounded":
+        raise unstabilisable_surrogate(order)
+    if solution.status != "optimal":
+        raise SolverError(
+            f"{solver} left one of the paper's programs {solution.status}. Try another solver, or "
+            "method='galerkin', which gives the same gain without one"
+        )
+    return solution

@@ -136,7 +136,7 @@ class Search:
         self, hint: Array, centre: Array, radius: Array, deadline: float
     ) -> Finding | None:
         """Search the user's own function, which may have features that its fit lacks."""
-        box, seconds = self.source.box, min(2.0, (deadline - time.monotonic()) / 4)
+        box, seconds = self.source.box, min(1.0, (deadline - time.monotonic()) / 4)
         each = self.source.seconds_per_point + 1e-5 + 1e-8 * self.loop.n**3
         count = 2 ** int(np.log2(np.clip(seconds / each, 8, 2048)))
         # These are the points of the fit, and its checks, so a slow model is not called for most.

@@ -12,6 +12,8 @@ from pcrobust.systems.plant import Plant
 from pcrobust.systems.surrogate import surrogate
 from pcrobust.systems.weights import Weights
 
+_MAGNIFIED = 1e-3
+
 
 def lmi_gain(plant: Plant, weights: Weights, bound: float, order: int, solver: str) -> Array:
     """Maximise tr P under the Riccati lower bound, and then minimise tr X under gain recovery.
@@ -37,14 +39,31 @@ def lmi_gain(plant: Plant, weights: Weights, bound: float, order: int, solver: s
     P = first.symmetric(f"P of order {order}", len(A))
     first.for_all(lmi.riccati_lower_bound(A, B, P, Q, R, N=N, dt=plant.dt) >> 0)
     first.maximize(lmi.trace(P))
-    cost_to_go = _solved(first, solver, order)[P]
+    cost_to_go = _solved(first, solver, order)[P].at()
 
     second = lmi.Model()
     K, excess = second.matrix("K", m, n), second.symmetric("X", len(A))
-    K_pc = lmi.kron(identity, K)
+    K_pc, H = lmi.kron(identity, K), np.diag(np.repeat(block_weights(model.basis), n))
     second.for_all(lmi.gain_recovery(A, B, cost_to_go, K_pc, excess, R, N=N, dt=plant.dt) >> 0)
-    second.minimize(lmi.trace(np.diag(np.repeat(block_weights(model.basis), n)) @ excess))
-    return np.asarray(U @ _solved(second, solver, order)[K].at() @ np.linalg.inv(X))
+    second.minimize(lmi.trace(H @ excess))
+    gain = _solved(second, solver, order)[K].at()
+    gain = _recentred(gain, *time.gain_terms(A, B, cost_to_go, R, N), H, solver, order)
+    return np.asarray(U @ gain @ np.linalg.inv(X))
+
+
+def _recentred(K: Array, S: Array, T: Array, H: Array, solver: str, order: int) -> Array:
+    """The second program once more, in the deviation from its answer K.
+
+    Its objective is quadratic in the gain, so a duality gap of 1e-8 leaves only four digits of K.
+    With the constant part of X taken out and the rest magnified, the solver finds four more.
+    """
+    model, identity = lmi.Model(), np.eye(len(S) // len(K))
+    step, excess = model.matrix("step", *K.shape), model.symmetric("X", len(H))
+    step_pc = lmi.kron(identity, step)
+    model.for_all(lmi.block([[excess, step_pc.T @ S], [S @ step_pc, S]]) >> 0)
+    residual = (S @ np.kron(identity, K) + T) / _MAGNIFIED
+    model.minimize(lmi.trace(H @ (excess + 2 * residual.T @ step_pc)))
+    return np.asarray(K + _MAGNIFIED * _solved(model, solver, order)[step].at())
 
 
 def _solved(model: lmi.Model, solver: str, order: int) -> lmi.Solution:

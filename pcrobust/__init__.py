@@ -4,8 +4,10 @@ Describe x⁺ = A(Δ)x + B(Δ)u as a `Plant`, and `lqr` gives the one gain u = K
 expected cost that it can find, proved stable for every Δ.
 """
 
-from pcrobust import lmi, plants
+from pcrobust import lmi, plants, plot
 from pcrobust._version import __version__
+from pcrobust.analysis.response import Response, simulate
+from pcrobust.analysis.sensitivity import SobolIndices, sobol_indices
 from pcrobust.chaos.basis import Basis
 from pcrobust.errors import (
     AccuracyWarning,
@@ -27,3 +29,39 @@ from pcrobust.systems.plant import Plant
 from pcrobust.systems.problem import Problem
 from pcrobust.systems.surrogate import Surrogate, surrogate
 from pcrobust.systems.trim import OperatingPoint, trim
+
+__all__ = [
+    "AccuracyWarning",
+    "Basis",
+    "Certificate",
+    "Design",
+    "DesignError",
+    "Error",
+    "InputError",
+    "Margin",
+    "MeanSquareTest",
+    "OperatingPoint",
+    "Plant",
+    "Probability",
+    "Problem",
+    "Response",
+    "SobolIndices",
+    "SolverError",
+    "StabilityWarning",
+    "Surrogate",
+    "__version__",
+    "certify",
+    "expected_cost",
+    "lmi",
+    "lqr",
+    "mean_square_test",
+    "plants",
+    "plot",
+    "read_problem",
+    "simulate",
+    "sobol_indices",
+    "stability_margin",
+    "stability_probability",
+    "surrogate",
+    "trim",
+]

@@ -135,7 +135,7 @@ class TabulatedReference:
 
 
 def _from_scipy(frozen: Any) -> Law:
-    family: Any = getattr(frozen, "dist", frozen)
+    family = frozen.dist if hasattr(frozen, "dist") else frozen
     if isinstance(family, scipy.stats.rv_discrete):
         raise InputError(_DISCRETE)
     if "multivariate" in type(frozen).__module__:

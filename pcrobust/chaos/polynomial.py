@@ -69,7 +69,9 @@ class Polynomial:
         total[position[len(self.exponents) :]] += other.coefficients
         return Polynomial(exponents, total)
 
-    def product(self, other: "Polynomial", multiply: Callable[[Array, Array], Array]) -> "Polynomial":
+    def product(
+        self, other: "Polynomial", multiply: Callable[[Array, Array], Array]
+    ) -> "Polynomial":
         """The polynomial multiply(self(z), other(z)), for a bilinear map that broadcasts."""
         exponents, position = multi.sums(self.exponents, other.exponents)
         shape = multiply(self.coefficients[0], other.coefficients[0]).shape

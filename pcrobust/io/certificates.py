@@ -36,7 +36,9 @@ def encode_certificate(certificate: Certificate) -> dict[str, Any]:
     return {**summary(certificate), "proof": proof}
 
 
-def decode_certificate(data: dict[str, Any], plant: Plant, K: Array, decay: float | None) -> Certificate:
+def decode_certificate(
+    data: dict[str, Any], plant: Plant, K: Array, decay: float | None
+) -> Certificate:
     """A file's word is not a proof either, so "stable" is rechecked."""
     verdict = _checks.one_of(data["verdict"], "verdict", ("stable", "unstable", "unknown"))
     proved, reason = _checks.number(data["proved"], "proved"), str(data["reason"])
@@ -57,8 +59,13 @@ def decode_certificate(data: dict[str, Any], plant: Plant, K: Array, decay: floa
 
 
 def _piece(data: dict[str, Any], dimension: int, n: int) -> Piece:
-    centre, radius, degrees = (_checks.vector(data[k], k, dimension) for k in ("centre", "radius", "degrees"))
-    exponents, P = decode_exponents(data["exponents"], dimension), _checks.real_array(data["P"], "P")
+    centre, radius, degrees = (
+        _checks.vector(data[k], k, dimension) for k in ("centre", "radius", "degrees")
+    )
+    exponents, P = (
+        decode_exponents(data["exponents"], dimension),
+        _checks.real_array(data["P"], "P"),
+    )
     if P.shape != (len(exponents), n, n):
         raise InputError(f"P must have shape {(len(exponents), n, n)}; found shape {P.shape}")
     if (degrees < 0).any() or np.prod(degrees + 1) > 2**17 or degrees.max(initial=0) > 1000:

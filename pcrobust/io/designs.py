@@ -23,7 +23,6 @@ from pcrobust.systems.weights import Weights
 FORMAT = "pcrobust design"
 VERSION = 1
 CONVENTION = "u = Kx"
-_MOST_BYTES = 2**30
 
 
 @dataclass(frozen=True)
@@ -71,13 +70,15 @@ def save(path: PathLike, record: Record) -> None:
 
 
 def load(path: PathLike) -> Record:
-    path = require_readable(path, _MOST_BYTES)
+    path = require_readable(path)
     content = path.read_bytes()
     try:
         document = json.loads(content)
     except (ValueError, RecursionError) as error:
         if content.startswith(b"MATLAB"):
-            raise InputError(f"{path} is a MATLAB file; only a design saved as JSON loads") from None
+            raise InputError(
+                f"{path} is a MATLAB file; only a design saved as JSON loads"
+            ) from None
         raise InputError(f"{path} is truncated, or is not JSON: {error}") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f'{path} is not a pcrobust design: it lacks "format": "{FORMAT}"')

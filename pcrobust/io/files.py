@@ -10,6 +10,7 @@ from typing import Any
 from pcrobust.errors import InputError
 
 PathLike = str | os.PathLike[str]
+MAX_BYTES = 2**30
 
 
 def as_path(path: Any) -> Path:
@@ -19,15 +20,15 @@ def as_path(path: Any) -> Path:
         raise InputError(f"path must be a file's name; found {path!r:.80}") from None
 
 
-def require_readable(path: PathLike, most_bytes: int) -> Path:
+def require_readable(path: PathLike) -> Path:
     path = as_path(path)
     try:
         with path.open("rb"):
             size = path.stat().st_size
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
-    if size > most_bytes:
-        raise InputError(f"{path} is too large: {size:,} bytes, and the limit is {most_bytes:,}")
+    if size > MAX_BYTES:
+        raise InputError(f"{path} is too large: {size:,} bytes, and the limit is {MAX_BYTES:,}")
     return path
 
 

@@ -30,7 +30,9 @@ def encode_plant(plant: Plant) -> dict[str, Any]:
         "states": plant.states,
         "inputs": plant.inputs,
         "coverage": plant.coverage,
-        "parameters": [{"name": n, "box": plant.box[n], "law": _encode_law(law)} for n, law in laws],
+        "parameters": [
+            {"name": n, "box": plant.box[n], "law": _encode_law(law)} for n, law in laws
+        ],
         "numerator": _encode_polynomial(source.rational.numerator),
         "denominator": _encode_polynomial(source.rational.denominator),
         "fit_errors": None if source.exact else source.fit.errors.tolist(),
@@ -38,7 +40,9 @@ def encode_plant(plant: Plant) -> dict[str, Any]:
 
 
 def decode_plant(data: dict[str, Any]) -> Plant:
-    parameters = Parameters({entry["name"]: _decode_law(entry["law"]) for entry in data["parameters"]})
+    parameters = Parameters(
+        {entry["name"]: _decode_law(entry["law"]) for entry in data["parameters"]}
+    )
     ranges = [_checks.vector(entry["box"], "a box", 2).tolist() for entry in data["parameters"]]
     box = parameters.with_laws(
         law if law.bounded else Law.on(lower, upper, law.reference)
@@ -53,7 +57,10 @@ def decode_plant(data: dict[str, Any]) -> Plant:
         _decode_polynomial(data["denominator"], len(box), ()),
     )
     errors = data["fit_errors"] and _checks.matrix(data["fit_errors"], "fit_errors", *shape)
-    source, coverage = RationalSource(box, ratio, errors), _checks.number(data["coverage"], "coverage")
+    source, coverage = (
+        RationalSource(box, ratio, errors),
+        _checks.number(data["coverage"], "coverage"),
+    )
     return Plant(source, parameters, coverage, data["dt"], data["states"], data["inputs"])
 
 
@@ -70,7 +77,10 @@ def _encode_polynomial(polynomial: Polynomial) -> dict[str, Any]:
         return float(x) if abs(x) < 1e300 and float(x) == x else str(x)
 
     coefficients = np.frompyfunc(exactly, 1, 1)(polynomial.coefficients)
-    return {"exponents": polynomial.exponents.tolist(), "coefficients": np.asarray(coefficients).tolist()}
+    return {
+        "exponents": polynomial.exponents.tolist(),
+        "coefficients": np.asarray(coefficients).tolist(),
+    }
 
 
 def _decode_polynomial(data: dict[str, Any], dimension: int, shape: tuple[int, ...]) -> Polynomial:
@@ -95,12 +105,19 @@ def _encode_law(law: Law) -> dict[str, Any]:
     support = [end if math.isfinite(end) else None for end in (law.lower, law.upper)]
     if isinstance(reference, distributions.NamedReference):
         arguments = [*reference.shapes, reference.loc, reference.scale]
-        return {"family": "scipy", "name": reference.name, "arguments": arguments, "support": support}
+        return {
+            "family": "scipy",
+            "name": reference.name,
+            "arguments": arguments,
+            "support": support,
+        }
     if not isinstance(reference, distributions.TabulatedReference):
         # Without pickle, a law that has no name can only be kept as a table of its quantiles.
         levels = (1 - np.cos(np.linspace(0, np.pi, 4097))) / 2
         values = law.physical(law.ppf(np.clip(levels, 1e-13, 1 - 1e-13)))
-        values[[0, -1]] = np.where(np.isfinite([law.lower, law.upper]), [law.lower, law.upper], values[[0, -1]])
+        values[[0, -1]] = np.where(
+            np.isfinite([law.lower, law.upper]), [law.lower, law.upper], values[[0, -1]]
+        )
         values, first = np.unique(values, return_index=True)
         reference = distributions.TabulatedReference(values, levels[first])
     table = {"values": reference.values.tolist(), "levels": reference.levels.tolist()}
@@ -116,7 +133,9 @@ def _decode_law(data: dict[str, Any]) -> Law:
     }
     family = _checks.one_of(data["family"], "family", [*classical, "scipy", "table"])
     if family == "table":
-        columns = (_checks.vector(data[key], key, len(data["values"])) for key in ("values", "levels"))
+        columns = (
+            _checks.vector(data[key], key, len(data["values"])) for key in ("values", "levels")
+        )
         reference: Any = distributions.TabulatedReference(*columns)
     else:
         arguments = _checks.vector(data["arguments"], "a law's arguments").tolist()
@@ -124,6 +143,10 @@ def _decode_law(data: dict[str, Any]) -> Law:
             return classical[family](*arguments)
         if not isinstance(getattr(scipy.stats, data["name"], None), scipy.stats.rv_continuous):
             raise InputError(f"scipy.stats has no continuous law {data['name']!r}")
-        reference = distributions.NamedReference(data["name"], tuple(arguments[:-2]), *arguments[-2:])
+        reference = distributions.NamedReference(
+            data["name"], tuple(arguments[:-2]), *arguments[-2:]
+        )
     ends = zip(data["support"], (-math.inf, math.inf), strict=True)
-    return distributions.other(reference, *(far if end is None else float(end) for end, far in ends))
+    return distributions.other(
+        reference, *(far if end is None else float(end) for end, far in ends)
+    )

@@ -11,10 +11,9 @@ from pcrobust.errors import InputError
 from pcrobust.io.files import PathLike, require_readable
 from pcrobust.io.variables import Opaque, read_variables
 from pcrobust.systems.plant import Plant
-from pcrobust.systems.problem import Problem
+from pcrobust.systems.problem import Problem, output_rows
 
 _RESERVED = {"A", "B", "C", "D", "Q", "R", "N", "K", "x0", "dt", "Ts", "degree", "sample_axis"}
-_MOST_BYTES = 2**30
 
 
 def read_problem(
@@ -43,12 +42,22 @@ def read_problem(
     sample_axis
         0 for k × n × n, or -1 for n × n × k. It is needed only where the shapes do not tell.
     """
-    path = require_readable(path, _MOST_BYTES)
+    path = require_readable(path)
     given = {"dt": dt, "Q": Q, "R": R, "degree": degree, "sample_axis": sample_axis}
     try:
         variables = _unpacked(read_variables(path))
         variables |= {name: value for name, value in given.items() if value is not None}
         return _problem(variables, parameters, f"Linearisations from {path.name}")
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error.__cause__
+
+
+def read_gain(path: PathLike) -> Array:
+    """The variable K of a .npz or .mat file."""
+    path = require_readable(path)
+    try:
+        variables = read_variables(path)
+        return _checks.real_array(variables[_checks.one_of("K", "variable", variables)], "K")
     except InputError as error:
         raise InputError(f"{path}: {error}") from error.__cause__
 
@@ -59,7 +68,9 @@ def _unpacked(variables: dict[str, Any]) -> dict[str, Any]:
         if isinstance(value, list) and value and all(isinstance(v, dict) for v in value):
             value = {key: [entry[key] for entry in value] for key in value[0]}
         holds_problem = isinstance(value, dict) and "A" in value and "A" not in variables
-        if holds_problem or (isinstance(value, dict) and name in ("points", "parameters", "params")):
+        if holds_problem or (
+            isinstance(value, dict) and name in ("points", "parameters", "params")
+        ):
             variables = _unpacked(value) | {k: v for k, v in variables.items() if k != name}
     return {k: v for k, v in variables.items() if not isinstance(v, np.ndarray) or v.size}
 
@@ -90,7 +101,7 @@ def _problem(variables: dict[str, Any], parameters: Any, description: str) -> Pr
             hint = f"{', '.join(points)} were all taken as parameters; choose with parameters="
             raise InputError(f"{error} ({hint})") from None
     C = variables.get("C")
-    outputs = _checks.matrix(C, "C", None, len(plant.states)) if getattr(C, "ndim", 0) in (1, 2) else []
+    outputs: Any = C if getattr(C, "ndim", 0) in (1, 2) else None
     if missing := [name for name in "QR" if name not in variables]:
         description += f", with the identity for {' and '.join(missing)}"
     return Problem(
@@ -99,7 +110,7 @@ def _problem(variables: dict[str, Any], parameters: Any, description: str) -> Pr
         variables.get("R", 1),
         N=variables.get("N"),
         x0=variables.get("x0"),
-        outputs={f"y[{i}]": row for i, row in enumerate(outputs)},
+        outputs=output_rows(plant, outputs),
         description=description,
     )
 
@@ -107,13 +118,17 @@ def _problem(variables: dict[str, Any], parameters: Any, description: str) -> Pr
 def _opaque(value: Any) -> Iterator[Opaque]:
     if isinstance(value, Opaque):
         yield value
-    for child in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+    for child in (
+        value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    ):
         yield from _opaque(child)
 
 
 def _unreadable(name: str, value: Opaque) -> InputError:
     if not value.is_matlab:
-        return InputError(f"{name} holds pickled objects, which are never loaded. Save numpy.stack({name})")
+        return InputError(
+            f"{name} holds pickled objects, which are never loaded. Save numpy.stack({name})"
+        )
     return InputError(
         "it holds opaque MATLAB objects, such as ss models, which only MATLAB can read. With the "
         "models in the cell array `models` and the parameter's values in V, export them by:\n"
@@ -179,7 +194,7 @@ def _stacks(A: Any, B: Any, axis: int | None) -> tuple[list[Any], list[Any] | No
     if len(readings) == 2 and any(getattr(M, "ndim", 0) == 3 and M.size > 1 for M in (A, B)):
         raise InputError(
             f"the axes are ambiguous: {shapes}, so the samples may run along the first or the last. "
-            "Pass or save sample_axis=0 for k × n × n, or sample_axis=-1 for n × n × k"
+            "Pass or save sample_axis=0 for k × n × n, or -1 for n × n × k"
         )
     return readings[0]
 

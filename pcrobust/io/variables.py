@@ -33,7 +33,9 @@ def read_variables(path: Path) -> dict[str, Any]:
         reader = _from_npz
     elif _HDF5 in (head[:8], head[512:]):
         reader = _from_hdf5
-    elif head.startswith(b"MATLAB") or (head and path.suffix.lower() == ".mat" and b"\0" in head[:4]):
+    elif head.startswith(b"MATLAB") or (
+        head and path.suffix.lower() == ".mat" and b"\0" in head[:4]
+    ):
         reader = _from_mat
     else:
         raise InputError(
@@ -87,7 +89,11 @@ def _plain(value: Any) -> Any:
         entries = [{k: _plain(e[k]) for k in array.dtype.names} for e in array.ravel(order="F")]
         return entries[0] if len(entries) == 1 else entries
     if array.dtype.kind == "O":
-        return [] if array.size == 1 and array.item() is None else [_plain(e) for e in array.ravel(order="F")]
+        return (
+            []
+            if array.size == 1 and array.item() is None
+            else [_plain(e) for e in array.ravel(order="F")]
+        )
     if array.dtype.kind in "US":
         strings = [string.strip() for string in array.astype(str).ravel().tolist()]
         return strings[0] if len(strings) == 1 else strings
@@ -105,13 +111,13 @@ def _from_hdf5(path: Path) -> dict[str, Any]:
         if "MATLAB_sparse" in node.attrs:
             shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
             _checks.require_memory(4.0 * math.prod(shape), f"the variable {node.name}", _ADVICE)
-            parts = tuple(node[key][()] if key in node else [] for key in ("data", "ir", "jc"))
+            parts: Any = tuple(node[key][()] if key in node else [] for key in ("data", "ir", "jc"))
             return scipy.sparse.csc_array(parts, shape=shape).toarray()
         if isinstance(node, h5py.Group):
             return {name: read(child) for name, child in node.items() if not name.startswith("#")}
         _checks.require_memory(4.0 * node.size, f"the variable {node.name}", _ADVICE)
         # MATLAB writes its arrays with the axes reversed.
-        array = np.zeros((0, 0)) if node.attrs.get("MATLAB_empty") else np.asarray(node[()]).T
+        array: Any = np.zeros((0, 0)) if node.attrs.get("MATLAB_empty") else np.asarray(node[()]).T
         if h5py.check_ref_dtype(node.dtype):
             return [read(node.file[reference]) for reference in array.ravel(order="F")]
         if kind == "char":

@@ -122,7 +122,9 @@ class Expression:
     __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> "Expression":
-        if isinstance(other, Expression) and (other._has_variables or other._expansion.indices.any()):
+        if isinstance(other, Expression) and (
+            other._has_variables or other._expansion.indices.any()
+        ):
             self.__rtruediv__(other)
         divisor = _checks.number(other, "a divisor")
         if divisor == 0:
@@ -171,8 +173,8 @@ class Expression:
     __lt__ = __gt__
 
     @property
-    def _sides(self) -> tuple[int, ...]:
-        return self._sizes.shape[1:]
+    def _sides(self) -> tuple[int, int]:
+        return self._sizes.shape[1], self._sizes.shape[2]
 
     @property
     def _has_variables(self) -> bool:
@@ -228,7 +230,9 @@ def leaf(
     if unknowns is None:
         unknowns = np.zeros(1, dtype=int)
         expansion = expansion.with_coefficients(expansion.coefficients[:, None])
-    return Expression(expansion, unknowns, np.abs(expansion.coefficients).sum(axis=0), owner, scalar)
+    return Expression(
+        expansion, unknowns, np.abs(expansion.coefficients).sum(axis=0), owner, scalar
+    )
 
 
 def as_expression(value: Any, like: Expression | None = None) -> Expression:

@@ -74,4 +74,6 @@ def expected_congruence(G: Expansion, P: Expression, H: Expansion) -> Expression
     operator = np.tensordot(left, right, axes=(0, 0))
     value = np.tensordot(P._expansion.mean, operator, axes=([1, 2], [0, 2]))
     sizes = np.tensordot(P._sizes, np.abs(operator), axes=([1, 2], [0, 2]))
-    return Expression(Expansion.constant(P._expansion.parameters, value), P._unknowns, sizes, P._owner)
+    return Expression(
+        Expansion.constant(P._expansion.parameters, value), P._unknowns, sizes, P._owner
+    )

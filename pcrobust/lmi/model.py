@@ -74,7 +74,9 @@ class Model:
         for name, (lower, upper) in require_plant(plant).box.items():
             law = self._parameters.laws[self._parameters.axis(name)]
             slack = 1e-9 * (upper - lower)
-            if (law.lower < lower - slack or law.upper > upper + slack) and not is_polynomial(plant):
+            if (law.lower < lower - slack or law.upper > upper + slack) and not is_polynomial(
+                plant
+            ):
                 raise InputError(
                     f"the plant's fit holds for {name} in [{lower:g}, {upper:g}], but the model's "
                     "law reaches further. Use Model(plant.parameters, coverage=plant.coverage)"
@@ -93,7 +95,12 @@ class Model:
         return self._variable(name, indices, pattern)
 
     def matrix(
-        self, name: str, rows: int | tuple[int, int], columns: int | None = None, *, degree: Degree = 0
+        self,
+        name: str,
+        rows: int | tuple[int, int],
+        columns: int | None = None,
+        *,
+        degree: Degree = 0,
     ) -> Expression:
         """A full variable, of `rows` × `columns` or of the shape given as a pair."""
         shape = rows if isinstance(rows, tuple) and columns is None else (rows, columns)
@@ -113,7 +120,10 @@ class Model:
         The condition is sufficient. It gets nearer to necessary with `elevation`, which is added
         to the degree in each parameter, and with `splits`, the times that each range is halved.
         """
-        elevation, splits = _checks.integer(elevation, "elevation"), _checks.integer(splits, "splits")
+        elevation, splits = (
+            _checks.integer(elevation, "elevation"),
+            _checks.integer(splits, "splits"),
+        )
         self._constraints.append(relaxations.bernstein(self._own(constraint), elevation, splits))
 
     def projected(self, constraint: Constraint, order: int) -> None:
@@ -208,7 +218,9 @@ class Model:
         _checks.require_memory(3.0 * terms**2 * free * entries, f"the variable {name!r}", advice)
         return multi.total_degree(dimension, degree, caps)
 
-    def _variable(self, name: str, indices: Array, pattern: Array, scalar: bool = False) -> Expression:
+    def _variable(
+        self, name: str, indices: Array, pattern: Array, scalar: bool = False
+    ) -> Expression:
         terms, free = len(indices), len(pattern)
         coefficients = np.zeros((terms, 1 + terms * free, *pattern.shape[1:]))
         for term in range(terms):

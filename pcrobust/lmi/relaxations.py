@@ -43,7 +43,10 @@ def bernstein(constraint: Constraint, elevation: int, splits: int) -> Blocks:
             )
     # Along an axis of degree one the two ends decide, so there is nothing to tighten.
     curved = degrees > 1
-    degrees, pieces = degrees + elevation * curved, [2 ** min(splits, 64) if c else 1 for c in curved]
+    degrees, pieces = (
+        degrees + elevation * curved,
+        [2 ** min(splits, 64) if c else 1 for c in curved],
+    )
     count = math.prod((degrees + 1).tolist()) * math.prod(pieces)
     what = f"the constraint, with {count:,} Bernstein coefficients of shape {difference._sides},"
     if count > MAX_BLOCKS:

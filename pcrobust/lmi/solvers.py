@@ -73,7 +73,7 @@ def to_picos(cones: Cones, direction: str = "min") -> Any:
 
     def affine(name: str, coefficients: Array) -> Any:
         flat = coefficients.reshape(len(coefficients), -1).T
-        terms = {(): cvxopt.matrix(np.ascontiguousarray(flat[:, :1]))}
+        terms: dict[Any, Any] = {(): cvxopt.matrix(np.ascontiguousarray(flat[:, :1]))}
         if flat.shape[1] > 1:
             terms[(y,)] = cvxopt.sparse(cvxopt.matrix(np.asfortranarray(flat[:, 1:])))
         return AffineExpression(name, coefficients.shape[1:], terms)

@@ -6,6 +6,8 @@ import numpy as np
 
 from pcrobust._checks import Array
 
+Weigh = Callable[[Array, Array], Array]
+
 _MOST_FLOATS = 2**21
 _SMALLEST_RADIUS = 2.0**-48
 
@@ -13,14 +15,15 @@ _SMALLEST_RADIUS = 2.0**-48
 class Boxes:
     """A queue that gives the heaviest boxes first, and the lightest once it is long.
 
-    `weigh(centres, radii)` gives each box's share of the whole. Going for light boxes is a
-    depth-first search, which keeps the queue's memory bounded.
+    `weigh(centres, radii)` gives each box's share of the whole, by default of its volume. Going
+    for light boxes is a depth-first search, which keeps the queue's memory bounded.
     """
 
-    def __init__(self, centre: Array, radius: Array, weigh: Callable[[Array, Array], Array]) -> None:
-        self._weigh, self._smallest = weigh, _SMALLEST_RADIUS * radius
+    def __init__(self, centre: Array, radius: Array, weigh: Weigh | None) -> None:
+        self._weigh = weigh or (lambda _, radii: (radii / radius).prod(axis=1))
+        self._smallest = _SMALLEST_RADIUS * radius
         self.centres, self.radii = centre[None], radius[None]
-        self._weights = weigh(self.centres, self.radii)
+        self._weights = self._weigh(self.centres, self.radii)
         self.abandoned = 0.0
         """The weight of the boxes that became too small to split."""
         self.is_whole = True
@@ -54,5 +57,8 @@ class Boxes:
         centres, radii = centres[~stuck], radii[~stuck]
         step = np.eye(radii.shape[1])[scores[~stuck].argmax(axis=1)] * radii / 2
         centres, radii = np.vstack([centres - step, centres + step]), np.vstack([radii - step] * 2)
-        self.centres, self.radii = np.vstack([self.centres, centres]), np.vstack([self.radii, radii])
+        self.centres, self.radii = (
+            np.vstack([self.centres, centres]),
+            np.vstack([self.radii, radii]),
+        )
         self._weights = np.append(self._weights, self._weigh(centres, radii))

@@ -77,7 +77,7 @@ def _towards(start: Array, end: Array, fraction: float) -> Array:
 
 
 def _members(loop: Loop, centres: Array, radii: Array, bounds: Array, points: Array) -> Array:
-    """The loop at the points of each box, (points, boxes, n, n), with its bound moved to the edge."""
+    """The loop at points of each box, (points, boxes, n, n), with its bound moved to the edge."""
     z = (centres + radii * points[:, None]).reshape(len(points) * len(centres), loop.dimension)
     A = loop(z).reshape(len(points), len(centres), loop.n, loop.n)
     return loop.time.shifted(A, A, bounds[:, None, None])[0]

@@ -103,18 +103,24 @@ def recheck(certificate: Certificate) -> bool:
     plant, proof = certificate.plant, certificate.proof
     if proof is None or not exact.covers(proof.pieces, len(plant.parameters)):
         return False
-    loop = Loop(plant._source.rational, certificate.K, plant._time, plant._time.bound(certificate.decay))
+    loop = Loop(
+        plant._source.rational, certificate.K, plant._time, plant._time.bound(certificate.decay)
+    )
     # A P that is not symmetric, or is in other coordinates, is not what that test expects.
     is_usual = all(np.array_equal(piece.P, piece.P.mT) for piece in proof.pieces)
     is_usual &= np.array_equal(loop.coordinates, proof.coordinates)
-    return (is_usual and all(accepts(loop, piece) for piece in proof.pieces)) or certificate.verify()
+    return (
+        is_usual and all(accepts(loop, piece) for piece in proof.pieces)
+    ) or certificate.verify()
 
 
 def scope(plant: Plant, coverage: float) -> list[str]:
     """What a result leaves out, in words."""
     lines = []
     if not plant._source.exact:
-        lines.append(f"proofs are about the plant's polynomial fit (fit error {plant.fit_error:.2g})")
+        lines.append(
+            f"proofs are about the plant's polynomial fit (fit error {plant.fit_error:.2g})"
+        )
     if coverage < 1:
         lines.append(f"a law is unbounded: coverage is {coverage:.12g} of the probability")
     return lines
@@ -160,7 +166,9 @@ def examine(
     deadline, box = time.monotonic() + seconds, plant._box
     search = Search(plant._source, K, plant._time, plant._time.bound(decay))
     whole = np.zeros(len(box)), np.ones(len(box))
-    finding = search.decide(*whole, deadline, box.mass) if prove else search.refute(*whole, deadline)
+    finding = (
+        search.decide(*whole, deadline, box.mass) if prove else search.refute(*whole, deadline)
+    )
     counterexample, pole, reason = None, None, finding.reason
     if finding.point is not None and finding.verdict == "unstable":
         counterexample, pole = box.named(finding.point), search.pole(finding.point)

@@ -112,7 +112,7 @@ def _lower_bound(M: Polynomial, degrees: Array) -> Array:
     is_head = (M.exponents <= degrees).all(axis=1)
     values, vectors = np.linalg.eigh(M.coefficients[~is_head])
     # An even power is never negative, so only its coefficient's negative part can do harm.
-    is_odd = (M.exponents[~is_head] % 2).any(axis=1)[:, None, None]
+    is_odd = np.reshape((M.exponents[~is_head] % 2).any(axis=1), (-1, 1, 1))
     sizes = np.where(is_odd, np.abs(values), np.maximum(-values, 0))
     tail = ((vectors * sizes[..., None, :]) @ vectors.mT).sum(axis=0)
     head = Polynomial(M.exponents[is_head], M.coefficients[is_head])

@@ -5,7 +5,15 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust.chaos.polynomial import Polynomial, fractions
 from pcrobust.chaos.quadrature import chebyshev_points
-from pcrobust.linalg.stacks import EPS, chunks, eigenvalues, finite, state_scales, unit_diagonal, whitener
+from pcrobust.linalg.stacks import (
+    EPS,
+    chunks,
+    eigenvalues,
+    finite,
+    state_scales,
+    unit_diagonal,
+    whitener,
+)
 from pcrobust.systems.sources import Rational
 from pcrobust.systems.timebase import TimeBase
 
@@ -60,7 +68,9 @@ class Loop:
         the change is made exactly, and only its result is rounded.
         """
         AB, left, right = fractions(AB), fractions(U), fractions(np.linalg.inv(U))
-        turned = (left @ (AB[..., : self.n] + AB[..., self.n :] @ fractions(K)) @ right).astype(float)
+        turned = (left @ (AB[..., : self.n] + AB[..., self.n :] @ fractions(K)) @ right).astype(
+            float
+        )
         correction = np.linalg.inv((left @ right).astype(float))
         self.coordinates = U
         self.numerator = Polynomial(self.numerator.exponents, turned @ correction)

@@ -27,7 +27,7 @@ class Margin(Readable):
     lower
         The box scaled by this factor is proved stable.
     upper, counterexample
-        The box scaled by this factor holds this unstable point. Infinity and None if none was found.
+        The box scaled by this factor holds this unstable point; or infinity and None.
     coverage
         The probability of the unscaled box.
     notes
@@ -79,11 +79,11 @@ def stability_margin(
         finding, share = None, (time.monotonic() + deadline) / 2
         if reach is not None:
             local, origin, radius = reach
-            finding = local.decide(origin, radius, share, lambda _, r, s=radius: (r / s).prod(axis=1))
+            finding = local.decide(origin, radius, share)
         if finding and finding.verdict == "stable":
             lower, refuted = scale, 0
-        elif finding and finding.verdict == "unstable":
-            z = _first_unstable(search, box.standard(np.atleast_2d(finding.point))[0], tolerance)
+        elif finding and finding.verdict == "unstable" and finding.point is not None:
+            z = _first_unstable(search, box.standard(finding.point[None])[0], tolerance)
             upper, point, refuted = float(np.abs(z).max()), box.physical(z[None])[0], refuted + 1
             ceiling = min(ceiling, upper)
         else:
@@ -96,7 +96,9 @@ def stability_margin(
         scale = 2 * lower if ceiling == math.inf else ceiling - max(step, 0.9 * tolerance)
     else:
         if upper - lower > tolerance:
-            cause = "the time ran out" if ceiling - lower > tolerance else "the fit reaches no further"
+            cause = (
+                "the time ran out" if ceiling - lower > tolerance else "the fit reaches no further"
+            )
             notes.append(f"the margin is enclosed only in [{lower:.7g}, {upper:.7g}]: {cause}")
             warn(notes[-1], AccuracyWarning)
     counterexample = None if point is None else box.named(point)

@@ -63,15 +63,19 @@ def mean_square_test(
     AB = chaos_expansion(plant)
     A = AB.with_coefficients(AB.coefficients[..., :n] + AB.coefficients[..., n:] @ K)
     S, rate = _nominal_scaling(A.mean, plant._time)
-    back = np.linalg.inv(S)
-    decrease = projected_decrease(A.with_coefficients(back @ A.coefficients @ S), P, order, plant._time)
+    back: Array = np.linalg.inv(S)
+    decrease = projected_decrease(
+        A.with_coefficients(back @ A.coefficients @ S), P, order, plant._time
+    )
     unit = np.kron(np.eye(terms), whitener(rate))
     decrease = unit.T @ decrease @ unit
     model.for_all(P >> 0)
     model.for_all(decrease >> np.eye(terms * n))
     solution = model.solve(solver)
     if solution.value is None:
-        return MeanSquareTest(False if solution.status == "infeasible" else None, order, None, solution.status)
+        return MeanSquareTest(
+            False if solution.status == "infeasible" else None, order, None, solution.status
+        )
     value = solution[P].at()
     sizes, fall = np.linalg.eigvalsh(value), np.linalg.eigvalsh(solution[decrease].at())
     if solution.status != "optimal" or sizes[0] <= 1e-14 * sizes[-1] or fall[0] < 0.5:
@@ -80,7 +84,9 @@ def mean_square_test(
     return MeanSquareTest(True, order, symmetric_part(back.T @ value @ back), solution.status)
 
 
-def projected_decrease(A: Expansion, P: lmi.Expression, order: int, time: TimeBase) -> lmi.Expression:
+def projected_decrease(
+    A: Expansion, P: lmi.Expression, order: int, time: TimeBase
+) -> lmi.Expression:
     """E[ΦΦᵀ ⊗ decrease of (Φ ⊗ I)ᵀ P (Φ ⊗ I)], which is −E[W_pc] in the paper.
 
     With G = ΦΦᵀ ⊗ A and H = ΦΦᵀ ⊗ I it is E[HᵀPH] − E[GᵀPG]. Expanding G and H through the triple

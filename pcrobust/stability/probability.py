@@ -92,10 +92,13 @@ def stability_probability(
         while len(boxes) and boxes.unsettled > goal and time.monotonic() < deadline:
             centres, radii, weights = boxes.take(2 * search.prover.batch)
             signs, scores = _settle(search, centres, radii, deadline)
-            stable, unstable = stable + weights[signs > 0].sum(), unstable + weights[signs < 0].sum()
+            stable, unstable = (
+                stable + weights[signs > 0].sum(),
+                unstable + weights[signs < 0].sum(),
+            )
             boxes.split(centres[signs == 0], radii[signs == 0], scores[signs == 0])
             if kept < _MOST_REGIONS and len(box) <= 2:
-                c, r, kept = centres[signs != 0], radii[signs != 0], kept + np.count_nonzero(signs)
+                c, r, kept = centres[signs != 0], radii[signs != 0], kept + len(signs)
                 regions.append((physical(c - r), physical(c + r), signs[signs != 0] > 0))
             bar.update(1 - boxes.unsettled - bar.n)
     total = stable + unstable + boxes.unsettled
@@ -138,7 +141,9 @@ def _settle(search: Search, centres: Array, radii: Array, deadline: float) -> tu
 def _clear_bounds(loop: Loop, centres: Array) -> Array:
     """Bounds, at or past the edge, that the worst pole passes and that no pole is near."""
     growth = np.sort(np.nan_to_num(loop.time.growth(eigenvalues(loop(centres))), posinf=1e100))
-    middles = np.column_stack([np.full(len(growth), loop.bound), (growth[:, 1:] + growth[:, :-1]) / 2])
+    middles = np.column_stack(
+        [np.full(len(growth), loop.bound), (growth[:, 1:] + growth[:, :-1]) / 2]
+    )
     middles = np.maximum(middles, loop.bound)
     clearance = np.abs(middles[:, :, None] - growth[:, None, :]).min(axis=2)
     return np.asarray(middles[np.arange(len(growth)), clearance.argmax(axis=1)])

@@ -66,12 +66,12 @@ class Prover:
     ) -> Attempt:
         """Settle what can be settled of some boxes. With `keep`, also return their pieces."""
         signs, scores, pieces = np.zeros(len(centres)), np.zeros(radii.shape), []
-        for degree in ([] if self._common is None else [None]) + self._degrees:
+        for degree in ([] if self._common is None else [0]) + self._degrees:
             boxes = np.flatnonzero(signs == 0)
             if not len(boxes):
                 break
             arguments = self.loop, centres[boxes], radii[boxes], bounds[boxes]
-            if degree is None:
+            if degree == 0 and self._common is not None:
                 constant = np.broadcast_to(self._common, (1, len(boxes), *self._noise.shape))
                 P = Polynomial(np.zeros((1, self.loop.dimension), dtype=int), constant)
             else:
@@ -97,7 +97,12 @@ class Prover:
             self._common = candidates.common(self.loop, centres[0], radii[0], deadline)
         some = np.unique(np.linspace(0, len(centres) - 1, min(self.batch, 6)).astype(int))
         self._noise = candidates.tuned_noise(
-            self.loop, centres[some], radii[some] / 2, min(self._degrees[-1], 2), self._noise, deadline
+            self.loop,
+            centres[some],
+            radii[some] / 2,
+            min(self._degrees[-1], 2),
+            self._noise,
+            deadline,
         )
 
     def _floats(self, degree: int) -> int:

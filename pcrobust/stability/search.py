@@ -1,7 +1,6 @@
 """The decision on one box of parameter values: a proof, a counterexample, or neither."""
 
 import time
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from pcrobust.chaos.quadrature import corners
 from pcrobust.errors import InputError
 from pcrobust.linalg.stacks import chunks, eigenvalues
 from pcrobust.stability.ascent import survey, worst_point
-from pcrobust.stability.boxes import Boxes
+from pcrobust.stability.boxes import Boxes, Weigh
 from pcrobust.stability.loop import Loop, excess
 from pcrobust.stability.prover import Piece, Proof, Prover
 from pcrobust.systems.sources import FunctionSource, Source
@@ -41,7 +40,7 @@ class Search:
         self._has_function = not (source.exact or source.is_fit)
 
     def reaching(self, centre: Array, radius: Array) -> tuple["Search", Array, Array] | None:
-        """A search that is valid on a box which may stick out of the source's, and that box in it.
+        """A search that is valid on a box which may stick out of the source's, and the box in it.
 
         A function is fitted anew. None if there are only samples, or the new fit is much worse.
         """
@@ -89,7 +88,7 @@ class Search:
         return self._refuted_at(z) if value >= 0 else Finding("unknown", reason="the time ran out")
 
     def decide(
-        self, centre: Array, radius: Array, deadline: float, weigh: Callable[[Array, Array], Array]
+        self, centre: Array, radius: Array, deadline: float, weigh: Weigh | None = None
     ) -> Finding:
         """Refute, or else split the box until each part has a Lyapunov matrix."""
         finding = self.refute(centre, radius, deadline)
@@ -110,7 +109,9 @@ class Search:
                     rounds += 1
                     starts = np.vstack(centres[open_] + radii[open_] * probes[:, None])
                     climbs = int(rounds % 8 == 0)
-                    z, value = worst_point(self.loop.excess, starts, centre, radius, deadline, climbs)
+                    z, value = worst_point(
+                        self.loop.excess, starts, centre, radius, deadline, climbs
+                    )
                     if value >= 0:
                         found = self._refuted_at(z)
                         if found.verdict == "unknown":
@@ -143,7 +144,11 @@ class Search:
         points = np.vstack([survey(len(box), count), corners(len(box), 32)])
         starts = np.vstack([hint, centre + radius * points])
         z, value = worst_point(
-            lambda z: self.excess(box.physical(z)), starts, centre, radius, time.monotonic() + seconds
+            lambda z: self.excess(box.physical(z)),
+            starts,
+            centre,
+            radius,
+            time.monotonic() + seconds,
         )
         return Finding("unstable", box.physical(z[None])[0]) if value >= 0 else None
 

@@ -14,7 +14,7 @@ from pcrobust.stability.certificate import examine
 from pcrobust.systems.plant import Plant, require_plant
 from pcrobust.systems.weights import Weights
 
-_SECONDS_TO_REFUTE = 1.0
+SECONDS_TO_REFUTE = 1.0
 
 
 class Estimate(NamedTuple):
@@ -81,14 +81,12 @@ def expectation(plant: Plant, function: Callable[[Array], Array]) -> Estimate:
 def cost_of(plant: Plant, K: Array, weights: Weights, searched: bool = False) -> Estimate:
     """The expected cost. Unless the loop was `searched` already, look for an unstable member first,
     since a rule can miss one."""
-    if not searched and examine(plant, K, None, _SECONDS_TO_REFUTE)[0].verdict == "unstable":
+    if not searched and examine(plant, K, None, SECONDS_TO_REFUTE)[0].verdict == "unstable":
         return Estimate(math.inf, 0.0)
     return expectation(plant, lambda x: member_costs(plant, K, weights, x))
 
 
-def expected_cost(
-    plant: Plant, K: Any, Q: Any, R: Any, *, N: Any = None, x0: Any = None
-) -> float:
+def expected_cost(plant: Plant, K: Any, Q: Any, R: Any, *, N: Any = None, x0: Any = None) -> float:
     """E[Σ xᵀQx + uᵀRu + 2xᵀNu] under u = Kx; an integral in continuous time.
 
     It is infinite if an unstable member is found. A finite cost is no proof that there is none:
@@ -101,7 +99,7 @@ def expected_cost(
     1.098612
     """
     K = require_plant(plant)._gain(K)
-    value, error = cost_of(plant, K, Weights.of(*K.T.shape, Q, R, N, x0))
+    value, error = cost_of(plant, K, Weights.of(len(plant.states), len(plant.inputs), Q, R, N, x0))
     if error > 0.01 * value:
         warn(
             f"the expected cost has settled only to {error / value:.0%}: some member is nearly "

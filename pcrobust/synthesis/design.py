@@ -79,7 +79,9 @@ class Design(Readable):
             # The two come from different rules, and may cross by as much as their errors.
             slack = floor.error + self.cost_error + 1e-9 * floor.value
             crosses = 0 < floor.value - self.cost <= slack
-            self._known["lower_bound"] = Estimate(self.cost if crosses else floor.value, floor.error)
+            self._known["lower_bound"] = Estimate(
+                self.cost if crosses else floor.value, floor.error
+            )
         return float(self._known["lower_bound"][0])
 
     def _cost(self) -> Estimate:

@@ -20,7 +20,9 @@ _PAPERS_ORDER = 7
 
 def default_order(plant: Plant, most_states: int) -> int:
     """The paper's order, or the highest from 1 whose surrogate has at most `most_states`."""
-    sizes = [multi.count(len(plant.parameters), k) * len(plant.states) for k in range(_PAPERS_ORDER + 1)]
+    sizes = [
+        multi.count(len(plant.parameters), k) * len(plant.states) for k in range(_PAPERS_ORDER + 1)
+    ]
     return max(sum(size <= most_states for size in sizes) - 1, 1)
 
 

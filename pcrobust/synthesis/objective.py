@@ -19,7 +19,11 @@ class Evaluation(NamedTuple):
     curvature: Array
 
     def plus(self, other: "Evaluation", weight: float) -> "Evaluation":
-        return Evaluation(*(a + weight * b for a, b in zip(self, other, strict=True)))
+        return Evaluation(
+            self.value + weight * other.value,
+            self.gradient + weight * other.gradient,
+            self.curvature + weight * other.curvature,
+        )
 
 
 Objective = Callable[[Array], Evaluation | None]

@@ -86,9 +86,12 @@ def _unstabilisable(plant: Plant, x: Array, mode: _Mode, bound: float) -> Design
     advice = "Add an input that reaches it, or narrow the parameters"
     if mode.distance <= _HIDDEN:
         return DesignError(
-            f"no gain {_goal(plant, bound)}, and that is proved: {fault}, since no input moves it. {advice}"
+            f"no gain {_goal(plant, bound)}, and that is proved: {fault}, since no input "
+            f"moves it. {advice}"
         )
-    return DesignError(f"a gain was not found: {fault}, or nearly so, which is not proved. {advice}")
+    return DesignError(
+        f"a gain was not found: {fault}, or nearly so, which is not proved. {advice}"
+    )
 
 
 def _undetectable(plant: Plant, mode: _Mode) -> DesignError:
@@ -143,7 +146,9 @@ def _conflict(time: TimeBase, AB: Array, bound: float) -> list[int]:
     rounded /= np.abs(rounded).max(axis=0) + 1e-300
     rounded /= np.abs(rounded).max(axis=1, keepdims=True) + 1e-300
     equalities = np.vstack([rounded[:, 1:].T, np.ones(len(G))])
-    answer = scipy.optimize.linprog(rounded[:, 0], A_eq=equalities, b_eq=np.eye(len(equalities))[-1])
+    answer = scipy.optimize.linprog(
+        rounded[:, 0], A_eq=equalities, b_eq=np.eye(len(equalities))[-1]
+    )
     if not answer.success:
         return []
     rows = np.flatnonzero(answer.x > 1e-12)
@@ -167,7 +172,9 @@ def _conditions(time: TimeBase, AB: Array, bound: Fraction) -> Array:
         is_small = B.shape[1] == 1 and n <= _MOST_STATES_FOR_HURWITZ
         p = sympy.Matrix(closed).charpoly().all_coeffs() if is_small else [n, -np.trace(closed)]
         top, bottom = sympy.Poly([a, b], s), sympy.Poly([c, d], s)
-        mapped = sum(top ** (len(p) - 1 - k) * bottom**k * sympy.Rational(x) for k, x in enumerate(p))
+        mapped = sum(
+            top ** (len(p) - 1 - k) * bottom**k * sympy.Rational(x) for k, x in enumerate(p)
+        )
         return [mapped.nth(k) for k in range(len(p))]  # type: ignore[union-attr]
 
     base, columns = np.array(coefficients(A)), []

@@ -44,7 +44,8 @@ def optimal_gain(
     search = _Minimiser(plant, weights, decay)
     remaining = rules(plant)
     rule = next(remaining)
-    results, failure = [], None
+    results: list[tuple[Array, float]] = []
+    failure = None
     for start in search.starts():
         try:
             results.append(search.guarded(rule, start, [K for K, _ in results]))
@@ -105,7 +106,10 @@ class _Minimiser:
     def starts(self) -> list[Array]:
         plant, gains = self._plant, [self._nominal]
         order = default_order(plant, _MOST_STATES_FOR_A_START)
-        if multi.count(len(plant.parameters), order) * len(plant.states) <= _MOST_STATES_FOR_A_START:
+        if (
+            multi.count(len(plant.parameters), order) * len(plant.states)
+            <= _MOST_STATES_FOR_A_START
+        ):
             with contextlib.suppress(DesignError):
                 gains.insert(0, galerkin_gain(plant, self.weights, self._bound, order))
         return gains
@@ -149,13 +153,19 @@ class _Minimiser:
             if len(self._points):
                 result = self._along_barrier(nodes, K, tolerance)
             else:
-                found = self._descent.minimise(partial(nodes.evaluate, weights=self.weights), K, tolerance)
+                found = self._descent.minimise(
+                    partial(nodes.evaluate, weights=self.weights), K, tolerance
+                )
                 result = found and (found[0], found[1].value)
             if result:
                 return result
-        raise obstacles.no_gain(self._plant, np.vstack([self._points, rule.points[:2]]), self._bound)
+        raise obstacles.no_gain(
+            self._plant, np.vstack([self._points, rule.points[:2]]), self._bound
+        )
 
-    def _along_barrier(self, nodes: Members, K: Array, tolerance: float) -> tuple[Array, float] | None:
+    def _along_barrier(
+        self, nodes: Members, K: Array, tolerance: float
+    ) -> tuple[Array, float] | None:
         """Weaken the barrier until its share of the cost, which bounds the loss, is negligible.
 
         Where a guard holds the gain back, a small share is kept: it is the prover's margin, and
@@ -175,7 +185,10 @@ class _Minimiser:
 
         height = math.inf
         for _ in range(40):
-            K, total = Descent().minimise(objective, K, tolerance if is_final else _ROUGH / 10) or (K, cost)
+            K, total = Descent().minimise(objective, K, tolerance if is_final else _ROUGH / 10) or (
+                K,
+                cost,
+            )
             before, height = height, (self._guards.evaluate(K, self._barrier) or barrier).value
             value = total.value - strength * height
             share = strength * height / total.value

@@ -26,7 +26,8 @@ class Problem(Readable):
     outputs
         Maps a name to the row c of an output y = cx. By default, the states.
     units
-        Maps names of states, inputs, outputs and parameters to their units.
+        Maps names of states, inputs, outputs and parameters to their units. "time" is in seconds
+        unless it is named too.
     description
         One line that says what the plant is and where it comes from.
     """
@@ -47,7 +48,7 @@ class Problem(Readable):
         weights = Weights.of(n, len(plant.inputs), self.Q, self.R, self.N)
         outputs = output_rows(plant, self.outputs or None)
         for name in self.units:
-            known = [*plant.states, *plant.inputs, *outputs, *plant.parameters]
+            known = [*plant.states, *plant.inputs, *outputs, *plant.parameters, "time"]
             _checks.one_of(name, "name in units", dict.fromkeys(known))
         x0 = None if self.x0 is None else _checks.vector(self.x0, "x0", n)
         cleaned = {"Q": weights.Q, "R": weights.R, "N": weights.N, "x0": x0, "outputs": outputs}

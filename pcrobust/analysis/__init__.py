@@ -1,0 +1,1 @@
+"""Responses, poles, Gramians and sensitivities."""

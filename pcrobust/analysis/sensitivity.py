@@ -1,0 +1,76 @@
+"""Which parameters the cost depends on."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pcrobust._checks import Array
+from pcrobust._display import Readable, point_text, table
+from pcrobust.chaos.expansion import Expansion
+from pcrobust.chaos.projection import converged
+from pcrobust.errors import AccuracyWarning, InputError, warn
+from pcrobust.stability.certificate import examine
+from pcrobust.synthesis.cost import SECONDS_TO_REFUTE, member_costs
+from pcrobust.systems.plant import Plant, require_plant
+from pcrobust.systems.weights import Weights
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SobolIndices(Readable):
+    """Shares of the cost's variance, by parameter name.
+
+    `first` is the share that a parameter causes alone, and `total` adds its interactions.
+    """
+
+    first: dict[str, float]
+    total: dict[str, float]
+
+    def __str__(self) -> str:
+        names = sorted(self.total, key=lambda name: -self.total[name])
+        rows = [[name, f"{self.first[name]:.3f}", f"{self.total[name]:.3f}"] for name in names]
+        return "Sobol indices of the cost\n" + table([["", "first", "total"], *rows])
+
+
+def sobol_indices(
+    plant: Plant, K: Any, Q: Any, R: Any, *, N: Any = None, x0: Any = None
+) -> SobolIndices:
+    """How much of the variance of the members' costs is due to each parameter.
+
+    The arguments are those of `expected_cost`. The shares are read off the cost's expansion.
+    """
+    K, box = require_plant(plant)._gain(K), plant._box
+    weights = Weights.of(len(plant.states), len(plant.inputs), Q, R, N, x0)
+
+    def costs(x: Array) -> Array:
+        values = member_costs(plant, K, weights, x)
+        if np.isinf(values).any():
+            raise _unstable(box.named(x[values.argmax()]))
+        return values
+
+    def distance(coarse: Expansion, fine: Expansion) -> float:
+        before, after = (np.linalg.norm(e.coefficients[1:]) for e in (coarse, fine))
+        growth = abs(after - before) / (after + 1e-9 * abs(fine.mean) + 1e-300)
+        return float(np.abs(_shares(coarse) - _shares(fine)).max(initial=growth))
+
+    if found := examine(plant, K, None, SECONDS_TO_REFUTE)[0].counterexample:
+        raise _unstable(found)
+    most = min(2**30 / len(plant.states) ** 3, 5 / (plant._source.seconds_per_point + 1e-9))
+    expansion, _, change = converged(costs, box, 1, distance, 2e-4, most)
+    if change and change > 0.02:
+        warn(f"the Sobol indices have converged only to {change:.1g}", AccuracyWarning)
+    return SobolIndices(*map(box.named, _shares(expansion)))
+
+
+def _unstable(point: dict[str, float]) -> InputError:
+    return InputError(
+        f"the cost has no variance, since the loop is unstable at {point_text(point)}"
+    )
+
+
+def _shares(cost: Expansion) -> Array:
+    energy, involved = cost.coefficients[1:] ** 2, cost.indices[1:] > 0
+    if energy.sum() <= 1e-24 * cost.mean**2:
+        return np.zeros((2, involved.shape[1]))
+    alone = involved & (involved.sum(axis=1, keepdims=True) == 1)
+    return np.array([energy @ alone, energy @ involved]) / energy.sum()

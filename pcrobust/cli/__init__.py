@@ -1,0 +1,5 @@
+"""The command `pcrobust`."""
+
+from pcrobust.cli.command import main
+
+__all__ = ["main"]

@@ -1,0 +1,106 @@
+"""Arguments, messages and exit statuses."""
+
+import argparse
+import contextlib
+import inspect
+import io
+import json
+import sys
+import warnings
+from collections.abc import Sequence
+
+from pcrobust._version import __version__
+from pcrobust.cli import certify, design
+from pcrobust.cli.targets import Report
+from pcrobust.errors import Error, InputError, StabilityWarning
+from pcrobust.lmi.solvers import SOLVERS
+from pcrobust.plants import registry
+from pcrobust.stability.certificate import TIME_LIMIT
+from pcrobust.synthesis.lqr import METHODS
+
+_STATUSES = "exit status: 0 if proved stable, 1 if not or without a gain, 2 for bad input"
+_TARGET = "a name from `pcrobust plants`, a .mat or .npz file, or file.py:function"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith("utf"):
+            stream.reconfigure(errors="replace")
+    arguments = _parser().parse_args(argv)
+    try:
+        # What a user's model prints must not end up inside the JSON.
+        with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+            warnings.simplefilter("default")
+            warnings.simplefilter("ignore", StabilityWarning)
+            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}")
+            report = arguments.run(arguments)
+    except Error as error:
+        print(f"pcrobust: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        return 130
+    print(json.dumps(report.data, indent=2) if arguments.json else report.text)
+    return 0 if report.is_good else 1
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="pcrobust", description="Robust LQR with a proof of stability. Gains are u = Kx."
+    )
+    parser.add_argument("--version", action="version", version=f"pcrobust {__version__}")
+    commands = parser.add_subparsers(required=True, dest="command")
+
+    # An abbreviated flag would break as soon as another flag began the same way.
+    listing = commands.add_parser("plants", help="list the installed plants", allow_abbrev=False)
+    listing.set_defaults(run=_plants)
+
+    designing = commands.add_parser(
+        "design", help="design a gain and prove it stable", epilog=_STATUSES, allow_abbrev=False
+    )
+    designing.set_defaults(run=design.run)
+    designing.add_argument("target", help=_TARGET)
+    designing.add_argument("--method", choices=METHODS, default="optimal", help="default: optimal")
+    designing.add_argument("--order", type=int, help="of the surrogate, for galerkin and lmi")
+    designing.add_argument("--solver", choices=SOLVERS, type=str.lower, help="for lmi")
+    designing.add_argument("--save", metavar="FILE", help="write the design (.json) or gain (.mat)")
+    designing.add_argument("--figures", metavar="DIR", help="write the figures that apply")
+
+    proving = commands.add_parser(
+        "certify", help="prove a loop stable, or refute it", epilog=_STATUSES, allow_abbrev=False
+    )
+    proving.set_defaults(run=certify.run)
+    proving.add_argument("target", help=f"{_TARGET}; or a saved design (.json) to recheck")
+    proving.add_argument(
+        "--gain",
+        metavar="K",
+        help="a saved design, a .mat or .npz file with K, or '[[1, 2]]'; default: the open loop",
+    )
+
+    for command in (designing, proving):
+        command.add_argument("--decay", type=float, help="a stricter bound on the poles")
+        command.add_argument(
+            "--time-limit", type=float, default=TIME_LIMIT, metavar="SECONDS", help="for a proof"
+        )
+        command.add_argument(
+            "--option",
+            action="append",
+            default=[],
+            metavar="NAME=VALUE",
+            help="an argument of the plugin, the function or read_problem; may be repeated",
+        )
+    for command in (listing, designing, proving):
+        command.add_argument("--json", action="store_true", help="print JSON")
+    return parser
+
+
+def _plants(_: argparse.Namespace) -> Report:
+    summaries = {}
+    for name in registry.names():
+        try:
+            summaries[name] = (inspect.getdoc(registry.factory(name)) or "").partition("\n")[0]
+        except InputError as error:
+            summaries[name] = f"broken: {error}"
+    width = max(map(len, summaries), default=0)
+    text = "\n".join(f"{name:{width}}  {summary}" for name, summary in summaries.items())
+    return Report(text, summaries, is_good=True)

@@ -1,0 +1,64 @@
+"""From the words of a command line to a `Problem`."""
+
+import ast
+import importlib.util
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from pcrobust import _checks
+from pcrobust.errors import InputError
+from pcrobust.io.files import require_readable
+from pcrobust.io.problems import read_problem
+from pcrobust.plants import registry
+from pcrobust.systems.problem import Problem
+
+
+class Report(NamedTuple):
+    """What a command has to say, for people and for programs."""
+
+    text: str
+    data: dict[str, Any]
+    is_good: bool
+
+
+def load_problem(target: str, settings: Sequence[str]) -> Problem:
+    options = dict(map(_option, settings))
+    if target in registry.names():
+        return registry.load(target, **options)
+    path, _, name = target.rpartition(":")
+    if path.endswith(".py"):
+        return registry.build(_function(path, name), target, options)
+    if target.endswith(".py"):
+        raise InputError(f"name the function that returns the Problem, as in {target}:problem")
+    if os.path.isfile(target) or "." in target or os.sep in target:
+        for option in options:
+            _checks.one_of(option, "option", read_problem.__kwdefaults__ or ())
+        return read_problem(target, **options)
+    return registry.load(target)
+
+
+def _option(setting: str) -> tuple[str, Any]:
+    name, equals, text = setting.partition("=")
+    if not equals:
+        raise InputError(f"--option takes NAME=VALUE; found {setting!r}")
+    try:
+        return name, ast.literal_eval(text.capitalize() if text in ("true", "false") else text)
+    except (ValueError, SyntaxError):
+        return name, text
+
+
+def _function(path: str, name: str) -> Any:
+    """Import a file as a script would see itself: with its neighbours importable."""
+    file = require_readable(path).resolve()
+    module_name = f"_{file.stem}_" if file.stem in sys.modules else file.stem
+    spec: Any = importlib.util.spec_from_file_location(module_name, file)
+    module = sys.modules[module_name] = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(file.parent))
+    try:
+        spec.loader.exec_module(module)
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{path} cannot be run: {type(error).__name__}: {error}") from error
+    functions = [key for key, value in vars(module).items() if callable(value)]
+    return getattr(module, _checks.one_of(name, f"function in {path}", functions))

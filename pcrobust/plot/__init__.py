@@ -1,0 +1,11 @@
+"""Figures. Each function draws on the Matplotlib axes `ax`, or on new ones, and returns them.
+
+`units` maps names to their units, as `Problem.units` does. `parameter` names the one to vary, by
+default the first; the others stay at their mean.
+"""
+
+from pcrobust.plot.gains import costs, gain_norm
+from pcrobust.plot.members import controllability, poles, regions
+from pcrobust.plot.responses import bands, trajectories
+
+__all__ = ["bands", "controllability", "costs", "gain_norm", "poles", "regions", "trajectories"]

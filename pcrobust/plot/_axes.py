@@ -1,0 +1,34 @@
+"""What the figures share. Matplotlib is slow to import, so that waits for the first figure."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pcrobust.errors import InputError
+
+Units = Mapping[str, str] | None
+COLOURS = "viridis"
+
+
+def stacked_axes(ax: Any, count: int) -> Any:
+    """An array of `count` axes: those given, or new ones above each other."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        return add_axes(pyplot.figure(), count)
+    axes = np.ravel(np.array(ax, dtype=object))
+    if len(axes) != count or not all(hasattr(each, "plot") for each in axes):
+        raise InputError(f"ax must be {count} Matplotlib axes; found {ax!r:.80}")
+    return axes
+
+
+def add_axes(figure: Any, count: int) -> Any:
+    figure.set_layout_engine("constrained")
+    figure.set_size_inches(6.4, max(4.2, 0.8 + 1.5 * count))
+    return figure.subplots(count, sharex=True, squeeze=False)[:, 0]
+
+
+def label(name: str, units: Units) -> str:
+    text = f"{name} ({units[name]})" if units and name in units else name
+    return text.replace("$", r"\$")

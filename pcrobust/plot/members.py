@@ -1,0 +1,105 @@
+"""Figures of a plant's members: poles, controllability, and where they are stable."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from pcrobust.analysis.sweeps import log_control_energy, member_poles, surrogate_poles, sweep
+from pcrobust.errors import AccuracyWarning, InputError
+from pcrobust.plot._axes import COLOURS, Units, label, stacked_axes
+from pcrobust.stability.certificate import certify
+from pcrobust.stability.probability import stability_probability
+from pcrobust.systems.plant import Plant, require_plant
+
+_SHADES = {"proved stable": "#9ecae1", "proved unstable": "#e6550d", "undecided": "0.3"}
+
+
+def poles(
+    plant: Plant,
+    K: Any = None,
+    *,
+    order: int | None = None,
+    parameter: str | None = None,
+    units: Units = None,
+    ax: Any = None,
+) -> Any:
+    """The poles along a parameter, with those of the surrogate of `order` if that is given."""
+    gain, line = require_plant(plant)._gain(K), sweep(plant._box, parameter, 60)
+    found = member_poles(plant, gain, line.points)
+    reduced = None if order is None else surrogate_poles(plant, gain, order)
+    [ax] = stacked_axes(ax, 1)
+    colours = np.repeat(line.values, found.shape[1])
+    dots = ax.scatter(found.real, found.imag, s=14, c=colours, cmap=COLOURS, label="plant")
+    if reduced is not None:
+        ax.plot(reduced.real, reduced.imag, "x", color="C3", label=f"surrogate, order {order}")
+    ax.update_datalim([[plant._time.edge, 0]])
+    ax.margins(0.08)
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    edge = plant._time.boundary(np.abs(limits["ylim"]).max())
+    ax.plot(edge.real, edge.imag, color="0.4", linewidth=1, label="stability boundary")
+    title = "Open-loop poles" if K is None else "Closed-loop poles"
+    ax.set(**limits, xlabel="real part", ylabel="imaginary part", title=title)
+    ax.locator_params(axis="x", nbins=6)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, frameon=False)
+    ax.figure.colorbar(dots, ax=ax, label=label(line.name, units))
+    return ax
+
+
+def controllability(
+    plant: Plant, *, parameter: str | None = None, units: Units = None, ax: Any = None
+) -> Any:
+    """det(Wc⁻¹), a measure of the energy that control takes, where the open loop is stable."""
+    line = sweep(require_plant(plant)._box, parameter, 60)
+    energy = log_control_energy(plant, line.points)
+    if np.isnan(energy).all():
+        raise InputError("no member has a regular Gramian: each is unstable or uncontrollable")
+    [ax] = stacked_axes(ax, 1)
+    ax.plot(line.values, energy)
+    ax.set(xlabel=label(line.name, units), ylabel=r"$\log_{10}\ \det(W_c^{-1})$")
+    ax.set_title("Energy needed to move the state")
+    return ax
+
+
+def regions(
+    plant: Plant, K: Any = None, *, time_limit: float = 10, units: Units = None, ax: Any = None
+) -> Any:
+    """The boxes proved stable and proved unstable, for one or two parameters."""
+    from matplotlib.collections import PolyCollection
+    from matplotlib.patches import Patch
+
+    names = list(require_plant(plant).box)
+    if len(names) not in (1, 2):
+        raise InputError(f"regions needs one or two parameters; the plant has {len(names)}")
+    with warnings.catch_warnings():
+        # What stays undecided is there to be seen.
+        warnings.simplefilter("ignore", AccuracyWarning)
+        tolerance = 1e-3 if len(names) == 1 else 5e-3
+        bounds = stability_probability(plant, K, tolerance=tolerance, time_limit=time_limit)
+    [ax] = stacked_axes(ax, 1)
+    lower, upper, stable = bounds._regions
+    if len(names) == 1:
+        lower, upper = np.insert(lower, 1, 0, axis=1), np.insert(upper, 1, 1, axis=1)
+    corners = np.where([[0, 0], [1, 0], [1, 1], [0, 1]], upper[:, None], lower[:, None])
+    shades = np.where(stable, _SHADES["proved stable"], _SHADES["proved unstable"])
+    ax.add_collection(
+        PolyCollection(list(corners), facecolors=shades, edgecolors=shades, linewidths=0.3)
+    )
+    handles: list[Any] = [Patch(color=shade, label=name) for name, shade in _SHADES.items()]
+    if point := certify(plant, K, time_limit=0).counterexample:
+        x, y = [*point.values(), 0.5][:2]
+        handles += ax.plot(x, y, "kx", label="counterexample", clip_on=False)
+    ranges = [*plant.box.values(), (0, 1)]
+    ax.set(xlim=ranges[0], ylim=ranges[1], xlabel=label(names[0], units))
+    ax.set(facecolor=_SHADES["undecided"], ylabel=label(names[1], units) if names[1:] else "")
+    ax.yaxis.set_visible(len(names) == 2)
+    ax.set_title(f"Probability of stability: {bounds.lower:.4f} to {bounds.upper:.4f}")
+    ax.legend(
+        handles=handles,
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.16),
+        ncols=4,
+        frameon=False,
+        fontsize="small",
+    )
+    return ax

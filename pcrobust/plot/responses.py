@@ -1,0 +1,77 @@
+"""Figures of a `Response`, with one axes for each of its "outputs", "states" or "inputs"."""
+
+from typing import Any
+
+import numpy as np
+
+from pcrobust import _checks
+from pcrobust.analysis.response import Response, Signals
+from pcrobust.analysis.sweeps import sweep
+from pcrobust.errors import InputError
+from pcrobust.plot._axes import COLOURS, Units, label, stacked_axes
+
+
+def trajectories(
+    response: Response,
+    *,
+    signals: str = "outputs",
+    parameter: str | None = None,
+    units: Units = None,
+    ax: Any = None,
+) -> Any:
+    """The responses of single members, coloured by a parameter."""
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    chosen = _chosen(response, signals)
+    box = chosen._states.parameters
+    line = sweep(box, parameter, 11)
+    axes = _labelled(response, chosen, units, ax)
+    scale = ScalarMappable(Normalize(line.values[0], line.values[-1]), COLOURS)
+    for point, colour in zip(line.points, np.asarray(scale.to_rgba(line.values)), strict=True):
+        for each, values in zip(axes, chosen.trajectory(**box.named(point)), strict=True):
+            each.plot(response.time, values, color=colour, linewidth=1)
+    axes[0].figure.colorbar(scale, ax=list(axes), label=label(line.name, units), aspect=30)
+    return axes
+
+
+def bands(
+    response: Response,
+    *,
+    signals: str = "outputs",
+    probability: float = 0.9,
+    units: Units = None,
+    ax: Any = None,
+) -> Any:
+    """The mean, and at each time the central band that holds `probability` of the members."""
+    chosen, probability = _chosen(response, signals), _checks.number(probability, "probability")
+    if not 0 < probability <= 1:
+        raise InputError(f"probability must lie between 0 and 1; found {probability:g}")
+    lows, highs = chosen.quantile([(1 - probability) / 2, (1 + probability) / 2])
+    axes = _labelled(response, chosen, units, ax)
+    for each, mean, low, high in zip(axes, chosen.mean, lows, highs, strict=True):
+        [curve] = each.plot(response.time, mean, linewidth=1.2, label="mean")
+        share = f"{100 * probability:g}% of members"
+        each.fill_between(
+            response.time, low, high, facecolor=curve.get_color(), alpha=0.3, label=share
+        )
+    axes[0].legend()
+    return axes
+
+
+def _chosen(response: Response, signals: str) -> Signals:
+    if not isinstance(response, Response):
+        raise InputError(f"response must come from simulate; found {type(response).__name__}")
+    chosen = getattr(response, _checks.one_of(signals, "signals", ("outputs", "states", "inputs")))
+    if not chosen.names:
+        raise InputError(f"the response has no {signals}")
+    return chosen
+
+
+def _labelled(response: Response, chosen: Signals, units: Units, ax: Any) -> Any:
+    axes = stacked_axes(ax, len(chosen.names))
+    for each, name in zip(axes, chosen.names, strict=True):
+        each.set_ylabel(label(name, units))
+        each.margins(x=0)
+    axes[-1].set_xlabel(label("time", {"time": "s", **(units or {})}))
+    return axes

@@ -6,6 +6,7 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
+from pcrobust.chaos.quadrature import corners, unit_points
 from pcrobust.errors import InputError
 from pcrobust.linalg.stacks import eigenvalues, finite
 from pcrobust.systems.plant import Plant
@@ -26,6 +27,15 @@ def sweep(box: Parameters, parameter: str | None, count: int) -> Sweep:
     points = np.repeat(box.mean, count, axis=0)
     points[:, axis] = np.linspace(box.lower[axis], box.upper[axis], count)
     return Sweep(box.names[axis], points[:, axis], points)
+
+
+def scatter(box: Parameters, parameter: str | None) -> Sweep:
+    """As `sweep`, but with the other parameters spread over their ranges too."""
+    line = sweep(box, parameter, 60)
+    if len(box) == 1:
+        return line
+    points = box.physical(np.vstack([corners(len(box), 16), 2 * unit_points(len(box), 256) - 1]))
+    return Sweep(line.name, points[:, box.axis(line.name)], points)
 
 
 def member_poles(plant: Plant, K: Array, x: Array) -> Array:

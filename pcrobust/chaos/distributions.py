@@ -134,6 +134,10 @@ class TabulatedReference:
         return np.asarray(np.interp(q, self.levels, self.values))
 
 
+def _is_standard(family: Any) -> bool:
+    return isinstance(getattr(scipy.stats, str(family.name), None), type(family))
+
+
 def _from_scipy(frozen: Any) -> Law:
     family = frozen.dist if hasattr(frozen, "dist") else frozen
     if isinstance(family, scipy.stats.rv_discrete):
@@ -150,7 +154,7 @@ def _from_scipy(frozen: Any) -> Law:
     lower, upper = map(float, frozen.support())
     if not lower < upper:
         raise InputError("the law's arguments are out of range; its scale must be positive")
-    if family is frozen or type(family) is not type(getattr(scipy.stats, family.name, None)):
+    if family is frozen or not _is_standard(family):
         return other(frozen, lower, upper)
     names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0, "scale": 1, **dict(zip(names, frozen.args, strict=False)), **frozen.kwds}

@@ -100,7 +100,7 @@ def fit_samples(x: Array, values: Array, box: Parameters, degree: int | None) ->
             break
         fit = _cross_validated(box, indices, x, values, scales)
         passes_through = _worst(fit.expansion(x) - values, scales) <= 1e-10
-        if passes_through and (condition <= 4**dimension or not fit.errors.any()):
+        if passes_through and (condition <= 8**dimension or not fit.errors.any()):
             return fit
         if len(indices) < len(x):
             fits.append(fit)

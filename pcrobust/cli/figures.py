@@ -11,6 +11,7 @@ import numpy as np
 from pcrobust import plot
 from pcrobust._checks import Array
 from pcrobust.analysis.response import Response, simulate
+from pcrobust.chaos.quadrature import corners
 from pcrobust.errors import Error, InputError
 from pcrobust.io.files import as_path, write_atomically
 from pcrobust.plot._axes import add_axes
@@ -67,10 +68,11 @@ def write(folder: Path, problem: Problem, design: Design, gains: dict[str, Array
 
 
 def _response(problem: Problem, K: Array, outputs: dict[str, Any]) -> Response:
-    """From the problem's x0, or else from ones, for eight of the mean member's time constants."""
+    """From the problem's x0, or else from ones, until the slowest corner has settled."""
     plant, steps = problem.plant, 600
     if plant.dt:
-        radius = plant._time.worst_growth(plant._closed_loop(K, plant._box.mean))[0]
-        steps = int(np.clip(8 / max(1 - radius, 1e-9), 20, 5000))
+        ends = plant._box.physical(corners(len(plant.parameters), 16))
+        radius = plant._time.worst_growth(plant._closed_loop(K, ends)).max()
+        steps = int(np.clip(6 / abs(1 - radius + 1e-9), 20, 5000))
     x0 = np.ones(len(plant.states)) if problem.x0 is None else problem.x0
     return simulate(plant, K, x0, steps, outputs=outputs, tolerance=0.02)

@@ -9,7 +9,7 @@ from pcrobust import _checks
 from pcrobust._checks import Array, frozen
 from pcrobust.errors import InputError
 from pcrobust.io.plants import decode_exponents
-from pcrobust.stability.certificate import Certificate, recheck
+from pcrobust.stability.certificate import Certificate
 from pcrobust.stability.prover import Piece, Proof
 from pcrobust.systems.plant import Plant
 
@@ -39,7 +39,7 @@ def encode_certificate(certificate: Certificate) -> dict[str, Any]:
 def decode_certificate(
     data: dict[str, Any], plant: Plant, K: Array, decay: float | None
 ) -> Certificate:
-    """A file's word is not a proof either, so "stable" is rechecked."""
+    """A file's word is not a proof either, so "stable" is verified again."""
     verdict = _checks.one_of(data["verdict"], "verdict", ("stable", "unstable", "unknown"))
     proved, reason = _checks.number(data["proved"], "proved"), str(data["reason"])
     certificate = Certificate(plant, K, verdict, decay, proved=proved, reason=reason)
@@ -52,7 +52,7 @@ def decode_certificate(
         coordinates = frozen(_checks.matrix(data["proof"]["coordinates"], "coordinates", n, n))
         pieces = tuple(_piece(piece, len(plant.parameters), n) for piece in data["proof"]["pieces"])
         certificate = replace(certificate, proof=Proof(coordinates, pieces))
-        if not recheck(certificate):
+        if not certificate.verify():
             reason = "the saved proof does not hold for the saved plant and gain"
             return Certificate(plant, K, "unknown", decay, reason=reason)
     return certificate
@@ -68,6 +68,6 @@ def _piece(data: dict[str, Any], dimension: int, n: int) -> Piece:
     )
     if P.shape != (len(exponents), n, n):
         raise InputError(f"P must have shape {(len(exponents), n, n)}; found shape {P.shape}")
-    if (degrees < 0).any() or np.prod(degrees + 1) > 2**17 or degrees.max(initial=0) > 1000:
+    if (degrees < 0).any() or np.prod(degrees + 1) > 2**17:
         raise InputError(f"a piece's degrees are out of range; found {degrees}")
     return Piece(*map(frozen, (centre, radius, exponents, P, degrees.astype(int))))

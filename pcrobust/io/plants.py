@@ -74,7 +74,7 @@ def decode_exponents(data: Any, dimension: int) -> Array:
 
 def _encode_polynomial(polynomial: Polynomial) -> dict[str, Any]:
     def exactly(x: Any) -> float | str:
-        return float(x) if abs(x) < 1e300 and float(x) == x else str(x)
+        return float(x) + 0 if abs(x) < 1e300 and float(x) == x else str(x)
 
     coefficients = np.frompyfunc(exactly, 1, 1)(polynomial.coefficients)
     return {

@@ -185,7 +185,9 @@ def _stacks(A: Any, B: Any, axis: int | None) -> tuple[list[Any], list[Any] | No
         if Bs is not None and len(Bs) == 1 and np.shape(Bs[0]) == (len(As), n) != (n, n):
             Bs = list(Bs[0])
         count = max(len(As), len(Bs or ()))
-        As, Bs = As * (count // len(As)), Bs and Bs * (count // len(Bs))
+        # A single matrix, unlike a stack of one, serves every sample.
+        As = As * count if _is_single(A, As) else As
+        Bs = Bs * count if Bs and _is_single(B, Bs) else Bs
         if len(As) == count and (Bs is None or (len(Bs) == count and _fits(Bs[0], n))):
             readings.append((As, Bs))
     shapes = f"A has shape {_shape(A)}" + ("" if B is None else f" and B has shape {_shape(B)}")
@@ -193,8 +195,8 @@ def _stacks(A: Any, B: Any, axis: int | None) -> tuple[list[Any], list[Any] | No
         raise InputError(f"{shapes}; expected k × n × n and k × n × m, or n × n × k and n × m × k")
     if len(readings) == 2 and any(getattr(M, "ndim", 0) == 3 and M.size > 1 for M in (A, B)):
         raise InputError(
-            f"the axes are ambiguous: {shapes}, so the samples may run along the first or the last. "
-            "Pass or save sample_axis=0 for k × n × n, or -1 for n × n × k"
+            f"the axes are ambiguous: {shapes}, so the samples may run along the first or the "
+            "last. Pass or save sample_axis=0 for k × n × n, or sample_axis=-1 for n × n × k"
         )
     return readings[0]
 
@@ -207,6 +209,10 @@ def _members(value: Any, axis: int) -> list[Any]:
         # An array of models over a grid has several trailing axes, in MATLAB's order.
         array = array.reshape(*array.shape[:2], -1, order="F") if axis else array[:0]
     return list(np.moveaxis(array, axis, 0)) or [np.zeros((0, 1))] if array.ndim >= 3 else [array]
+
+
+def _is_single(value: Any, members: list[Any]) -> bool:
+    return len(members) == 1 and getattr(value, "ndim", 0) < 3
 
 
 def _fits(B: Any, n: int) -> bool:

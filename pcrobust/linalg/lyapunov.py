@@ -4,10 +4,11 @@ import numpy as np
 import scipy.linalg
 
 from pcrobust._checks import Array
-from pcrobust.linalg.stacks import chunks, finite, inverse, solve, symmetric_part
+from pcrobust.linalg.stacks import chunks, eigenvalues, finite, inverse, solve, symmetric_part
 
 # 2⁴⁸ steps of the recursion: a spectral radius within 1e-13 of one counts as unstable.
 _DOUBLINGS = 48
+_NEGLIGIBLE, _LARGE = 1e-8, 1e4
 
 
 @np.errstate(all="ignore")
@@ -16,23 +17,43 @@ def stein(F: Array, Q: Array, X: Array | None = None) -> tuple[Array, Array]:
 
     The two equations share the powers of F. Without X, Y is empty.
     """
-    P = np.array(np.broadcast_to(Q, F.shape))
-    Y = np.empty((len(F), 0, 0)) if X is None else np.array(np.broadcast_to(X, F.shape))
+    Q = np.broadcast_to(Q, F.shape)
+    X = np.empty((len(F), 0, 0)) if X is None else np.broadcast_to(X, F.shape)
+    P, Y, spoilt = _doubling(F, Q, X)
+    # Squaring a companion matrix, or any that is far from normal, cancels all its digits away.
+    # Squaring its triangular Schur form does not.
+    again = np.flatnonzero(spoilt)
+    again = again[np.abs(eigenvalues(F[again])).max(axis=1, initial=0) < 1]
+    for i in again:
+        balanced, (scales, _) = scipy.linalg.matrix_balance(F[i], permute=False, separate=True)
+        T, U = scipy.linalg.schur(balanced)
+        S, back = scales[:, None] * U, U.T / scales
+        covariance = back @ X[i] @ back.T if X.size else X[i]
+        [p], [y], _ = _doubling(T[None], (S.T @ Q[i] @ S)[None], covariance[None])
+        P[i], Y[i] = back.T @ p @ back, S @ y @ S.T if X.size else y
+    return symmetric_part(P), symmetric_part(Y)
+
+
+def _doubling(F: Array, Q: Array, X: Array) -> tuple[Array, Array, Array]:
+    """P, Y, and for which members the powers of F grew large in a way that no units explain."""
+    P, Y, spoilt = np.array(Q), np.array(X), np.zeros(len(F), dtype=bool)
     # Pieces that fit the processor's cache are about twice as fast as the whole stack.
     for part in chunks(len(F), F[:1].size, budget=2**14):
         power, p, y = F[part], P[part], Y[part]
         for _ in range(_DOUBLINGS):
             transposed = np.ascontiguousarray(power.mT)
             p += transposed @ (p @ power)
-            if X is not None:
+            if y.size:
                 y += power @ (y @ transposed)
             size = np.einsum("kij,kij->k", power, power)
-            if not ((size > 1e-10) & (size < np.inf)).any():
+            if not ((size > _NEGLIGIBLE) & (size < np.inf)).any():
                 break
+            if (size > _LARGE).any():
+                spoilt[part] |= np.abs(power * transposed).sum(axis=(1, 2)) > _LARGE
             power = power @ power
-        unstable = ~((size <= 1e-10) & finite(p) & finite(y))
+        unstable = ~((size <= _NEGLIGIBLE) & finite(p) & finite(y))
         p[unstable] = y[unstable] = np.nan
-    return symmetric_part(P), symmetric_part(Y)
+    return P, Y, spoilt
 
 
 @np.errstate(all="ignore")

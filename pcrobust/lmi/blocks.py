@@ -37,7 +37,7 @@ def riccati_lower_bound(
     solves the Riccati equation.
     """
     A, B, P = map(as_expression, (A, B, P))
-    weights = Weights.of(*B._sides, Q, R, N)
+    weights = _weights(B, Q, R, N)
     S, T = _gain_terms(A, B, P, weights, dt)
     return block([[weights.Q - lyapunov_decrease(A, P, dt=dt), T.T], [T, S]])
 
@@ -50,7 +50,7 @@ def gain_recovery(
     If it is semidefinite, X ⪰ (K + S⁻¹T)ᵀ S (K + S⁻¹T): the cost of K beyond P's bound.
     """
     A, B, P = map(as_expression, (A, B, P))
-    plain = Weights.of(*B._sides, 0, R)
+    plain = _weights(B, 0, R)
     cross = plain.N if N is None else as_expression(N)
     S, T = _gain_terms(A, B, P, plain, dt)
     residual = S @ K + T + cross.T
@@ -67,12 +67,17 @@ def guaranteed_cost(
     A, B, Y, L = map(as_expression, (A, B, Y, L))
     time = TimeBase.of(dt)
     a, b, c = time.form(time.edge)
-    root = square_root(Weights.of(*B._sides, Q, R, N).joint)
+    root = square_root(_weights(B, Q, R, N).joint)
     M, Z = A @ Y + B @ L, root @ block([[Y], [L]])
     corner, identity = a * Y + b * (M + M.T), np.eye(len(root))
     if not c:
         return block([[corner, Z.T], [Z, identity]])
     return block([[corner, Z.T, M.T], [Z, identity, 0], [M, 0, Y / -c]])
+
+
+def _weights(B: Expression, Q: Any, R: Any, N: Any = None) -> Weights:
+    n, m = B._sides
+    return Weights.of(n, m, Q, R, N)
 
 
 def _gain_terms(

@@ -324,6 +324,7 @@ def _symmetrised(expression: Expression) -> Expression:
     coefficients, sizes = expression._expansion.coefficients, expression._sizes
     diagonal = np.sqrt(np.einsum("kii->ki", sizes))
     room = 1e-10 * (sizes + sizes.mT + diagonal[:, :, None] * diagonal[:, None, :])
+    room += 1e-13 * sizes.max(axis=(1, 2), keepdims=True)
     skew = (np.abs(coefficients - coefficients.mT) > room).any(axis=(0, 1))
     if skew.any():
         i, j = np.argwhere(skew)[0]

@@ -1,7 +1,7 @@
 """Figures. Each function draws on the Matplotlib axes `ax`, or on new ones, and returns them.
 
 `units` maps names to their units, as `Problem.units` does. `parameter` names the one to vary, by
-default the first; the others stay at their mean.
+default the first.
 """
 
 from pcrobust.plot.gains import costs, gain_norm

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pcrobust.analysis.sweeps import Sweep
 from pcrobust.errors import InputError
 
 Units = Mapping[str, str] | None
@@ -32,3 +33,8 @@ def add_axes(figure: Any, count: int) -> Any:
 def label(name: str, units: Units) -> str:
     text = f"{name} ({units[name]})" if units and name in units else name
     return text.replace("$", r"\$")
+
+
+def swept(line: Sweep, units: Units) -> str:
+    others = ", other parameters at their mean" if line.points.shape[1] > 1 else ""
+    return label(line.name, units) + others

@@ -7,7 +7,7 @@ import numpy as np
 
 from pcrobust.analysis.sweeps import sweep
 from pcrobust.errors import InputError
-from pcrobust.plot._axes import Units, label, stacked_axes
+from pcrobust.plot._axes import Units, stacked_axes, swept
 from pcrobust.synthesis.cost import member_costs, member_floors
 from pcrobust.synthesis.lqr import lqr
 from pcrobust.systems.plant import Plant, require_plant
@@ -63,6 +63,6 @@ def costs(
     top = max([floor.max(), *(v.max() for v in curves.values() if np.isfinite(v).all())])
     if ax.get_ylim()[1] > 2 * top > 0:
         ax.set_ylim(0, 2 * top)
-    ax.set(xlabel=label(line.name, units), ylabel="cost", title="Cost of each member")
+    ax.set(xlabel=swept(line, units), ylabel="cost", title="Cost of each member")
     ax.legend()
     return ax

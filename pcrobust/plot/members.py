@@ -5,9 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from pcrobust.analysis.sweeps import log_control_energy, member_poles, surrogate_poles, sweep
+from pcrobust.analysis.sweeps import (
+    log_control_energy,
+    member_poles,
+    scatter,
+    surrogate_poles,
+    sweep,
+)
 from pcrobust.errors import AccuracyWarning, InputError
-from pcrobust.plot._axes import COLOURS, Units, label, stacked_axes
+from pcrobust.plot._axes import COLOURS, Units, label, stacked_axes, swept
 from pcrobust.stability.certificate import certify
 from pcrobust.stability.probability import stability_probability
 from pcrobust.systems.plant import Plant, require_plant
@@ -24,8 +30,8 @@ def poles(
     units: Units = None,
     ax: Any = None,
 ) -> Any:
-    """The poles along a parameter, with those of the surrogate of `order` if that is given."""
-    gain, line = require_plant(plant)._gain(K), sweep(plant._box, parameter, 60)
+    """The members' poles, coloured by a parameter, and those of the surrogate of `order`."""
+    gain, line = require_plant(plant)._gain(K), scatter(plant._box, parameter)
     found = member_poles(plant, gain, line.points)
     reduced = None if order is None else surrogate_poles(plant, gain, order)
     [ax] = stacked_axes(ax, 1)
@@ -33,7 +39,9 @@ def poles(
     dots = ax.scatter(found.real, found.imag, s=14, c=colours, cmap=COLOURS, label="plant")
     if reduced is not None:
         ax.plot(reduced.real, reduced.imag, "x", color="C3", label=f"surrogate, order {order}")
-    ax.update_datalim([[plant._time.edge, 0]])
+    # Poles on one line must not be magnified until their rounding errors fill the axes.
+    room = (max(np.ptp(found.real), np.ptp(found.imag)) or 1) / 20
+    ax.update_datalim([[plant._time.edge - room, -room], [plant._time.edge + room, room]])
     ax.margins(0.08)
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     edge = plant._time.boundary(np.abs(limits["ylim"]).max())
@@ -56,7 +64,7 @@ def controllability(
         raise InputError("no member has a regular Gramian: each is unstable or uncontrollable")
     [ax] = stacked_axes(ax, 1)
     ax.plot(line.values, energy)
-    ax.set(xlabel=label(line.name, units), ylabel=r"$\log_{10}\ \det(W_c^{-1})$")
+    ax.set(xlabel=swept(line, units), ylabel=r"$\log_{10}\ \det(W_c^{-1})$")
     ax.set_title("Energy needed to move the state")
     return ax
 

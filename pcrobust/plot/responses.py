@@ -8,7 +8,7 @@ from pcrobust import _checks
 from pcrobust.analysis.response import Response, Signals
 from pcrobust.analysis.sweeps import sweep
 from pcrobust.errors import InputError
-from pcrobust.plot._axes import COLOURS, Units, label, stacked_axes
+from pcrobust.plot._axes import COLOURS, Units, label, stacked_axes, swept
 
 
 def trajectories(
@@ -31,7 +31,7 @@ def trajectories(
     for point, colour in zip(line.points, np.asarray(scale.to_rgba(line.values)), strict=True):
         for each, values in zip(axes, chosen.trajectory(**box.named(point)), strict=True):
             each.plot(response.time, values, color=colour, linewidth=1)
-    axes[0].figure.colorbar(scale, ax=list(axes), label=label(line.name, units), aspect=30)
+    axes[0].figure.colorbar(scale, ax=list(axes), label=swept(line, units), aspect=30)
     return axes
 
 

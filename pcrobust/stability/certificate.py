@@ -13,8 +13,8 @@ from pcrobust._display import Readable, point_text, pole_text
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
 from pcrobust.stability import exact
-from pcrobust.stability.loop import Loop, excess
-from pcrobust.stability.prover import Proof, accepts
+from pcrobust.stability.loop import excess
+from pcrobust.stability.prover import Proof
 from pcrobust.stability.search import Finding, Search
 from pcrobust.systems.plant import Plant, require_plant
 
@@ -96,22 +96,6 @@ class Certificate(Readable):
             lines = [f"unknown{goal}: {100 * self.proved:.6g}% of the probability is proved"]
         lines += [self.reason] if self.reason else []
         return "\n  ".join(lines + scope(self.plant, self.coverage))
-
-
-def recheck(certificate: Certificate) -> bool:
-    """As `verify`, but by the search's quick floating-point test where that is enough."""
-    plant, proof = certificate.plant, certificate.proof
-    if proof is None or not exact.covers(proof.pieces, len(plant.parameters)):
-        return False
-    loop = Loop(
-        plant._source.rational, certificate.K, plant._time, plant._time.bound(certificate.decay)
-    )
-    # A P that is not symmetric, or is in other coordinates, is not what that test expects.
-    is_usual = all(np.array_equal(piece.P, piece.P.mT) for piece in proof.pieces)
-    is_usual &= np.array_equal(loop.coordinates, proof.coordinates)
-    return (
-        is_usual and all(accepts(loop, piece) for piece in proof.pieces)
-    ) or certificate.verify()
 
 
 def scope(plant: Plant, coverage: float) -> list[str]:

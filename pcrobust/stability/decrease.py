@@ -14,6 +14,8 @@ from pcrobust.chaos.quadrature import corners
 from pcrobust.linalg.stacks import chunks, finite, symmetric_part, unit_diagonal, whitener
 from pcrobust.stability.loop import Loop
 
+_UNDERFLOW = 1e-300
+
 
 class Outcome(NamedTuple):
     """For each box: whether the decrease is definite, by which Bernstein degrees, and how much
@@ -81,7 +83,8 @@ def _decrease(
     N_near, d_near = N_near + loop.rounding * N_far, d_near + loop.rounding * d_far
     error = np.abs(a) * d_far * d_near * size + abs(c) * N_far.mT @ size @ N_near
     error += abs(b) * size @ (d_far * N_near + d_near * N_far)
-    return M.map(symmetric_part), loop.rounding * (error + error.mT)
+    largest = (1 + N_far + d_far + size).max(axis=(1, 2), keepdims=True)
+    return M.map(symmetric_part), loop.rounding * (error + error.mT) + _UNDERFLOW * largest**2
 
 
 def _select(M: Polynomial, boxes: Array) -> Polynomial:

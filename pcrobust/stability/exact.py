@@ -96,16 +96,17 @@ def _lower_bounds(M: Terms, degrees: Sequence[int]) -> Any:
     The terms within `degrees` give Bernstein coefficients. The others are bounded one by one.
     """
     centre = (0,) * len(degrees)
+    degrees = [min(int(k), max(e[axis] for e in M)) for axis, k in enumerate(degrees)]
     [W] = _whiteners(M[centre][None])
     M = {exponent: W.T @ matrix @ W for exponent, matrix in M.items()}
     unit = np.abs(M[centre]).max()
-    head = np.zeros((*(int(k) + 1 for k in degrees), *W.shape), dtype=object)
+    head = np.zeros((*(k + 1 for k in degrees), *W.shape), dtype=object)
     for exponent, matrix in M.items():
         if all(k <= most for k, most in zip(exponent, degrees, strict=True)):
             head[exponent] += matrix * 2**180
         else:
             head[centre] -= _worst(matrix, unit, is_even=not any(k % 2 for k in exponent))
-    for axis, degree in enumerate(map(int, degrees)):
+    for axis, degree in enumerate(degrees):
         # With w = t − s and t + s = 1, column k holds wᵏ in the basis tⁱ s^(degree − i) ≥ 0.
         table = np.zeros((degree + 1, degree + 1), dtype=object)
         for k in range(degree + 1):

@@ -53,7 +53,8 @@ class Loop:
         self.coordinates = np.diag(1 / scales)
         self.numerator = self.numerator.map(lambda c: c * scales / scales[:, None])
         self.magnitude = Polynomial(exponents, sizes[used] * scales / scales[:, None])
-        for _ in range(3 if n <= _MOST_STATES_TO_TURN else 0):
+        self.is_turned = False
+        for _ in range(4 if n <= _MOST_STATES_TO_TURN else 0):
             Y = time.lyapunov(self(z).mT, np.eye(n))[0]
             Y = Y[finite(Y)]
             if not len(Y) or np.linalg.eigvalsh(unit_diagonal(Y[0])[0])[0] > 1e-7:
@@ -72,7 +73,7 @@ class Loop:
             float
         )
         correction = np.linalg.inv((left @ right).astype(float))
-        self.coordinates = U
+        self.coordinates, self.is_turned = U, True
         self.numerator = Polynomial(self.numerator.exponents, turned @ correction)
         self.magnitude = Polynomial(self.numerator.exponents, 4 * abs(turned) @ abs(correction))
 

@@ -1,5 +1,6 @@
 """How far the box of parameters can be scaled before stability is lost."""
 
+import contextlib
 import math
 import time
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from pcrobust._checks import Array
 from pcrobust._display import Readable, point_text
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.stability.certificate import TIME_LIMIT, scope
-from pcrobust.stability.search import Search
+from pcrobust.stability.search import Finding, Search, refit_limit
 from pcrobust.systems.plant import Plant, require_plant
 
 _LARGEST_SCALE = 2.0**20
@@ -69,40 +70,46 @@ def stability_margin(
     if search.excess(middle)[0] >= 0:
         return Margin(0.0, 0.0, box.named(middle[0]), plant.coverage, tuple(notes))
 
-    # Scales up to `lower` are proved, and those from `ceiling` on are refuted or out of reach.
-    lower, upper, ceiling, point, scale, refuted = 0.0, math.inf, math.inf, None, 1.0, 0
-    while ceiling - lower > tolerance and time.monotonic() < deadline:
-        reach = search.reaching(centre, centre + scale)
-        if reach is None and plant._source.is_fit:
-            notes.append("the plant is known only on its box, so no larger scale was tried")
+    # Scales in `proved` are proved, and those from `ceiling` on are refuted or out of reach.
+    proved, upper, ceiling, point, scale, refuted = [0.0], math.inf, math.inf, None, 1.0, 0
+    while ceiling - proved[-1] > tolerance and time.monotonic() < deadline:
+        if scale > _LARGEST_SCALE or (scale > 1 and plant._source.is_fit):
+            known = "the plant is known only on its box, so " if plant._source.is_fit else ""
+            notes.append(f"{known}no larger scale was tried")
             break
-        finding, share = None, (time.monotonic() + deadline) / 2
-        if reach is not None:
-            local, origin, radius = reach
-            finding = local.decide(origin, radius, share)
-        if finding and finding.verdict == "stable":
-            lower, refuted = scale, 0
-        elif finding and finding.verdict == "unstable" and finding.point is not None:
+        finding = _decide(search, scale, (time.monotonic() + deadline) / 2)
+        if finding.verdict == "stable":
+            proved, refuted = [*proved, scale], 0
+        elif finding.verdict == "unstable" and finding.point is not None:
             z = _first_unstable(search, box.standard(finding.point[None])[0], tolerance)
             upper, point, refuted = float(np.abs(z).max()), box.physical(z[None])[0], refuted + 1
-            ceiling = min(ceiling, upper)
+            # A function's counterexample overrules a proof about a fit that missed it.
+            ceiling, proved = min(ceiling, upper), [s for s in proved if s < upper or s == 0]
         else:
             ceiling = scale
-        if lower >= _LARGEST_SCALE:
-            notes.append("no larger scale was tried")
-            break
         # The counterexample is usually near the margin, so aim close to it rather than halfway.
-        step = (ceiling - lower) / (16 if ceiling == upper and refuted < 3 else 2)
-        scale = 2 * lower if ceiling == math.inf else ceiling - max(step, 0.9 * tolerance)
+        step = (ceiling - proved[-1]) / (16 if ceiling == upper and refuted < 3 else 2)
+        scale = 2 * proved[-1] if ceiling == math.inf else ceiling - max(step, 0.9 * tolerance)
     else:
-        if upper - lower > tolerance:
-            cause = (
-                "the time ran out" if ceiling - lower > tolerance else "the fit reaches no further"
-            )
-            notes.append(f"the margin is enclosed only in [{lower:.7g}, {upper:.7g}]: {cause}")
+        if upper - proved[-1] > tolerance:
+            is_late = time.monotonic() >= deadline
+            cause = "the time ran out" if is_late else "the proof reaches no further"
+            notes.append(f"the margin is enclosed only in [{proved[-1]:.7g}, {upper:.7g}]: {cause}")
             warn(notes[-1], AccuracyWarning)
+    if proved[-1] > 1 and not plant._source.exact:
+        limit = refit_limit(plant._source)
+        notes.append(f"beyond the box they are about new fits, with errors of at most {limit:.2g}")
     counterexample = None if point is None else box.named(point)
-    return Margin(min(lower, upper), upper, counterexample, plant.coverage, tuple(notes))
+    return Margin(proved[-1], upper, counterexample, plant.coverage, tuple(notes))
+
+
+def _decide(search: Search, scale: float, deadline: float) -> Finding:
+    """The finding on the scaled box; "unknown" if the model cannot be evaluated or fitted there."""
+    centre = np.zeros(search.loop.dimension)
+    with contextlib.suppress(InputError):
+        if reach := search.reaching(centre, centre + scale):
+            return reach[0].decide(*reach[1:], deadline)
+    return Finding("unknown")
 
 
 def _first_unstable(search: Search, z: Array, tolerance: float) -> Array:

@@ -86,12 +86,23 @@ def stability_probability(
         low, high = (box.standard(physical(centres + side * radii)) for side in (-1, 1))
         return box.mass((low + high) / 2, (high - low) / 2)
 
+    points, truth = search.witnesses(centre, radius, deadline)
+    witnesses, belied = search.source.box.standard(points), False
     boxes, stable, unstable = Boxes(centre, radius, weigh), 0.0, 0.0
     regions, kept = [(np.zeros((0, len(box))), np.zeros((0, len(box))), np.zeros(0, dtype=bool))], 0
     with progress("bounding the probability", 1.0, bar_format="{l_bar}{bar}| {elapsed}") as bar:
-        while len(boxes) and boxes.unsettled > goal and time.monotonic() < deadline:
+        while (
+            len(boxes)
+            and boxes.unsettled - boxes.abandoned * (boxes.abandoned > goal) > goal
+            and time.monotonic() < deadline
+        ):
             centres, radii, weights = boxes.take(2 * search.prover.batch)
             signs, scores = _settle(search, centres, radii, deadline)
+            # A box is not settled, and is not worth cutting, if the true plant belies its fit.
+            inside = (np.abs(witnesses[:, None] - centres) <= radii).all(axis=2)
+            is_belied = (inside & (np.outer(np.sign(truth), signs) > 0)).any(axis=0)
+            signs[is_belied], scores[is_belied] = 0, 0
+            belied |= is_belied.any()
             stable, unstable = (
                 stable + weights[signs > 0].sum(),
                 unstable + weights[signs < 0].sum(),
@@ -105,10 +116,8 @@ def stability_probability(
     lower, upper = float(coverage * stable / total), float(1 - coverage * unstable / total)
     notes = scope(plant, coverage)
     if boxes.unsettled > goal:
-        notes.append(
-            f"the probability is enclosed only in [{lower:.7g}, {upper:.7g}]. Raise the time "
-            "limit or the tolerance"
-        )
+        advice = "the plant contradicts its fit" if belied else "raise the time limit or tolerance"
+        notes.append(f"the probability is enclosed only in [{lower:.7g}, {upper:.7g}]: {advice}")
         warn(notes[-1], AccuracyWarning)
     settled = Regions(*map(np.concatenate, zip(*regions, strict=True)))
     return Probability(lower, max(upper, lower), coverage, tuple(notes), settled)

@@ -13,7 +13,7 @@ from pcrobust.stability.decrease import decreases, inertia
 from pcrobust.stability.loop import Loop
 
 _MOST_FLOATS_FOR_A_BOX = 2**23
-_MOST_STATES_FOR_AN_LMI = 24
+_MOST_STATES_FOR_AN_LMI = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,10 +111,3 @@ class Prover:
         total = degree + 2 * int(exponents.sum(axis=1).max())
         by_pairs = multi.count(self._dimension, degree) * len(exponents) ** 2 // 2 + 1
         return min(multi.count(self._dimension, total), by_pairs) * self.loop.n**2
-
-
-def accepts(loop: Loop, piece: Piece) -> bool:
-    """Whether a piece, whose constant term comes first, passes the floating-point test."""
-    P, bounds = Polynomial(piece.exponents, piece.P[:, None]), np.array([loop.bound])
-    outcome = decreases(loop, piece.centre[None], piece.radius[None], bounds, P)
-    return bool(outcome.definite[0] and inertia(piece.P[:1])[0] > 0)

@@ -19,6 +19,8 @@ from pcrobust.systems.sources import FunctionSource, Source
 from pcrobust.systems.timebase import TimeBase
 
 _MOST_PROOF_BYTES = 2**28
+_OUT_OF_TIME = "the time ran out"
+_TOO_WIDE = "the plant's polynomials lose all their digits on so wide a box. Prove it in parts"
 
 
 class Finding(NamedTuple):
@@ -40,7 +42,7 @@ class Search:
         self._has_function = not (source.exact or source.is_fit)
 
     def reaching(self, centre: Array, radius: Array) -> tuple["Search", Array, Array] | None:
-        """A search that is valid on a box which may stick out of the source's, and the box in it.
+        """A search that is valid on a box which may exceed the source's, and the box in it.
 
         A function is fitted anew. None if there are only samples, or the new fit is much worse.
         """
@@ -52,7 +54,7 @@ class Search:
         ends = box.physical(np.array([centre - radius, centre + radius])).T.tolist()
         wider = FunctionSource(box.with_laws(distributions.uniform(*e) for e in ends), self.source)
         try:
-            if wider.fit_error > max(1e-4, 2 * self.source.fit_error):
+            if wider.fit_error > refit_limit(self.source):
                 return None
         except InputError:
             return None
@@ -64,7 +66,7 @@ class Search:
         return np.concatenate([excess(self.loop.time, self.loop.bound, A) for A in parts])
 
     def pole(self, x: Array) -> complex:
-        """The least stable pole at one point; of the sample, if that is less stable than the fit."""
+        """The least stable pole at one point; of a sample there, if that is worse than the fit."""
         members = [self._members(x[None])]
         if known := self.source.samples():
             members.append(self._closed(known[1][(known[0] == x).all(axis=1)]))
@@ -72,27 +74,37 @@ class Search:
         pole = poles[self.loop.time.growth(poles).argmax()]
         return complex(pole.real, abs(pole.imag))
 
+    def witnesses(self, centre: Array, radius: Array, deadline: float) -> tuple[Array, Array]:
+        """Points of a box at which more is known than the fit tells, and the true excess there."""
+        box = self.source.box
+        if self._has_function:
+            x = box.physical(self._survey(centre, radius, _share(deadline)))
+            found = self._refute_function(centre, centre, radius, deadline)
+            x = x if found is None or found.point is None else np.vstack([x, found.point])
+            return x, self.excess(x)
+        x, AB = self.source.samples() or (np.zeros((0, len(box))), self.source(box.mean)[:0])
+        inside = (np.abs(box.standard(x) - centre) <= radius + 1e-12).all(axis=1)
+        return x[inside], excess(self.loop.time, self.loop.bound, self._closed(AB[inside]))
+
     def refute(self, centre: Array, radius: Array, deadline: float) -> Finding:
         """Look for an unstable point of the plant and of its fit, without trying to prove."""
         count = int(np.clip(2**23 // self.loop.n**3, 16, 64 * 2 ** min(self.loop.dimension, 4)))
         starts = centre + radius * survey(self.loop.dimension, count)
         z, value = worst_point(self.loop.excess, starts, centre, radius, deadline)
-        if known := self.source.samples():
-            x, AB = known
-            inside = (np.abs(self.source.box.standard(x) - centre) <= radius + 1e-12).all(axis=1)
-            values = excess(self.loop.time, self.loop.bound, self._closed(AB[inside]))
+        if self.source.samples():
+            x, values = self.witnesses(centre, radius, deadline)
             if values.max(initial=-1) >= 0:
-                return Finding("unstable", x[inside][values.argmax()])
+                return Finding("unstable", x[values.argmax()])
         if self._has_function and (found := self._refute_function(z, centre, radius, deadline)):
             return found
-        return self._refuted_at(z) if value >= 0 else Finding("unknown", reason="the time ran out")
+        return self._refuted_at(z) if value >= 0 else Finding("unknown", reason=_OUT_OF_TIME)
 
     def decide(
         self, centre: Array, radius: Array, deadline: float, weigh: Weigh | None = None
     ) -> Finding:
         """Refute, or else split the box until each part has a Lyapunov matrix."""
         finding = self.refute(centre, radius, deadline)
-        if finding.point is not None:
+        if finding.reason != _OUT_OF_TIME:
             return finding
         boxes, probes = Boxes(centre, radius, weigh), survey(self.loop.dimension, 4)
         pieces: list[Piece] = []
@@ -114,7 +126,7 @@ class Search:
                     )
                     if value >= 0:
                         found = self._refuted_at(z)
-                        if found.verdict == "unknown":
+                        if found.verdict == "unknown" and self._has_function:
                             return self._refute_function(z, centre, radius, deadline) or found
                         return found
                     boxes.split(centres[open_], radii[open_], attempt.scores[open_])
@@ -128,21 +140,20 @@ class Search:
         return finding._replace(proved=max(1 - boxes.unsettled, 0.0))
 
     def _refuted_at(self, z: Array) -> Finding:
+        """The finding for a point at which the loop's polynomials are unstable."""
         x = self.source.box.physical(z[None])
-        if self._has_function and self.excess(x)[0] < 0:
+        if self.excess(x)[0] >= 0:
+            return Finding("unstable", x[0])
+        if self._has_function:
             return Finding("unknown", x[0], reason="the fit is unstable where the model is not")
-        return Finding("unstable", x[0])
+        return Finding("unknown", reason=_TOO_WIDE)
 
     def _refute_function(
         self, hint: Array, centre: Array, radius: Array, deadline: float
     ) -> Finding | None:
         """Search the user's own function, which may have features that its fit lacks."""
-        box, seconds = self.source.box, min(1.0, (deadline - time.monotonic()) / 4)
-        each = self.source.seconds_per_point + 1e-5 + 1e-8 * self.loop.n**3
-        count = 2 ** int(np.log2(np.clip(seconds / each, 8, 2048)))
-        # These are the points of the fit, and its checks, so a slow model is not called for most.
-        points = np.vstack([survey(len(box), count), corners(len(box), 32)])
-        starts = np.vstack([hint, centre + radius * points])
+        box, seconds = self.source.box, _share(deadline)
+        starts = np.vstack([hint, self._survey(centre, radius, seconds)])
         z, value = worst_point(
             lambda z: self.excess(box.physical(z)),
             starts,
@@ -152,11 +163,28 @@ class Search:
         )
         return Finding("unstable", box.physical(z[None])[0]) if value >= 0 else None
 
+    def _survey(self, centre: Array, radius: Array, seconds: float) -> Array:
+        each = self.source.seconds_per_point + 1e-5 + 1e-8 * self.loop.n**3
+        count = 2 ** int(np.log2(np.clip(seconds / each, 8, 2048)))
+        # These are the points of the fit, and its checks, so a slow model is not called for most.
+        return centre + radius * np.vstack([survey(len(centre), count), corners(len(centre), 32)])
+
     def _members(self, x: Array) -> Array:
-        if self._has_function:
-            return self._closed(self.source(x))
-        return self.loop(self.source.box.standard(x))
+        # The plant's own values round less than its polynomials, unless its coordinates are bad.
+        if self.loop.is_turned and not self._has_function:
+            return self.loop(self.source.box.standard(x))
+        return self._closed(self.source(x))
 
     def _closed(self, AB: Array) -> Array:
         with np.errstate(all="ignore"):
             return np.asarray(AB[..., : self.loop.n] + AB[..., self.loop.n :] @ self.K)
+
+
+def refit_limit(source: Source) -> float:
+    """The largest error that a new fit on a wider box may have."""
+    return max(1e-6, 2 * source.fit_error)
+
+
+def _share(deadline: float) -> float:
+    """The seconds that one look at the user's function may take."""
+    return min(1.0, (deadline - time.monotonic()) / 4)

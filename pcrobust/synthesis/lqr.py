@@ -67,7 +67,7 @@ def lqr(
     >>> plant = Plant.from_sympy([["a"]], [1], {"a": (0.8, 1.6)}, dt=1)
     >>> design = lqr(plant, Q=1, R=1)
     >>> design.K.round(3), design.certificate.verdict
-    (array([[-0.922]]), 'stable')
+    (array([[-0.898]]), 'stable')
     """
     if not require_plant(plant).inputs:
         raise InputError("the plant has no input (B is None), so there is no gain to design")

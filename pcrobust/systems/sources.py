@@ -37,7 +37,10 @@ class Rational(NamedTuple):
         return cls.of(Polynomial(*expansion.over(box.uniform()).monomials()))
 
     def rounded(self) -> "Rational":
-        return Rational(*(part.map(lambda c: c.astype(float)) for part in self))
+        try:
+            return Rational(*(part.map(lambda c: c.astype(float)) for part in self))
+        except OverflowError:
+            raise InputError("the plant's entries overflow on its box; change the units") from None
 
 
 class Source(ABC):
@@ -110,7 +113,7 @@ class RationalSource(Source):
     ratio: Rational
     errors: Array | None = None
     formula: Callable[[Array], Array] | None = None
-    """The entries as the user wrote them, which round less than over a common denominator."""
+    """The entries as the user wrote them, which round less than the ratio does."""
 
     def __post_init__(self) -> None:
         self.exact = self.errors is None

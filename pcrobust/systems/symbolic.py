@@ -54,7 +54,7 @@ def symbolic_source(A: Any, B: Any, box: Parameters) -> Source:
     common = common.quo_ground(common.const())
     cleared = {entry: top * common.exquo(bottom) for entry, (top, bottom) in fractions.items()}
     ratio = Rational(_polynomial([cleared[e] for e in AB], AB.shape), _polynomial([common], ()))
-    return RationalSource(box, ratio, formula=None if common == 1 else formula)
+    return RationalSource(box, ratio, formula=formula)
 
 
 def _entries(A: Any, B: Any, symbols: dict[str, Any]) -> sympy.Matrix:
@@ -158,16 +158,24 @@ class _Formula:
         return {key: value for key, value in vars(self).items() if key != "_compiled"}
 
     @functools.cached_property
-    def _compiled(self) -> Callable[..., list[Any]]:
-        return sympy.lambdify(self._symbols, list(self._AB), ["scipy", "numpy"], dummify=True)
+    def _compiled(self) -> tuple[Array, list[int], Callable[..., list[Any]]]:
+        """The constant entries, the places of the others, and the function that gives those."""
+        entries = self._AB.flat()
+        places = [i for i, entry in enumerate(entries) if not entry.is_Rational]
+        constants = np.array([entry if entry.is_Rational else 0 for entry in entries], dtype=float)
+        varying = [entries[i] for i in places]
+        return constants, places, sympy.lambdify(self._symbols, varying, ["scipy", "numpy"])
 
     def __call__(self, x: Array) -> Array:
         try:
+            constants, places, function = self._compiled
+            values = np.tile(constants.astype(complex), (len(x), 1))
             with np.errstate(all="ignore"):
-                entries = [np.broadcast_to(e, len(x)) for e in self._compiled(*x.T)]
-            values = np.array(entries, dtype=complex).T.reshape(len(x), *self._AB.shape)
+                for place, column in zip(places, function(*x.T), strict=True):
+                    values[:, place] = column
         except Exception as error:
             raise InputError(f"the SymPy entries cannot be evaluated: {error}") from error
+        values = values.reshape(len(x), *self._AB.shape)
         for i in np.flatnonzero((~np.isfinite(values) | (values.imag != 0)).any(axis=(1, 2))):
             _checks.real_array(values[i], f"at {point_text(self._box.named(x[i]))}: [A B]")
         return np.ascontiguousarray(values.real)

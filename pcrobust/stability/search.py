@@ -88,7 +88,7 @@ class Search:
 
     def refute(self, centre: Array, radius: Array, deadline: float) -> Finding:
         """Look for an unstable point of the plant and of its fit, without trying to prove."""
-        count = int(np.clip(2**23 // self.loop.n**3, 16, 64 * 2 ** min(self.loop.dimension, 4)))
+        count = int(np.clip(2**20 // self.loop.n**3, 16, 64 * 2 ** min(self.loop.dimension, 4)))
         starts = centre + radius * survey(self.loop.dimension, count)
         z, value = worst_point(self.loop.excess, starts, centre, radius, deadline)
         if self.source.samples():

@@ -35,9 +35,14 @@ def rules(plant: Plant) -> Iterator[Rule]:
 
 
 def has_settled(estimate: Estimate, rule: Rule, plant: Plant) -> bool:
-    """Small rules are cheap, so they are held to more digits."""
+    """Small rules are cheap, so they are held to more digits.
+
+    The change measures the error of the coarser rule. That of the finer one is far smaller.
+    """
     work = len(rule.points) * len(plant.states) ** 3
-    return estimate.error <= (1e-8 if work < 2**14 else 1e-6) * abs(estimate.value)
+    is_dear = work >= 2**20 and len(rule.points) > 200
+    tolerance = 1e-4 if is_dear else 1e-6 if work >= 2**14 else 1e-8
+    return estimate.error <= tolerance * abs(estimate.value)
 
 
 def member_costs(plant: Plant, K: Array, weights: Weights, x: Array) -> Array:

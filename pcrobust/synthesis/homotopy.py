@@ -7,7 +7,7 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.synthesis.descent import Descent
-from pcrobust.synthesis.objective import Members
+from pcrobust.synthesis.objective import EFFORT_NEAR_THE_EDGE, Members
 from pcrobust.systems.weights import Weights
 
 
@@ -20,23 +20,23 @@ def stabilise(members: Members, K: Array, weights: Weights, rate: float) -> tupl
     """
     members = replace(members, shares=np.full(len(members.AB), 1 / len(members.AB)))
     excess = members.excess(K)
-    gap, emphasis = abs(excess.max()) / 4 + 1e-3 * rate, 1.0
-    for _ in range(100):
-        worst = excess.max()
-        if not np.isfinite(worst):
-            break
+    gap, emphasis, history = abs(excess.max()) / 4 + 1e-3 * rate, 1.0, [excess.max()]
+    while np.isfinite(worst := history[-1]) and len(history) < 100:
         loose = replace(members, bounds=members.bounds + worst + gap)
-        objective = partial(loose.evaluate, weights=replace(weights, Q=emphasis * weights.Q))
-        result = Descent().minimise(objective, K, 1e-5, steps=12)
+        pressing = replace(weights, Q=emphasis * weights.Q)
+        objective = partial(loose.evaluate, weights=pressing, effort=EFFORT_NEAR_THE_EDGE)
+        result = Descent().minimise(objective, K, 1e-4, steps=8)
         if result is None:
             break
         K = result[0]
         excess = members.excess(K)
-        gained = worst - excess.max()
+        history.append(excess.max())
+        gained = worst - history[-1]
         gap = (gap + gained) / 4
-        if excess.max() < -1e-9 * rate or gap < 1e-7 * (abs(worst) + 1e-3 * rate):
+        is_stuck = len(history) > 12 and min(history[:-6]) - history[-1] < history[-1] / 50
+        if history[-1] < -1e-9 * rate or is_stuck or gap < 1e-7 * (abs(worst) + 1e-3 * rate):
             break
         # With dear inputs the poles move little in each round, so cheapen them.
         if gained < worst / 4:
-            emphasis = min(4 * emphasis, 1e8)
+            emphasis = min(3 * emphasis, 1e6)
     return K, excess

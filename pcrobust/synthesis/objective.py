@@ -1,4 +1,4 @@
-"""A weighted sum of members' costs, with its gradient and a model of its curvature."""
+"""A weighted sum of members' costs, with its gradient and its curvature."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,18 +11,28 @@ from pcrobust.linalg.stacks import chunks, finite
 from pcrobust.systems.timebase import TimeBase
 from pcrobust.systems.weights import Weights
 
+EFFORT_NEAR_THE_EDGE = 2**24
+"""Close to instability the Hessian's model is poor, and the true one is worth much more work."""
+
 
 class Evaluation(NamedTuple):
+    """Derivatives are with respect to K, flattened by rows."""
+
     value: float
     gradient: Array
-    """With respect to K, flattened by rows."""
-    curvature: Array
+    metric: Array
+    """A semidefinite model of the Hessian."""
+    correction: Array
+    """What the model lacks, as far as that was worked out."""
+    is_exact: bool
 
     def plus(self, other: "Evaluation", weight: float) -> "Evaluation":
         return Evaluation(
             self.value + weight * other.value,
             self.gradient + weight * other.gradient,
-            self.curvature + weight * other.curvature,
+            self.metric + weight * other.metric,
+            self.correction + weight * other.correction,
+            self.is_exact and other.is_exact,
         )
 
 
@@ -47,26 +57,45 @@ class Members:
         return np.asarray(np.concatenate(growth) - self.bounds)
 
     @np.errstate(all="ignore")
-    def evaluate(self, K: Array, weights: Weights) -> Evaluation | None:
+    def evaluate(self, K: Array, weights: Weights, effort: float = 2**18) -> Evaluation | None:
         """Σ share · tr(P X0), whose gradient is Σ share · 2(SK + T)Y.
 
-        The curvature is Gauss–Newton's 2S ⊗ Y, which is exact at a member's own optimum, plus
-        2ggᵀ/cost, which is what remains as the member nears instability.
+        The metric is Gauss–Newton's 2S ⊗ Y, which is exact at a member's own optimum, plus
+        2ggᵀ/cost, which is what remains as the member nears instability. The whole Hessian takes a
+        Lyapunov solve for each entry of K, and is found if that is within `effort` operations.
         """
         m, n = K.shape
-        value, gradient = 0.0, np.zeros(m * n)
-        blocks, spikes = np.zeros((m * m, n * n)), np.zeros((m * n, m * n))
+        is_exact = len(self.AB) * m * n * (n**3 + 50) <= effort
+        value, gradient, blocks = 0.0, np.zeros(m * n), np.zeros((m * m, n * n))
+        spikes, cross = np.zeros((2, m * n, m * n))
         for part in chunks(len(self.AB), (n + m) ** 2, budget=2**18):
             AB, shares = self.AB[part], self.shares[part]
             A, B = self.time.shifted(AB[..., :n], AB[..., n:], self.bounds[part, None, None])
-            P, Y = self.time.lyapunov(A + B @ K, weights.closed(K), weights.X0)
-            if not finite(P).all():
+            closed = A + B @ K
+            P, Y = self.time.lyapunov(closed, weights.closed(K), weights.X0)
+            costs = np.einsum("kij,ij->k", P, weights.X0)
+            if not (costs >= 0).all():
                 return None
             S, T = self.time.gain_terms(A, B, P, weights.R, weights.N)
-            costs = np.einsum("kij,ij->k", P, weights.X0)
-            slopes = (2 * (S @ K + T) @ Y).reshape(len(P), -1)
+            G = S @ K + T
+            slopes = (2 * G @ Y).reshape(len(P), -1)
             value, gradient = value + shares @ costs, gradient + shares @ slopes
             blocks += (S.reshape(len(P), -1).T * shares) @ Y.reshape(len(P), -1)
-            spikes += (slopes.T * np.where(costs > 0, shares / costs, 0)) @ slopes
-        curvature = 2 * (blocks.reshape(m, m, n, n).swapaxes(1, 2).reshape(m * n, -1) + spikes)
-        return Evaluation(float(value), gradient, curvature) if finite(curvature) else None
+            spikes += 2 * (slopes.T * np.where(costs > 0, shares / costs, 0)) @ slopes
+            if is_exact:
+                cross += np.tensordot(self._through_cost_to_go(closed, B, G, Y), shares, (1, 0))
+        metric = 2 * blocks.reshape(m, m, n, n).swapaxes(1, 2).reshape(m * n, -1) + spikes
+        correction = cross + cross.T - spikes if is_exact else cross
+        if not finite(metric + correction):
+            return None
+        return Evaluation(float(value), gradient, metric, correction, is_exact)
+
+    def _through_cost_to_go(self, closed: Array, B: Array, G: Array, Y: Array) -> Array:
+        """How each entry of K changes the gradient through P: (entries, members, entries)."""
+        count, m, n = G.shape
+        sources = np.eye(m * n).reshape(-1, 1, m, n).mT @ G
+        stack = np.broadcast_to(closed, sources.shape).reshape(-1, n, n)
+        change = self.time.lyapunov(stack, (sources + sources.mT).reshape(-1, n, n))[0]
+        zero = np.zeros((1, 1))
+        _, T = self.time.gain_terms(closed, B, change.reshape(sources.shape), zero, zero)
+        return np.asarray(2 * T @ Y).reshape(m * n, count, m * n)

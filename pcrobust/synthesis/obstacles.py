@@ -21,6 +21,10 @@ _HIDDEN, _NEARLY_HIDDEN = 1e-13, 1e-6
 _MOST_STATES_FOR_HURWITZ = 8
 
 
+class ImpossibleError(DesignError):
+    """It is proved that there is no gain, so another start is of no use."""
+
+
 class _Mode(NamedTuple):
     distance: float
     """From a plant in which the mode is hidden, relative to the plant's size."""
@@ -63,7 +67,9 @@ def no_gain(plant: Plant, points: Array, bound: float) -> DesignError:
     advice = "Narrow the parameters, or schedule the gain on them"
     if conflict := _conflict(plant._time, plant._source(suspects), bound):
         places = " and ".join(f"({_where(plant, suspects[i])})" for i in conflict)
-        return DesignError(f"no gain {goal}, and that is proved: none serves {places}. {advice}")
+        return ImpossibleError(
+            f"no gain {goal}, and that is proved: none serves {places}. {advice}"
+        )
     places = " and ".join(dict.fromkeys(f"({_where(plant, x)})" for x in points[:3]))
     return DesignError(
         f"a gain that {goal} was not found; it is not proved that none exists. The search ended "
@@ -85,7 +91,7 @@ def _unstabilisable(plant: Plant, x: Array, mode: _Mode, bound: float) -> Design
     fault = f"at {_where(plant, x)}, {mode.text} is unstabilisable"
     advice = "Add an input that reaches it, or narrow the parameters"
     if mode.distance <= _HIDDEN:
-        return DesignError(
+        return ImpossibleError(
             f"no gain {_goal(plant, bound)}, and that is proved: {fault}, since no input "
             f"moves it. {advice}"
         )

@@ -21,7 +21,7 @@ def stabilise(members: Members, K: Array, weights: Weights, rate: float) -> tupl
     members = replace(members, shares=np.full(len(members.AB), 1 / len(members.AB)))
     excess = members.excess(K)
     gap, emphasis, history = abs(excess.max()) / 4 + 1e-3 * rate, 1.0, [excess.max()]
-    while np.isfinite(worst := history[-1]) and len(history) < 100:
+    while -1e-3 * rate <= (worst := history[-1]) < np.inf and len(history) < 100:
         loose = replace(members, bounds=members.bounds + worst + gap)
         pressing = replace(weights, Q=emphasis * weights.Q)
         objective = partial(loose.evaluate, weights=pressing, effort=EFFORT_NEAR_THE_EDGE)

@@ -1,6 +1,6 @@
 """The gain with the lowest expected cost, kept stable by the prover's counterexamples."""
 
-import contextlib
+import itertools
 import math
 import time
 from typing import NamedTuple
@@ -9,20 +9,17 @@ import numpy as np
 
 from pcrobust import _checks
 from pcrobust._checks import Array
-from pcrobust.chaos import indices as multi
-from pcrobust.chaos.quadrature import Rule
 from pcrobust.errors import DesignError
 from pcrobust.stability.certificate import Certificate, examine
-from pcrobust.synthesis.barrier import Minimiser
+from pcrobust.synthesis.barrier import ROUGH, Minimiser, Setting
 from pcrobust.synthesis.cost import Estimate, has_settled, rules
-from pcrobust.synthesis.galerkin import default_order, galerkin_gain
 from pcrobust.synthesis.nominal import nominal_solution
 from pcrobust.synthesis.obstacles import ImpossibleError
+from pcrobust.synthesis.starts import further_starts, usual_starts
 from pcrobust.systems.plant import Plant
 from pcrobust.systems.weights import Weights
 
-_MOST_STATES_FOR_A_START = 120
-_FIRST, _ROUGH, _FINE = 3e-3, 1e-4, 1e-6
+_FINE = 1e-6
 
 
 class Optimum(NamedTuple):
@@ -37,66 +34,74 @@ def optimal_gain(
     """Descend from several starts on a coarse rule, refine the best, and prove it."""
     what = f"a gain with {weights.N.size:,} entries"
     _checks.require_memory(10.0 * weights.N.size**2, what, "Use method='nominal', or fewer inputs.")
-    remaining = rules(plant)
-    rule = coarsest = next(remaining)
-    minimiser, K, value = _best_start(plant, weights, decay, rule)
+    bound, remaining = plant._time.bound(decay), rules(plant)
+    P, nominal = nominal_solution(plant, weights, bound)
+    setting = Setting.of(plant, weights, bound, next(remaining), P, nominal)
+    value, minimiser = _best_start(setting, nominal, decay)
     for rule in remaining:
-        coarse, (K, value) = value, minimiser.minimise(rule, K, _ROUGH)
+        coarse, value = value, minimiser.refine(rule, ROUGH)
         estimate = Estimate(value, abs(value - coarse))
-        if has_settled(estimate, rule, plant):
+        # Beside the edge of stability rules converge slowly, and the barrier costs as much.
+        is_enough = minimiser.is_held_back and estimate.error <= 1e-4 * value
+        if has_settled(estimate, rule, plant) or (is_enough and len(rule.points) > 200):
             break
     seconds, may_relax = seconds if prove else math.inf, prove
     while True:
-        K, value = minimiser.minimise(rule, K, _FINE)
+        value = minimiser.refine(rule, _FINE)
         # A gain that is held close to the edge may be too hard to prove, so keep time for another.
-        allowed = seconds / 2 if may_relax and minimiser.is_held_back else seconds
-        start = time.monotonic()
-        certificate, finding = examine(plant, K, decay, allowed, prove)
+        has_fallback, start = may_relax and minimiser.is_held_back, time.monotonic()
+        allowed = seconds / 2 if has_fallback else seconds
+        certificate, finding = examine(plant, minimiser.K, decay, allowed, prove)
         seconds = max(seconds - (time.monotonic() - start), seconds / 2)
         if finding.point is not None:
-            minimiser.guard(finding.point, K)
-        elif finding.verdict == "unknown" and may_relax and minimiser.is_held_back:
+            minimiser.guard(finding.point)
+        elif finding.verdict == "unknown" and has_fallback:
             may_relax = False
             minimiser.relax()
         else:
-            # A singular X0 was widened for the descent, so its cost is not quite the user's.
-            cost = estimate._replace(value=value) if minimiser.weights is weights else None
-            return Optimum(K, cost, certificate if prove else None)
-        K, _ = minimiser.minimise(coarsest, K, _ROUGH)
+            # With X0 widened, the descent's cost is not quite the user's.
+            cost = estimate._replace(value=value) if setting.weights is weights else None
+            return Optimum(minimiser.K, cost, certificate if prove else None)
+        minimiser.minimise()
 
 
-def _best_start(
-    plant: Plant, weights: Weights, decay: float | None, rule: Rule
-) -> tuple[Minimiser, Array, float]:
-    """The lowest of the minima near the Galerkin and the nominal gains that a quick search for
-    unstable members does not refute."""
-    bound = plant._time.bound(decay)
-    nominal = nominal_solution(plant, weights, bound)
-    starts, order = [nominal[1]], default_order(plant, _MOST_STATES_FOR_A_START)
-    if multi.count(len(plant.parameters), order) * len(plant.states) <= _MOST_STATES_FOR_A_START:
-        with contextlib.suppress(DesignError):
-            starts.insert(0, galerkin_gain(plant, weights, bound, order))
-    results: list[tuple[Minimiser, Array, float]] = []
+def _best_start(setting: Setting, nominal: Array, decay: float | None) -> tuple[float, Minimiser]:
+    """The lowest minimum on the coarse rule that a search for unstable members does not refute."""
+    results: list[tuple[float, Minimiser]] = []
     visited: list[Array] = []
-    while starts:
-        K, earlier = starts.pop(0), list(visited)
-        minimiser = Minimiser(plant, weights, bound, *nominal)
-        try:
-            while True:
-                K, _ = minimiser.minimise(rule, K, _FIRST)
-                if results and any(_is_near(K, other) for other in earlier):
-                    break
-                K, value = minimiser.minimise(rule, K, _ROUGH)
-                visited.append(K)
-                point = examine(plant, K, decay, 0, prove=False)[1].point
-                if point is None:
-                    results.append((minimiser, K, value))
-                    break
-                minimiser.guard(point, K)
-        except DesignError as error:
-            if isinstance(error, ImpossibleError) or not (results or starts):
+    failures = []
+
+    def descend(start: Array) -> None:
+        minimiser, known = Minimiser(setting, start), list(visited) if results else []
+        is_draft = True
+        while True:
+            value = minimiser.minimise(is_draft)
+            if is_draft and any(_is_near(minimiser.K, other) for other in known):
+                return None
+            visited.append(minimiser.K)
+            # Until a guard is needed a glance will do, since the proof is still to come.
+            seconds = math.inf if minimiser.is_guarded else 0
+            point = examine(setting.plant, minimiser.K, decay, seconds, prove=False)[1].point
+            if point is not None:
+                minimiser.guard(point)
+            elif is_draft and minimiser.is_guarded:
+                is_draft = False
+            else:
+                return results.append((minimiser.minimise() if is_draft else value, minimiser))
+
+    arguments = setting.plant, setting.weights, setting.bound
+    further = itertools.takewhile(lambda _: not results, further_starts(*arguments))
+    for starts in (usual_starts(*arguments, nominal), further):
+        for start in starts:
+            try:
+                descend(start)
+            except ImpossibleError:
                 raise
-    return min(results, key=lambda result: result[2])
+            except DesignError as error:
+                failures.append(error)
+        if results:
+            return min(results, key=lambda result: result[0])
+    raise failures[0]
 
 
 def _is_near(K: Array, other: Array) -> bool:

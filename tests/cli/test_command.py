@@ -1,0 +1,106 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.io
+
+import pcrobust as pr
+from pcrobust.cli import main
+
+import cases
+from support import assert_close
+
+MODEL = """
+import pcrobust as pr
+from neighbour import GAIN
+
+def problem(reach=0.5):
+    print("chatter")
+    return pr.Problem(pr.Plant.from_sympy([["1 + a"]], [GAIN], {"a": (-reach, reach)}, dt=1), 1, 1)
+"""
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "model.py").write_text(MODEL)
+    (tmp_path / "neighbour.py").write_text("GAIN = 1")
+
+    def call(line):
+        status = main(line.split())
+        out, err = capsys.readouterr()
+        return status, json.loads(out) if "--json" in line else out + err
+
+    return call
+
+
+def test_python_dash_m_works_on_a_plain_terminal():
+    command = [sys.executable, "-m", "pcrobust", "certify", "two-mass-spring"]
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    result = subprocess.run(command, capture_output=True, text=True, env=environment)
+    assert (result.returncode, result.stderr) == (1, "")
+    assert "unstable at k = 10" in result.stdout
+
+
+def test_the_papers_method(run):
+    status, report = run("design f16 --method lmi --order 2 --solver QICS --json")
+    assert (status, report["convention"], report["verdict"]) == (0, "u = Kx", "stable")
+    np.testing.assert_allclose(report["K"], cases.AUTHORS_GAINS[2], rtol=1e-4)
+    assert report["comparison"]["optimal"]["cost"] < report["cost"]
+
+
+def test_the_f16_saved_as_matlab_would_gives_the_plugins_gain(run, f16):
+    V = np.arange(400, 901, 100, dtype=np.uint16)
+    A, B = (np.dstack(stack) for stack in zip(*(f16.plant.at(V=v) for v in V), strict=True))
+    variables = {"A": A, "B": B, "V": V, "Ts": 0.01, "Q": f16.Q, "R": f16.R}
+    scipy.io.savemat("f16.mat", variables, do_compression=True)
+    assert_close(run("design f16.mat --json")[1]["K"], run("design f16 --json")[1]["K"], 1e-8)
+
+
+def test_a_function_in_a_file_is_designed_saved_and_rechecked(run):
+    status, report = run("design model.py:problem --option reach=0.8 --save design.json --json")
+    assert status == 0
+    assert pr.Design.load("design.json").K.tolist() == report["K"]
+    assert run("design model.py:problem --save gain.mat")[0] == 0
+    status, text = run("certify design.json")
+    assert (status, "rechecked in exact arithmetic" in text) == (0, True)
+    for gain in ("design.json", "gain.mat", "[[-1]]"):
+        assert run(f"certify model.py:problem --gain {gain}")[0] == 0
+    assert run("certify design.json --decay 0.5")[0] == 1
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "text"),
+    [
+        ("design model.py:problem --option reach=0.9 --method nominal", 1, "unstable at a = 0.9"),
+        ("design two-mass-spring --time-limit 0", 1, "unknown"),
+        ("design model.py:problem --option reach=2", 1, "no gain stabilises"),
+        ("certify model.py:problem --gain [[1]]", 1, "sign convention"),
+        ("design f-16", 2, "Did you mean 'f16'"),
+        ("design f16 --order -1", 2, "order must be"),
+        ("design f16 --option flatten", 2, "NAME=VALUE"),
+        ("design f16 --save nowhere/design.json", 2, "does not exist"),
+        ("design absent.mat", 2, "cannot read absent.mat"),
+        ("design model.py", 2, "name the function"),
+        ("design model.py:problems", 2, "Did you mean 'problem'"),
+        ("certify f16 --gain [[1,2]]", 2, "K must have shape (2, 4)"),
+    ],
+)
+def test_exit_statuses_and_messages(run, line, status, text):
+    found, output = run(line)
+    assert found == status
+    assert text in output
+
+
+@pytest.mark.parametrize(
+    ("target", "absent"), [("f16", set()), ("two-mass-spring --option dt=0", {"controllability"})]
+)
+def test_the_figures_that_apply_are_written(run, tmp_path, target, absent):
+    assert run(f"design {target} --figures out/figures")[0] == 0
+    names = {"open-loop-poles", "closed-loop-poles", "controllability", "gain-norm"}
+    names |= {"trajectories", "bands", "costs", "regions"}
+    assert {path.stem for path in (tmp_path / "out" / "figures").iterdir()} == names - absent

@@ -45,10 +45,10 @@ def decreases(loop: Loop, centres: Array, radii: Array, bounds: Array, P: Polyno
     definite = usable & (_least(M.coefficients[0]) - total > room)
     degrees = np.zeros(centres.shape, dtype=int)
     open_ = np.flatnonzero(usable & ~definite)
-    probes = _select(M, open_)(corners(loop.dimension, 8))
-    open_ = open_[_least(probes).min(axis=0) > room[open_]]
+    slack = _least(_select(M, open_)(corners(loop.dimension, 8))).min(axis=0) - room[open_]
+    open_, slack = open_[slack > 0], slack[slack > 0]
     if len(open_):
-        head = _head_degrees(M.exponents, masses[:, open_].mean(axis=1), loop.n)
+        head = _head_degrees(M.exponents, (masses[:, open_] / slack).mean(axis=1), loop.n)
         degrees[open_] = head
         for part in chunks(len(open_), np.prod(head + 1) * loop.n**2):
             boxes = open_[part]
@@ -96,14 +96,15 @@ def _least(stack: Array) -> Array:
 
 
 def _head_degrees(exponents: Array, masses: Array, n: int) -> Array:
-    """Bernstein degrees that hold as much of the terms' mass as a fixed amount of work allows."""
+    """The lowest Bernstein degrees that leave out little of the masses, which are relative to the
+    slack at some corners; or lower ones, if those would be too much work."""
     degrees, lost, budget = exponents.max(axis=0), 0.0, max(2**17 // n**2, 64)
     while degrees.any():
         top = exponents == degrees
         losses = np.where(degrees > 0, masses @ top, np.inf)
         axis = np.argmin(losses / np.log1p(1 / np.maximum(degrees, 1)))
         lost += losses[axis]
-        if lost > 1e-3 and np.prod(degrees + 1.0) <= budget:
+        if lost > 0.3 and np.prod(degrees + 1.0) <= budget:
             break
         exponents, masses = exponents[~top[:, axis]], masses[~top[:, axis]]
         degrees = exponents.max(axis=0)

@@ -8,8 +8,8 @@ boxes, each with a polynomial P. With V = UᵀPU, it is valid if the pieces cove
 where c ≤ 0. Then V ≻ 0 everywhere: where it first became singular, Vx = 0 would give xᵀMx ≤ 0.
 For the same reason d never vanishes, so M/d² is the decrease of the Lyapunov function xᵀVx.
 
-All the numbers that decide are Python integers. Floating point only suggests changes of
-coordinates; a bad suggestion can fail a valid proof, but cannot pass an invalid one.
+All the numbers that decide are Python integers. Floating point only suggests factors and changes
+of coordinates; a bad suggestion can fail a valid proof, but cannot pass an invalid one.
 """
 
 import math
@@ -38,7 +38,7 @@ def verify(plant: Any, K: Any, form: Sequence[Any], proof: Any) -> bool:
         return covers(proof.pieces, top.exponents.shape[1]) and all(
             _holds(N, denominator, E, weights, piece) for piece in proof.pieces
         )
-    except (ArithmeticError, ValueError, np.linalg.LinAlgError):
+    except (ArithmeticError, ValueError, IndexError, np.linalg.LinAlgError):
         return False
 
 
@@ -87,7 +87,8 @@ def _holds(N: Terms, d: Terms, E: Any, form: Any, piece: Any) -> bool:
     centre = (0,) * len(piece.centre)
     if c > 0 or centre not in P or centre not in M:
         return False
-    return _definite(P[centre][None]) and _definite(_lower_bounds(M, piece.degrees))
+    at_centre = _whitened({centre: P[centre]}, centre)[centre]
+    return _definite(at_centre[None]) and _definite(_lower_bounds(M, piece.degrees))
 
 
 def _lower_bounds(M: Terms, degrees: Sequence[int]) -> Any:
@@ -97,10 +98,9 @@ def _lower_bounds(M: Terms, degrees: Sequence[int]) -> Any:
     """
     centre = (0,) * len(degrees)
     degrees = [min(int(k), max(e[axis] for e in M)) for axis, k in enumerate(degrees)]
-    [W] = _whiteners(M[centre][None])
-    M = {exponent: W.T @ matrix @ W for exponent, matrix in M.items()}
+    M, shape = _whitened(M, centre), M[centre].shape
     unit = np.abs(M[centre]).max()
-    head = np.zeros((*(k + 1 for k in degrees), *W.shape), dtype=object)
+    head = np.zeros((*(k + 1 for k in degrees), *shape), dtype=object)
     for exponent, matrix in M.items():
         if all(k <= most for k, most in zip(exponent, degrees, strict=True)):
             head[exponent] += matrix * 2**180
@@ -113,37 +113,45 @@ def _lower_bounds(M: Terms, degrees: Sequence[int]) -> Any:
             for i, j in np.ndindex(k + 1, degree - k + 1):
                 table[i + j, k] += (-1) ** (k - i) * math.comb(k, i) * math.comb(degree - k, j)
         head = np.moveaxis(np.tensordot(table, head, axes=(1, axis)), 0, axis)
-    return head.reshape(-1, *W.shape)
+    return head.reshape(-1, *shape)
 
 
 def _worst(matrix: Any, unit: int, is_even: bool) -> Any:
     """E with E + 2¹⁸⁰·t·matrix ⪰ 0 for all t in [−1, 1], or in [0, 1] for an even power."""
-    values, vectors = np.linalg.eigh((matrix / unit).astype(float))
-    values, V = (np.frompyfunc(int, 1, 1)(x * 2.0**60) for x in (values, vectors))
+    values, V = map(_suggestion, np.linalg.eigh((matrix / unit).astype(float)))
     residue = matrix * 2**180 - (V * values) @ V.T * unit
     sizes = np.maximum(-values, 0) if is_even else np.abs(values)
     return (V * sizes) @ V.T * unit + np.diag(np.abs(residue).sum(axis=1))
 
 
 def _definite(stack: Any) -> bool:
-    """Whether a congruence makes each symmetric matrix strictly diagonally dominant."""
-    W = _whiteners(stack)
-    S = W.mT @ stack @ W
-    return bool((2 * np.diagonal(S, axis1=1, axis2=2) > np.abs(S).sum(axis=2)).all())
+    """Whether each symmetric matrix is LLᵀ plus a strictly diagonally dominant matrix."""
+    units = np.abs(stack).max(axis=(1, 2), keepdims=True)
+    rounded = (stack / units).astype(float)
+    spare = np.linalg.eigvalsh(rounded)[:, :1, None] / 2 * np.eye(stack.shape[-1])
+    L = _suggestion(np.linalg.cholesky(rounded - spare))
+    rest = stack * 2**120 - L @ L.mT * units
+    return bool((2 * np.diagonal(rest, axis1=1, axis2=2) > np.abs(rest).sum(axis=2)).all())
 
 
-def _whiteners(stack: Any) -> Any:
-    """A guess at integer matrices W that make each WᵀMW a multiple of the identity."""
-    rounded = (stack / np.abs(stack).max(axis=(1, 2), keepdims=True)).astype(float)
-    W = np.linalg.inv(np.linalg.cholesky(rounded)).mT
-    return np.frompyfunc(int, 1, 1)(W * 2.0**60)
+def _whitened(terms: Terms, centre: tuple[int, ...]) -> Terms:
+    """WᵀMW, with W a guess at what makes the constant term a multiple of the identity."""
+    rounded = (terms[centre] / np.abs(terms[centre]).max()).astype(float)
+    W = _suggestion(np.linalg.inv(np.linalg.cholesky(rounded)).T)
+    return {exponent: W.T @ matrix @ W for exponent, matrix in terms.items()}
+
+
+def _suggestion(floats: Any) -> Any:
+    """Integers near 2⁶⁰ times the floats."""
+    return np.frompyfunc(int, 1, 1)(floats * 2.0**60)
 
 
 def _integers(*arrays: Any) -> list[Any]:
     """The arrays, all multiplied by one positive number that makes them integers."""
-    exact = [np.frompyfunc(Fraction, 1, 1)(np.array(array, dtype=object)) for array in arrays]
-    scale = math.lcm(*(x.denominator for array in exact for x in np.ravel(array)))
-    return [np.frompyfunc(lambda x: int(x * scale), 1, 1)(array) for array in exact]
+    split = np.frompyfunc(lambda x: x.as_integer_ratio(), 1, 2)
+    ratios = [split(np.array(array, dtype=object)) for array in arrays]
+    scale = math.lcm(*{int(x) for _, bottom in ratios for x in np.ravel(bottom)})
+    return [top * (scale // bottom) for top, bottom in ratios]
 
 
 def _collect(terms: Iterable[tuple[Any, Any]]) -> Terms:

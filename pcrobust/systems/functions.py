@@ -13,6 +13,7 @@ from pcrobust._checks import Array
 from pcrobust._display import point_text, progress
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import InputError
+from pcrobust.systems.timebase import TimeBase
 
 _CACHE_BYTES = 2**28
 
@@ -57,6 +58,13 @@ def require_dt(found: Any, dt: float) -> None:
         raise InputError(f"dt = {dt:g} disagrees with the model's dt = {found}. {advice}")
 
 
+def period_of(found: Any, dt: float | None) -> float:
+    """The user's dt, which must agree with the model's own; or else that one."""
+    period = TimeBase.of(found if dt is None else dt).dt
+    require_dt(found, period)
+    return period
+
+
 def require_arguments(function: Any, names: Iterable[str], leading: int = 0) -> None:
     """Check that `function` takes the parameters by name, after `leading` other arguments."""
     if not callable(function):
@@ -91,17 +99,21 @@ class ModelFunction:
     """A user's function as a map from points to stacks of [A B]. No point is evaluated twice."""
 
     def __init__(
-        self, function: Callable[..., Any], box: Parameters, dt: float, executor: Executor | None
+        self,
+        function: Callable[..., Any],
+        box: Parameters,
+        dt: float | None,
+        executor: Executor | None,
     ) -> None:
         require_arguments(function, box.names)
         if executor is not None and not hasattr(executor, "submit"):
             raise InputError(f"executor must be a concurrent.futures.Executor; found {executor!r}")
-        self._function, self._box, self._dt, self._executor = function, box, dt, executor
+        self._function, self._box, self._executor = function, box, executor
         self._cache: dict[bytes, Array] = {}
         self._seconds, self._calls = 0.0, 0
         centre = box.physical(np.zeros((1, len(box))))[0]
         self.centre = next(self._members([box.named(centre)]))
-        require_dt(self.centre.dt, dt)
+        self.dt = period_of(self.centre.dt, dt)
         self._cache[(centre + 0.0).tobytes()] = self.centre.AB
 
     @property
@@ -120,7 +132,7 @@ class ModelFunction:
         start, results = time.perf_counter(), {}
         with progress("evaluating the model", len(points)) as bar:
             for key, member in zip(points, self._members(list(points.values())), strict=True):
-                require_dt(member.dt, self._dt)
+                require_dt(member.dt, self.dt)
                 if member.AB.shape != self.centre.AB.shape:
                     raise InputError(
                         f"at {point_text(points[key])}: [A B] has shape {member.AB.shape}, but "

@@ -15,7 +15,7 @@ from pcrobust.chaos.fitting import Fit, fit_samples
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.systems import sources, stacked
-from pcrobust.systems.functions import ModelFunction
+from pcrobust.systems.functions import ModelFunction, period_of
 from pcrobust.systems.symbolic import symbolic_source
 from pcrobust.systems.timebase import TimeBase
 from pcrobust.systems.trim import Linearizer
@@ -67,7 +67,7 @@ class Plant(Readable):
         f: Callable[..., Any],
         parameters: Mapping[str, Any],
         *,
-        dt: float,
+        dt: float | None = None,
         degree: int | None = None,
         executor: Executor | None = None,
         states: Names = None,
@@ -78,14 +78,15 @@ class Plant(Readable):
 
         Costs use `f` itself. Proofs and LMIs use a polynomial fit of total degree `degree`, which
         is chosen if left out. `f` is called once for each point, through `executor` if given.
+        A system brings its own names and `dt`.
         """
-        parameters, dt, degree = Parameters.of(parameters), TimeBase.of(dt).dt, _degree(degree)
+        parameters, degree = Parameters.of(parameters), _degree(degree)
         box, coverage = parameters.central_box(coverage)
         function = ModelFunction(f, box, dt, executor)
         source = sources.FunctionSource(box, function, degree)
         states = function.centre.states if states is None else states
         inputs = function.centre.inputs if inputs is None else inputs
-        return cls(source, parameters, coverage, dt, states, inputs)._checked()
+        return cls(source, parameters, coverage, function.dt, states, inputs)._checked()
 
     @classmethod
     def from_nonlinear(
@@ -95,7 +96,7 @@ class Plant(Readable):
         *,
         x: Any,
         u: Any,
-        dt: float = 0,
+        dt: float | None = None,
         fixed: Iterable[str] = (),
         constraints: Callable[..., Any] | None = None,
         limits: Mapping[str, tuple[float, float]] | None = None,
@@ -107,7 +108,7 @@ class Plant(Readable):
     ) -> "Plant":
         """From nonlinear equations, trimmed and linearised at each parameter value.
 
-        `trim` explains `dynamics`, `x`, `u`, `fixed`, `constraints` and `limits`. The plant's
+        `trim` explains `dynamics`, `x`, `u`, `dt`, `fixed`, `constraints` and `limits`. The plant's
         state and input are deviations from each member's own equilibrium.
         """
         parameters = Parameters.of(parameters)
@@ -117,7 +118,7 @@ class Plant(Readable):
         return cls.from_function(
             model,
             parameters,
-            dt=dt,
+            dt=model.dt,
             degree=degree,
             executor=executor,
             states=model.states,
@@ -160,7 +161,7 @@ class Plant(Readable):
         B: Any,
         parameters: Mapping[str, Any] | None = None,
         *,
-        dt: float,
+        dt: float | None = None,
         degree: int | None = None,
         states: Names = None,
         inputs: Names = None,
@@ -169,8 +170,13 @@ class Plant(Readable):
         """From linearisations: `points` maps each name to its values, and A is (samples, n, n).
 
         Without `parameters`, each is uniform over the range of its values. The plant is the
-        polynomial fit of total degree `degree`, which is chosen if left out.
+        polynomial fit of total degree `degree`, which is chosen if left out. A may also be a list
+        of `control.StateSpace`, which bring their own B, names and `dt`; B is then None.
         """
+        A, B, first = stacked.unpack_systems(A, B)
+        dt = period_of(first.dt, dt)
+        states = first.states if states is None else states
+        inputs = first.inputs if inputs is None else inputs
         parameters, x = stacked.sample_points(points, parameters)
         box, coverage = parameters.central_box(coverage)
         AB = stacked.matrices(A, B, x, parameters)

@@ -13,7 +13,7 @@ from pcrobust.chaos import indices as multi
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.quadrature import corners
 from pcrobust.errors import InputError
-from pcrobust.systems.functions import pair
+from pcrobust.systems.functions import Member, as_member, pair
 
 
 def sample_points(
@@ -37,6 +37,19 @@ def _members(stack: Any, name: str) -> list[Any]:
         return list(stack)
     except TypeError:
         raise InputError(f"{name} must be a stack of matrices; found {stack!r:.80}") from None
+
+
+def unpack_systems(A: Any, B: Any) -> tuple[Any, Any, Member]:
+    """The matrices of a list of state-space objects, and what the first says about itself."""
+    systems = _members(A, "A")
+    if not systems or not all(hasattr(system, "A") and hasattr(system, "B") for system in systems):
+        return systems, B, Member(np.zeros((0, 0)))
+    if B is not None:
+        raise InputError("B must be None if A is a list of systems, which bring their own")
+    members = [as_member(system) for system in systems]
+    if len(periods := {member.dt for member in members}) > 1:
+        raise InputError(f"the systems' dt disagree; found {periods}")
+    return [system.A for system in systems], [system.B for system in systems], members[0]
 
 
 def matrices(A: Any, B: Any, x: Array, parameters: Parameters) -> Array:

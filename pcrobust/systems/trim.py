@@ -11,7 +11,7 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import Readable, point_text, table
 from pcrobust.errors import InputError
-from pcrobust.systems.functions import require_arguments, require_dt
+from pcrobust.systems.functions import period_of, require_arguments
 from pcrobust.systems.timebase import TimeBase
 
 _STEP = 4e-6
@@ -39,7 +39,7 @@ def trim(
     *,
     x: Any,
     u: Any,
-    dt: float = 0,
+    dt: float | None = None,
     fixed: Iterable[str] = (),
     constraints: Callable[..., Any] | None = None,
     limits: Mapping[str, tuple[float, float]] | None = None,
@@ -56,6 +56,8 @@ def trim(
     x, u
         The first guess: vectors, or functions of the parameters that return them. A guess that
         is an equilibrium is kept.
+    dt
+        By default the system's own, or else 0 for continuous time.
     fixed
         Names of the states and inputs that stay at their guess.
     constraints
@@ -86,17 +88,18 @@ class Linearizer:
         names: Iterable[str],
         x: Any,
         u: Any,
-        dt: float,
+        dt: float | None,
         fixed: Iterable[str],
         constraints: Callable[..., Any] | None,
         limits: Mapping[str, tuple[float, float]] | None,
         states: Sequence[str] | None,
         inputs: Sequence[str] | None,
     ) -> None:
-        self._time = TimeBase.of(dt)
+        own = getattr(dynamics, "dt", None)
+        self.dt = period_of(own, 0 if dt is None and own is None else dt)
+        self._time = TimeBase.of(self.dt)
         self._is_system = hasattr(dynamics, "updfcn")
         if self._is_system:
-            require_dt(dynamics.dt, self._time.dt)
             # python-control ignores a misspelt key, so each must be declared if any is.
             for name in names if dynamics.params else ():
                 _checks.one_of(name, "key of the system's params", dynamics.params)

@@ -123,10 +123,7 @@ def test_the_states_units_change_no_verdict(f16, exponents):
     units, speeds = 10.0 ** np.array(exponents), np.linspace(400, 900, 6)
     A, B = map(np.array, zip(*(f16.plant.at(V=V) for V in speeds), strict=True))
     A, B = A * units[:, None] / units, B * units[:, None]
-    with pytest.MonkeyPatch.context() as patch:
-        # The fit's error is relative to the largest entry, which the units decide.
-        patch.setattr(pr.Plant, "_checked", lambda plant: plant)
-        plant = pr.Plant.from_samples({"V": speeds}, A, B, dt=0.01, degree=5)
+    plant = pr.Plant.from_samples({"V": speeds}, A, B, dt=0.01, degree=5)
     assert_proved(plant)
     assert_proved(plant, cases.PAPERS_GAIN / units)
     assert pr.certify(plant, -cases.PAPERS_GAIN / units).verdict == "unstable"

@@ -102,8 +102,10 @@ def test_python_control_systems_bring_their_labels():
     def system(k):
         return control.ss([[k]], [[1]], [[1]], 0, 0.1, states=["level"], inputs=["valve"])
 
-    plant = pr.Plant.from_function(system, {"k": (0, 1)}, dt=0.1)
-    assert (plant.states, plant.inputs) == (("level",), ("valve",))
+    stack = pr.Plant.from_samples({"k": [0, 1]}, [system(0), system(1)], None)
+    for plant in (stack, pr.Plant.from_function(system, {"k": (0, 1)})):
+        assert (plant.states, plant.inputs, plant.dt) == (("level",), ("valve",), 0.1)
+        assert_close(np.hstack(plant.at(k=0.3)), [[0.3, 1]], 1e-12)
     for dt in (0, 0.2):
         with pytest.raises(pr.InputError, match=r"disagrees with the model's dt = 0\.1"):
             pr.Plant.from_function(system, {"k": (0, 1)}, dt=dt)
@@ -137,6 +139,7 @@ def test_a_bad_model_is_named(function, message):
         (lambda: scalar("1/z"), "denominator z vanishes"),
         (lambda: scalar("1/(z - 0.3)**2"), r"vanishes on the box, at or next to z = 0\.3"),
         (lambda: scalar("z", dt=-1), "dt must be"),
+        (lambda: pr.Plant.from_function(model, RANGES), "dt must be the sampling period"),
         (lambda: pr.Plant.from_samples(*samples(count=2), dt=1, degree=2), "too few samples"),
         (lambda: pr.Plant.from_function(model, RANGES, dt=1, degree=500), "too large"),
         (lambda: pr.Plant.from_function(model, RANGES, dt=1, states=["x"]), "2 distinct names"),

@@ -16,11 +16,17 @@ from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+NUMBER = re.compile(r"-?\d+\.\d+")
 
 
-def comparable(output):
-    """Without the error estimates, which are rounding noise."""
-    return re.sub(r"estimated error [^)]*", "", output).split()
+def assert_shown(printed, shown):
+    """The same words and numbers, but for what the processor's rounding decides."""
+    texts = [
+        re.sub(r"estimated error [^)]*|on \d+ box(es)?", "", text) for text in (printed, shown)
+    ]
+    assert NUMBER.sub("", texts[0]).split() == NUMBER.sub("", texts[1]).split()
+    found, expected = ([float(x) for x in NUMBER.findall(text)] for text in texts)
+    assert found == pytest.approx(expected, rel=2e-5)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -32,14 +38,13 @@ def test_a_pages_examples(page, tmp_path, monkeypatch, capsys):
         assert kind in ("python", "text", "console", "sh", "matlab", "math")
         if kind == "python":
             exec(compile(code, page.name, "exec"), names)
-            assert comparable(capsys.readouterr().out) == comparable(
-                shown if next_kind == "text" else ""
-            )
+            assert_shown(capsys.readouterr().out, shown if next_kind == "text" else "")
         for example in code.split("$ pcrobust ")[1:] if kind == "console" else ():
             line, _, output = example.partition("\n")
             assert main(shlex.split(line)) == ("unstable at" in output)
             printed = capsys.readouterr().out
-            assert not output or comparable(printed) == comparable(output)
+            if output:
+                assert_shown(printed, output)
     pyplot.close("all")
 
 

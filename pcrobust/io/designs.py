@@ -25,7 +25,7 @@ VERSION = 1
 CONVENTION = "u = Kx"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Record:
     """The fields of a `Design`. `_known` maps "cost" and "lower_bound" to a value and its error."""
 

@@ -12,14 +12,12 @@ from pcrobust._checks import Array
 from pcrobust._display import Readable, matrix_table
 from pcrobust.io import designs
 from pcrobust.io.files import require_writable
-from pcrobust.stability.certificate import Certificate, scope
+from pcrobust.stability.certificate import scope
 from pcrobust.synthesis.cost import Estimate, cost_of, expectation, member_floors
-from pcrobust.systems.plant import Plant
-from pcrobust.systems.weights import Weights
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Design(Readable):
+class Design(designs.Record, Readable):
     """What `lqr` returns.
 
     Attributes
@@ -33,16 +31,6 @@ class Design(Readable):
     certificate
         The verdict on stability, or None with `certify=False`.
     """
-
-    plant: Plant
-    K: Array
-    method: str
-    order: int | None
-    decay: float | None
-    integral_action: Array | None
-    certificate: Certificate | None
-    _weights: Weights
-    _known: dict[str, Any]
 
     @property
     def Q(self) -> Array:
@@ -96,12 +84,11 @@ class Design(Readable):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the design as JSON, whole or not at all. A name ending in .mat exports the gain."""
-        record = designs.Record(**vars(self))
         if require_writable(path).suffix.lower() == ".mat":
-            designs.export_gain(path, record)
+            designs.export_gain(path, self)
         else:
             _ = self.lower_bound
-            designs.save(path, record)
+            designs.save(path, self)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Design":

@@ -90,7 +90,9 @@ def positive(value: Any, name: str) -> float:
 
 def seconds(value: Any, name: str) -> float:
     """A time limit: zero or more, and possibly infinite."""
-    return 0.0 if isinstance(value, numbers.Real) and value == 0 else positive(value, name)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) >= 0:
+        raise InputError(f"{name} must be a number of seconds, zero or more; found {value!r}")
+    return float(value)
 
 
 def integer(value: Any, name: str, least: int = 0) -> int:

@@ -12,6 +12,10 @@ class InputError(Error, ValueError):
     """An argument or a file is wrong. The message names it and says what to try."""
 
 
+class IndexingError(InputError, IndexError):
+    """An index is out of range. As an IndexError, it also ends a loop over the entries."""
+
+
 class DesignError(Error):
     """No stabilising gain was found. The message says whether it is proved that none exists."""
 

@@ -1,5 +1,6 @@
 """The response from an initial state, as a polynomial chaos expansion at each time."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -134,10 +135,7 @@ def simulate(
     x0, steps = _checks.vector(x0, "x0", n), _checks.integer(steps, "steps")
     rows, tolerance = output_rows(plant, outputs), _checks.positive(tolerance, "tolerance")
     period, size = _period(plant, K, steps, dt), n * (steps + 1)
-
-    def paths(x: Array) -> Array:
-        return _paths(plant, K, x0, steps, period, x)
-
+    paths = functools.partial(_paths, plant, K, x0, steps, period)
     if order is None:
         most = min(2**29 / size, 5 / (plant._source.seconds_per_point + 1e-9))
         result = converged(paths, plant._box, size, _distance, tolerance, most)
@@ -182,9 +180,7 @@ def _paths(plant: Plant, K: Array, x0: Array, steps: int, period: float, x: Arra
         power, done = power @ power, done + more
     if (wild := ~(np.abs(states[..., -1]) < 1e100).all(axis=1)).any():
         where = point_text(plant._box.named(x[wild.argmax()]))
-        raise InputError(
-            f"the response overflows: the loop is unstable at {where}. Take fewer steps"
-        )
+        raise InputError(f"the response overflows: the loop is unstable at {where}, or x0 is huge")
     return states
 
 

@@ -31,6 +31,8 @@ def sweep(box: Parameters, parameter: str | None, count: int) -> Sweep:
 
 def scatter(box: Parameters, parameter: str | None) -> Sweep:
     """As `sweep`, but with the other parameters spread over their ranges too."""
+    if not box and parameter is None:
+        return Sweep("", np.zeros(1), box.mean)
     line = sweep(box, parameter, 60)
     if len(box) == 1:
         return line

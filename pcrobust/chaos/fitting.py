@@ -76,7 +76,7 @@ def fit_function(function: Callable[[Array], Array], box: Parameters, degree: in
 
 
 def fit_samples(x: Array, values: Array, box: Parameters, degree: int | None) -> Fit:
-    """Least squares through samples. The error is that of leaving each sample out in turn.
+    """Least squares through samples. The error is that of leaving samples out in turn.
 
     Without a degree, it takes the lowest that passes through the samples, if that polynomial
     is well behaved between them, and otherwise the one with the least error.
@@ -132,15 +132,25 @@ def _cross_validated(
     fitted, leverage = _least_squares(box, indices, x, values)
     fitted = _pruned(fitted, _ROUNDING * scales / 8)
     spare = leverage < 1 - 1e-9
-    if spare.any():
-        errors = np.abs((fitted(x) - values)[spare] / (1 - leverage[spare, None, None])).max(axis=0)
-    else:
-        # An interpolant leaves nothing to check against: its last terms stand in for the error.
-        last = (fitted.indices == indices.max(axis=0)).any(axis=1)
-        last |= fitted.indices.sum(axis=1) == indices.sum(axis=1).max()
-        last &= fitted.indices.sum(axis=1) > 1
-        tail = fitted.with_coefficients(fitted.coefficients * last[:, None, None])
-        errors = np.abs(tail(x)).max(axis=0)
+    misses = [(fitted(x) - values)[spare] / (1 - leverage[spare, None, None])]
+    # Where nothing is left to check against, the last terms stand in for the error.
+    orders = fitted.indices.sum(axis=1)
+    last = (orders == indices.sum(axis=1).max()) & ~spare.any()
+    for column, degrees in zip(x.T, fitted.indices.T, strict=True):
+        levels = np.unique(column)
+        last |= (degrees == len(levels) - 1) & (degrees > 1)
+        # On a grid the other samples of its level give a sample away, so whole levels are left out.
+        for out in (
+            column == level for level in levels if len(levels) <= min(len(x) / 2, MAX_DEGREE + 2)
+        ):
+            if (
+                len(fitted.indices) <= np.sum(~out)
+                and _condition(box, fitted.indices, x[~out]) < 1e8
+            ):
+                rest, _ = _least_squares(box, fitted.indices, x[~out], values[~out])
+                misses.append(rest(x[out]) - values[out])
+    tail = fitted.coefficients * (last & (orders > 1))[:, None, None]
+    errors = np.abs(np.concatenate([*misses, fitted.with_coefficients(tail)(x)])).max(axis=0)
     return Fit(fitted, errors * (_worst(errors, scales) > 50 * _ROUNDING))
 
 

@@ -15,6 +15,7 @@ from pcrobust._checks import Array, require_memory
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.laws import Law
 from pcrobust.chaos.parameters import Parameters
+from pcrobust.errors import IndexingError
 from pcrobust.linalg.stacks import chunks
 
 Factor = Callable[[Array], Array]
@@ -65,7 +66,10 @@ class MomentTensor:
 
     def __getitem__(self, key: Any) -> Any:
         axes = np.indices(self.shape, sparse=True)
-        chosen = [np.broadcast_to(axis, self.shape)[key] for axis in axes]
+        try:
+            chosen = [np.broadcast_to(axis, self.shape)[key] for axis in axes]
+        except IndexError as error:
+            raise IndexingError(f"cannot index a tensor of shape {self.shape}: {error}") from None
         size = chosen[0].size
         require_memory(
             size * (4.0 * self.ndim + 4),

@@ -20,7 +20,9 @@ class Parameters(Mapping[str, Any]):
     """
 
     def __init__(self, given: Mapping[str, Any]) -> None:
-        if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        if isinstance(given, Mapping) and not all(isinstance(name, str) for name in given):
+            raise InputError(f"each parameter's name must be a string; found {list(given)!r:.80}")
+        if not isinstance(given, Mapping):
             raise InputError(
                 "parameters must map each name to its law, such as {'k': (0.5, 10)}; "
                 f"found {given!r:.80}. The {distributions.DEPENDENT}"

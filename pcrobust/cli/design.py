@@ -2,12 +2,13 @@
 
 import argparse
 import math
+import os
 from typing import Any
 
 from pcrobust._display import table
 from pcrobust.cli import figures
 from pcrobust.cli.targets import Report, load_problem
-from pcrobust.errors import Error
+from pcrobust.errors import Error, InputError
 from pcrobust.io.certificates import summary
 from pcrobust.io.designs import CONVENTION, finite_or_none
 from pcrobust.io.files import require_writable
@@ -19,7 +20,12 @@ def run(arguments: argparse.Namespace) -> Report:
     problem = load_problem(arguments.target, arguments.option)
     folder = arguments.figures and figures.prepare(arguments.figures)
     if arguments.save:
-        require_writable(arguments.save)
+        path, source = require_writable(arguments.save), arguments.target.rpartition(".py:")[0]
+        inputs = [name for name in (arguments.target, f"{source}.py") if os.path.isfile(name)]
+        if path.exists() and any(map(path.samefile, inputs)):
+            raise InputError(
+                f"--save would overwrite the plant's own file {path}; give another name"
+            )
     options = {key: getattr(arguments, key) for key in ("order", "solver", "decay", "time_limit")}
 
     def design_by(method: str) -> Design:

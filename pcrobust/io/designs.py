@@ -1,4 +1,4 @@
-"""The file format of a design, and the export of its gain to MATLAB."""
+"""The file format of a design, and the export of its gain to MATLAB or NumPy."""
 
 import io
 import json
@@ -14,7 +14,7 @@ from pcrobust._checks import Array
 from pcrobust._version import __version__
 from pcrobust.errors import InputError
 from pcrobust.io.certificates import decode_certificate, encode_certificate
-from pcrobust.io.files import PathLike, require_readable, write_atomically
+from pcrobust.io.files import PathLike, as_path, require_readable, write_atomically
 from pcrobust.io.plants import decode_plant, encode_plant
 from pcrobust.stability.certificate import Certificate
 from pcrobust.systems.plant import Plant
@@ -123,7 +123,7 @@ def _estimate(data: dict[str, Any], name: str) -> tuple[float, float]:
 
 def export_gain(path: PathLike, record: Record) -> None:
     C, weights = record.integral_action, record._weights
-    variables = {
+    variables: dict[str, Any] = {
         "K": record.K,
         "convention": CONVENTION,
         "dt": record.plant.dt,
@@ -136,5 +136,9 @@ def export_gain(path: PathLike, record: Record) -> None:
         **({} if C is None else {"integral_action": C}),
     }
     buffer = io.BytesIO()
-    scipy.io.savemat(buffer, variables)
+    if as_path(path).suffix.lower() == ".npz":
+        variables.update(states=record.plant.states, inputs=record.plant.inputs)
+        np.savez(buffer, **variables)
+    else:
+        scipy.io.savemat(buffer, variables)
     write_atomically(path, buffer.getvalue())

@@ -88,6 +88,10 @@ def _problem(variables: dict[str, Any], parameters: Any, description: str) -> Pr
     degree = _whole(variables, "degree")
     names = {key: _names(variables.get(key)) for key in ("states", "inputs")}
     A, B = _stacks(variables["A"], variables.get("B"), _whole(variables, "sample_axis"))
+    n = len(np.atleast_1d(A[0]))
+    for name, size in {"Q": n, "R": np.size(B[0]) // n if B else 0}.items():
+        if np.size(variables.get(name, 1)) == len(A) not in (1, size, size**2):
+            raise InputError(f"{name} is the name of a weight. If it is a parameter, rename it")
     if len(A) == 1 and parameters is None:
         plant = Plant.from_coefficients(A, B, {}, dt=dt, **names)
     else:
@@ -164,9 +168,11 @@ def _points(variables: dict[str, Any], parameters: Any, count: int) -> dict[str,
         chosen = [parameters] if isinstance(parameters, str) else parameters
         return {n: vectors[_checks.one_of(n, f"vector of {count} values", vectors)] for n in chosen}
     if not vectors:
+        reserved = ", ".join(sorted(_RESERVED))
         raise InputError(
             f"A has {count} samples, but no variable holds {count} parameter values. Save a vector "
-            "for each parameter, under the parameter's name"
+            f"of that length for each parameter, under its name, which is none of {reserved}. "
+            "For a grid, save V(:) for each V from ndgrid"
         )
     return vectors
 

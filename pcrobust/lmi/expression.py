@@ -13,7 +13,7 @@ from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.errors import InputError
+from pcrobust.errors import IndexingError, InputError
 
 TOO_LARGE = "Lower the degrees of the variables, the order, the elevation or the splits."
 
@@ -80,9 +80,9 @@ class Expression:
         try:
             chosen = np.arange(np.prod(self._sides)).reshape(self._sides)[key]
         except (IndexError, TypeError) as error:
-            raise _BadIndex(f"cannot index shape {self._sides} with {key!r}: {error}") from None
+            raise IndexingError(f"cannot index shape {self._sides} with {key!r}: {error}") from None
         if chosen.size == 0 or chosen.ndim > 2:
-            raise _BadIndex(f"the index {key!r} leaves no matrix of shape {self._sides}")
+            raise IndexingError(f"the index {key!r} leaves no matrix of shape {self._sides}")
         is_column = chosen.ndim == 1 and isinstance(key, tuple) and not np.isscalar(key[0])
         entries = chosen[:, None] if is_column else np.atleast_2d(chosen)
         return self._map(lambda c: c.reshape(*c.shape[:-2], -1)[..., entries], chosen.ndim == 0)
@@ -198,10 +198,6 @@ class Expression:
         """Rearrange or add up entries, by a linear function of the last two axes."""
         expansion = self._expansion.with_coefficients(function(self._expansion.coefficients))
         return Expression(expansion, self._unknowns, function(self._sizes), self._owner, is_scalar)
-
-
-class _BadIndex(InputError, IndexError):
-    pass
 
 
 @dataclass(frozen=True, eq=False, repr=False)

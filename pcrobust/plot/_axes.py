@@ -31,6 +31,8 @@ def add_axes(figure: Any, count: int) -> Any:
 
 
 def label(name: str, units: Units) -> str:
+    if units is not None and not isinstance(units, Mapping):
+        raise InputError(f"units must map names to units, such as {{'x': 'm'}}; found {units!r}")
     text = f"{name} ({units[name]})" if units and name in units else name
     return text.replace("$", r"\$")
 

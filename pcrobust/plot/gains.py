@@ -24,6 +24,8 @@ def gain_norm(
     ax: Any = None,
 ) -> Any:
     """‖K‖₂ of the paper's gain against the order of its surrogate."""
+    if not isinstance(orders, Iterable):
+        raise InputError(f"orders must be several integers, such as range(1, 8); found {orders!r}")
     orders = list(orders)
     designs = [lqr(plant, Q, R, N=N, method="galerkin", order=k, certify=False) for k in orders]
     [ax] = stacked_axes(ax, 1)

@@ -50,7 +50,8 @@ def poles(
     ax.set(**limits, xlabel="real part", ylabel="imaginary part", title=title)
     ax.locator_params(axis="x", nbins=6)
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, frameon=False)
-    ax.figure.colorbar(dots, ax=ax, label=label(line.name, units))
+    if line.name:
+        ax.figure.colorbar(dots, ax=ax, label=label(line.name, units))
     return ax
 
 

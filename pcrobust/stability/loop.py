@@ -23,7 +23,9 @@ _MOST_STATES_TO_TURN = 24
 def excess(time: TimeBase, bound: float, A: Array) -> Array:
     """How far each member's poles pass the bound. A pole within rounding of it counts as on it."""
     poles = eigenvalues(A)
-    return np.asarray(time.growth(poles).max(axis=1) - bound + 16 * EPS * np.abs(poles).max(axis=1))
+    # Uncapped, the rounding of a very fast pole could swallow a slow one that is plainly stable.
+    rounding = 16 * EPS * np.minimum(np.abs(poles).max(axis=1), 1e3)
+    return np.asarray(time.growth(poles).max(axis=1) - bound + rounding)
 
 
 class Loop:

@@ -136,7 +136,9 @@ class Search:
         if size >= _MOST_PROOF_BYTES:
             finding = Finding("unknown", reason="the proof outgrew its memory")
         elif not len(boxes):
-            finding = Finding("unknown", reason="a pole is within rounding of the boundary")
+            finding = Finding(
+                "unknown", reason="a pole is too near the boundary for floating point"
+            )
         return finding._replace(proved=max(1 - boxes.unsettled, 0.0))
 
     def _refuted_at(self, z: Array) -> Finding:

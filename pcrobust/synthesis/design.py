@@ -10,6 +10,7 @@ import numpy as np
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import Readable, matrix_table
+from pcrobust.errors import InputError
 from pcrobust.io import designs
 from pcrobust.io.files import require_writable
 from pcrobust.stability.certificate import scope
@@ -83,8 +84,8 @@ class Design(designs.Record, Readable):
         return Estimate(*self._known["cost"])
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the design as JSON, whole or not at all. A name ending in .mat exports the gain."""
-        if require_writable(path).suffix.lower() == ".mat":
+        """Write the design as JSON, whole or not at all. A .mat or .npz name exports the gain."""
+        if require_writable(path).suffix.lower() in (".mat", ".npz"):
             designs.export_gain(path, self)
         else:
             _ = self.lower_bound
@@ -104,6 +105,10 @@ class Design(designs.Record, Readable):
         """
         control = _checks.optional_module("control", "control", "to_control")
         states, time = self.plant.states, self.plant._time
+        if dotted := [name for name in states + self.plant.inputs if "." in name]:
+            raise InputError(
+                f"python-control allows no dot in a signal's name; found {dotted[0]!r}"
+            )
         C = np.zeros((0, len(states))) if self.integral_action is None else self.integral_action
         count, n = C.shape
         return control.ss(

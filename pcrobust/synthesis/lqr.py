@@ -77,6 +77,11 @@ def lqr(
     C, n = None, len(plant.states)
     if integral_action is not None:
         C = _checks.frozen(_checks.matrix(integral_action, "integral_action", None, n))
+        if len(C) > len(plant.inputs):
+            raise InputError(
+                f"integral_action has {len(C)} rows, but {len(plant.inputs)} inputs cannot hold "
+                "more outputs than that at their set points"
+            )
         plant = plant._with_integrators(C)
     try:
         weights = Weights.of(len(plant.states), len(plant.inputs), Q, R, N, x0)

@@ -80,7 +80,8 @@ def require_arguments(function: Any, names: Iterable[str], leading: int = 0) -> 
     try:
         signature.bind(*range(leading), **dict.fromkeys(names))
     except TypeError as error:
-        raise InputError(f"the parameters do not match the model's arguments: {error}") from None
+        expected = ", ".join([*["x", "u"][:leading], *names])
+        raise InputError(f"the model must take the arguments ({expected}); {error}") from None
 
 
 def _call(function: Callable[..., Any], values: Mapping[str, float]) -> Member:

@@ -46,7 +46,9 @@ class Problem(Readable):
         plant = require_plant(self.plant)
         n = len(plant.states)
         weights = Weights.of(n, len(plant.inputs), self.Q, self.R, self.N)
-        outputs = output_rows(plant, self.outputs or None)
+        outputs = output_rows(
+            plant, None if isinstance(self.outputs, Mapping) and not self.outputs else self.outputs
+        )
         for name in self.units:
             known = [*plant.states, *plant.inputs, *outputs, *plant.parameters, "time"]
             _checks.one_of(name, "name in units", dict.fromkeys(known))

@@ -1,6 +1,7 @@
 """From SymPy matrices to a source: exact if the entries are rational, fitted if not."""
 
 import functools
+import re
 from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
@@ -61,7 +62,13 @@ def _entries(A: Any, B: Any, symbols: dict[str, Any]) -> sympy.Matrix:
     """[A B] in the given symbols, with every constant an exact rational."""
 
     def cleaned(value: Any) -> sympy.Expr:
-        entry = sympy.sympify(value, locals={name: sympy.Symbol(name) for name in symbols})
+        # Left to SymPy, an undeclared E would be Euler's number, and gamma a function.
+        words = (
+            re.findall(r"(?<![\w.])[^\W\d]\w*\b(?!\s*\()", value) if isinstance(value, str) else []
+        )
+        entry = sympy.sympify(
+            value, locals={w: sympy.Symbol(w) for w in words if w != "pi" or w in symbols}
+        )
         if not isinstance(entry, sympy.Expr):
             raise TypeError(f"{value!r} is not a number or an expression")
         if entry.is_Rational:
@@ -80,7 +87,10 @@ def _entries(A: Any, B: Any, symbols: dict[str, Any]) -> sympy.Matrix:
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         except Exception as error:
-            raise InputError(f"{name} must be a matrix of SymPy expressions: {error}") from None
+            raise InputError(
+                f"{name} must be a matrix of SymPy expressions: {error}. For a name that is no "
+                "Python identifier, such as lambda, use a sympy.Symbol and not a string"
+            ) from None
     n, width = pair(*(None if a is None else np.zeros(a.shape) for a in arrays)).shape
     blocks = [a.reshape(n, -1) for a in arrays if a is not None and a.size]
     return sympy.Matrix(n, width, np.hstack(blocks).ravel().tolist())

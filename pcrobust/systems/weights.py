@@ -25,7 +25,7 @@ class Weights:
     @classmethod
     def of(cls, n: int, m: int, Q: Any, R: Any, N: Any = None, x0: Any = None) -> "Weights":
         """Clean and check what a user gave, for n states and m inputs."""
-        Q, R = _symmetric(Q, "Q", n), _symmetric(R, "R", m)
+        Q, R = _symmetric(Q, "Q", n), _symmetric(1 if R is None and not m else R, "R", m)
         _require_semidefinite(
             Q, "Q must be positive semidefinite, but it is indefinite or negative"
         )
@@ -89,6 +89,8 @@ def _second_moment(x0: Any, n: int) -> Array:
     if x0 is None:
         return np.eye(n)
     array = _checks.real_array(x0, "x0")
+    if np.abs(array).max(initial=0) > 1e150:
+        raise InputError("x0 is too large to square; change the states' units")
     if not array.any():
         raise InputError("x0 must not be zero: every stabilising gain would cost nothing")
     # For one state, only a 1 × 1 matrix means the second moment.

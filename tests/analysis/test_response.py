@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 
@@ -62,6 +64,11 @@ def test_a_given_order_of_an_affine_plant_is_the_surrogate():
     response = pr.simulate(plant, K, x0, 60, order=3)
     assert_close(response.mean, chaos[:4], 1e-10)
     assert_close(response.std, np.linalg.norm(chaos[4:].reshape(3, 4, -1), axis=0), 1e-10)
+
+
+def test_a_response_can_be_sent_to_another_process():
+    response = pickle.loads(pickle.dumps(pr.simulate(scalar("z/2"), None, [1], 2)))
+    assert_close(response.states.trajectory(z=1), [[1, 0.5, 0.25]], 1e-15)
 
 
 def test_many_parameters():

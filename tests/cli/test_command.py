@@ -59,16 +59,19 @@ def test_the_f16_saved_as_matlab_would_gives_the_plugins_gain(run, f16):
     variables = {"A": A, "B": B, "V": V, "Ts": 0.01, "Q": f16.Q, "R": f16.R}
     scipy.io.savemat("f16.mat", variables, do_compression=True)
     assert_close(run("design f16.mat --json")[1]["K"], run("design f16 --json")[1]["K"], 1e-8)
+    assert run("design f16.mat --save ./f16.mat")[0] == 2
+    assert "A" in scipy.io.loadmat("f16.mat")
 
 
 def test_a_function_in_a_file_is_designed_saved_and_rechecked(run):
     status, report = run("design model.py:problem --option reach=0.8 --save design.json --json")
     assert status == 0
     assert pr.Design.load("design.json").K.tolist() == report["K"]
-    assert run("design model.py:problem --save gain.mat")[0] == 0
+    for name in ("gain.mat", "gain.npz"):
+        assert run(f"design model.py:problem --save {name}")[0] == 0
     status, text = run("certify design.json")
     assert (status, "rechecked in exact arithmetic" in text) == (0, True)
-    for gain in ("design.json", "gain.mat", "[[-1]]"):
+    for gain in ("design.json", "gain.mat", "gain.npz", "[[-1]]"):
         assert run(f"certify model.py:problem --gain {gain}")[0] == 0
     assert run("certify design.json --decay 0.5")[0] == 1
 
@@ -84,6 +87,7 @@ def test_a_function_in_a_file_is_designed_saved_and_rechecked(run):
         ("design f16 --order -1", 2, "order must be"),
         ("design f16 --option flatten", 2, "NAME=VALUE"),
         ("design f16 --save nowhere/design.json", 2, "does not exist"),
+        ("design model.py:problem --save model.py", 2, "would overwrite"),
         ("design absent.mat", 2, "cannot read absent.mat"),
         ("design model.py", 2, "name the function"),
         ("design model.py:problems", 2, "Did you mean 'problem'"),

@@ -134,6 +134,7 @@ def test_ambiguous_axes_are_refused_until_settled(tmp_path):
         ("mat", {"B": np.ones((3, 1, 5))}, r"B has shape \(3, 1, 5\); expected"),
         ("mat", {"A": MATLAB["A"] * [1, 1, np.nan, 1, 1]}, "at k = 3: A must be finite"),
         ("mat", {"A": MATLAB["A"] * 1j}, "must be real"),
+        ("mat", {"R": K}, "R is the name of a weight"),
         ("mat", {"degree": 7}, "too few samples for degree 7"),
         ("npz", {"A": cells(A)}, "pickled objects"),
     ],

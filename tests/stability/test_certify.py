@@ -163,6 +163,10 @@ def test_rounding_in_the_polynomials_is_no_counterexample(entry):
     assert pr.certify(scalar(entry, dt=0, k=(1e-3, 1e3)), time_limit=0.5).verdict != "unstable"
 
 
+def test_a_fast_pole_does_not_make_a_slow_one_unstable():
+    assert_proved(pr.Plant.from_sympy([[-1e15, 0], [0, "-k"]], None, {"k": (1, 2)}, dt=0))
+
+
 def test_decay_is_held_to():
     assert_proved(scalar("z/2"), decay=0.51)
     assert pr.certify(scalar("z/2"), decay=0.49).verdict == "unstable"

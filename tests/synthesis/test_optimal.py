@@ -118,6 +118,10 @@ def test_the_cost_is_that_of_the_function_and_not_of_its_fit():
     assert abs(design.cost - expected) <= design.cost_error + 1e-12
 
 
+def test_a_plant_without_inputs_needs_no_r():
+    assert pr.expected_cost(scalar("z", z=(0, 0.5)), None, 1, None) == pytest.approx(np.log(3))
+
+
 def test_an_unstable_sliver_makes_the_cost_infinite():
     assert pr.expected_cost(scalar("1.00000001 - (z - 0.3137)**2", 1), 0, 1, 1) == np.inf
 

@@ -84,6 +84,14 @@ def test_a_poor_fit_warns():
         pr.Plant.from_function(lambda z: (np.sign(z), 1), {"z": (-1, 1)}, dt=1)
 
 
+@pytest.mark.parametrize(("levels", "degree"), [(4, None), (5, None), (6, 3)])
+def test_a_grid_does_not_hide_the_fits_error(levels, degree):
+    a, b = (g.ravel() for g in np.meshgrid(np.linspace(0.1, 2, levels), np.linspace(1, 2, 4)))
+    with pytest.warns(pr.AccuracyWarning, match="fit has an error"):
+        plant = pr.Plant.from_samples({"a": a, "b": b}, -1 / a - b, None, dt=0, degree=degree)
+    assert plant.fit_error > abs(plant.at(a=0.25, b=1)[0].item() + 5) / 12 / 4
+
+
 def test_a_fit_is_never_extrapolated_silently():
     z = np.linspace(0, 1, 5)
     with pytest.warns(pr.AccuracyWarning, match="do not cover the support"):
@@ -136,6 +144,7 @@ def test_a_bad_model_is_named(function, message):
     [
         (lambda: scalar("mas", mass=(1, 2)), "unknown parameter 'mas'.*Did you mean 'mass'"),
         (lambda: scalar("z").at(Z=1), "Did you mean 'z'"),
+        (lambda: scalar("1e-3*E*z"), "unknown parameter 'E'"),
         (lambda: scalar("1/z"), "denominator z vanishes"),
         (lambda: scalar("1/(z - 0.3)**2"), r"vanishes on the box, at or next to z = 0\.3"),
         (lambda: scalar("z", dt=-1), "dt must be"),

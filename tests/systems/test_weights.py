@@ -77,6 +77,7 @@ def test_a_parameters_units_do_not_matter():
         ({"order": 1.5}, "order must be an integer"),
         ({"decay": 1.5}, "decay bounds the spectral radius"),
         ({"time_limit": -1}, "time_limit must be"),
+        ({"integral_action": np.eye(2)}, "has 2 rows, but 1 inputs"),
         ({"integral_action": [1, 0]}, "followed by 1 integrators"),
     ],
 )

@@ -76,25 +76,21 @@ class Search:
 
     def witnesses(self, centre: Array, radius: Array, deadline: float) -> tuple[Array, Array]:
         """Points of a box at which more is known than the fit tells, and the true excess there."""
-        box = self.source.box
-        if self._has_function:
-            x = box.physical(self._survey(centre, radius, _share(deadline)))
-            found = self._refute_function(centre, centre, radius, deadline)
-            x = x if found is None or found.point is None else np.vstack([x, found.point])
-            return x, self.excess(x)
-        x, AB = self.source.samples() or (np.zeros((0, len(box))), self.source(box.mean)[:0])
-        inside = (np.abs(box.standard(x) - centre) <= radius + 1e-12).all(axis=1)
-        return x[inside], excess(self.loop.time, self.loop.bound, self._closed(AB[inside]))
+        if not self._has_function:
+            return self._known(centre, radius)
+        x = self.source.box.physical(self._survey(centre, radius, _share(deadline)))
+        found = self._refute_function(centre, centre, radius, deadline)
+        x = x if found is None or found.point is None else np.vstack([x, found.point])
+        return x, self.excess(x)
 
     def refute(self, centre: Array, radius: Array, deadline: float) -> Finding:
         """Look for an unstable point of the plant and of its fit, without trying to prove."""
         count = int(np.clip(2**20 // self.loop.n**3, 16, 64 * 2 ** min(self.loop.dimension, 4)))
         starts = centre + radius * survey(self.loop.dimension, count)
         z, value = worst_point(self.loop.excess, starts, centre, radius, deadline)
-        if self.source.samples():
-            x, values = self.witnesses(centre, radius, deadline)
-            if values.max(initial=-1) >= 0:
-                return Finding("unstable", x[values.argmax()])
+        x, values = self._known(centre, radius)
+        if values.max(initial=-1) >= 0:
+            return Finding("unstable", x[values.argmax()])
         if self._has_function and (found := self._refute_function(z, centre, radius, deadline)):
             return found
         return self._refuted_at(z) if value >= 0 else Finding("unknown", reason=_OUT_OF_TIME)
@@ -140,6 +136,16 @@ class Search:
                 "unknown", reason="a pole is too near the boundary for floating point"
             )
         return finding._replace(proved=max(1 - boxes.unsettled, 0.0))
+
+    def _known(self, centre: Array, radius: Array) -> tuple[Array, Array]:
+        """The samples in a box, or the points that a function was called at; and their excess."""
+        samples = self.source.samples()
+        x = samples[0] if samples else self.source.evaluated()[: 2**24 // self.loop.n**3 + 64]
+        inside = (np.abs(self.source.box.standard(x) - centre) <= radius + 1e-12).all(axis=1)
+        if not inside.any():
+            return x[inside], np.zeros(0)
+        AB = samples[1][inside] if samples else self.source(x[inside])
+        return x[inside], excess(self.loop.time, self.loop.bound, self._closed(AB))
 
     def _refuted_at(self, z: Array) -> Finding:
         """The finding for a point at which the loop's polynomials are unstable."""

@@ -76,8 +76,8 @@ def _best_start(setting: Setting, nominal: Array, decay: float | None) -> tuple[
         is_draft = True
         while True:
             value = minimiser.minimise(is_draft)
-            if is_draft and any(_is_near(minimiser.K, other) for other in known):
-                return None
+            if is_draft and any(_is_near(minimiser.K, other, setting.seeing) for other in known):
+                return
             visited.append(minimiser.K)
             # Until a guard is needed a glance will do, since the proof is still to come.
             seconds = math.inf if minimiser.is_guarded else 0
@@ -87,7 +87,8 @@ def _best_start(setting: Setting, nominal: Array, decay: float | None) -> tuple[
             elif is_draft and minimiser.is_guarded:
                 is_draft = False
             else:
-                return results.append((minimiser.minimise() if is_draft else value, minimiser))
+                results.append((minimiser.minimise() if is_draft else value, minimiser))
+                return
 
     arguments = setting.plant, setting.weights, setting.bound
     further = itertools.takewhile(lambda _: not results, further_starts(*arguments))
@@ -104,5 +105,7 @@ def _best_start(setting: Setting, nominal: Array, decay: float | None) -> tuple[
     raise failures[0]
 
 
-def _is_near(K: Array, other: Array) -> bool:
-    return bool(np.linalg.norm(K - other) <= 2e-2 * np.linalg.norm(K))
+def _is_near(K: Array, other: Array, seeing: Weights) -> bool:
+    """Whether two gains differ by less than 2%, whatever the units of their entries."""
+    scales = np.sqrt(np.outer(seeing.R.diagonal(), seeing.X0.diagonal()))
+    return bool(np.linalg.norm(scales * (K - other)) <= 2e-2 * np.linalg.norm(scales * K))

@@ -121,6 +121,10 @@ class ModelFunction:
     def seconds_per_point(self) -> float:
         return self._seconds / max(self._calls, 1)
 
+    def evaluated(self) -> Array:
+        """The points whose matrices are remembered."""
+        return np.frombuffer(b"".join(self._cache)).reshape(len(self._cache), len(self._box))
+
     def __call__(self, x: Array) -> Array:
         keys = [(point + 0.0).tobytes() for point in x]
         new = {k: self._box.named(p) for k, p in zip(keys, x, strict=True) if k not in self._cache}

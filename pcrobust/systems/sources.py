@@ -77,6 +77,10 @@ class Source(ABC):
         pairs = zip(*(np.hsplit(M, [len(M)]) for M in (errors, sizes)), strict=True)
         return max((float(e.max() / size.max()) for e, size in pairs if e.any()), default=0.0)
 
+    def evaluated(self) -> Array:
+        """Points at which a call is free, because the user's function was called there before."""
+        return np.zeros((0, len(self.box)))
+
     def samples(self) -> tuple[Array, Array] | None:
         """Points and true matrices that are all that is known of a fitted plant."""
         return None
@@ -155,6 +159,9 @@ class FunctionSource(Source):
     def seconds_per_point(self) -> float:
         return getattr(self.function, "seconds_per_point", 0.0)
 
+    def evaluated(self) -> Array:
+        return getattr(self.function, "evaluated", super().evaluated)()
+
     @cached_property
     def fit(self) -> Fit:
         return fit_function(self, self.box, self.degree)
@@ -172,6 +179,9 @@ class _Derived(Source):
     @property
     def seconds_per_point(self) -> float:
         return self.parent.seconds_per_point
+
+    def evaluated(self) -> Array:
+        return self.parent.evaluated()
 
     @abstractmethod
     def _transform(self, AB: Array) -> Array: ...

@@ -189,6 +189,18 @@ def test_the_true_function_is_searched_where_its_fit_is_blind():
     assert pr.certify(plant).counterexample["z"] == pytest.approx(0.3137, abs=0.002)
 
 
+def test_a_value_that_the_fit_saw_refutes_however_little_time_there_is():
+    calls = []
+
+    def glitch(z):
+        calls.append(z)
+        return (1.5 if len(calls) == 30 else 0.5), None
+
+    with pytest.warns(pr.AccuracyWarning):
+        plant = pr.Plant.from_function(glitch, {"z": (-1, 1)}, dt=1, degree=1)
+    assert pr.certify(plant, time_limit=0).counterexample == {"z": calls[29]}
+
+
 def test_a_sample_refutes_the_fit_that_smooths_it_away():
     z = np.linspace(0, 1, 21)
     with pytest.warns(pr.AccuracyWarning):

@@ -19,7 +19,7 @@ from pcrobust.synthesis.starts import further_starts, usual_starts
 from pcrobust.systems.plant import Plant
 from pcrobust.systems.weights import Weights
 
-_FINE = 1e-6
+_FINE = 2e-6
 
 
 class Optimum(NamedTuple):

@@ -44,8 +44,8 @@ def _recovered(model: pr.Surrogate, P: peers.Array) -> peers.Array:
     )
 
 
-def assembly(f16: pr.Problem, order: int) -> Row:
-    def build() -> lmi.Model:
+def assembly(f16: pr.Problem, order: int) -> list[Row]:
+    def projected() -> lmi.Model:
         model = lmi.Model(f16.plant.parameters)
         A, B = model.matrices(f16.plant)
         P = model.symmetric("P", 4, degree=order)
@@ -53,10 +53,20 @@ def assembly(f16: pr.Problem, order: int) -> Row:
         model.maximize(lmi.expectation(lmi.trace(P)))
         return model
 
-    ours, problem = timed(lambda: build().to_picos(), 3)
-    theirs, _ = timed(lambda: problem.copy().solve(), 3)
-    require(build().solve().status == "optimal", "the projected Riccati bound is solved")
-    return [f"Assembly of a projected LMI, order {order}", ours, "its solve by CVXOPT", theirs]
+    def first_program() -> lmi.Model:
+        model, pc = lmi.Model(), pr.surrogate(f16.plant, f16.Q, f16.R, order=order)
+        P = model.symmetric("P", len(pc.A_pc))
+        model.for_all(lmi.riccati_lower_bound(pc.A_pc, pc.B_pc, P, pc.Q_pc, pc.R_pc, dt=0.01) >> 0)
+        model.maximize(lmi.trace(P))
+        return model
+
+    rows = []
+    for name, build in {"a projected LMI": projected, "the first program": first_program}.items():
+        ours, problem = timed(lambda build=build: build().to_picos(), 3)
+        theirs = min(timed(problem.copy().solve)[0] for _ in range(3))
+        require(build().solve().status == "optimal", f"{name} is solved")
+        rows.append([f"Assembly of {name}, order {order}", ours, "its solve by CVXOPT", theirs])
+    return rows
 
 
 def proof(f16: pr.Problem, K: peers.Array | None, samples: int) -> list[Row]:
@@ -110,7 +120,7 @@ def ratios(quick: bool) -> Table:
     rows = [
         against_picos(f16, 1 if quick else 7),
         against_scipy(f16, 9 if quick else 149),
-        assembly(f16, 1 if quick else 5),
+        *assembly(f16, 1 if quick else 5),
         *proof(f16, None, samples),
         *proof(f16, K, samples),
         against_bfgs(*((2, 1) if quick else (10, 3))),

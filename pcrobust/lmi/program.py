@@ -1,5 +1,6 @@
 """A semidefinite program as arrays: scaled for a solver, and rechecked after it."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -137,8 +138,10 @@ def _independent(stacks: list[Array], objective: Array) -> tuple[Array, bool]:
         i, j = np.triu_indices(stack.shape[-1])
         parts.append(stack[:, :, i, j].mT.reshape(-1, width))
     matrix = np.vstack(parts)[:, 1:]
-    if width == 1:
-        return np.zeros(1, dtype=int), False
+    # As a rule all are plainly independent, which Cholesky shows far sooner than a pivoted QR.
+    with contextlib.suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(matrix.T @ matrix - 1e-10 * np.eye(width - 1))
+        return np.arange(width), False
     triangle, order = scipy.linalg.qr(np.linalg.qr(matrix, mode="r"), mode="r", pivoting=True)
     rank = np.count_nonzero(np.abs(triangle.diagonal()) > 1e-12)
     gradient = objective[1:][order]

@@ -13,7 +13,6 @@ from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.stability.certificate import examine
 from pcrobust.synthesis.cost import SECONDS_TO_REFUTE, member_costs
 from pcrobust.systems.plant import Plant, require_plant
-from pcrobust.systems.weights import Weights
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +39,7 @@ def sobol_indices(
     The arguments are those of `expected_cost`. The shares are read off the cost's expansion.
     """
     K, box = require_plant(plant)._gain(K), plant._box
-    weights = Weights.of(len(plant.states), len(plant.inputs), Q, R, N, x0)
+    weights = plant._weights(Q, R, N, x0)
 
     def costs(x: Array) -> Array:
         values = member_costs(plant, K, weights, x)

@@ -101,7 +101,7 @@ def _decode(document: dict[str, Any]) -> Record:
     plant = decode_plant(document["plant"])
     m, n = len(plant.inputs), len(plant.states)
     K = _checks.frozen(_checks.matrix(document["K"], "K", m, n))
-    weights = Weights.of(n, m, *(document["weights"][name] for name in ("Q", "R", "N", "X0")))
+    weights = plant._weights(*(document["weights"][name] for name in ("Q", "R", "N", "X0")))
     order, decay, C = document["order"], document["decay"], document["integral_action"]
     order = None if order is None else _checks.integer(order, "order")
     decay = None if decay is None else plant._time.bound(decay)

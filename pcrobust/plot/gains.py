@@ -11,7 +11,6 @@ from pcrobust.plot._axes import Units, stacked_axes, swept
 from pcrobust.synthesis.cost import member_costs, member_floors
 from pcrobust.synthesis.lqr import lqr
 from pcrobust.systems.plant import Plant, require_plant
-from pcrobust.systems.weights import Weights
 
 
 def gain_norm(
@@ -51,7 +50,7 @@ def costs(
     line = sweep(require_plant(plant)._box, parameter, 120)
     if not isinstance(gains, Mapping):
         raise InputError("gains must map a name to each gain, such as {'optimal': design.K}")
-    weights = Weights.of(len(plant.states), len(plant.inputs), Q, R, N, x0)
+    weights = plant._weights(Q, R, N, x0)
     curves = {
         name: member_costs(plant, plant._gain(K), weights, line.points) for name, K in gains.items()
     }

@@ -72,10 +72,11 @@ class Certificate(Readable):
     def lyapunov(self, /, **values: float) -> Array:
         """The proof's Lyapunov matrix at one point, in the plant's own coordinates."""
         z = self.plant._box.standard(self.plant._box.point(values))
-        for piece in self.proof.pieces if self.proof else ():
-            if self.proof and (np.abs(z - piece.centre) <= piece.radius + 1e-12).all():
-                [P] = Polynomial(piece.exponents, piece.P)((z - piece.centre) / piece.radius)
-                return np.asarray(self.proof.coordinates.T @ P @ self.proof.coordinates)
+        if self.proof:
+            for piece in self.proof.pieces:
+                if (np.abs(z - piece.centre) <= piece.radius + 1e-12).all():
+                    [P] = Polynomial(piece.exponents, piece.P)((z - piece.centre) / piece.radius)
+                    return np.asarray(self.proof.coordinates.T @ P @ self.proof.coordinates)
         raise InputError(f"this certificate holds no proof at {point_text(values)}")
 
     def __str__(self) -> str:

@@ -35,14 +35,14 @@ def verify(plant: Any, K: Any, form: Sequence[Any], proof: Any) -> bool:
         N = _collect(zip(top.exponents, closed, strict=True))
         denominator = _collect(zip(bottom.exponents, d * one, strict=True))
         [weights], E = _integers(form), U @ S
-        return covers(proof.pieces, top.exponents.shape[1]) and all(
+        return _covers(proof.pieces, top.exponents.shape[1]) and all(
             _holds(N, denominator, E, weights, piece) for piece in proof.pieces
         )
     except (ArithmeticError, ValueError, IndexError, np.linalg.LinAlgError):
         return False
 
 
-def covers(pieces: Sequence[Any], dimension: int) -> bool:
+def _covers(pieces: Sequence[Any], dimension: int) -> bool:
     """Whether halving [−1, 1]ᵈ again and again ends in boxes that each lie inside a piece."""
     exact = [zip(map(Fraction, p.centre), map(Fraction, p.radius), strict=True) for p in pieces]
     boxes = [[(centre - radius, centre + radius) for centre, radius in box] for box in exact]

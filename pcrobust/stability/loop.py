@@ -14,7 +14,7 @@ from pcrobust.linalg.stacks import (
     unit_diagonal,
     whitener,
 )
-from pcrobust.systems.sources import Rational
+from pcrobust.systems.sources import Rational, closed_loop
 from pcrobust.systems.timebase import TimeBase
 
 _MOST_STATES_TO_TURN = 24
@@ -41,10 +41,10 @@ class Loop:
         self.n = n = K.shape[1]
         top, self.denominator = plant.rounded()
         self.dimension = top.exponents.shape[1]
-        sizes = np.abs(top.coefficients[..., :n]) + np.abs(top.coefficients[..., n:]) @ np.abs(K)
+        sizes = closed_loop(np.abs(top.coefficients), np.abs(K))
         used = sizes.any(axis=(1, 2)) | ~top.exponents.any(axis=1)
         AB, exponents = top.coefficients[used], top.exponents[used]
-        self.numerator = Polynomial(exponents, AB[..., :n] + AB[..., n:] @ K)
+        self.numerator = Polynomial(exponents, closed_loop(AB, K))
         self.active = (self.numerator.degrees + self.denominator.degrees) > 0
         terms = len(exponents) + len(self.denominator.exponents)
         self.rounding = EPS * (16 + 2 * n + len(K) + 3 * terms)
@@ -70,10 +70,8 @@ class Loop:
         A high-gain loop works by cancellation between huge entries, which no scaling undoes. So
         the change is made exactly, and only its result is rounded.
         """
-        AB, left, right = fractions(AB), fractions(U), fractions(np.linalg.inv(U))
-        turned = (left @ (AB[..., : self.n] + AB[..., self.n :] @ fractions(K)) @ right).astype(
-            float
-        )
+        left, right = fractions(U), fractions(np.linalg.inv(U))
+        turned = (left @ closed_loop(fractions(AB), fractions(K)) @ right).astype(float)
         correction = np.linalg.inv((left @ right).astype(float))
         self.coordinates, self.is_turned = U, True
         self.numerator = Polynomial(self.numerator.exponents, turned @ correction)

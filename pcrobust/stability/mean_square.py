@@ -13,6 +13,7 @@ from pcrobust.chaos.expansion import Expansion
 from pcrobust.linalg.stacks import finite, stacked_kron, state_scales, symmetric_part, whitener
 from pcrobust.lmi.functions import expected_congruence
 from pcrobust.systems.plant import Plant, require_plant
+from pcrobust.systems.sources import closed_loop
 from pcrobust.systems.surrogate import chaos_expansion
 from pcrobust.systems.timebase import TimeBase
 
@@ -61,7 +62,7 @@ def mean_square_test(
     model = lmi.Model()
     P = model.symmetric(f"P of order {order}", terms * n)
     AB = chaos_expansion(plant)
-    A = AB.with_coefficients(AB.coefficients[..., :n] + AB.coefficients[..., n:] @ K)
+    A = AB.with_coefficients(closed_loop(AB.coefficients, K))
     S, rate = _nominal_scaling(A.mean, plant._time)
     back: Array = np.linalg.inv(S)
     decrease = projected_decrease(

@@ -91,11 +91,10 @@ def stability_probability(
     boxes, stable, unstable = Boxes(centre, radius, weigh), 0.0, 0.0
     regions, kept = [(np.zeros((0, len(box))), np.zeros((0, len(box))), np.zeros(0, dtype=bool))], 0
     with progress("bounding the probability", 1.0, bar_format="{l_bar}{bar}| {elapsed}") as bar:
-        while (
-            len(boxes)
-            and boxes.unsettled - boxes.abandoned * (boxes.abandoned > goal) > goal
-            and time.monotonic() < deadline
-        ):
+        while len(boxes) and time.monotonic() < deadline:
+            # If the abandoned boxes alone miss the goal, it is enough that the others meet it.
+            if boxes.unsettled - (boxes.abandoned if boxes.abandoned > goal else 0) <= goal:
+                break
             centres, radii, weights = boxes.take(2 * search.prover.batch)
             signs, scores = _settle(search, centres, radii, deadline)
             # A box is not settled, and is not worth cutting, if the true plant belies its fit.
@@ -103,10 +102,8 @@ def stability_probability(
             is_belied = (inside & (np.outer(np.sign(truth), signs) > 0)).any(axis=0)
             signs[is_belied], scores[is_belied] = 0, 0
             belied |= is_belied.any()
-            stable, unstable = (
-                stable + weights[signs > 0].sum(),
-                unstable + weights[signs < 0].sum(),
-            )
+            stable += weights[signs > 0].sum()
+            unstable += weights[signs < 0].sum()
             boxes.split(centres[signs == 0], radii[signs == 0], scores[signs == 0])
             if kept < _MOST_REGIONS and len(box) <= 2:
                 c, r, kept = centres[signs != 0], radii[signs != 0], kept + len(signs)

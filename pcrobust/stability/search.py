@@ -15,7 +15,7 @@ from pcrobust.stability.ascent import survey, worst_point
 from pcrobust.stability.boxes import Boxes, Weigh
 from pcrobust.stability.loop import Loop, excess
 from pcrobust.stability.prover import Piece, Proof, Prover
-from pcrobust.systems.sources import FunctionSource, Source
+from pcrobust.systems.sources import FunctionSource, Source, closed_loop
 from pcrobust.systems.timebase import TimeBase
 
 _MOST_PROOF_BYTES = 2**28
@@ -39,7 +39,6 @@ class Search:
         self.source, self.K = source, K
         self.loop = Loop(source.rational, K, time_base, bound)
         self.prover = Prover(self.loop)
-        self._has_function = not (source.exact or source.is_fit)
 
     def reaching(self, centre: Array, radius: Array) -> tuple["Search", Array, Array] | None:
         """A search that is valid on a box which may exceed the source's, and the box in it.
@@ -69,14 +68,14 @@ class Search:
         """The least stable pole at one point; of a sample there, if that is worse than the fit."""
         members = [self._members(x[None])]
         if known := self.source.samples():
-            members.append(self._closed(known[1][(known[0] == x).all(axis=1)]))
+            members.append(closed_loop(known[1][(known[0] == x).all(axis=1)], self.K))
         poles = eigenvalues(np.concatenate(members)).ravel()
         pole = poles[self.loop.time.growth(poles).argmax()]
         return complex(pole.real, abs(pole.imag))
 
     def witnesses(self, centre: Array, radius: Array, deadline: float) -> tuple[Array, Array]:
         """Points of a box at which more is known than the fit tells, and the true excess there."""
-        if not self._has_function:
+        if not self.source.has_function:
             return self._known(centre, radius)
         x = self.source.box.physical(self._survey(centre, radius, _share(deadline)))
         found = self._refute_function(centre, centre, radius, deadline)
@@ -91,7 +90,9 @@ class Search:
         x, values = self._known(centre, radius)
         if values.max(initial=-1) >= 0:
             return Finding("unstable", x[values.argmax()])
-        if self._has_function and (found := self._refute_function(z, centre, radius, deadline)):
+        if self.source.has_function and (
+            found := self._refute_function(z, centre, radius, deadline)
+        ):
             return found
         return self._refuted_at(z) if value >= 0 else Finding("unknown", reason=_OUT_OF_TIME)
 
@@ -122,7 +123,7 @@ class Search:
                     )
                     if value >= 0:
                         found = self._refuted_at(z)
-                        if found.verdict == "unknown" and self._has_function:
+                        if found.verdict == "unknown" and self.source.has_function:
                             return self._refute_function(z, centre, radius, deadline) or found
                         return found
                     boxes.split(centres[open_], radii[open_], attempt.scores[open_])
@@ -145,14 +146,14 @@ class Search:
         if not inside.any():
             return x[inside], np.zeros(0)
         AB = samples[1][inside] if samples else self.source(x[inside])
-        return x[inside], excess(self.loop.time, self.loop.bound, self._closed(AB))
+        return x[inside], excess(self.loop.time, self.loop.bound, closed_loop(AB, self.K))
 
     def _refuted_at(self, z: Array) -> Finding:
         """The finding for a point at which the loop's polynomials are unstable."""
         x = self.source.box.physical(z[None])
         if self.excess(x)[0] >= 0:
             return Finding("unstable", x[0])
-        if self._has_function:
+        if self.source.has_function:
             return Finding("unknown", x[0], reason="the fit is unstable where the model is not")
         return Finding("unknown", reason=_TOO_WIDE)
 
@@ -179,13 +180,9 @@ class Search:
 
     def _members(self, x: Array) -> Array:
         # The plant's own values round less than its polynomials, unless its coordinates are bad.
-        if self.loop.is_turned and not self._has_function:
+        if self.loop.is_turned and not self.source.has_function:
             return self.loop(self.source.box.standard(x))
-        return self._closed(self.source(x))
-
-    def _closed(self, AB: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return np.asarray(AB[..., : self.loop.n] + AB[..., self.loop.n :] @ self.K)
+        return closed_loop(self.source(x), self.K)
 
 
 def refit_limit(source: Source) -> float:

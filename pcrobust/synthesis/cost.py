@@ -27,7 +27,7 @@ class Estimate(NamedTuple):
 def rules(plant: Plant) -> Iterator[Rule]:
     """Ever finer rules, as far as the plant's size and the price of its model allow."""
     most, source = int(np.clip(2**30 // len(plant.states) ** 3, 256, 2**14)), plant._source
-    if not (source.exact or source.is_fit):
+    if source.has_function:
         # More points do little for a model that is too rough to fit.
         is_dear = source.fit_error > 1e-3 or source.seconds_per_point > 5e-3
         most = min(most, 512 if is_dear else 4096)
@@ -104,7 +104,7 @@ def expected_cost(plant: Plant, K: Any, Q: Any, R: Any, *, N: Any = None, x0: An
     1.098612
     """
     K = require_plant(plant)._gain(K)
-    value, error = cost_of(plant, K, Weights.of(len(plant.states), len(plant.inputs), Q, R, N, x0))
+    value, error = cost_of(plant, K, plant._weights(Q, R, N, x0))
     if error > 0.01 * value:
         warn(
             f"the expected cost has settled only to {error / value:.0%}: some member is nearly "

@@ -12,7 +12,6 @@ from pcrobust.synthesis.nominal import nominal_solution
 from pcrobust.synthesis.optimal import optimal_gain
 from pcrobust.synthesis.paper_lmi import lmi_gain
 from pcrobust.systems.plant import Plant, require_plant
-from pcrobust.systems.weights import Weights
 
 METHODS = ("optimal", "galerkin", "lmi", "nominal")
 
@@ -84,7 +83,7 @@ def lqr(
             )
         plant = plant._with_integrators(C)
     try:
-        weights = Weights.of(len(plant.states), len(plant.inputs), Q, R, N, x0)
+        weights = plant._weights(Q, R, N, x0)
     except InputError as error:
         if C is None:
             raise

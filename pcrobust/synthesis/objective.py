@@ -8,6 +8,7 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.linalg.stacks import chunks, finite
+from pcrobust.systems.sources import closed_loop
 from pcrobust.systems.timebase import TimeBase
 from pcrobust.systems.weights import Weights
 
@@ -51,9 +52,8 @@ class Members:
 
     def excess(self, K: Array) -> Array:
         """How far each member's poles pass its bound."""
-        n = K.shape[1]
-        parts = (self.AB[part] for part in chunks(len(self.AB), n * n))
-        growth = [self.time.worst_growth(AB[..., :n] + AB[..., n:] @ K) for AB in parts]
+        parts = chunks(len(self.AB), K.shape[1] ** 2)
+        growth = [self.time.worst_growth(closed_loop(self.AB[part], K)) for part in parts]
         return np.asarray(np.concatenate(growth) - self.bounds)
 
     @np.errstate(all="ignore")

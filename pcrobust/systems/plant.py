@@ -19,6 +19,7 @@ from pcrobust.systems.functions import ModelFunction, period_of
 from pcrobust.systems.symbolic import symbolic_source
 from pcrobust.systems.timebase import TimeBase
 from pcrobust.systems.trim import Linearizer
+from pcrobust.systems.weights import Weights
 
 COVERAGE = 0.9999
 Names = Sequence[str] | None
@@ -285,9 +286,10 @@ class Plant(Readable):
         return np.zeros(shape) if K is None else _checks.matrix(K, "K", *shape)
 
     def _closed_loop(self, K: Array, x: Array) -> Array:
-        A, B = self._matrices(x)
-        with np.errstate(all="ignore"):
-            return np.asarray(A + B @ K)
+        return sources.closed_loop(self._source(x), K)
+
+    def _weights(self, Q: Any, R: Any, N: Any = None, x0: Any = None) -> Weights:
+        return Weights.of(len(self.states), len(self.inputs), Q, R, N, x0)
 
     def _derived(self, source: sources.Source, dt: float, states: Names) -> "Plant":
         return Plant(source, self._parameters, self.coverage, dt, states, self.inputs)

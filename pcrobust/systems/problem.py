@@ -10,7 +10,6 @@ from pcrobust import _checks
 from pcrobust._display import Readable
 from pcrobust.errors import InputError
 from pcrobust.systems.plant import Plant, require_plant
-from pcrobust.systems.weights import Weights
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +44,7 @@ class Problem(Readable):
     def __post_init__(self) -> None:
         plant = require_plant(self.plant)
         n = len(plant.states)
-        weights = Weights.of(n, len(plant.inputs), self.Q, self.R, self.N)
+        weights = plant._weights(self.Q, self.R, self.N)
         outputs = output_rows(
             plant, None if isinstance(self.outputs, Mapping) and not self.outputs else self.outputs
         )

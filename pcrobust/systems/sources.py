@@ -18,6 +18,13 @@ from pcrobust.chaos.quadrature import chebyshev_points, corners
 from pcrobust.errors import InputError
 
 
+@np.errstate(all="ignore")
+def closed_loop(AB: Array, K: Array) -> Array:
+    """A + BK for a stack of [A B], in floats or in Fractions."""
+    n = K.shape[1]
+    return np.asarray(AB[..., :n] + AB[..., n:] @ K)
+
+
 class Rational(NamedTuple):
     """[A B] = numerator(z) / denominator(z) on the box [−1, 1]ᵈ: what a proof is about.
 
@@ -50,6 +57,11 @@ class Source(ABC):
     """Whether `rational` is the plant itself, and not a fit of it."""
     is_fit: bool = False
     """Whether calling the source gives only a fit, which must not be extrapolated."""
+
+    @property
+    def has_function(self) -> bool:
+        """Whether a call gives the true plant, of which `rational` is only a fit."""
+        return not (self.exact or self.is_fit)
 
     @property
     def seconds_per_point(self) -> float:

@@ -12,7 +12,6 @@ from pcrobust.chaos import indices as multi
 from pcrobust.chaos.basis import Basis
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.systems.plant import Plant, require_plant
-from pcrobust.systems.weights import Weights
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,7 +58,7 @@ def surrogate(
            [0.3, 0.5]])
     """
     n, m = len(require_plant(plant).states), len(plant.inputs)
-    weights = Weights.of(n, m, Q, R, N)
+    weights = plant._weights(Q, R, N)
     terms = multi.count(len(plant.parameters), _checks.integer(order, "order"))
     # A Riccati solve holds about this many matrices of the surrogate's size.
     _checks.require_memory(

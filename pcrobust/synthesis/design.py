@@ -79,7 +79,7 @@ class Design(designs.Record, Readable):
             if verdict == "unstable" and self.decay is None:
                 self._known["cost"] = math.inf, 0.0
             else:
-                searched = verdict in ("stable", "unknown")
+                searched = verdict == "stable"
                 self._known["cost"] = cost_of(self.plant, self.K, self._weights, searched)
         return Estimate(*self._known["cost"])
 

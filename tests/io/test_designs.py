@@ -133,6 +133,12 @@ def test_a_file_that_an_editor_saved_again_opens(saved, encoding):
     assert pr.Design.load(saved).certificate.verify()
 
 
+def test_the_cost_of_an_edited_gain_is_searched_for_instability(tmp_path):
+    path = tmp_path / "design.json"
+    pr.lqr(scalar("1.00000001 - (z - 0.3137)**2", 1), 1, 1).save(path)
+    assert pr.Design.load(edited(path, lambda d: d.update(K=[[0]]))).cost == np.inf
+
+
 def test_a_failed_write_leaves_the_old_file(saved, monkeypatch):
     def full(_):
         raise OSError(28, "No space left on device")

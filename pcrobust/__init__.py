@@ -9,6 +9,8 @@ from pcrobust._version import __version__
 from pcrobust.analysis.response import Response, simulate
 from pcrobust.analysis.sensitivity import SobolIndices, sobol_indices
 from pcrobust.chaos.basis import Basis
+from pcrobust.design.design import Design
+from pcrobust.design.lqr import lqr
 from pcrobust.errors import (
     AccuracyWarning,
     DesignError,
@@ -18,17 +20,15 @@ from pcrobust.errors import (
     StabilityWarning,
 )
 from pcrobust.io.problems import read_problem
+from pcrobust.models.plant import Plant
+from pcrobust.models.problem import Problem
+from pcrobust.models.surrogate import Surrogate, surrogate
+from pcrobust.models.trim import OperatingPoint, trim
 from pcrobust.stability.certificate import Certificate, certify
 from pcrobust.stability.margin import Margin, stability_margin
 from pcrobust.stability.mean_square import MeanSquareTest, mean_square_test
 from pcrobust.stability.probability import Probability, stability_probability
 from pcrobust.synthesis.cost import expected_cost
-from pcrobust.synthesis.design import Design
-from pcrobust.synthesis.lqr import lqr
-from pcrobust.systems.plant import Plant
-from pcrobust.systems.problem import Problem
-from pcrobust.systems.surrogate import Surrogate, surrogate
-from pcrobust.systems.trim import OperatingPoint, trim
 
 __all__ = [
     "AccuracyWarning",

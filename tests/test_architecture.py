@@ -7,9 +7,9 @@ import pytest
 
 from support import ROOT
 
-LAYERS = ["linalg", "chaos", "systems", "lmi", "stability", "io", "synthesis", "analysis"]
-LAYERS += ["plants", "plot", "cli"]
-SHARED = ["_checks", "_display", "_version", "errors"]
+LAYERS = ["linalg", "optimize", "chaos", "formulas", "systems", "models", "lmi", "stability"]
+LAYERS += ["synthesis", "analysis", "io", "design", "plants", "plot", "cli"]
+SHARED = ["_checks", "_display", "_types", "_version", "errors"]
 HOMES = {
     "chaospy": {"chaos"},
     "picos": {"lmi"},

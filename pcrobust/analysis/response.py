@@ -15,8 +15,8 @@ from pcrobust.chaos.projection import Projection, converged, project
 from pcrobust.chaos.quadrature import sobol
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.linalg.stacks import chunks
-from pcrobust.systems.plant import Plant, require_plant
-from pcrobust.systems.problem import output_rows
+from pcrobust.models.plant import Plant, require_plant
+from pcrobust.models.problem import output_rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,9 +10,9 @@ from pcrobust._display import Readable, point_text, table
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.chaos.projection import converged
 from pcrobust.errors import AccuracyWarning, InputError, warn
+from pcrobust.models.plant import Plant, require_plant
 from pcrobust.stability.certificate import examine
 from pcrobust.synthesis.cost import SECONDS_TO_REFUTE, member_costs
-from pcrobust.systems.plant import Plant, require_plant
 
 
 @dataclass(frozen=True, eq=False, repr=False)

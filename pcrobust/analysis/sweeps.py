@@ -9,8 +9,8 @@ from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.quadrature import corners, unit_points
 from pcrobust.errors import InputError
 from pcrobust.linalg.stacks import eigenvalues, finite
-from pcrobust.systems.plant import Plant
-from pcrobust.systems.surrogate import surrogate
+from pcrobust.models.plant import Plant
+from pcrobust.models.surrogate import surrogate
 
 
 class Sweep(NamedTuple):

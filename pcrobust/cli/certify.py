@@ -5,12 +5,12 @@ import json
 from typing import Any
 
 from pcrobust.cli.targets import Report, load_problem
+from pcrobust.design.design import Design
 from pcrobust.errors import InputError
 from pcrobust.io.certificates import summary
 from pcrobust.io.designs import CONVENTION
 from pcrobust.io.problems import read_gain
 from pcrobust.stability.certificate import Certificate, certify
-from pcrobust.synthesis.design import Design
 
 
 def run(arguments: argparse.Namespace) -> Report:

@@ -8,12 +8,12 @@ from typing import Any
 from pcrobust._display import table
 from pcrobust.cli import figures
 from pcrobust.cli.targets import Report, load_problem
+from pcrobust.design.design import Design
+from pcrobust.design.lqr import lqr
 from pcrobust.errors import Error, InputError
 from pcrobust.io.certificates import summary
 from pcrobust.io.designs import CONVENTION, finite_or_none
 from pcrobust.io.files import require_writable
-from pcrobust.synthesis.design import Design
-from pcrobust.synthesis.lqr import lqr
 
 
 def run(arguments: argparse.Namespace) -> Report:

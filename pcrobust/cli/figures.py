@@ -12,12 +12,12 @@ from pcrobust import plot
 from pcrobust._checks import Array
 from pcrobust.analysis.response import Response, simulate
 from pcrobust.chaos.quadrature import corners
+from pcrobust.design.design import Design
 from pcrobust.errors import Error, InputError
 from pcrobust.io.files import as_path, write_atomically
+from pcrobust.models.problem import Problem
 from pcrobust.plot._axes import add_axes
-from pcrobust.synthesis.design import Design
 from pcrobust.synthesis.galerkin import default_order
-from pcrobust.systems.problem import Problem
 
 _MOST_PANELS = 6
 

@@ -11,8 +11,8 @@ from pcrobust import _checks
 from pcrobust.errors import InputError
 from pcrobust.io.files import require_readable
 from pcrobust.io.problems import read_problem
+from pcrobust.models.problem import Problem
 from pcrobust.plants import registry
-from pcrobust.systems.problem import Problem
 
 
 class Report(NamedTuple):

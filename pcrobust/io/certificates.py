@@ -9,9 +9,9 @@ from pcrobust import _checks
 from pcrobust._checks import Array, frozen
 from pcrobust.errors import InputError
 from pcrobust.io.plants import decode_exponents
+from pcrobust.models.plant import Plant
 from pcrobust.stability.certificate import Certificate
 from pcrobust.stability.prover import Piece, Proof
-from pcrobust.systems.plant import Plant
 
 
 def summary(certificate: Certificate) -> dict[str, Any]:

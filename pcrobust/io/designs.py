@@ -16,8 +16,8 @@ from pcrobust.errors import InputError
 from pcrobust.io.certificates import decode_certificate, encode_certificate
 from pcrobust.io.files import PathLike, as_path, require_readable, write_atomically
 from pcrobust.io.plants import decode_plant, encode_plant
+from pcrobust.models.plant import Plant
 from pcrobust.stability.certificate import Certificate
-from pcrobust.systems.plant import Plant
 from pcrobust.systems.weights import Weights
 
 FORMAT = "pcrobust design"
@@ -61,7 +61,7 @@ def save(path: PathLike, record: Record) -> None:
             name: {"value": finite_or_none(value), "error": error}
             for name, (value, error) in sorted(record._known.items())
         },
-        "weights": {name: matrix.tolist() for name, matrix in vars(weights).items()},
+        "weights": {name: getattr(weights, name).tolist() for name in ("Q", "R", "N", "X0")},
         "plant": encode_plant(record.plant),
         "certificate": record.certificate and encode_certificate(record.certificate),
     }

@@ -16,7 +16,7 @@ from pcrobust.chaos.laws import Law
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
-from pcrobust.systems.plant import Plant
+from pcrobust.models.plant import Plant
 from pcrobust.systems.sources import Rational, RationalSource
 
 MAX_DEGREE = 400

@@ -10,8 +10,8 @@ from pcrobust._checks import Array
 from pcrobust.errors import InputError
 from pcrobust.io.files import PathLike, require_readable
 from pcrobust.io.variables import Opaque, read_variables
-from pcrobust.systems.plant import Plant
-from pcrobust.systems.problem import Problem, output_rows
+from pcrobust.models.plant import Plant
+from pcrobust.models.problem import Problem, output_rows
 
 _RESERVED = {"A", "B", "C", "D", "Q", "R", "N", "K", "x0", "dt", "Ts", "degree", "sample_axis"}
 

@@ -16,8 +16,8 @@ from pcrobust.lmi import relaxations, solvers
 from pcrobust.lmi.expression import Constraint, Expression, adopted, as_expression, leaf
 from pcrobust.lmi.program import TOLERANCE, Cones, Program
 from pcrobust.lmi.solution import Solution
-from pcrobust.systems.plant import Plant, require_plant
-from pcrobust.systems.surrogate import is_polynomial
+from pcrobust.models.plant import Plant, require_plant
+from pcrobust.models.surrogate import is_polynomial
 
 MAX_UNKNOWNS = 5000
 Degree = int | Mapping[str, int]

@@ -9,7 +9,7 @@ import numpy as np
 
 from pcrobust import _checks
 from pcrobust.errors import InputError
-from pcrobust.systems.problem import Problem
+from pcrobust.models.problem import Problem
 
 _GROUP = "pcrobust.plants"
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from pcrobust.analysis.sweeps import sweep
+from pcrobust.design.lqr import lqr
 from pcrobust.errors import InputError
+from pcrobust.models.plant import Plant, require_plant
 from pcrobust.plot._axes import Units, stacked_axes, swept
 from pcrobust.synthesis.cost import member_costs, member_floors
-from pcrobust.synthesis.lqr import lqr
-from pcrobust.systems.plant import Plant, require_plant
 
 
 def gain_norm(

@@ -13,10 +13,10 @@ from pcrobust.analysis.sweeps import (
     sweep,
 )
 from pcrobust.errors import AccuracyWarning, InputError
+from pcrobust.models.plant import Plant, require_plant
 from pcrobust.plot._axes import COLOURS, Units, label, stacked_axes, swept
 from pcrobust.stability.certificate import certify
 from pcrobust.stability.probability import stability_probability
-from pcrobust.systems.plant import Plant, require_plant
 
 _SHADES = {"proved stable": "#9ecae1", "proved unstable": "#e6550d", "undecided": "0.3"}
 

@@ -12,11 +12,11 @@ from pcrobust._checks import Array
 from pcrobust._display import Readable, point_text, pole_text
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
+from pcrobust.models.plant import Plant, require_plant
 from pcrobust.stability import exact
 from pcrobust.stability.loop import excess
 from pcrobust.stability.prover import Proof
 from pcrobust.stability.search import Finding, Search
-from pcrobust.systems.plant import Plant, require_plant
 
 TIME_LIMIT = 30
 

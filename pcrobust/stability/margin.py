@@ -12,9 +12,9 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import Readable, point_text
 from pcrobust.errors import AccuracyWarning, InputError, warn
+from pcrobust.models.plant import Plant, require_plant
 from pcrobust.stability.certificate import TIME_LIMIT, scope
 from pcrobust.stability.search import Finding, Search, refit_limit
-from pcrobust.systems.plant import Plant, require_plant
 
 _LARGEST_SCALE = 2.0**20
 

@@ -12,9 +12,9 @@ from pcrobust.chaos import indices as multi
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.linalg.stacks import finite, stacked_kron, state_scales, symmetric_part, whitener
 from pcrobust.lmi.functions import expected_congruence
-from pcrobust.systems.plant import Plant, require_plant
+from pcrobust.models.plant import Plant, require_plant
+from pcrobust.models.surrogate import chaos_expansion
 from pcrobust.systems.sources import closed_loop
-from pcrobust.systems.surrogate import chaos_expansion
 from pcrobust.systems.timebase import TimeBase
 
 

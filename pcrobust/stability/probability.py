@@ -12,11 +12,11 @@ from pcrobust._display import Readable, progress
 from pcrobust.chaos.quadrature import corners
 from pcrobust.errors import AccuracyWarning, warn
 from pcrobust.linalg.stacks import eigenvalues
+from pcrobust.models.plant import Plant, require_plant
 from pcrobust.stability.boxes import Boxes
 from pcrobust.stability.certificate import TIME_LIMIT, scope
 from pcrobust.stability.loop import Loop
 from pcrobust.stability.search import Search
-from pcrobust.systems.plant import Plant, require_plant
 
 _MOST_REGIONS = 2**18
 

@@ -14,12 +14,12 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust.chaos.quadrature import Rule
 from pcrobust.linalg.stacks import unit_diagonal
+from pcrobust.models.plant import Plant
 from pcrobust.stability.ascent import survey
 from pcrobust.synthesis import obstacles
 from pcrobust.synthesis.descent import Descent
 from pcrobust.synthesis.homotopy import stabilise
 from pcrobust.synthesis.objective import EFFORT_NEAR_THE_EDGE, Evaluation, Members, Objective
-from pcrobust.systems.plant import Plant
 from pcrobust.systems.weights import Weights
 
 _MOST_GUARDS = 200

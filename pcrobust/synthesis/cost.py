@@ -10,8 +10,8 @@ from pcrobust._checks import Array
 from pcrobust.chaos.quadrature import Rule, refinements
 from pcrobust.errors import AccuracyWarning, warn
 from pcrobust.linalg.stacks import chunks
+from pcrobust.models.plant import Plant, require_plant
 from pcrobust.stability.certificate import examine
-from pcrobust.systems.plant import Plant, require_plant
 from pcrobust.systems.weights import Weights
 
 SECONDS_TO_REFUTE = 1.0

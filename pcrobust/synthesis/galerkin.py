@@ -11,8 +11,8 @@ from pcrobust.chaos import indices as multi
 from pcrobust.chaos.basis import Basis
 from pcrobust.errors import DesignError
 from pcrobust.linalg.stacks import finite
-from pcrobust.systems.plant import Plant
-from pcrobust.systems.surrogate import surrogate
+from pcrobust.models.plant import Plant
+from pcrobust.models.surrogate import surrogate
 from pcrobust.systems.weights import Weights
 
 _PAPERS_ORDER = 7

@@ -2,8 +2,8 @@
 
 from pcrobust._checks import Array
 from pcrobust.linalg.stacks import finite
+from pcrobust.models.plant import Plant
 from pcrobust.synthesis import obstacles
-from pcrobust.systems.plant import Plant
 from pcrobust.systems.weights import Weights
 
 

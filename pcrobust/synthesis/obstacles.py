@@ -13,7 +13,7 @@ from pcrobust.chaos.polynomial import fractions
 from pcrobust.chaos.quadrature import chebyshev_points, corners
 from pcrobust.errors import DesignError
 from pcrobust.linalg.stacks import square_root, state_scales
-from pcrobust.systems.plant import Plant
+from pcrobust.models.plant import Plant
 from pcrobust.systems.timebase import TimeBase
 from pcrobust.systems.weights import Weights
 

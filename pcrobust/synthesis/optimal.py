@@ -10,13 +10,13 @@ import numpy as np
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.errors import DesignError
+from pcrobust.models.plant import Plant
 from pcrobust.stability.certificate import Certificate, examine
 from pcrobust.synthesis.barrier import ROUGH, Minimiser, Setting
 from pcrobust.synthesis.cost import Estimate, has_settled, rules
 from pcrobust.synthesis.nominal import nominal_solution
 from pcrobust.synthesis.obstacles import ImpossibleError
 from pcrobust.synthesis.starts import further_starts, usual_starts
-from pcrobust.systems.plant import Plant
 from pcrobust.systems.weights import Weights
 
 _FINE = 2e-6

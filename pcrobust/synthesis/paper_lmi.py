@@ -6,10 +6,10 @@ from pcrobust import lmi
 from pcrobust._checks import Array
 from pcrobust.errors import SolverError
 from pcrobust.linalg.stacks import whitener
+from pcrobust.models.plant import Plant
+from pcrobust.models.surrogate import surrogate
 from pcrobust.synthesis.galerkin import block_weights, unstabilisable_surrogate
 from pcrobust.synthesis.nominal import nominal_solution
-from pcrobust.systems.plant import Plant
-from pcrobust.systems.surrogate import surrogate
 from pcrobust.systems.weights import Weights
 
 _MAGNIFIED = 1e-3

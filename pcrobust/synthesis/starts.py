@@ -10,9 +10,9 @@ from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
 from pcrobust.errors import DesignError, SolverError
 from pcrobust.linalg.stacks import finite
+from pcrobust.models.plant import Plant
 from pcrobust.stability.ascent import survey
 from pcrobust.synthesis.galerkin import default_order, galerkin_gain
-from pcrobust.systems.plant import Plant
 from pcrobust.systems.weights import Weights
 
 _MOST_SURROGATE_STATES = 120

@@ -1,1 +1,1 @@
-"""Plants, weights and the Galerkin surrogate, and the one place that knows the two time bases."""
+"""Families of linear systems, their transformations, and the loop that a gain closes."""

@@ -1,6 +1,6 @@
 """The weights of the quadratic cost."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,18 @@ _ROUNDING = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """The stage cost xᵀQx + uᵀRu + 2xᵀNu, and X0 = E[x0 x0ᵀ]."""
+    """The stage cost xᵀQx + uᵀRu + 2xᵀNu + Σ outputs[i]·yᵢ², and what excites the loop.
+
+    x includes any integrators. Without V, X0 is E[x0 x0ᵀ]. With V, the covariance of the noise on
+    the measurements, X0 is that of the noise on the state.
+    """
 
     Q: Array
     R: Array
     N: Array
     X0: Array
+    outputs: Array = field(default_factory=lambda: np.zeros(0))
+    V: Array | None = None
 
     @classmethod
     def of(cls, n: int, m: int, Q: Any, R: Any, N: Any = None, x0: Any = None) -> "Weights":

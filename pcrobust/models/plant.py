@@ -14,11 +14,14 @@ from pcrobust.chaos.expansion import Expansion
 from pcrobust.chaos.fitting import Fit, fit_samples
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import AccuracyWarning, InputError, warn
-from pcrobust.systems import sources, stacked
-from pcrobust.systems.functions import ModelFunction, period_of
-from pcrobust.systems.symbolic import symbolic_source
+from pcrobust.formulas import formula
+from pcrobust.models import stacked
+from pcrobust.models.functions import ModelFunction, period_of
+from pcrobust.models.symbolic import symbolic_source
+from pcrobust.models.trim import Linearizer
+from pcrobust.systems import sources
+from pcrobust.systems.family import Family
 from pcrobust.systems.timebase import TimeBase
-from pcrobust.systems.trim import Linearizer
 from pcrobust.systems.weights import Weights
 
 COVERAGE = 0.9999
@@ -319,6 +322,19 @@ def require_plant(plant: Any) -> Plant:
             "Build one with Plant.from_function, or pass a Problem's .plant"
         )
     return plant
+
+
+def family_of(plant: Plant) -> Family:
+    """The family behind a user's plant."""
+    box, n = require_plant(plant)._box, len(plant.states)
+    top, bottom = plant._source.rational
+    z = [formula.standard(name, *ends) for name, ends in plant.box.items()]
+    AB = formula.polynomial(top, z)
+    if bottom.exponents.any() or bottom.coefficients[0] != 1:
+        AB /= formula.polynomial(bottom.map(lambda c: c[:, None, None]), z)
+    C, D = formula.zeros(0, n), formula.zeros(0, len(plant.inputs))
+    matrices, names = (AB[:, :n], AB[:, n:], C, D), (plant.states, plant.inputs, ())
+    return Family(plant._parameters, box, plant.coverage, plant._time, *matrices, *names)
 
 
 def _degree(degree: int | None) -> int | None:

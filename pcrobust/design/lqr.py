@@ -3,15 +3,15 @@
 from typing import Any
 
 from pcrobust import _checks
+from pcrobust.design.design import Design
 from pcrobust.errors import InputError, StabilityWarning, warn
 from pcrobust.lmi import solvers
+from pcrobust.models.plant import Plant, require_plant
 from pcrobust.stability.certificate import TIME_LIMIT, examine
-from pcrobust.synthesis.design import Design
 from pcrobust.synthesis.galerkin import default_order, galerkin_gain
 from pcrobust.synthesis.nominal import nominal_solution
 from pcrobust.synthesis.optimal import optimal_gain
 from pcrobust.synthesis.paper_lmi import lmi_gain
-from pcrobust.systems.plant import Plant, require_plant
 
 METHODS = ("optimal", "galerkin", "lmi", "nominal")
 

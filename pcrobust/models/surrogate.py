@@ -11,7 +11,7 @@ from pcrobust._display import Readable
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.basis import Basis
 from pcrobust.chaos.expansion import Expansion
-from pcrobust.systems.plant import Plant, require_plant
+from pcrobust.models.plant import Plant, require_plant
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,7 +11,7 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import Readable, point_text, table
 from pcrobust.errors import InputError
-from pcrobust.systems.functions import period_of, require_arguments
+from pcrobust.models.functions import period_of, require_arguments
 from pcrobust.systems.timebase import TimeBase
 
 _STEP = 4e-6

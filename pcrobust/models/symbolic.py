@@ -15,7 +15,7 @@ from pcrobust._display import point_text
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
-from pcrobust.systems.functions import pair
+from pcrobust.models.functions import pair
 from pcrobust.systems.sources import FunctionSource, Rational, RationalSource, Source
 
 _MAX_DENOMINATOR_TERMS = 256

@@ -9,7 +9,7 @@ import numpy as np
 from pcrobust import _checks
 from pcrobust._display import Readable
 from pcrobust.errors import InputError
-from pcrobust.systems.plant import Plant, require_plant
+from pcrobust.models.plant import Plant, require_plant
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,7 +13,7 @@ from pcrobust.chaos import indices as multi
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.quadrature import corners
 from pcrobust.errors import InputError
-from pcrobust.systems.functions import Member, as_member, pair
+from pcrobust.models.functions import Member, as_member, pair
 
 
 def sample_points(

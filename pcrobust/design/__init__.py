@@ -1,0 +1,1 @@
+"""`lqr`, `lqg`, and the `Design` that they return."""

@@ -1,0 +1,1 @@
+"""The ways to describe a plant: functions, formulas, samples and trims; and `Plant` itself."""

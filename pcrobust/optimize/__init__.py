@@ -1,0 +1,1 @@
+"""Descent, barriers and continuation. Knows no control."""

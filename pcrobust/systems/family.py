@@ -1,0 +1,115 @@
+"""A linear system for each point of a box. The inner layers know a plant only in this form."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pcrobust._checks import Array, real_array
+from pcrobust._display import point_text
+from pcrobust.chaos.fitting import Fit
+from pcrobust.chaos.parameters import Parameters
+from pcrobust.formulas import enclosure
+from pcrobust.formulas.enclosure import Enclosure, Grounds
+from pcrobust.formulas.formula import Formula, Measured, block, evaluate, measurements
+from pcrobust.linalg.stacks import finite
+from pcrobust.systems.timebase import TimeBase
+
+
+class Members(NamedTuple):
+    """Stacks of matrices, one for each point. Those that are constant are read-only views."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """x⁺ = Ax + Bu and y = Cx + Du, or the same for ẋ. A closed loop is a family too.
+
+    `box` holds the bounded laws on which costs and proofs are taken. They are `parameters`, cut to
+    the central box of probability `coverage`. Points x are in the user's units.
+    """
+
+    parameters: Parameters
+    box: Parameters
+    coverage: float
+    time: TimeBase
+    A: Formula
+    B: Formula
+    C: Formula
+    D: Formula
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    degree: int | None = None
+    """The degree that the user asked `fit` to have."""
+
+    def at(self, x: Array) -> Members:
+        return self._members(x, {})
+
+    def observed(self) -> tuple[Array, Members]:
+        """The points where a measured part's true matrices are at hand, and the members there.
+
+        Those can differ from `at`, since a fit need not pass through its samples.
+        """
+        for part in measurements([self.system]):
+            known, matrices = part.observed()
+            x = np.repeat(self.box.mean, len(known), axis=0)
+            x[:, [self.box.axis(name) for name in part.box.names]] = known
+            return x, self._members(x, {part: matrices})
+        return self.box.mean[:0], self.at(self.box.mean[:0])
+
+    def _members(self, x: Array, known: Mapping[Measured, Array]) -> Members:
+        stacks = values_at([self.A, self.B, self.C, self.D], self.box, x, known)
+        return Members(*(np.broadcast_to(M, (len(x), *M.shape[1:])) for M in stacks))
+
+    @cached_property
+    def system(self) -> Formula:
+        """[A B; C D]."""
+        return block([[self.A, self.B], [self.C, self.D]])
+
+    def enclose(self, centre: Array, reach: Array, order: int) -> Enclosure | None:
+        """What is known of [A B; C D] on the box z = centre ± reach, in standard coordinates."""
+        return enclosure.enclose(self.system, self.box, centre, reach, order)
+
+    @cached_property
+    def grounds(self) -> Grounds:
+        return enclosure.grounds_of(self.system, self.box)
+
+    @cached_property
+    def fit(self) -> Fit:
+        """[A B] as one polynomial, for surrogates and LMIs. No proof rests on it."""
+        return enclosure.fit(block([[self.A, self.B]]), self.box, self.degree)
+
+    @property
+    def seconds_per_point(self) -> float:
+        """What a member costs in calls of the user's code."""
+        return sum(part.seconds_per_point for part in measurements([self.system]))
+
+    def scope(self) -> list[str]:
+        """In words, what any result about this family assumes or leaves out."""
+        lines = enclosure.conditions(self.system)
+        if self.coverage < 1:
+            lines.append(f"a law is unbounded: coverage is {self.coverage:.12g} of the probability")
+        return lines
+
+
+def values_at(
+    formulas: Sequence[Formula],
+    box: Parameters,
+    x: Array,
+    known: Mapping[Measured, Array] | None = None,
+) -> list[Array]:
+    """Finite stacks at the points x. What is constant has a stack of one, which broadcasts."""
+    if not len(x):
+        return [np.zeros((0, *formula.shape)) for formula in formulas]
+    stacks = evaluate(formulas, dict(zip(box.names, x.T, strict=True)), known)
+    for stack in stacks:
+        for i in np.flatnonzero(~finite(stack)):
+            real_array(stack[i], f"at {point_text(box.named(x[i]))}: the plant's matrices")
+    return stacks

@@ -15,7 +15,7 @@ import scipy.linalg
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.errors import InputError
-from pcrobust.linalg import lyapunov, riccati, stacks
+from pcrobust.linalg import lyapunov, norms, riccati, stacks
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,14 @@ class TimeBase(ABC):
         """Points on the stability boundary, as far as `reach` from the origin."""
 
     @abstractmethod
+    def on_boundary(self, frequencies: Array) -> Array:
+        """The points of the stability boundary with these frequencies, in rad/s."""
+
+    @abstractmethod
+    def as_rates(self, poles: Array) -> Array:
+        """The poles in continuous time that move as these do."""
+
+    @abstractmethod
     def _as_stein(self, A: Array, Q: Array, X: Array | None) -> tuple[Array, Array, Array | None]:
         """The discrete equations that have the solutions of this time base's."""
 
@@ -95,6 +103,27 @@ class TimeBase(ABC):
         """The P whose decrease is Q, also where A is unstable."""
         with np.errstate(all="ignore"):
             return lyapunov.indefinite_stein(*self._as_stein(A, Q, None)[:2])
+
+    def response(self, A: Array, B: Array, C: Array, D: Array, frequencies: Array) -> Array:
+        """The transfer functions, shaped (members, frequencies, outputs, inputs).
+
+        The frequencies are in rad/s: one row for all the members, or a row for each.
+        """
+        with np.errstate(all="ignore"):
+            return norms.response(A, B, C, D, self.on_boundary(frequencies))
+
+    @np.errstate(all="ignore")
+    def peak_gain(
+        self, A: Array, B: Array, C: Array, D: Array, *, rough: bool = False
+    ) -> tuple[Array, Array]:
+        """Each member's H∞ norm and its frequency in rad/s; infinity and NaN if it is unstable.
+
+        A `rough` peak is cheaper. It is attained too, but may be below the norm.
+        """
+        a, b, c, d = self.half_plane_map(self.edge)
+        gains, peaks = norms.peak_gain(*norms.substituted(A, B, C, D, a, b, c, d), rough)
+        s = 1j * np.minimum(peaks, 1 / stacks.EPS**4)
+        return gains, np.abs(self.as_rates((a * s + b) / (c * s + d)).imag) if c else peaks
 
     def gain_terms(self, A: Array, B: Array, P: Array, R: Array, N: Array) -> tuple[Array, Array]:
         """S and T such that u = −S⁻¹Tx is the best input under the cost-to-go P."""
@@ -157,6 +186,12 @@ class _Discrete(TimeBase):
     def boundary(self, reach: float) -> Array:
         return np.exp(1j * np.linspace(-np.pi, np.pi, 4001))
 
+    def on_boundary(self, frequencies: Array) -> Array:
+        return np.exp(1j * self.dt * frequencies)
+
+    def as_rates(self, poles: Array) -> Array:
+        return np.log(np.where(poles == 0, np.finfo(float).tiny, poles) + 0j) / self.dt
+
     def _as_stein(self, A: Array, Q: Array, X: Array | None) -> tuple[Array, Array, Array | None]:
         return A, Q, X
 
@@ -192,6 +227,12 @@ class _Continuous(TimeBase):
 
     def boundary(self, reach: float) -> Array:
         return 1j * np.array([-reach, reach])
+
+    def on_boundary(self, frequencies: Array) -> Array:
+        return 1j * frequencies
+
+    def as_rates(self, poles: Array) -> Array:
+        return poles
 
     def _as_stein(self, A: Array, Q: Array, X: Array | None) -> tuple[Array, Array, Array | None]:
         F, G = lyapunov.cayley(A)

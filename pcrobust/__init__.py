@@ -20,6 +20,7 @@ from pcrobust.errors import (
     StabilityWarning,
 )
 from pcrobust.io.problems import read_problem
+from pcrobust.models.controller import Controller
 from pcrobust.models.plant import Plant
 from pcrobust.models.problem import Problem
 from pcrobust.models.surrogate import Surrogate, surrogate
@@ -34,6 +35,7 @@ __all__ = [
     "AccuracyWarning",
     "Basis",
     "Certificate",
+    "Controller",
     "Design",
     "DesignError",
     "Error",

@@ -123,6 +123,22 @@ def labels(value: Iterable[str] | None, name: str, count: int, letter: str) -> t
     return tuple(map(str, names))
 
 
+def are_names(value: Any) -> bool:
+    """Whether signals are given by name, and not as a matrix."""
+    is_list = isinstance(value, Collection) and getattr(value, "ndim", 1) == 1
+    return isinstance(value, str) or (is_list and all(isinstance(name, str) for name in value))
+
+
+def signals(value: Any, name: str) -> tuple[str, ...] | Array:
+    """Distinct names, or a matrix with a row for each signal."""
+    if not are_names(value):
+        return frozen(matrix(value, name, None, None))
+    names = (value,) if isinstance(value, str) else tuple(map(str, value))
+    if not names or len(set(names)) < len(names) or isinstance(value, set | frozenset):
+        raise InputError(f"{name} must list at least one signal, each once; found {value!r:.80}")
+    return names
+
+
 def require_memory(floats: float, what: str, advice: str) -> None:
     """Refuse a step that would hold more than `MEMORY_LIMIT`, before it allocates."""
     if 8 * floats > MEMORY_LIMIT:

@@ -1,6 +1,9 @@
 """Random plants, and independent answers to compare with."""
 
+import importlib.util
 import itertools
+import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,11 +18,28 @@ rngs = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 periods = st.sampled_from([1.0, 0.0])
 
 
-def authors_file(name):
-    path = ROOT.parent / "shared" / "f16" / name
+def shared_file(name):
+    path = ROOT.parent / "shared" / name
     if not path.exists():
-        pytest.skip("the authors' result files are not distributed with pcrobust")
+        pytest.skip(f"{name} is not distributed with pcrobust")
     return path
+
+
+def authors_file(name):
+    return shared_file(f"f16/{name}")
+
+
+def shared_json(name):
+    return json.loads(shared_file(name).read_text("utf-8"))
+
+
+def real_plants():
+    """The module of engineering plants, with PLANTS and noise."""
+    if "real_plants" not in sys.modules:
+        spec = importlib.util.spec_from_file_location("real_plants", shared_file("real_plants.py"))
+        sys.modules["real_plants"] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(sys.modules["real_plants"])
+    return sys.modules["real_plants"]
 
 
 def scalar(a, b=None, /, dt=1, **parameters):

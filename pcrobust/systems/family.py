@@ -48,6 +48,15 @@ class Family:
     outputs: tuple[str, ...]
     degree: int | None = None
     """The degree that the user asked `fit` to have."""
+    past: int = 0
+    """How many of the last states are past inputs, which a delay added."""
+    base: "Family | None" = None
+    """If the last states are integrators that a design added: the family without them."""
+
+    @property
+    def own(self) -> int:
+        """How many states the plant has by itself."""
+        return len(self.states) - self.past
 
     def at(self, x: Array) -> Members:
         return self._members(x, {})

@@ -133,7 +133,7 @@ class Loop:
         )
 
     def _with_states(self, count: int) -> "Loop":
-        """States that the gain both measures and drives, so that it is a controller's [D C; B A]."""
+        """States that the gain measures and drives, so that it is a controller's [D C; B A]."""
         nothing, (z, w) = zeros(count, count), self.Dzw.shape
         return replace(
             self,
@@ -173,6 +173,8 @@ class Loop:
             inputs=tuple(f"w[{i}]" for i in range(w)),
             outputs=tuple(f"z[{i}]" for i in range(z)),
             degree=None,
+            past=0,
+            base=None,
         )
 
 
@@ -214,4 +216,5 @@ def integrated(plant: Family, wiring: Wiring, names: tuple[str, ...]) -> Family:
     """The plant, followed by the wiring's integrators as states with these names."""
     loop = Loop.of(plant, Wiring(wiring.sensors, wiring.integrators))
     C = block([[plant.C, zeros(len(plant.outputs), len(names))]])
-    return replace(plant, A=loop.A, B=loop.B, C=C, states=(*plant.states, *names))
+    states, past = (*plant.states, *names), 0 if names else plant.past
+    return replace(plant, A=loop.A, B=loop.B, C=C, states=states, past=past, base=plant)

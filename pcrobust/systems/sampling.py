@@ -59,6 +59,8 @@ def held(family: Family, period: float, delay: float | str = 0.0) -> Family:
         D=seen[0],
         states=(*family.states, *past),
         degree=None,
+        past=memory,
+        base=None,
     )
 
 

@@ -10,7 +10,8 @@ from pcrobust._checks import Array
 from pcrobust.errors import InputError
 from pcrobust.linalg.stacks import symmetric_part, unit_diagonal
 
-_ROUNDING = 1e-10
+# Both are relative to a matrix's own diagonal, so that they do not depend on units.
+_ROUNDING, _SINGULAR = 1e-10, 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,15 +36,11 @@ class Weights:
         _require_semidefinite(
             Q, "Q must be positive semidefinite, but it is indefinite or negative"
         )
-        if m and not _least_eigenvalue(R) > 1e-14:
-            raise InputError(
-                "R must be positive definite; its smallest eigenvalue is "
-                f"{np.linalg.eigvalsh(R)[0]:.3g}. Give every input a weight above zero"
-            )
+        require_definite(R, "R", "Give every input a weight above zero")
         N = np.zeros((n, m)) if N is None else _checks.matrix(N, "N", n, m)
         weights = cls(*map(_checks.frozen, (Q, R, N, _second_moment(x0, n))))
         _require_semidefinite(
-            weights.joint, "N makes the cost indefinite: [[Q, N], [Nᵀ, R]] must be semidefinite"
+            weights.joint, "N makes the cost indefinite: [[Q, N], [N', R]] must be semidefinite"
         )
         return weights
 
@@ -56,6 +53,21 @@ class Weights:
         """The weight of the state under u = Kx."""
         cross = self.N @ K
         return np.asarray(self.Q + K.T @ self.R @ K + cross + cross.T)
+
+
+def covariance(value: Any, name: str, size: int) -> Array:
+    """A noise's covariance, from a matrix, its diagonal or a multiple of the identity."""
+    matrix = _symmetric(value, name, size)
+    _require_semidefinite(matrix, f"{name} is a covariance, and must be positive semidefinite")
+    return _checks.frozen(matrix)
+
+
+def require_definite(M: Array, name: str, advice: str) -> None:
+    if len(M) and not _least_eigenvalue(M) > _SINGULAR:
+        raise InputError(
+            f"{name} must be positive definite; its smallest eigenvalue is "
+            f"{np.linalg.eigvalsh(M)[0]:.3g}. {advice}"
+        )
 
 
 def _symmetric(value: Any, name: str, size: int) -> Array:
@@ -86,6 +98,7 @@ def _least_eigenvalue(M: Array) -> float:
 
 
 def _require_semidefinite(M: Array, complaint: str) -> None:
+    # A row that should be zero has no scale of its own. It may hold the largest entry's rounding.
     rounding = 1e-15 * np.abs(M).max() * np.eye(len(M))
     if _least_eigenvalue(M + rounding) < -_ROUNDING:
         raise InputError(f"{complaint}; its smallest eigenvalue is {np.linalg.eigvalsh(M)[0]:.3g}")
@@ -102,7 +115,7 @@ def _second_moment(x0: Any, n: int) -> Array:
     # For one state, only a 1 × 1 matrix means the second moment.
     if array.shape == (n, n):
         moment = _symmetric(array, "x0", n)
-        _require_semidefinite(moment, "as a matrix, x0 is E[x0 x0ᵀ] and must be semidefinite")
+        _require_semidefinite(moment, "as a matrix, x0 is E[x0 x0'] and must be semidefinite")
         return moment
     if array.shape not in ((n,), (n, 1), (1, n)) and array.size * n != 1:
         raise InputError(

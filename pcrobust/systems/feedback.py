@@ -1,0 +1,48 @@
+"""A controller as plain data, apart from any plant."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pcrobust._checks import Array
+from pcrobust.chaos.polynomial import Polynomial
+from pcrobust.systems.loop import Schedule
+
+
+@dataclass(frozen=True, eq=False)
+class Feedback:
+    """A gain, and all of its `Wiring` that does not depend on the plant.
+
+    The gain maps (y, q, ξ) to (u, ξ⁺), with a block of columns for each monomial of the schedule.
+    """
+
+    gain: Array
+    integrators: Array
+    states: int
+    measured: tuple[str, ...] | Array | None
+    """Names, or a matrix on the plant's state. None is the whole state."""
+    dt: float | None
+    """None fits any time base, and True any discrete one."""
+    schedule: Schedule = field(default_factory=Schedule)
+    sensor_names: tuple[str, ...] | None = None
+    input_names: tuple[str, ...] | None = None
+    integrator_names: tuple[str, ...] = ()
+    claims: tuple[str, ...] = ()
+    """What was proved of the loop that it was designed for, in words."""
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The numbers of the plant's inputs and of the measurements."""
+        return len(self.gain) - self.states, self.integrators.shape[1]
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return (*self.integrator_names, *(f"xi[{i}]" for i in range(self.states)))
+
+    def system(self) -> Polynomial:
+        """[D C; B A] with the state (q, ξ), as a polynomial of the schedule's coordinates."""
+        (m, p), k = self.sizes, len(self.integrators)
+        terms = np.stack(np.hsplit(self.gain, len(self.schedule.exponents)))
+        matrices = np.insert(terms, [m] * k, 0.0, axis=1)
+        matrices[0, m : m + k, : p + k] = np.hstack([self.integrators, bool(self.dt) * np.eye(k)])
+        return Polynomial(self.schedule.exponents, matrices)

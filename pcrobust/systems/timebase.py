@@ -133,25 +133,26 @@ class TimeBase(ABC):
 
     @np.errstate(all="ignore")
     def riccati(self, A: Array, B: Array, Q: Array, R: Array, N: Array) -> tuple[Array, Array]:
-        """The stabilising Riccati solution P and its gain K, with u = Kx.
+        """The stabilising Riccati solution P and its gain K, with u = Kx. Stacks broadcast.
 
         Doubling gives a start. Newton's steps check it, since each needs a stable loop and must
         end up changing nothing. SciPy's solver starts again the members that fail.
         """
-        free = np.linalg.solve(R, N.T)
-        H = np.broadcast_to(stacks.symmetric_part(Q - N @ free), A.shape)
-        P = riccati.doubling(*self._as_pencil(A - B @ free, B @ np.linalg.solve(R, B.mT), H))
+        free = stacks.solve(R, N.mT)
+        closed, G, H = A - B @ free, B @ stacks.solve(R, B.mT), stacks.symmetric_part(Q - N @ free)
+        P = riccati.doubling(*self._as_pencil(*np.broadcast_arrays(closed, G, H)))
         P = self._newton(A, B, Q, R, N, P)
         for i in np.flatnonzero(~stacks.finite(P)):
+            member = [np.broadcast_to(M, (len(P), *M.shape[-2:]))[i] for M in (A, B, Q, R, N)]
             with contextlib.suppress(np.linalg.LinAlgError, ValueError):
-                start = self._scipy_riccati(A[i], B[i], Q, R, N)
-                P[i] = self._newton(A[i : i + 1], B[i : i + 1], Q, R, N, start[None])[0]
+                a, b, q, r, n = member
+                P[i] = self._newton(a, b, q, r, n, self._scipy_riccati(a, b, q, r, n)[None])[0]
         return P, -stacks.solve(*self.gain_terms(A, B, P, R, N))
 
     def _newton(self, A: Array, B: Array, Q: Array, R: Array, N: Array, P: Array) -> Array:
         for _ in range(8):
             K = -stacks.solve(*self.gain_terms(A, B, P, R, N))
-            previous, P = P, self.lyapunov(A + B @ K, Q + K.mT @ R @ K + N @ K + K.mT @ N.T)[0]
+            previous, P = P, self.lyapunov(A + B @ K, Q + K.mT @ R @ K + N @ K + K.mT @ N.mT)[0]
             change = np.abs(P - previous).max(axis=(1, 2)) / np.abs(P).max(axis=(1, 2))
             if not (change > 1e-8).any():
                 break

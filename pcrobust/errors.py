@@ -20,6 +20,10 @@ class DesignError(Error):
     """No stabilising gain was found. The message says whether it is proved that none exists."""
 
 
+class ImpossibleError(DesignError):
+    """It is proved that no controller of the form asked for exists, so no search can find one."""
+
+
 class SolverError(Error):
     """A semidefinite solver failed or is unavailable."""
 

@@ -1,5 +1,7 @@
 """One parameter's law, in a standard coordinate, with its orthonormal polynomials."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -123,7 +125,7 @@ class Law:
 
         chaospy's own version goes through monomials, which lose all accuracy at high order.
         """
-        z, weights = self._discretised(terms)
+        z, weights = self.discretised(terms)
         result = np.ones((2, terms))
         previous, current = np.zeros_like(z), np.sqrt(weights)
         for k in range(terms):
@@ -141,17 +143,21 @@ class Law:
         return result
 
     @np.errstate(all="ignore")
-    def _discretised(self, terms: int) -> tuple[Array, Array]:
-        """Gauss–Legendre panels, split until each holds the probability that the cdf gives it."""
+    def discretised(self, terms: int, breaks: Sequence[float] = ()) -> tuple[Array, Array]:
+        """Ascending nodes and their weights, for polynomials that may change at the `breaks`.
+
+        They are Gauss–Legendre panels, split until each holds the probability that the cdf gives.
+        """
         tails = 10.0 ** -np.arange(2, 15)
-        edges = self.ppf(np.concatenate([tails, np.linspace(0, 1, 33)[1:-1], 1 - tails]))
+        with warnings.catch_warnings(action="ignore"):  # Inexact quantiles serve as edges too.
+            edges = self.ppf(np.concatenate([tails, np.linspace(0, 1, 33)[1:-1], 1 - tails]))
         lower, upper = self.standard(np.array([self.lower, self.upper]))
         # Polynomials weigh tails far beyond the reach of the cdf, so follow the density there.
         reach = 1.1 ** np.arange(200)
         outer = np.concatenate([edges.min() * reach, edges.max() * reach])
         outer = outer[(lower < outer) & (outer < upper)]
         outer = outer[self.reference.pdf(self.physical(outer)) * self.scale > 1e-250]
-        edges = np.concatenate([edges, outer, [lower, upper]])
+        edges = np.concatenate([edges, outer, breaks, [lower, upper]])
         edges = edges[np.isfinite(edges)]
         spacing = (1 - np.cos(np.linspace(0, np.pi, 32 + terms))) / 2
         edges = np.unique(np.concatenate([edges, edges.min() + np.ptp(edges) * spacing[1:-1]]))

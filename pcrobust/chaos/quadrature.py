@@ -35,7 +35,7 @@ def gauss(parameters: Parameters, count: int) -> Rule:
     return Rule(parameters.physical(grid([nodes for nodes, _ in rules])), weights)
 
 
-@functools.lru_cache(maxsize=32)
+@functools.lru_cache(maxsize=128)
 def _sobol(dimension: int, power: int, seed: int) -> Array:
     return scipy.stats.qmc.Sobol(dimension, rng=seed).random_base2(power)
 
@@ -66,12 +66,16 @@ def corners(dimension: int, most: int) -> Array:
     return np.vstack([-np.ones(dimension), np.ones(dimension), mixed])
 
 
+def gauss_counts(dimension: int, most: int) -> list[int]:
+    """Ever more nodes a side, for at most `most` points. Empty if five a side are too many."""
+    if 5**dimension > most:
+        return []
+    counts = [k for k in _GAUSS_COUNTS if k**dimension <= most and (dimension != 1 or k >= 8)]
+    return [*counts, 5] if counts[-1] == 4 else counts
+
+
 def refinements(parameters: Parameters, most: int) -> Iterator[Rule]:
     """At least two ever finer rules, of at most `most` ≥ 128 points: Gauss, or Sobol if need be."""
-    dimension = len(parameters)
-    if 5**dimension > most:
-        return (sobol(parameters, 2**power) for power in range(6, most.bit_length()))
-    counts = [k for k in _GAUSS_COUNTS if k**dimension <= most and (dimension != 1 or k >= 8)]
-    if counts[-1] == 4:
-        counts.append(5)
-    return (gauss(parameters, count) for count in counts)
+    if counts := gauss_counts(len(parameters), most):
+        return (gauss(parameters, count) for count in counts)
+    return (sobol(parameters, 2**power) for power in range(6, most.bit_length()))

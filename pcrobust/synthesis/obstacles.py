@@ -11,7 +11,7 @@ from pcrobust._checks import Array
 from pcrobust._display import point_text, pole_text
 from pcrobust.chaos.polynomial import fractions
 from pcrobust.chaos.quadrature import chebyshev_points, corners
-from pcrobust.errors import DesignError
+from pcrobust.errors import DesignError, ImpossibleError
 from pcrobust.linalg.stacks import square_root, state_scales
 from pcrobust.models.plant import Plant
 from pcrobust.systems.timebase import TimeBase
@@ -19,10 +19,6 @@ from pcrobust.systems.weights import Weights
 
 _HIDDEN, _NEARLY_HIDDEN = 1e-13, 1e-6
 _MOST_STATES_FOR_HURWITZ = 8
-
-
-class ImpossibleError(DesignError):
-    """It is proved that there is no gain, so another start is of no use."""
 
 
 class _Mode(NamedTuple):

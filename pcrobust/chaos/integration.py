@@ -1,0 +1,233 @@
+"""The mean of a function over a box, with an error that also covers steps, tables and poles.
+
+Two Gauss rules can agree and both be wrong. So the function is also followed along a line in each
+parameter, where its mean is known well enough to tell what a rule misses. Where Gauss rules fail,
+or there are too many parameters for them, scrambled Sobol points take over.
+
+The error is an estimate, not a proof: a feature that falls between all the points goes unseen.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pcrobust._checks import Array
+from pcrobust.chaos.parameters import Parameters
+from pcrobust.chaos.profiles import INSIDE, Profile, follow
+from pcrobust.chaos.quadrature import Rule, corners, gauss, gauss_counts, unit_points
+
+_POINTS_PER_SCOUT = 64
+"""More scouts find narrower features, and make a smooth function dearer."""
+_SCRAMBLINGS = 8
+"""More of them make the error surer, and the mean less accurate."""
+_STANDARD_ERRORS = 4.5
+"""Student's t with seven degrees of freedom is beyond this three times in a thousand."""
+_SAMPLING_ERROR = 1e-4
+"""About what Sobol points reach, so a Gauss rule that does better is kept."""
+_PEAK = 10
+"""Sobol points are drawn towards values that exceed the typical one so many times."""
+_ROUNDING = 1e-14
+
+
+class Integral(NamedTuple):
+    """A mean, its absolute error, a rule that gives it, and whether the tolerance was met."""
+
+    value: float
+    error: float
+    rule: Rule
+    has_settled: bool
+
+
+def integrate(
+    function: Callable[[Array], Array],
+    box: Parameters,
+    most_points: int,
+    tolerance: float | Callable[[int], float],
+    *,
+    scouts: int | None = None,
+) -> Integral:
+    """The mean of `function`, from points (count, parameters) to (count,), under bounded laws.
+
+    No rule has more than `most_points` ≥ 128 points; all of them together have at most about three
+    times as many. `tolerance` is relative to the mean absolute value, and may depend on the number
+    of points in a rule. `scouts` points, spread evenly, look for narrow features. If a value is not
+    finite then it is the mean, and the rule is the point that has it.
+    """
+    integrand = _Integrand(
+        function,
+        box,
+        most_points,
+        tolerance if callable(tolerance) else lambda _: tolerance,
+        most_points // _POINTS_PER_SCOUT if scouts is None else scouts,
+    )
+    try:
+        if not len(box):
+            return Integral(float(integrand(box.mean)[0]), 0.0, gauss(box, 1), True)
+        if len(box) == 1:
+            return _by_pieces(integrand)
+        if counts := gauss_counts(len(box), most_points):
+            return _by_gauss(integrand, counts)
+        # Off the centre, where a symmetric function could hide its dependence on a parameter.
+        anchor = box.ppf(0.25 + unit_points(len(box), 1) / 2)[0]
+        return _by_sobol(integrand, integrand.profiles(anchor, _SAMPLING_ERROR), 8)
+    except _NotFiniteError as stop:
+        value, point = stop.args
+        return Integral(value, 0.0, Rule(point[None], np.ones(1)), not math.isnan(value))
+
+
+class _NotFiniteError(Exception):
+    """Carries a value that settles the mean, and its point."""
+
+
+@dataclass(frozen=True)
+class _Integrand:
+    function: Callable[[Array], Array]
+    box: Parameters
+    most_points: int
+    tolerance: Callable[[int], float]
+    scouts: int
+
+    def __call__(self, x: Array) -> Array:
+        values = np.asarray(self.function(x), dtype=float)
+        for i in np.flatnonzero(~np.isfinite(values)):
+            raise _NotFiniteError(float(values[i]), x[i])
+        return values
+
+    def profile(
+        self, anchor: Array, axis: int, most_points: int, tolerance: Callable[[int], float]
+    ) -> Profile:
+        """The function on the line through `anchor`, in standard coordinates, along an axis."""
+
+        def on_line(z: Array) -> Array:
+            points = np.tile(anchor, (len(z), 1))
+            points[:, axis] = z
+            return self(self.box.physical(points))
+
+        law, count = self.box.laws[axis], self.scouts // len(self.box)
+        scouts = np.append(law.ppf((np.arange(count) + 0.5) / count), anchor[axis])
+        return follow(on_line, law, scouts.clip(-INSIDE, INSIDE), most_points, tolerance)
+
+    def profiles(self, anchor: Array, tolerance: float) -> list[Profile]:
+        """One for each axis. Few are rough, as a rule, so each may spend half of what is left."""
+        profiles, left = [], self.most_points
+        for axis in range(len(self.box)):
+            most = left // min(2, len(self.box) - axis)
+            profiles.append(self.profile(anchor, axis, most, lambda _: tolerance))
+            left -= profiles[-1].calls
+        return profiles
+
+    def integral(self, value: float, error: float, size: float, rule: Rule) -> Integral:
+        has_settled = error <= self.tolerance(len(rule.points)) * size
+        return Integral(float(value), float(error + _ROUNDING * size), rule, bool(has_settled))
+
+
+def _by_pieces(integrand: _Integrand) -> Integral:
+    def tolerance(points: int) -> float:
+        return integrand.tolerance(points - integrand.scouts)
+
+    profile = integrand.profile(np.zeros(1), 0, integrand.most_points, tolerance)
+    allowed, rounding = tolerance(profile.calls) * profile.size, _ROUNDING * profile.size
+    z, weights = profile.rule(allowed)
+    rule = Rule(integrand.box.physical(z[:, None]), weights)
+    return Integral(profile.mean, profile.error + rounding, rule, bool(profile.error <= allowed))
+
+
+def _by_gauss(integrand: _Integrand, counts: list[int]) -> Integral:
+    """Ever finer tensor rules, until they agree with each other and with the lines."""
+    value = math.inf
+    profiles: list[Profile] = []
+    for count in counts:
+        rule = gauss(integrand.box, count)
+        values = integrand(rule.points)
+        before, value = value, float(rule.weights @ values)
+        size = float(rule.weights @ np.abs(values))
+        change, tolerance = abs(value - before), integrand.tolerance(len(values))
+        if change > tolerance * size and count < counts[-1]:
+            continue
+        if not profiles:
+            # Lines need be no more accurate than the rule that they check.
+            needed = max(tolerance, min(change / size, _SAMPLING_ERROR) if change else 0)
+            anchor = _most_surprising(integrand, count, values)
+            profiles = integrand.profiles(anchor, needed / (2 * len(integrand.box)))
+        found = integrand.integral(value, max(change, size * _miss(profiles, count)), size, rule)
+        if found.has_settled:
+            return found
+        if _miss(profiles, counts[-1]) > found.error / size / 2:
+            break
+    if found.error <= _SAMPLING_ERROR * size or _miss(profiles, count) * size < change / 10:
+        return found
+    sampled = _by_sobol(integrand, profiles, 1)
+    # Each error should cover the truth. If they cannot both, trust neither.
+    gap = abs(sampled.value - found.value)
+    if gap > sampled.error + found.error:
+        return sampled._replace(error=gap + sampled.error, has_settled=False)
+    return min(found, sampled, key=lambda integral: integral.error)
+
+
+def _miss(profiles: list[Profile], count: int) -> float:
+    """The relative error of a Gauss rule, as the lines tell it. One count alone can be lucky."""
+    return sum(p.relative(3 * max(p.miss(count), p.miss(count + 1)) + p.error) for p in profiles)
+
+
+def _most_surprising(integrand: _Integrand, count: int, values: Array) -> Array:
+    """The scout or corner that is furthest from the polynomial through a Gauss rule's values."""
+    box = integrand.box
+    inner = box.ppf(unit_points(len(box), max(integrand.scouts, 1)))
+    z = np.vstack([inner, INSIDE * corners(len(box), max(integrand.scouts, 8))])
+    predicted, leverage = values[None], np.ones(len(z))
+    for law, column in zip(box.laws, z.T, strict=True):
+        nodes, weights = law.gauss(count)
+        at_scouts = law.polynomials(column, count - 1).T
+        lagrange = at_scouts @ law.polynomials(nodes, count - 1) * weights
+        predicted = (lagrange[:, None] @ predicted.reshape(len(predicted), count, -1))[:, 0]
+        # A polynomial may well be far off where the law has next to no weight.
+        leverage *= np.linalg.norm(at_scouts, axis=1)
+    return np.asarray(z[np.argmax(np.abs(integrand(box.physical(z)) - predicted[:, 0]) / leverage)])
+
+
+def _by_sobol(integrand: _Integrand, profiles: list[Profile], first_share: int) -> Integral:
+    """Independent scramblings of ever more points, whose spread gives the error.
+
+    The first rule has one in `first_share` of the most points.
+    """
+    box, most = integrand.box, 1 << (integrand.most_points // _SCRAMBLINGS).bit_length() - 1
+    units = np.stack([unit_points(len(box), most, seed) for seed in range(_SCRAMBLINGS)], axis=1)
+    levels, stretch, unresolved = units.copy(), np.ones(units.shape[:2]), 0.0
+    for axis, profile in enumerate(profiles):
+        if np.abs(profile.table[2]).max() > _PEAK * profile.typical > 0:
+            levels[..., axis], factor = _towards_peaks(profile, units[..., axis])
+            stretch *= factor
+            unresolved += profile.relative(profile.error)
+    x, values, count = np.zeros((0, len(box))), np.zeros(0), max(most // first_share, 16)
+    while True:
+        more = box.physical(box.ppf(levels[:count].reshape(-1, len(box))[len(x) :]))
+        x, values = np.vstack([x, more]), np.concatenate([values, integrand(more)])
+        weights = (stretch[:count] / stretch[:count].sum(axis=0)).ravel() / _SCRAMBLINGS
+        value, size = weights @ values, weights @ np.abs(values)
+        terms = weights * (values - value)
+        spread = terms.reshape(count, -1).sum(axis=0).std(ddof=1) * math.sqrt(_SCRAMBLINGS)
+        error = _STANDARD_ERRORS * spread + _one_point(units[:count], terms) + unresolved * size
+        found = integrand.integral(value, error, size, Rule(x, weights))
+        if found.has_settled or count == most:
+            return found
+        count *= 2
+
+
+def _one_point(units: Array, terms: Array) -> float:
+    """What a point on the other side of a step would change: every scrambling can miss a sliver.
+
+    An affine function of the points is taken off first, since it has no steps.
+    """
+    affine = np.column_stack([np.ones(len(terms)), units.reshape(len(terms), -1)])
+    return 2 * float(np.abs(terms - affine @ np.linalg.lstsq(affine, terms)[0]).max())
+
+
+def _towards_peaks(profile: Profile, units: Array) -> tuple[Array, Array]:
+    """Probability levels, half of them as dense as the profile is high, and each one's weight."""
+    _, weights, values = profile.table
+    density = (1 + np.abs(values) / profile.size) / 2
+    drawn, true = (np.append(0, np.cumsum(w)) for w in (weights * density, weights))
+    return np.interp(units, drawn, true), 1 / density[np.searchsorted(drawn[1:-1], units)]

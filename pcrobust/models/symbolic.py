@@ -1,10 +1,10 @@
-"""From SymPy matrices to a source: exact if the entries are rational, fitted if not."""
+"""From SymPy matrices to formulas, or to a plain function where no formula covers them."""
 
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -15,39 +15,91 @@ from pcrobust._display import point_text
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
-from pcrobust.models.functions import pair
+from pcrobust.formulas.formula import Formula, assemble, block, evaluate
+from pcrobust.models.expressions import NoFormula, Translator
+from pcrobust.models.tracing.reading import Traced, agrees, shaped
 from pcrobust.systems.sources import FunctionSource, Rational, RationalSource, Source
 
 _MAX_DENOMINATOR_TERMS = 256
 _MAX_DOUBTFUL_BOXES = 2000
+_PROBES = 64
+"""Points at which a formula must be real. More would catch a smaller region that is not."""
+_IMAGINARY_ROUND_OFF = 1e-9
+"""What cancelling complex parts may leave behind, relative to the real part of a row or column."""
 
 
-def symbolic_source(A: Any, B: Any, box: Parameters) -> Source:
+class Unread(NamedTuple):
+    """Matrices that no formula covers, as a function for `Plant.from_function`, and why."""
+
+    function: Callable[..., Any]
+    reason: str
+
+
+def from_expressions(A: Any, B: Any, C: Any, D: Any, box: Parameters) -> Traced | Unread:
+    """The formulas of matrices of SymPy expressions or strings. B, C and D may be None."""
     symbols = [sympy.Dummy(name) for name in box.names]
-    AB = _entries(A, B, dict(zip(box.names, symbols, strict=True)))
-    formula = _Formula(AB, symbols, box)
-    varying = [entry for entry in set(AB) if not entry.is_Rational]
-    rational = [entry for entry in varying if _is_rational(entry, symbols)]
+    matrices = _entries(dict(zip(box.names, symbols, strict=True)), A, B, C, D)
+    _require_denominators({entry for M in matrices for entry in M.flat}, symbols, box)
+    z = np.random.default_rng(0).uniform(-1.25, 1.25, (_PROBES, len(box))).clip(-1, 1)
+    x = box.physical(np.vstack([np.zeros((1, len(box))), z]))
+    translate = Translator(dict(zip(box.names, x[:1].T, strict=True)))
+
+    def part(M: Array, which: int) -> Formula:
+        entries = (index for index, entry in np.ndenumerate(M) if entry is not sympy.S.Zero)
+        return assemble(M.shape, [(*index, translate(M[index])[which]) for index in entries])
+
+    try:
+        real, imag = ([part(M, which) for M in matrices] for which in (0, 1))
+    except NoFormula as error:
+        return Unread(_Function(matrices, symbols), str(error))
+    values = evaluate(real, dict(zip(box.names, x.T, strict=True)))
+    # The real part is all that a proof is about, so the other need only be seen to vanish.
+    rest = block([imag[:2], imag[2:]])
+    is_real = rest.is_zero or agrees(rest, box, x, np.zeros((len(x), *rest.shape)))
+    if not is_real or not all(np.isfinite(stack).all() for stack in values):
+        return Unread(_Function(matrices, symbols), "an expression that is not real throughout")
+    return Traced(*real)
+
+
+def _in_box(symbols: list[Any], box: Parameters) -> Callable[[sympy.Expr], Any]:
+    """The exact map of polynomials to the box [−1, 1]ᵈ, which reuses the symbols."""
     ring = sympy.ring(symbols, sympy.QQ)[0]
-    # The exact map from the box [−1, 1]ᵈ, which reuses the symbols for its coordinates.
     ends = [(ring(sympy.Rational(law.lower)), ring(sympy.Rational(law.upper))) for law in box.laws]
     standard = [
         (z, (lo + hi + (hi - lo) * z) / 2) for z, (lo, hi) in zip(ring.gens, ends, strict=True)
     ]
+    return functools.cache(lambda p: ring(p).compose(standard) if standard else ring(p))
 
-    @functools.cache
-    def in_box(polynomial: sympy.Expr) -> Any:
-        return ring(polynomial).compose(standard) if standard else ring(polynomial)
 
-    divisors = {p.base for entry in varying for p in entry.atoms(sympy.Pow) if p.exp.is_negative}
-    for divisor in sorted(divisors, key=str):
+def _divisors(expression: sympy.Expr) -> Iterator[sympy.Expr]:
+    """Those in a Piecewise are left out, since they need not be defined on the whole box."""
+    if expression.is_Pow and expression.exp.is_negative:
+        yield expression.base
+    if not isinstance(expression, sympy.Piecewise):
+        for argument in expression.args:
+            yield from _divisors(argument)
+
+
+def _require_denominators(entries: set[sympy.Expr], symbols: list[Any], box: Parameters) -> None:
+    in_box, seen = _in_box(symbols, box), set()
+    for divisor in sorted({d for entry in entries for d in _divisors(entry)}, key=str):
         if _is_rational(divisor, symbols):
             for factor, _ in sympy.factor_list(divisor.as_numer_denom()[0])[1]:
-                _require_one_sign(_polynomial([in_box(factor)], ()), divisor, box)
-    if len(rational) < len(varying):
+                if factor not in seen:
+                    _require_one_sign(_polynomial([in_box(factor)], ()), divisor, box)
+                seen.add(factor)
+
+
+def symbolic_source(A: Any, B: Any, box: Parameters) -> Source:
+    symbols = [sympy.Dummy(name) for name in box.names]
+    matrices = _entries(dict(zip(box.names, symbols, strict=True)), A, B)
+    AB = sympy.Matrix(np.hstack(matrices[:2]))
+    formula, in_box = _Stacks(_Function(matrices, symbols), box), _in_box(symbols, box)
+    _require_denominators(set(AB), symbols, box)
+    if not all(_is_rational(entry, symbols) for entry in set(AB)):
         return FunctionSource(box, formula)
     fractions = {entry: [in_box(part) for part in entry.as_numer_denom()] for entry in set(AB)}
-    common = ring.one
+    common = in_box(sympy.S.One)
     for bottom in {bottom.monic() for _, bottom in fractions.values()}:
         common = common.lcm(bottom)
         if len(common) > _MAX_DENOMINATOR_TERMS:
@@ -58,8 +110,21 @@ def symbolic_source(A: Any, B: Any, box: Parameters) -> Source:
     return RationalSource(box, ratio, formula=formula)
 
 
-def _entries(A: Any, B: Any, symbols: dict[str, Any]) -> sympy.Matrix:
-    """[A B] in the given symbols, with every constant an exact rational."""
+class _Stacks(NamedTuple):
+    function: Callable[..., Any]
+    box: Parameters
+
+    def __call__(self, x: Array) -> Array:
+        return np.array(
+            [
+                _checks.real_array(np.hstack(self.function(**at)), f"at {point_text(at)}: [A B]")
+                for at in map(self.box.named, x)
+            ]
+        )
+
+
+def _entries(symbols: dict[str, Any], *matrices: Any) -> list[Array]:
+    """A, B, C and D, as arrays of expressions in the given symbols, with rational constants."""
 
     def cleaned(value: Any) -> sympy.Expr:
         # Left to SymPy, an undeclared E would be Euler's number, and gamma a function.
@@ -73,17 +138,20 @@ def _entries(A: Any, B: Any, symbols: dict[str, Any]) -> sympy.Matrix:
             raise TypeError(f"{value!r} is not a number or an expression")
         if entry.is_Rational:
             return entry
-        if entry.has(sympy.nan, sympy.oo, -sympy.oo, sympy.zoo, sympy.I):
+        is_complex = entry.is_number and entry.has(sympy.I) and not entry.is_real
+        if is_complex or entry.has(sympy.nan, sympy.oo, -sympy.oo, sympy.zoo):
             raise InputError(f"entries must be real and finite, not complex or NaN; found {entry}")
         names = {s: _checks.one_of(str(s), "parameter", symbols) for s in entry.free_symbols}
         entry = entry.xreplace({s: symbols[name] for s, name in names.items()})
         return _with_rational_constants(entry)
 
+    # The shapes are checked on arrays of the entries' numbers, in which zero is zero.
+    numbers = {sympy.S.Zero: 0}
+    number = np.vectorize(lambda value: numbers.setdefault(cleaned(value), len(numbers)), [float])
     arrays = []
-    for name, given in (("A", A), ("B", B)):
+    for name, given in zip("ABCD", matrices, strict=False):
         try:
-            array = None if given is None else np.array(given, dtype=object)
-            arrays.append(array if array is None else np.vectorize(cleaned, [object])(array))
+            arrays.append(None if given is None else number(np.array(given, dtype=object)))
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         except Exception as error:
@@ -91,9 +159,8 @@ def _entries(A: Any, B: Any, symbols: dict[str, Any]) -> sympy.Matrix:
                 f"{name} must be a matrix of SymPy expressions: {error}. For a name that is no "
                 "Python identifier, such as lambda, use a sympy.Symbol and not a string"
             ) from None
-    n, width = pair(*(None if a is None else np.zeros(a.shape) for a in arrays)).shape
-    blocks = [a.reshape(n, -1) for a in arrays if a is not None and a.size]
-    return sympy.Matrix(n, width, np.hstack(blocks).ravel().tolist())
+    entries = np.array(list(numbers), dtype=object)
+    return [entries[M.astype(int)] for M in shaped(*arrays)]
 
 
 def _with_rational_constants(entry: sympy.Expr) -> sympy.Expr:
@@ -101,7 +168,9 @@ def _with_rational_constants(entry: sympy.Expr) -> sympy.Expr:
     if entry.is_number:
         if entry.is_Rational:
             return entry
-        return sympy.Rational(_checks.number(complex(entry), f"the constant {entry}"))
+        value = complex(entry)
+        real, imag = (_checks.number(v, f"the constant {entry}") for v in (value.real, value.imag))
+        return sympy.Rational(real) + sympy.I * sympy.Rational(imag)
     if isinstance(entry, sympy.Add | sympy.Mul | sympy.Pow):
         return entry.func(*map(_with_rational_constants, entry.args))
     return entry.xreplace({x: sympy.Rational(x) for x in entry.atoms(sympy.Float)})
@@ -158,34 +227,52 @@ def _require_one_sign(factor: Polynomial, divisor: sympy.Expr, box: Parameters) 
     )
 
 
-class _Formula:
-    """The entries, evaluated as they were written."""
+class _Function:
+    """The matrices, evaluated as they were written, at the parameters' values."""
 
-    def __init__(self, AB: sympy.Matrix, symbols: list[Any], box: Parameters) -> None:
-        self._AB, self._symbols, self._box = AB, symbols, box
+    def __init__(self, matrices: list[Array], symbols: list[Any]) -> None:
+        self._system, self._symbols = np.block([matrices[:2], matrices[2:]]), symbols
+        self._states = len(matrices[0])
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_compiled"}
 
     @functools.cached_property
-    def _compiled(self) -> tuple[Array, list[int], Callable[..., list[Any]]]:
+    def _compiled(self) -> tuple[Array, Array, Callable[..., list[Any]]]:
         """The constant entries, the places of the others, and the function that gives those."""
-        entries = self._AB.flat()
-        places = [i for i, entry in enumerate(entries) if not entry.is_Rational]
-        constants = np.array([entry if entry.is_Rational else 0 for entry in entries], dtype=float)
-        varying = [entries[i] for i in places]
-        return constants, places, sympy.lambdify(self._symbols, varying, ["scipy", "numpy"])
+        places = np.vectorize(lambda entry: not entry.is_Rational)(self._system)
+        function = sympy.lambdify(self._symbols, list(self._system[places]), ["scipy", "numpy"])
+        return np.where(places, 0, self._system).astype(float), places, function
 
-    def __call__(self, x: Array) -> Array:
+    @np.errstate(all="ignore")
+    def __call__(self, /, **values: float) -> tuple[Array, ...]:
+        point = np.array([values[symbol.name] for symbol in self._symbols], dtype=float)
         try:
             constants, places, function = self._compiled
-            values = np.tile(constants.astype(complex), (len(x), 1))
-            with np.errstate(all="ignore"):
-                for place, column in zip(places, function(*x.T), strict=True):
-                    values[:, place] = column
+            M = constants.astype(complex)
+            M[places] = function(*point)
+            if np.isnan(M).any():
+                M = _through_complex(M, places, lambda: function(*point.astype(complex)))
         except Exception as error:
             raise InputError(f"the SymPy entries cannot be evaluated: {error}") from error
-        values = values.reshape(len(x), *self._AB.shape)
-        for i in np.flatnonzero((~np.isfinite(values) | (values.imag != 0)).any(axis=(1, 2))):
-            _checks.real_array(values[i], f"at {point_text(self._box.named(x[i]))}: [A B]")
-        return np.ascontiguousarray(values.real)
+        M, n = _without_round_off(M), self._states
+        matrices = M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:]
+        return matrices if len(M) > n else matrices[:2]
+
+
+def _through_complex(M: Array, places: Array, entries: Callable[[], list[Any]]) -> Array:
+    """M, with each NaN replaced where complex arithmetic gives a real value."""
+    other = M.copy()
+    try:
+        other[places] = entries()
+    except TypeError:
+        return M
+    other = _without_round_off(other)
+    return np.where(np.isnan(M) & (other.imag == 0), other, M)
+
+
+def _without_round_off(M: Array) -> Array:
+    size = np.nan_to_num(np.abs(M.real))
+    scale = np.minimum(size.max(axis=1, keepdims=True), size.max(axis=0))
+    M = np.where(np.abs(M.imag) <= _IMAGINARY_ROUND_OFF * scale, M.real, M)
+    return M if M.imag.any() else M.real

@@ -1,0 +1,93 @@
+"""The usual functions of scalars, written in the few operations that a `Formula` has."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from fractions import Fraction
+
+from pcrobust.formulas.formula import FUNCTIONS, Formula, apply, constant, power
+
+_exp, _log, _tanh = (functools.partial(apply, name) for name in ("exp", "log", "tanh"))
+
+
+def exact(number: Fraction) -> Formula:
+    """A rational constant, held as a float if it is one, since those are cheaper."""
+    is_float = abs(number) < 2**1000 and float(number) == number
+    return constant(float(number) if is_float else number)
+
+
+def value_of(scalar: Formula) -> Fraction | None:
+    """The number that a scalar is, if it is a constant."""
+    return Fraction(scalar.data.item()) if scalar.operation == "constant" else None
+
+
+def raised(base: Formula, exponent: Formula) -> Formula:
+    """base^exponent. Where the exponent varies, the base must be positive."""
+    fixed, number = value_of(exponent), value_of(base)
+    if fixed is None:
+        return _exp(exponent if number == math.e else exponent * _log(base))
+    if fixed in (0, 1):
+        return base if fixed else constant(1.0)
+    if fixed == -1 and number is not None:
+        return exact(1 / number)
+    return power(base, fixed)
+
+
+def _reciprocal(x: Formula) -> Formula:
+    return raised(x, constant(-1.0))
+
+
+def _sqrt(x: Formula) -> Formula:
+    return power(x, Fraction(1, 2))
+
+
+def _square(x: Formula) -> Formula:
+    return power(x, Fraction(2))
+
+
+def _hypot(*sides: Formula) -> Formula:
+    return _sqrt(functools.reduce(operator.add, map(_square, sides)))
+
+
+def _cosh(x: Formula) -> Formula:
+    return (_exp(x) + _exp(-x)) * 0.5
+
+
+def _odd(function: Callable[[Formula], Formula]) -> Callable[[Formula], Formula]:
+    return lambda x: apply("select", x, function(x), -function(-x))
+
+
+ELEMENTARY: dict[str, Callable[..., Formula]] = {
+    **{name: functools.partial(apply, name) for name in (*FUNCTIONS, "maximum", "minimum")},
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": lambda x, y: x * _reciprocal(y),
+    "negative": operator.neg,
+    "positive": lambda x: x,
+    "reciprocal": _reciprocal,
+    "pow": raised,
+    "sqrt": _sqrt,
+    "square": _square,
+    "cbrt": _odd(lambda x: power(x, Fraction(1, 3))),
+    "hypot": _hypot,
+    # The half-angle form is smooth wherever the angle is: all but the negative x axis.
+    "atan2": lambda y, x: 2 * apply("atan", y / (_hypot(x, y) + x)),
+    "radians": lambda x: x * (math.pi / 180),
+    "degrees": lambda x: x * (180 / math.pi),
+    "exp2": lambda x: raised(constant(2.0), x),
+    "log2": lambda x: _log(x) / _log(2.0),
+    "log10": lambda x: _log(x) / _log(10.0),
+    "log1p": lambda x: _log(1 + x),
+    "cosh": _cosh,
+    # Differences of exponentials would lose their digits near zero.
+    "sinh": lambda x: _tanh(x) * _cosh(x),
+    "expm1": lambda x: _tanh(x * 0.5) * (_exp(x) + 1),
+    "asinh": lambda x: _log(x + _sqrt(_square(x) + 1)),
+    "acosh": lambda x: _log(x + _sqrt(_square(x) - 1)),
+    "atanh": lambda x: _log((1 + x) / (1 - x)) * 0.5,
+    "erfc": lambda x: 1 - apply("erf", x),
+    "expit": lambda x: _reciprocal(1 + _exp(-x)),
+}
+"""By the names that NumPy, SciPy and `math` give them."""

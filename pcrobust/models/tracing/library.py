@@ -1,0 +1,311 @@
+"""What the functions of NumPy, SciPy, `math` and python-control do to traced values.
+
+A function that is not listed here stops the trace, if an argument depends on the parameters.
+"""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.special
+
+from pcrobust._checks import Array
+from pcrobust.models.elementary import ELEMENTARY
+from pcrobust.models.tracing.tape import Tape, varying
+from pcrobust.models.tracing.values import (
+    Condition,
+    Scalar,
+    StandIn,
+    Tensor,
+    compute,
+    is_varying,
+    matrix_function,
+    matrix_power,
+    moved,
+    unwrap,
+    wrap,
+)
+
+_LARGEST_DETERMINANT = 4096
+"""Minors in the expansion of a determinant. More would make a graph too slow to enclose."""
+
+
+def _named(module: Any, names: str) -> set[Any]:
+    return {getattr(module, name) for name in names.split()}
+
+
+_MOVING = _named(
+    np,
+    """array asarray asanyarray ascontiguousarray asmatrix matrix bmat copy atleast_1d atleast_2d
+    block stack hstack vstack dstack column_stack concatenate append insert delete split hsplit
+    vsplit diag diagflat diagonal tril triu transpose swapaxes moveaxis reshape ravel squeeze
+    expand_dims broadcast_to tile repeat roll flip fliplr flipud rot90 take full full_like
+    zeros_like ones_like real shape ndim size isscalar iscomplexobj isrealobj""",
+)
+_MOVING |= _named(scipy.linalg, "block_diag toeplitz hankel circulant")
+_MOVING |= {np.r_.__getitem__, np.c_.__getitem__}
+
+# These only add and multiply, so NumPy can run them on arrays of objects.
+_ARITHMETIC = _named(
+    np,
+    """sum prod mean cumsum cumprod trace diff cross outer inner kron tensordot einsum polyval
+    convolve""",
+)
+
+
+def _array(tape: Tape, value: Any) -> Any:
+    return Tensor(tape, np.asanyarray(unwrap(value)))
+
+
+def _objects(tape: Tape, value: Any) -> Any:
+    """An argument with its arrays of floats as arrays of floats and `Scalar`."""
+    boxed = unwrap(value)
+    if isinstance(boxed, list | tuple | float) and is_varying(boxed):
+        boxed = np.asarray(boxed)
+    if not isinstance(boxed, np.ndarray):
+        return boxed
+    if boxed.dtype not in (float, int):
+        tape.stop(f"arithmetic in {boxed.dtype} on a parameter")
+    objects, is_traced = boxed.astype(object), np.nonzero(varying(boxed).ravel())[0]
+    for i in is_traced:
+        objects.flat[i] = Scalar(tape, float(boxed.flat[i]))
+    return objects
+
+
+def _on_objects(tape: Tape, function: Any, *arguments: Any, **options: Any) -> Any:
+    result = function(*(_objects(tape, argument) for argument in arguments), **options)
+    if not isinstance(result, np.ndarray):
+        return result
+    return wrap(tape, np.array(unwrap(result.tolist()), dtype=float).view(type(result)))
+
+
+def _dot(tape: Tape, a: Any, b: Any) -> Any:
+    is_scaling = not (np.ndim(unwrap(a)) and np.ndim(unwrap(b)))
+    return compute(tape, np.multiply if is_scaling else np.matmul, a, b)
+
+
+def _solve(tape: Tape, a: Any, b: Any) -> Any:
+    return matrix_function("inverse", _array(tape, a)) @ _array(tape, b)
+
+
+def _plain(tape: Tape, value: Any) -> Any:
+    """As an array that is no `numpy.matrix`, which is how SciPy returns them."""
+    return Tensor(tape, np.asarray(unwrap(value)))
+
+
+def _determinant(tape: Tape, a: Any) -> Any:
+    """By minors, which needs no pivot and so no comparison."""
+    M = _plain(tape, a)
+    minors: dict[frozenset[int], Any] = {frozenset(): 1.0}
+    for row in range(len(M)):
+        larger: dict[frozenset[int], Any] = {}
+        for used, minor in minors.items():
+            for column in set(np.flatnonzero(M.boxed[row]).tolist()) - used:
+                term = (-1) ** sum(other > column for other in used) * M[row, column] * minor
+                larger[used | {column}] = larger.get(used | {column}, 0.0) + term
+        minors = larger
+        if len(minors) * len(M) > _LARGEST_DETERMINANT:
+            tape.stop("the determinant of so large a matrix")
+    return minors.get(frozenset(range(len(M))), 0.0)
+
+
+def _norm(tape: Tape, x: Any) -> Any:
+    return compute(tape, np.sqrt, call(tape, np.sum, compute(tape, np.square, x)))
+
+
+def _clip(tape: Tape, a: Any, a_min: Any = None, a_max: Any = None, **named: Any) -> Any:
+    ends = {np.maximum: named.pop("min", a_min), np.minimum: named.pop("max", a_max)}
+    if named:
+        tape.stop("numpy.clip with options")
+    for ufunc, end in ends.items():
+        a = a if end is None else _extreme(ufunc, tape, a, end)
+    return a
+
+
+def _extreme(ufunc: Any, tape: Tape, *values: Any) -> Any:
+    """The largest or smallest of the values, among which may be a limit that is switched off."""
+    off = -math.inf if ufunc is np.maximum else math.inf
+    kept = [value for value in values if not (isinstance(value, float) and value == off)]
+    return functools.reduce(functools.partial(compute, tape, ufunc), kept)
+
+
+def _builtin_extreme(ufunc: Any, tape: Tape, *arguments: Any) -> Any:
+    values = list(arguments[0]) if len(arguments) == 1 else arguments
+    if not all(np.isscalar(value) for value in unwrap(values)):
+        tape.stop("min or max of sequences that depend on the parameters")
+    return _extreme(ufunc, tape, *values)
+
+
+def _interp(tape: Tape, x: Any, xp: Any, fp: Any) -> Any:
+    """A sum of ramps, each of which rises between two knots and is level elsewhere."""
+    knots, heights = np.asarray(unwrap(xp), dtype=float), _plain(tape, np.asarray(unwrap(fp)))
+    if not (np.diff(knots) > 0).all():
+        tape.stop("numpy.interp on knots that vary or do not increase")
+    points = _plain(tape, x).reshape(-1, 1)
+    ramps = _clip(tape, points, knots[:-1], knots[1:]) - knots[:-1]
+    slopes = (heights[1:] - heights[:-1]) / np.diff(knots)
+    return (heights[0] + ramps @ slopes).reshape(np.shape(unwrap(x)))[()]
+
+
+def _where(tape: Tape, condition: Any, x: Any, y: Any) -> Any:
+    if isinstance(condition, Condition):
+        return condition.where(x, y)
+    if is_varying(unwrap(condition)):
+        tape.stop("a branch on a value that depends on the parameters")
+    return moved(tape, np.where(*unwrap([condition, x, y])))
+
+
+def _fill_diagonal(tape: Tape, a: Any, val: Any) -> None:
+    a[np.diag_indices(min(a.shape), a.ndim)] = val
+
+
+def _linspace(tape: Tape, start: Any, stop: Any, num: int = 50) -> Any:
+    if np.ndim(unwrap(start)) or np.ndim(unwrap(stop)):
+        tape.stop("numpy.linspace between arrays")
+    return start + (stop - start) * _array(tape, np.linspace(0, 1, num))
+
+
+def _hold(tape: Tape, A: Any, B: Any, dt: Any) -> tuple[Any, Any]:
+    n, m = B.shape
+    M = _plain(tape, np.block([unwrap([A, B]), [np.zeros((m, n + m))]]))
+    E = matrix_function("expm", M * dt)
+    return E[:n, :n], E[:n, n:]
+
+
+def _cont2discrete(tape: Tape, system: Any, dt: Any, method: str = "zoh") -> Any:
+    if method != "zoh" or isinstance(system, System) or len(system) != 4:
+        tape.stop("cont2discrete, other than the zero-order hold of (A, B, C, D)")
+    A, B, C, D = (_plain(tape, M) for M in system)
+    return (*_hold(tape, A, B, dt), C, D, dt)
+
+
+class Codes:
+    """Finite numbers in place of boxed entries, for code that only checks and arranges them."""
+
+    def __init__(self) -> None:
+        self._entries = np.zeros(1)
+
+    def encode(self, value: Any) -> Any:
+        """An array of new codes. Zero stays itself, since it can stand for a matrix of any size."""
+        if value is None:
+            return None
+        boxed = np.asarray(unwrap(value))
+        if boxed.dtype.kind not in "biuf":
+            raise TypeError(f"a matrix holds {boxed.dtype}")
+        codes = len(self._entries) + np.arange(boxed.size, dtype=float).reshape(boxed.shape)
+        self._entries = np.append(self._entries, boxed)
+        return np.where(boxed == 0, 0.0, codes)[()]
+
+    def decode(self, codes: Array) -> Array:
+        return np.asarray(self._entries[np.asarray(codes).astype(int)])
+
+
+class System(StandIn):
+    """A state-space object. The library checks and shapes it, with codes for its entries."""
+
+    def __init__(self, tape: Tape, kind: Any, *arguments: Any, **options: Any) -> None:
+        if len(arguments) < 4 or is_varying(unwrap([arguments[4:], options])):
+            tape.stop("a system that is not built from (A, B, C, D) and a fixed dt")
+        codes = Codes()
+        system = kind(*map(codes.encode, arguments[:4]), *arguments[4:], **options)
+        self.A, self.B, self.C, self.D = (
+            Tensor(tape, codes.decode(getattr(system, name))) for name in "ABCD"
+        )
+        self.dt, self._kind, self._system = system.dt, kind, system
+        self.tape = tape
+
+    @property
+    def boxed(self) -> Any:  # type: ignore[override]
+        return Scalar(self.tape, math.nan)
+
+    def sample(self, Ts: float, method: str = "zoh") -> "System":
+        if method != "zoh" or self.dt:
+            self.tape.stop("sampling, other than the zero-order hold of a continuous system")
+        held = _hold(self.tape, self.A, self.B, Ts)
+        return System(self.tape, self._kind, *held, self.C, self.D, dt=Ts)
+
+    def to_discrete(self, dt: float, method: str = "zoh") -> "System":
+        return self.sample(dt, method)
+
+
+_RULES: dict[Any, Callable[..., Any]] = {
+    np.dot: _dot,
+    np.clip: _clip,
+    np.interp: _interp,
+    np.where: _where,
+    np.linspace: _linspace,
+    np.fill_diagonal: _fill_diagonal,
+    np.logical_and: lambda tape, a, b: Condition.__and__(a, b),
+    np.logical_or: lambda tape, a, b: Condition.__or__(a, b),
+    np.empty_like: lambda tape, a: moved(tape, np.full_like(unwrap(a), np.nan)),
+    np.linalg.inv: lambda tape, a: matrix_function("inverse", _array(tape, a)),
+    np.linalg.solve: _solve,
+    np.linalg.det: _determinant,
+    np.linalg.norm: _norm,
+    np.linalg.matrix_power: lambda tape, a, n: matrix_power(_array(tape, a), n),
+    np.linalg.multi_dot: lambda tape, arrays: functools.reduce(
+        functools.partial(_dot, tape), arrays
+    ),
+    scipy.linalg.inv: lambda tape, a: matrix_function("inverse", _plain(tape, a)),
+    scipy.linalg.expm: lambda tape, A: matrix_function("expm", _plain(tape, A)),
+    scipy.linalg.solve: lambda tape, a, b: _solve(tape, _plain(tape, a), _plain(tape, b)),
+    scipy.linalg.det: _determinant,
+    scipy.linalg.norm: _norm,
+    math.fsum: lambda tape, values: sum(values),
+    math.prod: lambda tape, values: math.prod(values),
+    math.log: lambda tape, x, base=None: (
+        compute(tape, np.log, x) / (1 if base is None else compute(tape, np.log, base))
+    ),
+    math.hypot: lambda tape, *sides: _norm(tape, list(sides)),
+    max: functools.partial(_builtin_extreme, np.maximum),
+    min: functools.partial(_builtin_extreme, np.minimum),
+    **dict.fromkeys([np.max, np.amax], lambda t, a: _extreme(np.maximum, t, *_plain(t, a).ravel())),
+    **dict.fromkeys([np.min, np.amin], lambda t, a: _extreme(np.minimum, t, *_plain(t, a).ravel())),
+}
+_UFUNCS = {
+    getattr(math, name): getattr(np, name, None) or getattr(scipy.special, name)
+    for name in (*ELEMENTARY, "fabs")
+    if hasattr(math, name)
+}
+
+# By package and name, since these libraries are imported only by those who use them.
+_SYSTEM_RULES: dict[str, Callable[..., Any]] = {
+    "scipy.cont2discrete": _cont2discrete,
+    "control.sample_system": lambda tape, sysc, Ts, method="zoh": sysc.sample(Ts, method),
+    "control.ssdata": lambda tape, sys: (sys.A, sys.B, sys.C, sys.D),
+}
+_SYSTEMS = {"control.ss", "control.StateSpace", "scipy.StateSpace", "scipy.lti", "scipy.dlti"}
+
+
+def name_of(function: Any) -> str:
+    """Such as numpy.roots: the package, without the modules within it."""
+    owner = function if hasattr(function, "__name__") else type(function)
+    package = str(getattr(owner, "__module__", None) or "").partition(".")[0]
+    return f"{package}.{owner.__name__}".removeprefix("builtins").lstrip(".")
+
+
+def call(tape: Tape, function: Any, /, *arguments: Any, **options: Any) -> Any:
+    """A library's function, of arguments of which some depend on the parameters."""
+    name = name_of(function)
+    key = function if type(function).__hash__ else None
+    rule = _RULES.get(key) or _SYSTEM_RULES.get(name)
+    if rule is not None:
+        try:
+            inspect.signature(rule).bind(tape, *arguments, **options)
+        except TypeError:
+            tape.stop(f"{name} with these options")
+        return rule(tape, *arguments, **options)
+    if name in _SYSTEMS:
+        return System(tape, function, *arguments, **options)
+    ufunc = _UFUNCS.get(key, function)
+    if isinstance(ufunc, np.ufunc) and not options and len(arguments) == ufunc.nin:
+        return compute(tape, ufunc, *arguments)
+    if key in _MOVING and "out" not in options:
+        return moved(tape, function(*unwrap(arguments), **unwrap(options)))
+    if key in _ARITHMETIC and not options.keys() - {"axis", "axes", "keepdims", "n", "mode"}:
+        return _on_objects(tape, function, *arguments, **options)
+    return tape.stop(f"{name} of a value that depends on the parameters")

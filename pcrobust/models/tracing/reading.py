@@ -1,0 +1,116 @@
+"""The formulas of a function that returns a plant's matrices, and their check against it."""
+
+import contextlib
+import dataclasses
+import traceback
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pcrobust import _checks
+from pcrobust._checks import Array
+from pcrobust.chaos.parameters import Parameters
+from pcrobust.formulas.formula import Formula, evaluate, interpret, parameter
+from pcrobust.models.tracing.library import Codes
+from pcrobust.models.tracing.sandbox import Sandbox
+from pcrobust.models.tracing.tape import Stopped, Tape, is_copy, place
+from pcrobust.models.tracing.values import Scalar
+
+_ROUND_OFF = 2.0**-44
+"""The relative error allowed to each step of a plain call: 256 roundings. More would hide a wrong
+formula; less would refuse long sums and ill-conditioned solves."""
+_TRIALS = 6
+
+
+class Traced(NamedTuple):
+    """A plant's matrices. Without outputs, C and D have no rows."""
+
+    A: Formula
+    B: Formula
+    C: Formula
+    D: Formula
+
+
+def trace_function(f: Callable[..., Any], box: Parameters) -> Traced | str:
+    """The formulas of what `f(**values)` returns, or else what stopped the trace.
+
+    A copy of `f` is called once. Check the formulas with `agrees` before trusting them.
+    """
+    sandbox = Sandbox()
+    with tracing(sandbox.tape) as tape:
+        result = sandbox.copy(f)(**{name: variable(tape, name) for name in box.names})
+        is_system = not isinstance(result, tuple | list)
+        given = [getattr(result, name, None) for name in "ABCD"] if is_system else result
+        codes = Codes()
+        matrices = shaped(*map(codes.encode, given))
+        traced = Traced(*(tape.formula(codes.decode(M)) for M in matrices))
+    return tape.reason or traced
+
+
+def shaped(A: Any, B: Any, C: Any = None, D: Any = None) -> list[Array]:
+    """Four matrices that fit together, from scalars, vectors and None."""
+    A = _checks.real_array(A, "A")
+    n = len(A) if A.ndim else 1
+    if A.size == 0 or (A.shape != (n, n) and A.size > 1):
+        raise _checks.InputError(f"A must be square; found shape {A.shape}")
+    B = np.zeros((n, 0)) if B is None else _checks.matrix(B, "B", n, None)
+    C = np.zeros((0, n)) if C is None else _checks.matrix(C, "C", None, n)
+    shape = len(C), B.shape[1]
+    is_zero = D is None or (np.size(D) <= 1 and not np.any(D))
+    return [A.reshape(n, n), B, C, np.zeros(shape) if is_zero else _checks.matrix(D, "D", *shape)]
+
+
+def variable(tape: Tape, name: str) -> Scalar:
+    return Scalar(tape, tape.box_scalar(parameter(name)))
+
+
+@contextlib.contextmanager
+def tracing(tape: Tape) -> Iterator[Tape]:
+    """Afterwards the tape is closed, and has a reason if what was recorded cannot be trusted."""
+    try:
+        with np.errstate(all="ignore"):
+            yield tape
+    except Stopped:
+        pass
+    except Exception as error:
+        lines = [(f, line) for f, line in traceback.walk_tb(error.__traceback__) if is_copy(f)]
+        where = place(lines[-1][0].f_code.co_filename, lines[-1][1]) if lines else ""
+        tape.is_open = False
+        tape.reason = tape.reason or f"{type(error).__name__}: {error!s:.120}{where}"
+    finally:
+        tape.is_open = False
+    if reason := tape.reason or next(iter(tape.doubts.values()), None):
+        tape.reason = reason.encode("ascii", "backslashreplace").decode()
+
+
+def agrees(formula: Formula, box: Parameters, x: Array, values: Array) -> bool:
+    """Whether the formula gives `values`, a stack of plain results at the points x, to round-off.
+
+    Each entry is allowed what it moves by when every step of the formula is disturbed a little.
+    That is free of units, and large only where the user's own arithmetic cancels.
+    """
+    columns = dict(zip(box.names, x.T, strict=True))
+    (own,) = evaluate([formula], columns)
+    if own.shape[1:] != values.shape[1:] or not np.isfinite(own).all():
+        return False
+    error, allowed = np.abs(own - values), _ROUND_OFF * np.abs(own)
+    generator = np.random.default_rng(0)
+    for _ in range(_TRIALS):
+        if (error <= allowed).all():
+            break
+        (disturbed,) = evaluate([_disturbed(formula, generator)], columns)
+        allowed = np.fmax(allowed, np.abs(disturbed - own))
+    return bool((error <= allowed).all())
+
+
+def _disturbed(formula: Formula, generator: np.random.Generator) -> Formula:
+    def rule(node: Formula, operands: list[Formula]) -> Formula:
+        copy = dataclasses.replace(node, operands=tuple(operands))
+        noise = _ROUND_OFF * generator.standard_normal(node.shape)
+        if node.operation in ("inverse", "expm"):
+            # Their algorithms spread the round-off of the large entries over the small ones.
+            return copy * (1 + noise) + np.ones(node.shape) @ copy @ (noise / 64)
+        return copy * (1 + noise)
+
+    return interpret([formula], rule)[0]

@@ -1,0 +1,416 @@
+"""A copy of the user's code and data, in which libraries and arrays have stand-ins.
+
+The copy runs the same bytecode, but whatever it reaches by a global, a closure, a default, an
+attribute or an import is copied first. So it changes nothing of the user's, and patches nothing.
+"""
+
+import abc
+import builtins
+import collections
+import dis
+import enum
+import functools
+import numbers
+import operator
+import pathlib
+import sys
+import threading
+import time
+import types
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from pcrobust.models.tracing import library
+from pcrobust.models.tracing.tape import Tape, place
+from pcrobust.models.tracing.values import (
+    Condition,
+    Scalar,
+    StandIn,
+    Tensor,
+    is_varying,
+    unwrap,
+    wrap,
+)
+
+# These pass values along without looking at them, so they need no stand-in.
+_TRANSPARENT = {"abc", "collections", "copy", "dataclasses", "enum", "functools", "itertools"}
+_TRANSPARENT |= {"numbers", "operator", "types", "typing"}
+# These give the same results each time, so they may be called with constants.
+_STEADY = {"builtins", "math", "cmath", "numpy", "scipy", "control", "pandas", "sympy", "json"}
+_STEADY |= {"fractions", "decimal", "statistics", "logging", "warnings", "posixpath", "ntpath"}
+_STEADY |= {"pathlib", "re"}
+_LIBRARIES = {*sys.stdlib_module_names, *_STEADY, "pcrobust", "chaospy", "matplotlib"}
+
+_IMMUTABLE = (str, bytes, range, slice, numbers.Number, np.generic, np.dtype, pathlib.PurePath)
+_IMMUTABLE += (enum.Enum, enum.EnumMeta, types.NoneType, types.EllipsisType, types.CodeType)
+_CONTAINERS = (list, dict, set, collections.deque, types.SimpleNamespace)
+_LOCKS = (type(threading.Lock()), type(threading.RLock()))
+_UNRELATED_ERRORS = {"ImportError", "ModuleNotFoundError", "KeyError", "FileNotFoundError"}
+
+
+def _package(module: Any) -> str:
+    return str(module).partition(".")[0].lstrip("_")
+
+
+def _is_users(module: Any) -> bool:
+    """Whether the code of the module of this name is followed. The catalogue's plants are."""
+    return _package(module) not in _LIBRARIES or str(module).startswith("pcrobust.plants.")
+
+
+def _module_of(thing: Any) -> str:
+    owner = getattr(thing, "__self__", None) if callable(thing) else None
+    if owner is not None and not isinstance(owner, types.ModuleType):
+        return _module_of(owner)
+    has_own = callable(thing) and getattr(thing, "__module__", None)
+    return str(has_own or type(thing).__module__)
+
+
+def _hidden_branch(code: types.CodeType) -> str | None:
+    """What lets this code choose a path without asking a traced value, which would notice."""
+    if code.co_name == "__exit__":
+        return "a context manager, which can hide a branch" + place(
+            code.co_filename, code.co_firstlineno
+        )
+    before = None
+    for step in dis.get_instructions(code):
+        is_bare = before and (before.opname, step.opname) == ("PUSH_EXC_INFO", "POP_TOP")
+        catches = step.opname in ("CHECK_EXC_MATCH", "CHECK_EG_MATCH")
+        where = place(code.co_filename, step.positions and step.positions.lineno)
+        if is_bare or (catches and before and before.argval not in _UNRELATED_ERRORS):
+            return "an except clause, which can hide a branch" + where
+        if step.opname == "MATCH_CLASS" or (step.opname, step.argval) == ("LOAD_ATTR", "__class__"):
+            return "a test of a type" + where
+        before = step
+    inner = (_hidden_branch(c) for c in code.co_consts if isinstance(c, types.CodeType))
+    return next(filter(None, inner), None)
+
+
+class _Globals(dict[str, Any]):
+    """A module's globals, each copied when it is first used."""
+
+    def __init__(self, sandbox: "Sandbox", original: dict[str, Any]) -> None:
+        names = ("__name__", "__package__", "__spec__")
+        super().__init__({name: original[name] for name in names if name in original})
+        self["__builtins__"] = sandbox.builtins
+        self._sandbox, self._original = sandbox, original
+
+    def __missing__(self, name: str) -> Any:
+        return self.setdefault(name, self._sandbox.copy(self._original[name]))
+
+
+class _Module:
+    """A user's module, whose attributes are its copied globals."""
+
+    def __init__(self, names: _Globals) -> None:
+        object.__setattr__(self, "__dict__", names)
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return vars(self)[name]
+        except KeyError:
+            raise AttributeError(name) from None
+
+
+class _Foreign(StandIn):
+    """A library's module, function or object. It can be read, and called through the rules."""
+
+    __slots__ = ("_sandbox",)
+
+    def __init__(self, sandbox: "Sandbox", original: Any) -> None:
+        super().__init__(sandbox.tape, original)
+        self._sandbox = sandbox
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("_sandbox", "boxed"):
+            raise AttributeError(name)
+        return self._sandbox.copy(getattr(self.boxed, name))
+
+    def __call__(self, /, *arguments: Any, **options: Any) -> Any:
+        return self._sandbox.call(self.boxed, *arguments, **options)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._sandbox.call(self.boxed.__getitem__, key)
+
+    def __iter__(self) -> Iterator[Any]:
+        if iter(self.boxed) is self.boxed:
+            self._sandbox.require_steady(self.boxed)
+        return map(self._sandbox.copy, self.boxed)
+
+    def __enter__(self) -> Any:
+        return self._sandbox.call(self.boxed.__enter__)
+
+    def __exit__(self, *error: Any) -> None:
+        self.boxed.__exit__(*error)
+
+
+def _forwarded(function: Callable[..., Any], is_reflected: bool = False) -> Callable[..., Any]:
+    def method(self: _Foreign, *other: Any) -> Any:
+        operands = (*other, self) if is_reflected else (self, *other)
+        if is_varying(unwrap(operands)):
+            self.tape.stop(f"arithmetic of a parameter with a {library.name_of(self.boxed)}")
+        return self._sandbox.copy(function(*unwrap(operands)))
+
+    return method
+
+
+for _name in ("add", "sub", "mul", "truediv", "matmul", "pow", "or"):
+    setattr(_Foreign, f"__{_name}__", _forwarded(getattr(operator, f"__{_name}__")))
+    setattr(_Foreign, f"__r{_name}__", _forwarded(getattr(operator, f"__{_name}__"), True))
+for _function in (operator.eq, operator.ne, operator.neg, bool, len, hash, str, repr, float):
+    setattr(_Foreign, f"__{_function.__name__}__", _forwarded(_function))
+
+
+class Sandbox:
+    """Makes the copies for one trace, each once, so that what was one object stays one."""
+
+    def __init__(self) -> None:
+        self.tape = Tape(library.call)
+        self._copies: dict[int, tuple[Any, Any]] = {}
+        self._views: dict[int, list[Any]] = {}
+        self.builtins = vars(builtins) | {
+            "__import__": self._import,
+            "isinstance": functools.partial(self._inspect, isinstance),
+            "hasattr": functools.partial(self._inspect, hasattr),
+            "callable": functools.partial(self._inspect, callable),
+            "getattr": self._getattr,
+            "print": lambda *_, **__: None,
+            "max": functools.partial(self._extreme, max),
+            "min": functools.partial(self._extreme, min),
+            "type": self._type,
+            **{name: self._refusal(name) for name in ("globals", "input", "dir", "id")},
+        }
+
+    def copy(self, thing: Any) -> Any:
+        """What the copied code gets in place of `thing`."""
+        if isinstance(thing, float | np.ndarray) and is_varying(thing):
+            self.tape.stop("a library that kept an array in which a parameter was stored")
+        if isinstance(thing, (*_IMMUTABLE, StandIn, Condition, _Module)):
+            return thing
+        if id(thing) not in self._copies:
+            self._remember(thing, self._new(thing))
+        return self._copies[id(thing)][1]
+
+    def call(self, function: Any, /, *arguments: Any, **options: Any) -> Any:
+        """A library's function: by its rule, or as it is if the arguments are constants."""
+        boxed, named = unwrap(arguments), unwrap(options)
+        if is_varying([boxed, named]):
+            return self.tape.call(function, *arguments, **options)
+        if function is time.sleep:
+            return None
+        is_seeded = boxed and isinstance(boxed[0], int)
+        if is_seeded and library.name_of(function) in ("numpy.default_rng", "numpy.RandomState"):
+            return function(*boxed, **named)
+        self.require_steady(function)
+        result = function(*boxed, **named)
+        if (function is np.empty or function is np.empty_like) and result.dtype == float:
+            result.fill(np.nan)
+        return self._result(result, [value for value in arguments if isinstance(value, Tensor)])
+
+    def require_steady(self, thing: Any) -> None:
+        module = _module_of(thing)
+        is_random = module.startswith("numpy.random") or getattr(thing, "__name__", "") == "rvs"
+        if is_random or _package(module) not in _STEADY or isinstance(thing, types.GeneratorType):
+            self.tape.stop(f"{library.name_of(thing)}, whose result may change from call to call")
+
+    def _result(self, result: Any, given: list[Tensor]) -> Any:
+        """A view of an argument stays one. Anything else may be a library's own, so is copied."""
+        if type(result) in (list, tuple):
+            return type(result)(self._result(part, given) for part in result)
+        if type(result) not in (np.ndarray, np.matrix) or result.dtype.kind not in "biufc":
+            return self.copy(result)
+        for tensor in given:
+            if np.may_share_memory(result, tensor.boxed):
+                return tensor if result is tensor.boxed else wrap(self.tape, result)
+        if is_varying(result):
+            self.tape.stop("a library that kept an array in which a parameter was stored")
+        return wrap(self.tape, result.copy("K"))
+
+    def _remember(self, original: Any, copy: Any) -> Any:
+        # Holding the original keeps its id from being used again.
+        self._copies[id(original)] = self._copies[id(copy)] = (original, copy)
+        return copy
+
+    def _new(self, thing: Any) -> Any:
+        kind = type(thing)
+        if kind in (np.ndarray, np.matrix) and thing.dtype.kind in "biufc":
+            return self._array(thing)
+        if isinstance(thing, types.ModuleType):
+            if _is_users(thing.__name__):
+                return _Module(self._globals(vars(thing)))
+            return thing if _package(thing.__name__) in _TRANSPARENT else _Foreign(self, thing)
+        if kind is types.FunctionType and _is_users(thing.__globals__.get("__name__")):
+            return thing if isinstance(thing.__globals__, _Globals) else self._function(thing)
+        if kind is types.MethodType and not isinstance(self.copy(thing.__self__), _Foreign):
+            return types.MethodType(self.copy(thing.__func__), self.copy(thing.__self__))
+        if kind is types.BuiltinMethodType and isinstance(thing.__self__, _CONTAINERS):
+            return getattr(self.copy(thing.__self__), thing.__name__)
+        if kind is functools.partial:
+            return kind(*self.copy((thing.func, *thing.args)), **self.copy(thing.keywords))
+        if kind in (staticmethod, classmethod):
+            return kind(self.copy(thing.__func__))
+        if kind is property:
+            return property(*self.copy((thing.fget, thing.fset, thing.fdel)))
+        if kind is functools.cached_property:
+            return property(self.copy(thing.func))
+        if kind is types.MappingProxyType:
+            return kind(self.copy(dict(thing)))
+        if kind in _LOCKS:
+            return threading.RLock()
+        if hasattr(kind, "cache_info") and hasattr(thing, "__wrapped__"):
+            return self._cached(self.copy(thing.__wrapped__))
+        if isinstance(thing, type):
+            return self._class(thing)
+        if isinstance(thing, (*_CONTAINERS, tuple, frozenset)) or _is_users(kind.__module__):
+            return self._instance(thing)
+        if getattr(builtins, str(getattr(thing, "__name__", "")), None) is thing:
+            return self.builtins[thing.__name__]
+        is_code = kind in (types.FunctionType, types.BuiltinFunctionType)
+        is_transparent = is_code and not getattr(thing, "__closure__", None)
+        if kind is object or (is_transparent and _package(thing.__module__) in _TRANSPARENT):
+            return thing
+        return thing if kind.__module__ in ("dataclasses", "typing") else _Foreign(self, thing)
+
+    def _array(self, array: Any) -> Tensor:
+        """Copies share no memory, so those whose originals do must not be written to."""
+        copy = array.copy("K")
+        others = self._views.setdefault(id(array if array.base is None else array.base), [])
+        for original, other in others:
+            if np.may_share_memory(array, original):
+                if other.tobytes() != original.tobytes():
+                    self.tape.stop("an array that is changed through another view of it")
+                copy.flags.writeable = other.flags.writeable = False
+        others.append((array, copy))
+        return Tensor(self.tape, copy)
+
+    def _globals(self, original: dict[str, Any]) -> _Globals:
+        if id(original) not in self._copies:
+            self._remember(original, _Globals(self, original))
+        names = self._copies[id(original)][1]
+        if not isinstance(names, _Globals):
+            self.tape.stop("a module's globals, used as a dictionary")
+        return names
+
+    def _function(self, original: types.FunctionType) -> Any:
+        closure = original.__closure__ or ()
+        new = [cell for cell in closure if id(cell) not in self._copies]
+        for cell in new:
+            self._remember(cell, types.CellType())
+        cells = tuple(self._copies[id(cell)][1] for cell in closure)
+        names = self._globals(original.__globals__)
+        function = types.FunctionType(original.__code__, names, original.__name__, None, cells)
+
+        def doubted(*arguments: Any, **options: Any) -> Any:
+            self.tape.doubts[original] = str(doubt)
+            return function(*arguments, **options)
+
+        doubt = _hidden_branch(original.__code__)
+        copy = self._remember(original, doubted if doubt else function)
+        for cell in new:
+            if cell != types.CellType():
+                self._copies[id(cell)][1].cell_contents = self.copy(cell.cell_contents)
+        function.__defaults__ = self.copy(original.__defaults__)
+        function.__kwdefaults__ = self.copy(original.__kwdefaults__)
+        vars(copy).update(self.copy(vars(original)))
+        return copy
+
+    def _cached(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A cache of its own, which traced arguments pass by, since they have no hash."""
+        cached = functools.cache(function)
+
+        def call(*arguments: Any, **options: Any) -> Any:
+            is_traced = is_varying(unwrap([arguments, options]))
+            return (function if is_traced else cached)(*arguments, **options)
+
+        return call
+
+    def _class(self, original: type) -> Any:
+        if issubclass(original, np.generic | BaseException) or original.__module__ == "builtins":
+            return self.builtins["type"] if original is type else original
+        if not _is_users(original.__module__):
+            is_transparent = _package(original.__module__) in _TRANSPARENT
+            return original if is_transparent else _Foreign(self, original)
+        bases = self.copy(original.__bases__)
+        has_hook = any("__init_subclass__" in vars(base) for base in original.__mro__[1:-1])
+        is_plain = type(original) in (type, abc.ABCMeta) and not has_hook
+        if not is_plain or any(isinstance(base, _Foreign) for base in bases):
+            return _Foreign(self, original)
+        if id(original) in self._copies:
+            return self._copies[id(original)][1]
+        # Slots are left out, so that every attribute of a copy lives in its dictionary. So is the
+        # finaliser, which would release what the original still holds.
+        copy = self._remember(original, type(original)(original.__name__, bases, {}))
+        for name, value in vars(original).items():
+            is_slot = isinstance(value, types.MemberDescriptorType | types.GetSetDescriptorType)
+            if not is_slot and name not in ("__slots__", "__del__", "_abc_impl"):
+                is_field = type(value).__name__ == "_tuplegetter"
+                setattr(copy, name, value if is_field else self.copy(value))
+        copy.__module__ = original.__module__
+        return copy
+
+    def _instance(self, original: Any) -> Any:
+        kind = self.copy(type(original))
+        native = next(base for base in type(original).__mro__ if not _is_users(base.__module__))
+        native = object if native is abc.ABC else native
+        is_known = native is object or issubclass(native, (*_CONTAINERS, tuple, frozenset))
+        if isinstance(kind, _Foreign) or not is_known:
+            is_record = isinstance(original, tuple) and hasattr(original, "_make")
+            return (
+                original._make(map(self.copy, original)) if is_record else _Foreign(self, original)
+            )
+        if isinstance(original, tuple | frozenset):
+            copy = native.__new__(kind, [self.copy(item) for item in original])
+        else:
+            copy = native.__new__(kind)
+        self._remember(original, copy)
+        if isinstance(original, collections.defaultdict):
+            copy.default_factory = self.copy(original.default_factory)
+        if isinstance(original, dict):
+            for key, value in list(native.items(original)):
+                native.__setitem__(copy, self.copy(key), self.copy(value))
+        elif isinstance(original, collections.deque):
+            native.__init__(copy, map(self.copy, list(original)), original.maxlen)
+        elif isinstance(original, list | set):
+            native.__init__(copy, map(self.copy, list(original)))
+        state = (
+            object.__getstate__(original)
+            if native is object
+            else getattr(original, "__dict__", None)
+        )
+        for part in state if isinstance(state, tuple) else (state,):
+            for name, value in dict(part or {}).items():
+                vars(copy)[name] = self.copy(value)
+        return copy
+
+    def _import(self, *arguments: Any, **options: Any) -> Any:
+        return self.copy(builtins.__import__(*arguments, **options))
+
+    def _inspect(self, question: Callable[..., bool], thing: Any, *details: Any) -> bool:
+        """The answer for what a stand-in stands for. A scalar may be either kind of float."""
+        if isinstance(thing, Condition | library.System):
+            self.tape.stop("a test of a type")
+        plain = thing.boxed if isinstance(thing, StandIn) else thing
+        answer = question(plain, *unwrap(details))
+        if isinstance(thing, Scalar) and answer != question(np.float64(0), *unwrap(details)):
+            self.tape.stop("a test of the type of a value that depends on the parameters")
+        return answer
+
+    def _getattr(self, thing: Any, name: str, *default: Any) -> Any:
+        if default and isinstance(thing, StandIn) and not self._inspect(hasattr, thing, name):
+            return default[0]
+        return getattr(thing, name, *(() if isinstance(thing, StandIn) else default))
+
+    def _type(self, thing: Any) -> type:
+        if isinstance(thing, StandIn | Condition):
+            self.tape.stop("a test of a type")
+        return type(thing)
+
+    def _extreme(self, function: Any, *arguments: Any, **options: Any) -> Any:
+        values = list(arguments[0]) if len(arguments) == 1 else list(arguments)
+        if is_varying(unwrap(values)) and not options:
+            return self.tape.call(function, values)
+        return function(values, **options)
+
+    def _refusal(self, name: str) -> Callable[..., Any]:
+        return lambda *_: self.tape.stop(f"{name}(), which the trace cannot follow")

@@ -1,0 +1,139 @@
+"""The record of one trace, and how its formulas hide in arrays of floats.
+
+An entry that depends on the parameters is stored as a NaN, whose spare bits give the address of an
+entry of a recorded formula. Such *boxed* arrays are ordinary arrays. So NumPy itself does all that
+only moves entries, with its own rules for shapes, views and types, and all arithmetic on constants.
+No other code may compute with a boxed array, or see one.
+"""
+
+import bisect
+import functools
+import inspect
+import os
+import struct
+from collections.abc import Callable, Hashable
+from types import FrameType
+from typing import Any, NoReturn
+
+import numpy as np
+
+from pcrobust._checks import Array
+from pcrobust.formulas.formula import Formula, block, constant
+
+_TAG, _ADDRESS_BITS = 0x7FFD, 48
+_FIRST = _TAG << _ADDRESS_BITS
+
+
+class Stopped(BaseException):
+    """Unwinds the user's function. Catching it is of no use, since the tape keeps the reason."""
+
+
+def varying(boxed: Any) -> Array:
+    """Which entries depend on the parameters."""
+    array = np.asarray(boxed)
+    if array.dtype != float:
+        return np.zeros(array.shape, dtype=bool)
+    return np.asarray(array.view(np.int64) >> _ADDRESS_BITS == _TAG)
+
+
+def is_copy(frame: FrameType) -> bool:
+    """Whether a frame runs a copy of the user's code. Only those have globals of a subclass."""
+    return type(frame.f_globals) is not dict
+
+
+def place(filename: str, line: int | None) -> str:
+    return f" ({os.path.basename(filename)}, line {line})"
+
+
+class Tape:
+    """The formulas made so far, each only once, and what stopped the trace."""
+
+    def __init__(self, rules: Callable[..., Any]) -> None:
+        self.call = functools.partial(rules, self)
+        """Calls a library's function with stand-ins."""
+        self.is_open = True
+        self.reason: str | None = None
+        self.doubts: dict[Hashable, str] = {}
+        """What will spoil the trace if it is still here at the end."""
+        self._shared: dict[Hashable, Formula] = {}
+        self._addresses: dict[Formula, int] = {}
+        self._formulas: list[Formula] = []
+        self._starts = [_FIRST]
+        self._wholes: dict[tuple[tuple[int, ...], bytes], Formula] = {}
+
+    def here(self, what: str) -> str:
+        """`what`, with the line of the user's code that is running."""
+        frame = inspect.currentframe()
+        while frame and not is_copy(frame):
+            frame = frame.f_back
+        return what + (place(frame.f_code.co_filename, frame.f_lineno) if frame else "")
+
+    def stop(self, what: str) -> NoReturn:
+        if not self.is_open:
+            raise TypeError(f"a traced value has outlived its trace: {what}")
+        self.reason = self.reason or self.here(what)
+        raise Stopped
+
+    def shared(self, formula: Formula) -> Formula:
+        """The one node that stands for all that are built alike."""
+        if formula in self._addresses:
+            return formula
+        operands, data = tuple(map(self.shared, formula.operands)), formula.data
+        if isinstance(data, np.ndarray):
+            data = tuple(data.flat) if data.dtype == object else data.tobytes()
+        key = (formula.operation, formula.shape, operands, data)
+        if key not in self._shared:
+            node = Formula(formula.operation, formula.shape, operands, formula.data)
+            self._shared[key], self._addresses[node] = node, self._starts[-1]
+            self._formulas.append(node)
+            self._starts.append(self._starts[-1] + node.shape[0] * node.shape[1])
+        return self._shared[key]
+
+    def box_scalar(self, formula: Formula) -> float:
+        if formula.operation == "constant" and formula.data.dtype == float:
+            return float(formula.data.item())
+        if formula.operation == "take":
+            address = self._addresses[self.shared(formula.operands[0])] + formula.data.item()
+        else:
+            address = self._addresses[self.shared(formula)]
+        return float(struct.unpack("d", struct.pack("q", address))[0])
+
+    def box(self, formula: Formula, is_fixed: Any = False, fixed: Any = 0.0) -> Array:
+        """A formula's entries. Those that `is_fixed` marks are known to be `fixed`."""
+        node = self.shared(formula)
+        addresses = self._addresses[node] + np.arange(np.prod(node.shape), dtype=np.int64)
+        boxed = np.where(is_fixed, fixed, addresses.view(float).reshape(node.shape))
+        self._wholes[boxed.shape, boxed.tobytes()] = node
+        return boxed
+
+    def scalar(self, boxed: float) -> Formula:
+        (address,) = struct.unpack("q", struct.pack("d", boxed))
+        if address >> _ADDRESS_BITS != _TAG:
+            return self._constant(boxed)
+        index = bisect.bisect(self._starts, address) - 1
+        node = self._formulas[index]
+        if node.shape == (1, 1):
+            return node
+        return node.take(np.array([[address - self._starts[index]]]))
+
+    def formula(self, boxed: Array) -> Formula:
+        """A matrix as one formula: a take from a row that holds each distinct entry once."""
+        boxed = np.array(boxed, dtype=float, ndmin=2, order="C")
+        if (boxed.shape, boxed.tobytes()) in self._wholes:
+            return self._wholes[boxed.shape, boxed.tobytes()]
+        if not varying(boxed).any():
+            return self._constant(boxed)
+        # Addresses sort after every finite float, and those of one formula are neighbours.
+        distinct, positions = np.unique(boxed.view(np.int64), return_inverse=True)
+        fixed, addresses = np.split(distinct, [np.searchsorted(distinct, _FIRST)])
+        owners = np.searchsorted(self._starts, addresses, side="right") - 1
+        parts = [self._constant(fixed.view(float))] if len(fixed) else []
+        for owner in np.unique(owners):
+            entries = addresses[owners == owner] - self._starts[owner]
+            parts.append(self._formulas[owner].take(entries[None]))
+        return self.shared(block([parts]).take(positions.reshape(boxed.shape)))
+
+    def _constant(self, value: Any) -> Formula:
+        if not np.isfinite(value).all():
+            self.stop("an entry that is NaN, infinite or not set")
+        return constant(value)

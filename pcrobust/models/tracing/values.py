@@ -1,0 +1,355 @@
+"""The numbers and arrays that the copy of a user's function computes with.
+
+Each does what a float or an array would, or else stops the trace. None gives its value away.
+"""
+
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
+
+import numpy as np
+
+from pcrobust.formulas.formula import Formula, apply
+from pcrobust.models.elementary import ELEMENTARY
+from pcrobust.models.tracing import algebra
+from pcrobust.models.tracing.tape import Tape, varying
+
+_ALIASES = {
+    **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
+    **dict.fromkeys(["absolute", "fabs"], "abs"),
+    **dict.fromkeys(["power", "float_power"], "pow"),
+    "deg2rad": "radians",
+    "rad2deg": "degrees",
+    "conjugate": "positive",
+}
+_OPERATORS = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "truediv": np.divide,
+    "pow": np.power,
+    "matmul": np.matmul,
+    "floordiv": np.floor_divide,
+    "mod": np.remainder,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "xor": np.bitwise_xor,
+}
+_UNARY = {"neg": np.negative, "pos": np.positive, "abs": np.absolute, "invert": np.invert}
+_COMPARISONS = {
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "lt": np.less,
+    "le": np.less_equal,
+    "eq": np.equal,
+    "ne": np.not_equal,
+}
+_CONVERSIONS = {
+    "bool": "a branch on",
+    "float": "float() of",
+    "int": "int() of",
+    "complex": "complex() of",
+    "index": "an index made of",
+    "round": "round() of",
+    "trunc": "rounding of",
+    "floor": "rounding of",
+    "ceil": "rounding of",
+    "divmod": "divmod() of",
+    "rdivmod": "divmod() of",
+    "contains": "a search in",
+    "format": "text made of",
+    "str": "text made of",
+    "repr": "text made of",
+    "hash": "a key made of",
+    "reduce_ex": "pickling of",
+}
+_MOVING_METHODS = {"reshape", "ravel", "flatten", "transpose", "copy", "squeeze", "swapaxes"}
+_MOVING_METHODS |= {"diagonal", "repeat", "take", "astype", "tolist", "item", "conj", "conjugate"}
+_VIEWS = {"shape", "ndim", "size", "dtype", "T", "mT", "H", "A", "A1", "real", "imag"}
+_VALUE = "a value that depends on the parameters"
+
+
+class StandIn:
+    """Takes the place of `boxed` in the copy of the user's code."""
+
+    __slots__ = ("boxed", "tape")
+
+    def __init__(self, tape: Tape, boxed: Any) -> None:
+        self.tape, self.boxed = tape, boxed
+
+
+def unwrap(value: Any) -> Any:
+    """`value` with what each stand-in stands for, also inside lists, tuples and dictionaries."""
+    if isinstance(value, StandIn):
+        return value.boxed
+    if type(value) in (list, tuple):
+        return type(value)(map(unwrap, value))
+    return {key: unwrap(v) for key, v in value.items()} if type(value) is dict else value
+
+
+def wrap(tape: Tape, boxed: Any) -> Any:
+    """The reverse of `unwrap`, for numbers and arrays."""
+    if isinstance(boxed, float):
+        return Scalar(tape, float(boxed)) if is_varying(boxed) else boxed
+    if type(boxed) in (np.ndarray, np.matrix) and boxed.dtype.kind in "biufc":
+        return Tensor(tape, boxed)
+    if type(boxed) in (list, tuple):
+        return type(boxed)(wrap(tape, item) for item in boxed)
+    return boxed
+
+
+def is_varying(boxed: Any) -> bool:
+    """Whether any part of an unwrapped value depends on the parameters."""
+    if isinstance(boxed, float):
+        return boxed != boxed and bool(varying(boxed))
+    if isinstance(boxed, np.ndarray):
+        return bool(varying(boxed).any())
+    if isinstance(boxed, list | tuple | dict):
+        return any(map(is_varying, boxed.values() if isinstance(boxed, dict) else boxed))
+    return isinstance(boxed, Value | Condition)
+
+
+def moved(tape: Tape, result: Any) -> Any:
+    """The result of moving boxed entries about, which only an array of doubles survives."""
+    if isinstance(result, np.ndarray | np.generic) and result.dtype != float:
+        tape.stop(f"an array of {result.dtype} that holds {_VALUE}")
+    for part in result if isinstance(result, list | tuple) else ():
+        moved(tape, part)
+    return wrap(tape, result)
+
+
+def compute(tape: Tape, ufunc: Any, *operands: Any) -> Any:
+    """A NumPy ufunc of stand-ins, numbers and arrays."""
+    boxed, name = unwrap(operands), _ALIASES.get(ufunc.__name__, ufunc.__name__)
+    if not is_varying(boxed):
+        return wrap(tape, ufunc(*boxed))
+    if any(isinstance(operand, Condition) for operand in operands):
+        tape.stop(f"arithmetic on a comparison of {_VALUE}")
+    if ufunc in (np.greater, np.greater_equal, np.less, np.less_equal):
+        return Condition.comparing(tape, ufunc, *operands)
+    if ufunc in (np.equal, np.not_equal):
+        tape.stop(f"a comparison of {_VALUE}")
+    if name == "matmul":
+        result = algebra.matmul(tape, *boxed)
+    elif name not in ELEMENTARY:
+        tape.stop(f"numpy.{name} of {_VALUE}")
+    elif all(isinstance(operand, float | int) for operand in boxed):
+        return wrap(tape, tape.box_scalar(ELEMENTARY[name](*map(tape.scalar, boxed))))
+    else:
+        result = algebra.entrywise(tape, name, ufunc, *boxed)
+    is_matrix = any(isinstance(operand, np.matrix) for operand in boxed)
+    return wrap(tape, result.view(np.matrix) if is_matrix else result[()])
+
+
+def matrix_power(M: "Tensor", exponent: int) -> Any:
+    if operator.index(exponent) < 0:
+        return matrix_power(matrix_function("inverse", M), -exponent)
+    if exponent < 2:
+        return M if exponent else wrap(M.tape, np.linalg.matrix_power(M.boxed, 0))
+    half = matrix_power(M, exponent // 2)
+    return half @ half @ M if exponent % 2 else half @ half
+
+
+def matrix_function(operation: str, M: "Tensor") -> Any:
+    result = algebra.matrix_function(M.tape, operation, M.boxed)
+    return wrap(M.tape, result.view(type(M.boxed)))
+
+
+class Value(StandIn):
+    """What scalars and arrays share. Their operators are added below."""
+
+    __slots__ = ()
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
+        if method == "__call__" and not options:
+            return compute(self.tape, ufunc, *operands)
+        if is_varying(unwrap([operands, options])):
+            self.tape.stop(f"numpy.{ufunc.__name__}, in place or with options, of {_VALUE}")
+        return getattr(ufunc, method)(*unwrap(operands), **unwrap(options))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        if is_varying(self.boxed):
+            self.tape.stop(f"a library that was handed {_VALUE}")
+        return np.array(self.boxed, dtype=dtype, copy=copy)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or not self.tape.is_open:
+            raise AttributeError(name)
+        array = np.float64(self.boxed) if isinstance(self, Scalar) else self.boxed
+        if name in _VIEWS:
+            return wrap(self.tape, getattr(array, name))
+        if name == "flat" and array.flags.c_contiguous:
+            return wrap(self.tape, np.asarray(array).reshape(-1))
+        if name == "I" and isinstance(array, np.matrix):
+            is_fixed = not is_varying(array)
+            return wrap(self.tape, array.I) if is_fixed else matrix_function("inverse", self)
+        if not callable(method := getattr(array, name)):
+            self.tape.stop(f"the attribute {name} of an array")
+
+        def call(*arguments: Any, **options: Any) -> Any:
+            if name == "fill":
+                return self.__setitem__(..., *arguments)
+            if not is_varying(unwrap([self, arguments, options])):
+                return wrap(self.tape, method(*unwrap(arguments), **unwrap(options)))
+            if name in _MOVING_METHODS:
+                return moved(self.tape, method(*unwrap(arguments), **unwrap(options)))
+            if name in ("sum", "prod", "mean", "cumsum", "trace", "dot", "clip", "max", "min"):
+                return self.tape.call(getattr(np, name), self, *arguments, **options)
+            return self.tape.stop(f"the method {name} of {_VALUE}")
+
+        return call
+
+    def __copy__(self) -> Any:
+        return self if isinstance(self, Scalar) else Tensor(self.tape, self.boxed.copy("K"))
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return self.__copy__()
+
+
+class Scalar(Value):
+    """A float that depends on the parameters."""
+
+    __slots__ = ()
+
+
+class Tensor(Value):
+    """Any array of numbers, since even one of constants may be assigned a `Scalar` later."""
+
+    __slots__ = ()
+
+    def __len__(self) -> int:
+        return len(self.boxed)
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, key: Any) -> Any:
+        return wrap(self.tape, self.boxed[self._key(key)])
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        boxed = unwrap(value)
+        if self.boxed.dtype != float and is_varying(boxed):
+            self.tape.stop(f"an array of {self.boxed.dtype} that is assigned {_VALUE}")
+        self.boxed[self._key(key)] = boxed
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "shape":
+            self.boxed.shape = value
+        else:
+            super().__setattr__(name, value)
+
+    def _key(self, key: Any) -> Any:
+        if is_varying(key := unwrap(key)):
+            self.tape.stop(f"an index made of {_VALUE}")
+        return key
+
+
+def _operate(name: str, ufunc: Any, tape: Tape, *operands: Any) -> Any:
+    boxed = unwrap(operands)
+    if not is_varying(boxed):
+        return wrap(tape, getattr(operator, f"__{name}__")(*boxed))
+    if name == "mul" and any(isinstance(operand, np.matrix) for operand in boxed):
+        ufunc = np.matmul if all(map(np.ndim, boxed)) else ufunc
+    if name == "pow" and isinstance(boxed[0], np.matrix):
+        return matrix_power(*operands)
+    return compute(tape, ufunc, *operands)
+
+
+def _operator(name: str, ufunc: Any, is_reflected: bool = False) -> Callable[..., Any]:
+    def method(self: Value, *other: Any) -> Any:
+        if not self.tape.is_open and name in ("eq", "ne"):
+            return NotImplemented
+        operands = (*other, self) if is_reflected else (self, *other)
+        return _operate(name, ufunc, self.tape, *operands)
+
+    return method
+
+
+def _in_place(name: str, ufunc: Any) -> Callable[..., Any]:
+    def method(self: Tensor, other: Any) -> Tensor:
+        if is_varying(unwrap([self, other])):
+            self[...] = _operate(name, ufunc, self.tape, self, other)
+        else:
+            getattr(operator, f"__i{name}__")(self.boxed, unwrap(other))
+        return self
+
+    return method
+
+
+def _conversion(name: str, what: str) -> Callable[..., Any]:
+    def method(self: Value, *arguments: Any) -> Any:
+        if not self.tape.is_open and name in ("hash", "repr"):
+            return getattr(object, f"__{name}__")(self)
+        if not self.tape.is_open and name in ("str", "format"):
+            return repr(self)
+        if is_varying(unwrap([self, arguments])):
+            self.tape.stop(f"{what} {_VALUE}")
+        return wrap(self.tape, getattr(self.boxed, f"__{name}__")(*unwrap(arguments)))
+
+    return method
+
+
+for _name, _ufunc in (_OPERATORS | _UNARY | _COMPARISONS).items():
+    setattr(Value, f"__{_name}__", _operator(_name, _ufunc))
+for _name, _ufunc in _OPERATORS.items():
+    setattr(Value, f"__r{_name}__", _operator(_name, _ufunc, is_reflected=True))
+    setattr(Tensor, f"__i{_name}__", _in_place(_name, _ufunc))
+for _name, _what in _CONVERSIONS.items():
+    setattr(Value, f"__{_name}__", _conversion(_name, _what))
+
+
+class Condition:
+    """A comparison. It spoils the trace unless `numpy.where` turns it into a formula."""
+
+    __array_ufunc__ = None
+
+    def __init__(self, tape: Tape, choose: Callable[[Any, Any], Any]) -> None:
+        self._tape, self._choose = tape, choose
+        self._reason = tape.doubts[choose] = tape.here(f"a comparison of {_VALUE}")
+
+    @classmethod
+    def comparing(cls, tape: Tape, ufunc: Any, left: Any, right: Any) -> "Condition":
+        # a ≥ b is the opposite of b − a > 0, so the formula is true at the switch as well.
+        is_strict = ufunc in (np.greater, np.less)
+        sides = (left, right) if ufunc in (np.greater, np.less_equal) else (right, left)
+        test = unwrap(compute(tape, np.subtract, *sides))
+
+        def choose(yes: Any, no: Any) -> Any:
+            branches = unwrap((yes, no) if is_strict else (no, yes))
+            if np.result_type(*map(np.asarray, branches), 1.0) != np.float64:
+                tape.stop("numpy.where of values that are not doubles")
+            arrays = np.broadcast_arrays(*(np.asarray(a, dtype=float) for a in (test, *branches)))
+            result = algebra.each(tape, _select, [array.ravel() for array in arrays])
+            return wrap(tape, result.reshape(arrays[0].shape))
+
+        return cls(tape, choose)
+
+    def where(self, yes: Any, no: Any) -> Any:
+        self._tape.doubts.pop(self._choose, None)
+        return self._choose(yes, no)
+
+    def __invert__(self) -> "Condition":
+        return Condition(self._tape, lambda yes, no: self.where(no, yes))
+
+    def __and__(self, other: Any) -> "Condition":
+        if not isinstance(other, Condition):
+            self._refuse()
+        return Condition(self._tape, lambda yes, no: self.where(other.where(yes, no), no))
+
+    def __or__(self, other: Any) -> "Condition":
+        if not isinstance(other, Condition):
+            self._refuse()
+        return Condition(self._tape, lambda yes, no: self.where(yes, other.where(yes, no)))
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        self._tape.reason = self._tape.reason or self._reason
+        self._tape.stop("a comparison")
+
+    __bool__ = __eq__ = __ne__ = __hash__ = __repr__ = __array__ = __getattr__ = _refuse
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __index__ = _refuse
+
+
+def _select(test: Formula, above: Formula, otherwise: Formula) -> Formula:
+    if test.operation == "constant":
+        return above if test.data.item() > 0 else otherwise
+    return apply("select", test, above, otherwise)

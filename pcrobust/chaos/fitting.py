@@ -11,6 +11,7 @@ from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.expansion import Expansion, combine, orthonormal_values
 from pcrobust.chaos.parameters import Parameters
+from pcrobust.chaos.polynomial import Polynomial, powers
 from pcrobust.chaos.quadrature import chebyshev_points, corners
 from pcrobust.errors import InputError
 
@@ -18,6 +19,8 @@ MAX_DEGREE = 24
 MAX_TERMS = 5000
 _AUTOMATIC_TERMS = 600
 _ROUNDING = 2e-13
+_UNSEEN_CURVATURE = 0.1
+"""Between a parameter's only two values, this share of its effect is taken for the error."""
 
 
 class Fit(NamedTuple):
@@ -27,15 +30,44 @@ class Fit(NamedTuple):
     errors: Array
 
 
+def relative_error(errors: Array, sizes: Array, state_count: int) -> float:
+    """The largest error in A, B, C or D, relative to that matrix's largest entry."""
+    halves = slice(state_count), slice(state_count, None)
+    blocks = [(rows, columns) for rows in halves for columns in halves]
+    sizes = np.maximum(sizes, errors)
+    return max(
+        (float(errors[b].max() / sizes[b].max()) for b in blocks if errors[b].any()), default=0.0
+    )
+
+
+def fit_error(fit: Fit, state_count: int) -> float:
+    """`relative_error` for a fit of [A B] or of [A B; C D]."""
+    box = fit.expansion.parameters
+    z = np.vstack([corners(len(box), 32), chebyshev_points(len(box), 32)])
+    sizes = np.abs(fit.expansion(box.physical(z))).max(axis=0)
+    return relative_error(fit.errors, sizes, state_count)
+
+
+def check_points(box: Parameters) -> Array:
+    """Where a function is first called: the centre, corners, and points that no fit is made on."""
+    dimension = len(box)
+    z = [np.zeros((1, dimension)), corners(dimension, 32), chebyshev_points(dimension, 48, seed=1)]
+    return box.physical(np.vstack(z))
+
+
+def require_degree(dimension: int, degree: int | None, entries: int) -> None:
+    """Refuse a degree whose fit would be too large."""
+    if degree is not None:
+        _require_size(multi.count(dimension, degree), entries)
+
+
 def fit_function(function: Callable[[Array], Array], box: Parameters, degree: int | None) -> Fit:
     """Least squares on points that each degree shares with the last, checked on other points.
 
     Without a degree, it rises until the error is negligible or has stopped falling.
     """
     box, dimension = box.uniform(), len(box)
-    centre = np.zeros((1, dimension))
-    check = np.vstack([centre, corners(dimension, 32), chebyshev_points(dimension, 48, seed=1)])
-    check = box.physical(check)
+    check = check_points(box)
     truth = function(check)
     scales = _entry_scales(truth)
     # Points in units with a large offset are coarse, and so is everything computed from them.
@@ -53,7 +85,7 @@ def fit_function(function: Callable[[Array], Array], box: Parameters, degree: in
         return Fit(fitted, errors * (_worst(errors, scales) > 8 * rounding))
 
     if degree is not None:
-        _require_size(multi.count(dimension, degree), truth[0].size)
+        require_degree(dimension, degree, truth[0].size)
         return attempt(multi.total_degree(dimension, degree))
     # Each further term slows the proof, which is felt most with many parameters.
     target = 1e-10 if dimension <= 2 else 1e-7 if dimension <= 4 else 1e-5
@@ -73,6 +105,17 @@ def fit_function(function: Callable[[Array], Array], box: Parameters, degree: in
         fits.append(attempt(indices))
         errors.append(_worst(fits[-1].errors, scales))
     return next(fit for fit, error in zip(fits, errors, strict=True) if error <= 1.5 * min(errors))
+
+
+def fit_locally(function: Callable[[Array], Array], dimension: int) -> Polynomial:
+    """A cheap fit of low degree on [−1, 1]ᵈ, on corners and well over twice its terms in points."""
+    exponents = multi.total_degree(dimension, 3 if dimension == 1 else 2 if dimension <= 5 else 1)
+    inner = chebyshev_points(dimension, 2 * len(exponents) + 6)
+    w = np.vstack([np.zeros((1, dimension)), corners(dimension, 32), inner])
+    values = function(w)
+    coefficients = combine(np.linalg.pinv(powers(exponents, w)), values - values[0])
+    coefficients[0] += values[0]
+    return Polynomial(exponents, coefficients)
 
 
 def fit_samples(x: Array, values: Array, box: Parameters, degree: int | None) -> Fit:
@@ -112,9 +155,62 @@ def fit_samples(x: Array, values: Array, box: Parameters, degree: int | None) ->
     return min(fits, key=lambda fit: _worst(fit.errors, scales))
 
 
+def levels(x: Array) -> Array:
+    """How many different values each parameter has among the points."""
+    return np.array([len(np.unique(column)) for column in x.T])
+
+
+def interior_errors(fit: Fit, x: Array, values: Array) -> Array:
+    """Each entry's error between samples: residuals, and the misses at interior samples left out.
+
+    Leaving out an end sample would measure extrapolation. If the box does reach beyond the
+    samples, the errors grow as the fit's sensitivity to them does at its corners.
+    """
+    fitted, counts = fit.expansion, levels(x)
+    box, indices = fitted.parameters, fitted.indices
+    misses = [fitted(x) - values]
+    between = (x.min(axis=0) < x) & (x < x.max(axis=0))
+    interior = between[:, counts > 2].all(axis=1)
+    waiting = (interior if interior.any() else ~interior) & (counts > 2).any()
+    # A sample that the fit needs is left out of a fit of lower degree.
+    for lower in _truncations(indices):
+        if waiting.any():
+            rest, leverage = _least_squares(box, lower, x, values)
+            spare = waiting & (leverage < 1 - 1e-9)
+            misses.append((rest(x) - values)[spare] / (1 - leverage[spare, None, None]))
+            waiting &= ~spare
+    # On a grid the other samples of its level give a sample away, so whole levels are left out.
+    for axis in np.flatnonzero(counts <= min(len(x) / 2, MAX_DEGREE + 2)):
+        for level in np.unique(x[:, axis])[1:-1]:
+            out = x[:, axis] == level
+            lower = next(
+                lower
+                for lower in _truncations(indices[indices[:, axis] < counts[axis] - 1])
+                if len(lower) <= np.sum(~out) and _condition(box, lower, x[~out]) < 1e8
+            )
+            misses.append(
+                _least_squares(box, lower, x[~out], values[~out])[0](x[out]) - values[out]
+            )
+    unchecked = fitted.coefficients * indices[:, counts < 3].any(axis=1)[:, None, None]
+    misses.append(_UNSEEN_CURVATURE * np.ptp(fitted.with_coefficients(unchecked)(x), axis=0)[None])
+    at_corners = orthonormal_values(box, indices, box.physical(corners(len(box), 32)))
+    weights = np.linalg.pinv(orthonormal_values(box, indices, x)) @ at_corners
+    growth = max(1.0, float(np.linalg.norm(weights, axis=0).max()))
+    return np.asarray(growth * np.abs(np.concatenate(misses)).max(axis=0))
+
+
+def _truncations(indices: Array) -> Iterator[Array]:
+    """The index set, and then without its terms of the highest degree, down to the constant."""
+    indices = multi.distinct(
+        np.vstack([np.zeros_like(indices, shape=(1, indices.shape[1])), indices])
+    )[0]
+    orders = indices.sum(axis=1)
+    return (indices[orders <= degree] for degree in np.unique(orders)[::-1])
+
+
 def _candidates(x: Array) -> Iterator[Array]:
     """Ever larger index sets, with fewer powers of each parameter than it has sampled values."""
-    caps = [len(np.unique(column)) - 1 for column in x.T]
+    caps = (levels(x) - 1).tolist()
     for degree in range(1, min(sum(caps), MAX_DEGREE) + 1):
         indices = multi.total_degree(len(caps), degree, caps)
         if len(indices) > min(len(x), _AUTOMATIC_TERMS):
@@ -137,11 +233,11 @@ def _cross_validated(
     orders = fitted.indices.sum(axis=1)
     last = (orders == indices.sum(axis=1).max()) & ~spare.any()
     for column, degrees in zip(x.T, fitted.indices.T, strict=True):
-        levels = np.unique(column)
-        last |= (degrees == len(levels) - 1) & (degrees > 1)
+        steps = np.unique(column)
+        last |= (degrees == len(steps) - 1) & (degrees > 1)
         # On a grid the other samples of its level give a sample away, so whole levels are left out.
         for out in (
-            column == level for level in levels if len(levels) <= min(len(x) / 2, MAX_DEGREE + 2)
+            column == level for level in steps if len(steps) <= min(len(x) / 2, MAX_DEGREE + 2)
         ):
             if (
                 len(fitted.indices) <= np.sum(~out)

@@ -1,14 +1,26 @@
 """What is known of a formula on a box: a ratio of polynomials, and a radius for each entry."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, cast
 
-from pcrobust._checks import Array
+import numpy as np
+
+from pcrobust._checks import Array, real_array
+from pcrobust._display import point_text
 from pcrobust.chaos.expansion import Expansion
-from pcrobust.chaos.fitting import Fit
+from pcrobust.chaos.fitting import Fit, check_points, fit_function
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
-from pcrobust.formulas.formula import Formula
+from pcrobust.errors import InputError
+from pcrobust.formulas.formula import Formula, Measured, evaluate, interpret, measurements, placed
+from pcrobust.formulas.measured import Part, SavedFit
+from pcrobust.formulas.ratios import ratio_of
+from pcrobust.formulas.remainders import series_of
+from pcrobust.linalg.stacks import finite
+
+_MOST_SUSPECTS = 200
+"""Entries that `blame` tries, each at the cost of two eigenvalue problems."""
 
 Grounds: TypeAlias = Literal["exact", "enclosed", "measured"]
 
@@ -29,36 +41,155 @@ class Enclosure:
 
 
 def enclose(
-    formula: Formula, box: Parameters, centre: Array, reach: Array, order: int
+    formula: Formula, box: Parameters, centre: Array, reach: Array, order: int, divide: bool = False
 ) -> Enclosure | None:
     """An enclosure on z = centre ± reach, which may exceed the box. None if there is none so wide.
 
     On exact grounds the radius is zero. Otherwise the polynomial has total degree `order` at most,
-    unless a fit brings its own. The same arguments give the same enclosure, also from a file.
+    and the denominator is 1. The same arguments give the same enclosure, also from a file.
+    `centre` and `reach` are floats or Fractions, and a reach may be zero. With `divide`, a ratio
+    whose denominator varies is enclosed by a polynomial too.
     """
-    raise NotImplementedError
+    grounds = grounds_of(formula, box)
+    if ratio := ratio_of(formula, box):
+        top, bottom = ratio.on(centre, reach)
+        if not (divide and bottom.exponents.any()):
+            return Enclosure(top, bottom, np.zeros(formula.shape), grounds)
+    series = series_of(formula, box, centre, reach, order)
+    if series is None:
+        return None
+    numerator, radius = series.in_powers()
+    one = Polynomial(np.zeros((1, len(box)), dtype=int), np.ones(1))
+    return Enclosure(numerator, one, radius, "enclosed" if grounds == "exact" else grounds)
 
 
 def grounds_of(formula: Formula, box: Parameters) -> Grounds:
     """What the formula's enclosures rest on."""
-    raise NotImplementedError
+    if _parts(formula):
+        return "measured"
+    return "exact" if ratio_of(formula, box) else "enclosed"
+
+
+def _parts(formula: Formula) -> list[Part]:
+    return list(dict.fromkeys(cast(list[Part], measurements([formula]))))
 
 
 def conditions(formula: Formula) -> list[str]:
     """In words, what a proof assumes of the measured parts, with the number of points behind it."""
-    raise NotImplementedError
+    return [part.condition() for part in _parts(formula)]
 
 
 def is_bounded_by_data(formula: Formula) -> bool:
     """Whether values beyond the box would be an extrapolated fit."""
-    raise NotImplementedError
+    return any(part.is_bounded_by_data for part in _parts(formula))
 
 
 def as_polynomial(formula: Formula, box: Parameters) -> Expansion | None:
     """The formula as an expansion that holds beyond the box too, if it is a polynomial."""
-    raise NotImplementedError
+    if _parts(formula) or not (ratio := ratio_of(formula, box)):
+        return None
+    top, bottom = ratio.on(np.zeros(len(box)), np.ones(len(box)))
+    if bottom.exponents.any() or not bottom.coefficients[0]:
+        return None
+    try:
+        return Expansion.from_monomials(
+            box.uniform(), top.exponents, top.coefficients.astype(float)
+        )
+    except OverflowError:
+        raise InputError("the plant's entries overflow on its box; change the units") from None
 
 
 def fit(formula: Formula, box: Parameters, degree: int | None) -> Fit:
     """One polynomial for the whole box, for surrogates and LMIs, with its measured error."""
-    raise NotImplementedError
+    exact = as_polynomial(formula, box)
+    if exact and (degree is None or exact.indices.sum(axis=1).max() <= degree):
+        return Fit(exact, np.zeros(formula.shape))
+    parts = _parts(formula)
+    if len(parts) == 1 and (positions := _positions(formula)) is not None:
+        expansion, errors = parts[0].fit
+        coefficients = expansion.coefficients.reshape(len(expansion.indices), -1)[:, positions]
+        expansion = expansion.with_coefficients(coefficients).trimmed()
+        is_same_box = expansion.parameters.names == box.names
+        return Fit(
+            expansion if is_same_box else expansion.over(box.uniform()), errors.flat[positions]
+        )
+    expansion, errors = fit_function(lambda x: _values(formula, box, x), box, degree)
+    # The error of a part that is itself only a fit is passed on, to first order.
+    x = check_points(box)[:8]
+    for part in (part for part in parts if part.is_bounded_by_data):
+        moved = {part: _own_values(part, box, x) + part.fit.errors}
+        errors = errors + np.abs(_values(formula, box, x, moved) - _values(formula, box, x)).max(
+            axis=0
+        )
+    return Fit(expansion, errors)
+
+
+def _positions(formula: Formula) -> Array | None:
+    """Where each entry stands in a measured part, if the formula only rearranges those."""
+
+    def rule(node: Formula, values: list[Array]) -> Array:
+        match node.operation:
+            case "measured":
+                return np.arange(node.shape[0] * node.shape[1]).reshape(node.shape)
+            case "take":
+                return np.asarray(values[0].ravel()[node.data])
+            case "assemble":
+                return placed(node, values, np.full(node.shape, -1))
+        return np.full(node.shape, -1)
+
+    positions = interpret([formula], rule)[0]
+    return positions if (positions >= 0).all() else None
+
+
+def _own_values(part: Part, box: Parameters, x: Array) -> Array:
+    return part(x[:, [box.axis(name) for name in part.box.names]])
+
+
+def _values(
+    formula: Formula, box: Parameters, x: Array, known: Mapping[Measured, Array] | None = None
+) -> Array:
+    values = evaluate([formula], dict(zip(box.names, x.T, strict=True)), known)[0]
+    for i in np.flatnonzero(~finite(values)):
+        real_array(values[i], f"at {point_text(box.named(x[i]))}: the plant's matrices")
+    return np.broadcast_to(values, (len(x), *formula.shape))
+
+
+def blame(
+    formula: Formula,
+    box: Parameters,
+    centre: Array,
+    reach: Array,
+    excess: Callable[[Array], Array],
+) -> str | None:
+    """Which measured entry's allowance raises `excess` most on a box, and where to add samples.
+
+    `excess` maps a stack of the formula's values to numbers, such as the largest real part of
+    their poles. None if no allowance raises it.
+    """
+    x, (lower, upper) = box.physical(centre[None]), box.physical(centre + np.outer([-1, 1], reach))
+    worst, words = 0.0, None
+    for part in _parts(formula):
+        axes = [box.axis(name) for name in part.box.names]
+        if isinstance(part, SavedFit) or not (patch := part.patch(lower[axes], upper[axes])):
+            continue
+        value = patch(x[:, axes])
+        shares = patch.allowance / np.maximum(np.abs(value[0]) + patch.allowance, 1e-300)
+        suspects = np.argsort(-shares, axis=None)[: min(np.count_nonzero(shares), _MOST_SUSPECTS)]
+        steps = np.zeros((len(suspects), *shares.shape))
+        steps.reshape(-1, shares.size)[range(len(suspects)), suspects] = patch.allowance.flat[
+            suspects
+        ]
+        moved = value + np.concatenate([0 * value, steps, -steps])
+        columns = dict(zip(box.names, np.repeat(x, len(moved), axis=0).T, strict=True))
+        rises = excess(evaluate([formula], columns, {part: moved})[0])
+        rises = np.nan_to_num(rises[1:] - rises[0])
+        if rises.max(initial=0) > worst:
+            worst, n = rises.max(), part.state_count
+            i, j = divmod(int(suspects[rises.argmax() % len(suspects)]), shares.shape[1])
+            entry = f"{'ABCD'[2 * (i >= n) + (j >= n)]}[{i - n * (i >= n)}, {j - n * (j >= n)}]"
+            advice = "add samples" if part.is_bounded_by_data else "smooth the model, or trace it,"
+            words = (
+                f"the loop cannot bear the allowance of {patch.allowance[i, j]:.2g} on {entry}: "
+                f"{advice} near {point_text(part.box.named(x[0, axes]))}"
+            )
+    return words

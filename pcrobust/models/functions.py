@@ -1,6 +1,7 @@
 """Calls to a user's model: checked, remembered, and spread over an executor."""
 
 import inspect
+import itertools
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
@@ -13,18 +14,29 @@ from pcrobust._checks import Array
 from pcrobust._display import point_text, progress
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import InputError
+from pcrobust.formulas.measured import Seen
 from pcrobust.systems.timebase import TimeBase
 
 _CACHE_BYTES = 2**28
 
 
 class Member(NamedTuple):
-    """[A B] at one point, with what a python-control system says about itself."""
+    """[A B; C D] at one point, with what a state-space object says about itself."""
 
-    AB: Array
+    system: Array
+    state_count: int = 0
     dt: Any = None
     states: tuple[str, ...] | None = None
     inputs: tuple[str, ...] | None = None
+    outputs: tuple[str, ...] | None = None
+    error: Array | None = None
+    """A linearisation's own error in each entry."""
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """The numbers of states, inputs and outputs."""
+        n, (rows, columns) = self.state_count, self.system.shape
+        return n, columns - n, rows - n
 
 
 def pair(A: Any, B: Any) -> Array:
@@ -37,18 +49,39 @@ def pair(A: Any, B: Any) -> Array:
     return np.hstack([A.reshape(n, n), B])
 
 
+def system_matrix(A: Any, B: Any, C: Any = None, D: Any = None) -> tuple[Array, int]:
+    """[A B; C D] and the number of states. Without D it is zero, and without C too there is none."""
+    AB = pair(A, B)
+    n, m = len(AB), AB.shape[1] - len(AB)
+    if C is None:
+        if D is not None:
+            raise InputError("D needs a C; pass zeros for C if the outputs do not see the state")
+        return AB, n
+    C = _checks.real_array(C, "C")
+    C = _checks.matrix(C, "C", None, n) if C.size else np.zeros((0, n))
+    D = np.zeros(()) if D is None else _checks.real_array(D, "D")
+    is_blank = not D.any() and D.size <= 1
+    D = np.zeros((len(C), m)) if is_blank else _checks.matrix(D, "D", len(C), m)
+    return np.vstack([AB, np.hstack([C, D])]), n
+
+
 def as_member(result: Any) -> Member:
-    """Read (A, B) or a state-space object."""
+    """Read (A, B), (A, B, C), (A, B, C, D) or a state-space object."""
     if hasattr(result, "A") and hasattr(result, "B"):
-        labels = (getattr(result, f"{kind}_labels", None) for kind in ("state", "input"))
-        states, inputs = (names and tuple(names) for names in labels)
-        return Member(pair(result.A, result.B), getattr(result, "dt", None), states, inputs)
-    if not isinstance(result, tuple | list) or len(result) != 2:
+        labels = (getattr(result, f"{kind}_labels", None) for kind in ("state", "input", "output"))
+        states, inputs, outputs = (tuple(names) if names else None for names in labels)
+        dt = getattr(result, "dt", None)
+        # For scipy.signal None means continuous time, and for python-control any time base.
+        if dt is None and any(kind.__name__ == "lti" for kind in type(result).__mro__):
+            dt = 0
+        system, n = system_matrix(*(getattr(result, name, None) for name in "ABCD"))
+        return Member(system, n, dt, states, inputs, outputs, getattr(result, "error", None))
+    if not isinstance(result, tuple | list) or not 2 <= len(result) <= 4:
         raise InputError(
-            "the model must return (A, B) or a control.StateSpace, with B = None if there is no "
-            f"input; found {type(result).__name__}"
+            "the model must return (A, B), (A, B, C), (A, B, C, D) or a control.StateSpace, with "
+            f"B = None if there is no input; found {type(result).__name__}"
         )
-    return Member(pair(*result))
+    return Member(*system_matrix(*result))
 
 
 def require_dt(found: Any, dt: float) -> None:
@@ -97,7 +130,10 @@ def _call(function: Callable[..., Any], values: Mapping[str, float]) -> Member:
 
 
 class ModelFunction:
-    """A user's function as a map from points to stacks of [A B]. No point is evaluated twice."""
+    """A user's function as a map from points to stacks of [A B; C D].
+
+    No point is evaluated twice.
+    """
 
     def __init__(
         self,
@@ -110,12 +146,13 @@ class ModelFunction:
         if executor is not None and not hasattr(executor, "submit"):
             raise InputError(f"executor must be a concurrent.futures.Executor; found {executor!r}")
         self._function, self._box, self._executor = function, box, executor
-        self._cache: dict[bytes, Array] = {}
+        self._cache: dict[bytes, Member] = {}
         self._seconds, self._calls = 0.0, 0
         centre = box.physical(np.zeros((1, len(box))))[0]
         self.centre = next(self._members([box.named(centre)]))
         self.dt = period_of(self.centre.dt, dt)
-        self._cache[(centre + 0.0).tobytes()] = self.centre.AB
+        self._cache[(centre + 0.0).tobytes()] = self.centre
+        self.state_count = self.centre.state_count
 
     @property
     def seconds_per_point(self) -> float:
@@ -123,27 +160,39 @@ class ModelFunction:
 
     def evaluated(self) -> Array:
         """The points whose matrices are remembered."""
-        return np.frombuffer(b"".join(self._cache)).reshape(len(self._cache), len(self._box))
+        return self.seen().x
+
+    def seen(self, start: int = 0) -> Seen:
+        """What is remembered, in order, from number `start` on."""
+        keys = list(itertools.islice(reversed(self._cache), len(self._cache) - start))[::-1]
+        members, shape = [self._cache[key] for key in keys], self.centre.system.shape
+        errors = np.zeros((len(keys), *shape))
+        for error, member in zip(errors, members, strict=True):
+            if member.error is not None:
+                error[: len(member.error)] = member.error
+        x = np.frombuffer(b"".join(keys)).reshape(len(keys), len(self._box))
+        return Seen(x, np.reshape([member.system for member in members], errors.shape), errors)
 
     def __call__(self, x: Array) -> Array:
         keys = [(point + 0.0).tobytes() for point in x]
         new = {k: self._box.named(p) for k, p in zip(keys, x, strict=True) if k not in self._cache}
         fresh = self._evaluate(new) if new else {}
-        if (len(self._cache) + len(fresh)) * self.centre.AB.nbytes <= _CACHE_BYTES:
+        if (len(self._cache) + len(fresh)) * self.centre.system.nbytes <= _CACHE_BYTES:
             self._cache.update(fresh)
-        return np.array([fresh[key] if key in fresh else self._cache[key] for key in keys])
+        return np.array([(fresh.get(key) or self._cache[key]).system for key in keys])
 
-    def _evaluate(self, points: dict[bytes, dict[str, float]]) -> dict[bytes, Array]:
+    def _evaluate(self, points: dict[bytes, dict[str, float]]) -> dict[bytes, Member]:
         start, results = time.perf_counter(), {}
         with progress("evaluating the model", len(points)) as bar:
             for key, member in zip(points, self._members(list(points.values())), strict=True):
                 require_dt(member.dt, self.dt)
-                if member.AB.shape != self.centre.AB.shape:
+                if member.sizes != self.centre.sizes:
                     raise InputError(
-                        f"at {point_text(points[key])}: [A B] has shape {member.AB.shape}, but "
-                        f"{self.centre.AB.shape} at the centre. The sizes must not vary"
+                        f"at {point_text(points[key])}: the model has {member.sizes} states, "
+                        f"inputs and outputs, but {self.centre.sizes} at the centre. The sizes "
+                        "must not vary"
                     )
-                results[key] = member.AB
+                results[key] = member
                 bar.update()
         self._seconds += time.perf_counter() - start
         self._calls += len(points)

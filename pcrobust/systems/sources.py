@@ -165,7 +165,7 @@ class FunctionSource(Source):
     degree: int | None = None
 
     def __call__(self, x: Array) -> Array:
-        return self.function(x)
+        return self.function(x)[:, : getattr(self.function, "state_count", None)]
 
     @property
     def seconds_per_point(self) -> float:

@@ -1,0 +1,396 @@
+"""Matrices that are known only from their values: a fit on each patch, and an allowance beside it.
+
+A proof covers every matrix within the allowance of the fit. That the true matrices are among
+those is measured, and not proved.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+
+from pcrobust._checks import Array
+from pcrobust.chaos import fitting
+from pcrobust.chaos.expansion import Expansion
+from pcrobust.chaos.fitting import Fit
+from pcrobust.chaos.parameters import Parameters
+from pcrobust.chaos.polynomial import Polynomial
+from pcrobust.errors import InputError
+from pcrobust.formulas import formula
+from pcrobust.formulas.formula import Formula
+from pcrobust.linalg.stacks import EPS, chunks
+
+SAFETY = 2.5
+"""The allowance, in measured errors. More makes a proof more credible, and harder to find."""
+_ROUNDING = 1e-12
+"""The least allowance of an entry that varies, as a share of its variation."""
+_LOCAL_GAIN = 100.0
+"""A fit on a box s times as wide is expected to miss by s³ / this. Less makes more patches."""
+
+
+class Seen(NamedTuple):
+    """Points, the matrices there, and the errors that the model states for them."""
+
+    x: Array
+    values: Array
+    errors: Array
+
+
+class Model(Protocol):
+    """A user's function, which remembers its values."""
+
+    @property
+    def state_count(self) -> int: ...
+
+    @property
+    def seconds_per_point(self) -> float: ...
+
+    def __call__(self, x: Array) -> Array: ...
+
+    def seen(self, start: int = 0) -> Seen:
+        """What it has given so far, in order, from number `start` on."""
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """|M(x) − polynomial(w)| ≤ allowance for lower ≤ x ≤ upper, with w = x mapped to [−1, 1].
+
+    It serves the boxes inside it that are at least `finest` times as wide.
+    """
+
+    lower: Array
+    upper: Array
+    polynomial: Polynomial
+    allowance: Array
+    finest: float = 0.0
+
+    def holds(self, x: Array) -> Array:
+        return np.asarray(((self.lower <= x) & (x <= self.upper)).all(axis=1))
+
+    def standard(self, x: Array) -> Array:
+        width = self.upper - self.lower
+        return np.asarray(((x - self.lower) + (x - self.upper)) / np.where(width > 0, width, 1))
+
+    def __call__(self, x: Array) -> Array:
+        parts = chunks(len(x), len(self.polynomial.exponents))
+        return np.concatenate([self.polynomial(self.standard(x[part])) for part in parts])
+
+    def misses(self, x: Array, values: Array, stated: Array | float = 0.0) -> Array:
+        """The fit's largest error in each entry, at those of the points that it holds."""
+        inside = self.holds(x)
+        if not inside.any():
+            return np.zeros(self.allowance.shape)
+        errors = np.abs(self(x[inside]) - values[inside])
+        return np.asarray((errors + np.broadcast_to(stated, values.shape)[inside]).max(axis=0))
+
+
+def _allowance(errors: Array, values: Array) -> Array:
+    variation = np.ptp(values, axis=0)
+    floor = _ROUNDING * variation + 16 * EPS * np.abs(values).max(axis=0) * (variation > 0)
+    return np.asarray(SAFETY * errors + floor)
+
+
+def _whole(box: Parameters, fit: Fit) -> Patch:
+    return Patch(box.lower, box.upper, Polynomial(*fit.expansion.monomials()), fit.errors)
+
+
+class FittedMatrices:
+    """[A B; C D] as fixed patches, the first for the whole box, and the values behind them.
+
+    `count` is the number of points measured, of which a file may keep only some. `source` is
+    "samples" or "function".
+    """
+
+    seconds_per_point = 0.0
+    is_bounded_by_data = True
+
+    def __init__(
+        self,
+        box: Parameters,
+        state_count: int,
+        source: str,
+        patches: list[Patch],
+        fit_errors: Array,
+        x: Array,
+        values: Array,
+        count: int,
+    ) -> None:
+        self.box, self.state_count, self.source, self.count = box, state_count, source, count
+        self.patches, self.fit_errors, self.x, self.values = patches, fit_errors, x, values
+        self._table = np.array([[*p.lower, *p.upper, p.finest] for p in patches])
+
+    @property
+    def support(self) -> Array:
+        return np.asarray(self.values.any(axis=0) | (self.patches[0].allowance > 0))
+
+    @cached_property
+    def fit(self) -> Fit:
+        """One polynomial for the whole box."""
+        whole = self.patches[0].polynomial
+        expansion = Expansion.from_monomials(
+            self.box.uniform(), whole.exponents, whole.coefficients
+        )
+        return Fit(expansion, self.fit_errors)
+
+    def __call__(self, x: Array) -> Array:
+        values = self.patches[0](x)
+        for patch in sorted(self.patches[1:], key=lambda p: -np.prod(p.upper - p.lower)):
+            if (inside := patch.holds(x)).any():
+                values[inside] = patch(x[inside])
+        return values
+
+    def observed(self) -> tuple[Array, Array]:
+        inside = (np.abs(self.box.standard(self.x)) <= 1 + 16 * EPS).all(axis=1)
+        inside |= self.patches[0].holds(self.x)
+        return self.x[inside], self.values[inside]
+
+    def settled(self) -> "FittedMatrices":
+        """As it stands now, without the user's code."""
+        return self
+
+    def patch(self, lower: Array, upper: Array) -> Patch | None:
+        """The patch for a box in the user's units, if there is one."""
+        index, _ = self.find(lower, upper)
+        return None if index is None else self.patches[index]
+
+    def find(self, lower: Array, upper: Array) -> tuple[int | None, bool]:
+        """The first patch that serves a box, or else the smallest around it; and whether it serves.
+
+        Patches are only ever appended, so a box that was served keeps its patch.
+        """
+        lowers, uppers = np.hsplit(self._table[:, :-1], 2)
+        around = np.flatnonzero(((lowers <= lower) & (upper <= uppers)).all(axis=1))
+        if not len(around):
+            return None, False
+        widths = (uppers - lowers)[around]
+        shares = np.divide(upper - lower, widths, out=np.ones_like(widths), where=widths > 0)
+        volumes = shares.prod(axis=1)
+        serves = volumes >= self._table[around, -1] ** len(lower)
+        return int(around[serves.argmax() if serves.any() else volumes.argmax()]), serves.any()
+
+    def put(self, index: int, patch: Patch) -> None:
+        """Replace a patch, or append one."""
+        self.patches[index : index + 1] = [patch]
+        row = [*patch.lower, *patch.upper, patch.finest]
+        self._table = np.vstack([self._table[:index], row, self._table[index + 1 :]])
+
+    def condition(self) -> str:
+        sizes = np.abs(self.values).max(axis=0)
+        share = fitting.relative_error(self.patches[0].allowance, sizes, self.state_count)
+        size = f"up to {share:.2g} of a matrix's largest entry"
+        if self.source == "samples":
+            ends = [self.box.names[j] for j in np.flatnonzero(fitting.levels(self.x) < 3)]
+            guess = f"; two values of {', '.join(ends)} cannot show curvature" if ends else ""
+            return (
+                f"if the plant stays within an allowance of the fit to {self.count} samples: "
+                f"at least twice the error measured in each entry ({size}){guess}"
+            )
+        if len(self.patches) > 1:
+            size += f", and refitted on {len(self.patches) - 1} smaller or further boxes"
+        return (
+            "if the function stays within an allowance of its fit: at least twice the error "
+            f"measured in each entry at {self.count} points ({size})"
+        )
+
+
+class SampledMatrices(FittedMatrices):
+    """The polynomial fit to `values` of [A B; C D] at the points x. By default there is no C."""
+
+    def __init__(
+        self,
+        x: Array,
+        values: Array,
+        box: Parameters,
+        degree: int | None,
+        state_count: int | None = None,
+    ) -> None:
+        self.fit = fit = fitting.fit_samples(x, values, box, degree)
+        whole = _whole(box, fit)
+        errors = np.maximum(whole.misses(x, values), fitting.interior_errors(fit, x, values))
+        patches = [replace(whole, allowance=_allowance(errors, values))]
+        n = values.shape[1] if state_count is None else state_count
+        super().__init__(box, n, "samples", patches, fit.errors, x, values, len(x))
+
+
+class FunctionMatrices:
+    """A function that can be called anywhere. Where it is rough, each small box gets its own fit.
+
+    Every value seen in a patch counts against its fit. An allowance then stays as it is, unless a
+    later value contradicts it.
+    """
+
+    is_bounded_by_data = False
+
+    def __init__(self, function: Model, box: Parameters, degree: int | None) -> None:
+        self.box, self.state_count = box, function.state_count
+        self._function, self._degree = function, degree
+        function(fitting.check_points(box))
+        self._seen = function.seen()
+        self._audited: dict[int, int] = {}
+
+    @property
+    def support(self) -> Array:
+        return np.asarray(self._caught_up().values.any(axis=0))
+
+    @property
+    def seconds_per_point(self) -> float:
+        return self._function.seconds_per_point
+
+    @cached_property
+    def fit(self) -> Fit:
+        """One polynomial for the whole box."""
+        return fitting.fit_function(self._function, self.box, self._degree)
+
+    def __call__(self, x: Array) -> Array:
+        return self._function(x)
+
+    def observed(self) -> tuple[Array, Array]:
+        x, values, _ = self._caught_up()
+        inside = ((self.box.lower <= x) & (x <= self.box.upper)).all(axis=1)
+        return x[inside], values[inside]
+
+    def condition(self) -> str:
+        return self.settled().condition()
+
+    def settled(self) -> FittedMatrices:
+        """As it stands now, without the user's code."""
+        fitted = self._fitted
+        for index in range(len(fitted.patches)):
+            self._audit(index)
+        x, values, _ = self._caught_up()
+        known = list(fitted.patches), fitted.fit_errors, x, values, len(x)
+        return FittedMatrices(self.box, self.state_count, "function", *known)
+
+    def patch(self, lower: Array, upper: Array) -> Patch | None:
+        """The patch for a box in the user's units. None if the function fails beyond its box."""
+        fitted = self._fitted
+        index, serves = fitted.find(lower, upper)
+        while index is not None and self._audit(index):
+            index, serves = fitted.find(lower, upper)
+        if index is not None and serves:
+            return fitted.patches[index]
+        try:
+            patch = self._fresh(lower, upper, None if index is None else fitted.patches[index])
+        except InputError:
+            if fitted.patches[0].holds(np.array([lower, upper])).all():
+                raise
+            return None
+        fitted.put(len(fitted.patches), patch)
+        return patch
+
+    @cached_property
+    def _fitted(self) -> FittedMatrices:
+        patches, (x, values, _) = [self._measured(_whole(self.box, self.fit))], self._seen
+        known = patches, self.fit.errors, x, values, len(x)
+        return FittedMatrices(self.box, self.state_count, "function", *known)
+
+    def _caught_up(self) -> Seen:
+        news = self._function.seen(len(self._seen.x))
+        if len(news.x):
+            self._seen = Seen(*map(np.concatenate, zip(self._seen, news, strict=True)))
+        return self._seen
+
+    def _measured(self, patch: Patch) -> Patch:
+        """The patch with the allowance that all values seen so far call for."""
+        seen = self._caught_up()
+        inside = patch.holds(seen.x)
+        errors = patch.misses(*seen)
+        values = seen.values[inside]
+        # A smaller box cannot mend rounding, nor the model's own error.
+        excess = (
+            errors - SAFETY * seen.errors[inside].max(axis=0) - 8 * _allowance(0 * errors, values)
+        )
+        variation = np.ptp(values, axis=0)
+        roughness = (excess / np.where(variation > 0, variation, np.inf)).max(initial=0)
+        finest = min(0.45, float(_LOCAL_GAIN * roughness) ** (1 / 3))
+        return replace(patch, allowance=_allowance(errors, values), finest=finest)
+
+    def _audit(self, index: int) -> bool:
+        """Widen a patch's allowance if a new value contradicts it, and say whether one did."""
+        patch, seen = self._fitted.patches[index], self._caught_up()
+        news = (part[self._audited.get(index, 0) :] for part in seen)
+        self._audited[index] = len(seen.x)
+        if (patch.misses(*news) <= patch.allowance).all():
+            return False
+        self._fitted.put(index, self._measured(patch))
+        return True
+
+    def _fresh(self, lower: Array, upper: Array, around: Patch | None) -> Patch:
+        """A new fit of low degree, or the one around it measured again, whichever misses less."""
+
+        def function(w: Array) -> Array:
+            x = np.clip((lower * (1 - w) + upper * (1 + w)) / 2, lower, upper)
+            return self._function(x)
+
+        cube = Parameters(dict.fromkeys(self.box.names, (-1.0, 1.0)))
+        if around is None and (lower < upper).any():
+            polynomial = Polynomial(
+                *fitting.fit_function(function, cube, None).expansion.monomials()
+            )
+        else:
+            polynomial = fitting.fit_locally(function, len(cube))
+        patch = self._measured(Patch(lower, upper, polynomial, 0 * self.fit.errors))
+        if around is None:
+            return patch
+        low, high = around.standard(np.array([lower, upper]))
+        moved = around.polynomial.on_boxes((low + high)[None] / 2, (high - low)[None] / 2)
+        kept = self._measured(replace(patch, polynomial=moved.map(lambda c: c[:, 0])))
+        total = kept.allowance + patch.allowance
+        advantage = (patch.allowance - kept.allowance)[total > 0] / total[total > 0]
+        return kept if len(advantage) and advantage.max() > -advantage.min() else patch
+
+
+@dataclass(frozen=True, eq=False)
+class SavedFit:
+    """[A B] = numerator(z) / denominator(z): a fit from a file of version 1, which has no allowance.
+
+    The denominator's coefficients are scalars.
+    """
+
+    box: Parameters
+    numerator: Polynomial
+    denominator: Polynomial
+    fit_errors: Array
+
+    seconds_per_point = 0.0
+    is_bounded_by_data = True
+
+    @cached_property
+    def formula(self) -> Formula:
+        ranges = zip(self.box.names, self.box.lower, self.box.upper, strict=True)
+        z = [formula.standard(*each) for each in ranges]
+        bottom = self.denominator.map(lambda c: c[:, None, None])
+        return formula.polynomial(self.numerator, z) / formula.polynomial(bottom, z)
+
+    @property
+    def support(self) -> Array:
+        return np.asarray((self.numerator.coefficients != 0).any(axis=0))
+
+    @cached_property
+    def fit(self) -> Fit:
+        top, bottom = self._rounded
+        if bottom.exponents.any():
+            fit = fitting.fit_function(self, self.box, None)
+            return Fit(fit.expansion, fit.errors + self.fit_errors)
+        terms = top.exponents, top.coefficients / bottom.coefficients[0]
+        return Fit(Expansion.from_monomials(self.box.uniform(), *terms), self.fit_errors)
+
+    @cached_property
+    def _rounded(self) -> list[Polynomial]:
+        return [part.map(lambda c: c.astype(float)) for part in (self.numerator, self.denominator)]
+
+    @np.errstate(all="ignore")
+    def __call__(self, x: Array) -> Array:
+        top, bottom = (part(self.box.standard(x)) for part in self._rounded)
+        return np.asarray(top / bottom[:, None, None])
+
+    def observed(self) -> tuple[Array, Array]:
+        return np.zeros((0, len(self.box))), np.zeros((0, *self.fit_errors.shape))
+
+    def condition(self) -> str:
+        share = fitting.fit_error(self.fit, len(self.fit_errors))
+        return f"this is about the saved fit, with no allowance for its error of {share:.2g}"
+
+
+Part: TypeAlias = FittedMatrices | FunctionMatrices | SavedFit

@@ -1,0 +1,2 @@
+def series_of(formula, box, centre, reach, order):
+    return None

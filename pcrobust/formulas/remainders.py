@@ -1,2 +1,194 @@
-def series_of(formula, box, centre, reach, order):
-    return None
+"""Any formula on a box, as a series with a proved remainder."""
+
+import itertools
+import math
+from collections.abc import Hashable, Sequence
+from fractions import Fraction
+from weakref import WeakKeyDictionary
+
+import flint
+import numpy as np
+
+from pcrobust._checks import Array
+from pcrobust.chaos import indices as multi
+from pcrobust.chaos.fitting import MAX_DEGREE
+from pcrobust.chaos.parameters import Parameters
+from pcrobust.chaos.polynomial import Polynomial, fractions
+from pcrobust.formulas import matrices, scalars
+from pcrobust.formulas.formula import FUNCTIONS, Formula, Measured, nodes
+from pcrobust.formulas.measured import Patch, SavedFit
+from pcrobust.formulas.scalars import Ranged, ranged
+from pcrobust.formulas.series import ROUNDING, TINY, Series, Terms, above, assembled
+
+_MOST_TERMS = 1800
+"""The order is lowered until a full series has no more terms. Products grow with their square."""
+_BITS = 80
+"""Of ball arithmetic, so that its errors stay below those of floats."""
+_REMEMBERED = ("assemble", "expm", "inverse", "measured", "polynomial")
+_REMEMBERED_BYTES = 2**24
+"""For each such node, so that another gain on the same plant does not repeat the plant's part."""
+_KNOWN: WeakKeyDictionary[Formula, dict[Hashable, Ranged | None]] = WeakKeyDictionary()
+
+
+@np.errstate(all="ignore")
+def series_of(
+    formula: Formula, box: Parameters, centre: Array, reach: Array, order: int
+) -> Series | None:
+    """The formula in w, where z = centre + reach · w. None if it is undefined or too wide there."""
+    lower, upper = fractions(box.lower), fractions(box.upper)
+    middles = (lower + upper + (upper - lower) * fractions(centre)) / 2
+    halves = (upper - lower) * fractions(reach) / 2
+    order = _affordable(len(box), min(max(order, 1), scalars.DEGREE))
+    with flint.ctx.workprec(_BITS):
+        return _Cell(box.names, middles.tolist(), halves.tolist(), order).series(formula)
+
+
+def _affordable(dimension: int, order: int) -> int:
+    while order > 1 and multi.count(dimension, order) > _MOST_TERMS:
+        order -= 1
+    return order
+
+
+def _outward(lower: Fraction, upper: Fraction) -> tuple[float, float]:
+    """The nearest floats around a range."""
+    low, high = float(lower), float(upper)
+    return (
+        low if low <= lower else math.nextafter(low, -math.inf),
+        high if high >= upper else math.nextafter(high, math.inf),
+    )
+
+
+class _Cell:
+    """The box x = middles + halves · w, in the user's units."""
+
+    def __init__(
+        self, names: Sequence[str], middles: list[Fraction], halves: list[Fraction], order: int
+    ) -> None:
+        self.lines = dict(zip(names, zip(middles, halves, strict=True), strict=True))
+        self.ranges = {n: _outward(m - abs(h), m + abs(h)) for n, (m, h) in self.lines.items()}
+        terms = Terms.of(np.zeros((1, len(names)), dtype=int), order)
+        self.one = Series(terms, np.ones((1, 1, 1)), np.zeros((1, 1)))
+        self.patches: dict[Measured, Patch | None] = {}
+
+    def series(self, formula: Formula) -> Series | None:
+        ordered = nodes([formula])
+        for part in (node.data for node in ordered if node.operation == "measured"):
+            if not isinstance(part, SavedFit):
+                ends = np.reshape([self.ranges[name] for name in part.box.names], (-1, 2))
+                self.patches[part] = part.patch(*ends.T)
+        key = (*self.lines.items(), self.one.terms.order, *self.patches.values())
+        values: dict[Formula, Ranged | None] = {}
+        needed = {formula}
+        for node in reversed(ordered):
+            if node in needed and node.operation in _REMEMBERED and key in _KNOWN.get(node, ()):
+                values[node] = _KNOWN[node][key]
+            elif node in needed:
+                needed.update(node.operands)
+        for node in (node for node in ordered if node in needed and node not in values):
+            value = self._value(node, [values[operand] for operand in node.operands])
+            values[node] = value = value if value and value.series.is_finite else None
+            if node.operation in _REMEMBERED:
+                known = _KNOWN.setdefault(node, {})
+                size = 1000 + (value.series.coefficients.nbytes if value else 0)
+                if len(known) * size < _REMEMBERED_BYTES:
+                    known[key] = value
+        result = values[formula]
+        return result.series if result else None
+
+    def _value(self, node: Formula, given: list[Ranged | None]) -> Ranged | None:
+        if node.operation == "select":
+            return scalars.select(*given)
+        operands = [operand for operand in given if operand]
+        if len(operands) < len(given):
+            return None
+        match node.operation:
+            case "parameter":
+                return ranged(
+                    self._line(node.data, *self.lines[node.data]), *self.ranges[node.data]
+                )
+            case "add":
+                return scalars.add(*operands)
+            case "multiply":
+                return scalars.multiply(*operands)
+            case "maximum":
+                return scalars.maximum(*operands)
+            case "minimum":
+                return scalars.minimum(*operands)
+            case "power":
+                return scalars.power(operands[0], node.data)
+            case "inverse" if node.shape == (1, 1):
+                return scalars.power(operands[0], Fraction(-1))
+            case name if name in FUNCTIONS:
+                return scalars.function(name, operands[0])
+        series = self._matrix(node, [operand.series for operand in operands])
+        return ranged(series) if series and series.is_finite else None
+
+    def _matrix(self, node: Formula, operands: list[Series]) -> Series | None:
+        match node.operation:
+            case "constant":
+                return self._constant(node.data)
+            case "measured":
+                return self._measured(node.data)
+            case "polynomial":
+                return self._polynomial(node.data, operands)
+            case "matmul":
+                return operands[0] @ operands[1]
+            case "take":
+                return operands[0].take(node.data)
+            case "assemble":
+                return assembled(node.shape, node.data, operands)
+            case "inverse":
+                return matrices.inverse(operands[0])
+            case "expm":
+                return matrices.exponential(operands[0])
+        raise ValueError(f"unknown operation {node.operation!r}")
+
+    def _constant(self, array: Array) -> Series:
+        if array.dtype != object:
+            return self.one.constant(array)
+        try:
+            rounded = array.astype(float)
+        except OverflowError:
+            return self.one.constant(np.full(array.shape, math.inf))
+        return self.one.constant(rounded, (ROUNDING * np.abs(rounded) + TINY) * (array != rounded))
+
+    def _line(self, name: str, middle: Fraction, half: Fraction) -> Series:
+        """middle + half · w, along one parameter."""
+        if not half:
+            return self._constant(np.array([[middle]]))
+        degrees = np.array([[0] * len(self.lines), [other == name for other in self.lines]])
+        ends = self._constant(np.array([[middle], [half]]))
+        terms, radius = (
+            Terms.of(degrees, self.one.terms.order),
+            above(ends.radius.sum(keepdims=True)),
+        )
+        return Series(terms, ends.coefficients.reshape(2, 1, 1), radius)
+
+    def _measured(self, part: Measured) -> Series | None:
+        if isinstance(part, SavedFit):
+            return self.series(part.formula)
+        if not (patch := self.patches[part]):
+            return None
+        variables = []
+        for name, *ends in zip(part.box.names, patch.lower, patch.upper, strict=True):
+            (lower, upper), (middle, half) = map(Fraction, ends), self.lines[name]
+            scale = 2 / (upper - lower) if upper > lower else Fraction(0)
+            variables.append(self._line(name, (middle - (lower + upper) / 2) * scale, half * scale))
+        return self._polynomial(patch.polynomial, variables).widened(patch.allowance)
+
+    def _polynomial(self, terms: Polynomial, variables: list[Series]) -> Series:
+        """Its monomials may cancel, so they are formed whole where that is affordable."""
+        count, *shape = terms.coefficients.shape
+        order, degree = self.one.terms.order, int(terms.exponents.sum(axis=1).max())
+        working = max(order, _affordable(len(self.lines), min(degree, MAX_DEGREE)))
+        one = self.one.with_order(working)
+        monomials = one.constant(np.ones((count, 1)))
+        for variable, exponents in zip(variables, terms.exponents.T, strict=True):
+            factors = [variable.with_order(working)] * int(exponents.max())
+            powers = list(itertools.accumulate(factors, Series.__mul__, initial=one))
+            column = assembled((len(powers), 1), [(k, 0) for k in range(len(powers))], powers)
+            monomials *= column.take(exponents[:, None])
+        flat = (
+            self._constant(terms.coefficients.reshape(count, -1).T).with_order(working) @ monomials
+        )
+        return flat.with_order(order).take(np.arange(flat.radius.size).reshape(shape))

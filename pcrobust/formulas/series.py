@@ -1,0 +1,239 @@
+"""Matrices as Chebyshev series on [−1, 1]ᵈ with a proved remainder, and their arithmetic.
+
+Coefficients are floats. Each operation adds to the radius what it truncates and a bound on what
+it rounds. An entry that is zero by structure stays exactly zero, with no radius.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from pcrobust._checks import Array
+from pcrobust.chaos import indices as multi
+from pcrobust.chaos.expansion import change_basis, combine
+from pcrobust.chaos.polynomial import Polynomial
+
+ROUNDING = 2.0**-52
+"""Twice the largest relative error of one operation."""
+TINY = 2.0**-400
+"""No bound lies between zero and this, so a product of two cannot underflow."""
+_INFLATION = 1 + 2.0**-28
+"""Covers the rounding of a bound itself, which has no cancellation and under 2²⁴ terms."""
+_PRODUCT_WORK = 50_000
+"""Up to this many numbers, terms beyond the order are formed and not just bounded: it is tighter."""
+
+
+def above(bound: Array) -> Array:
+    """At least the true value of sums and products of non-negative numbers, computed in floats."""
+    return np.asarray(bound * _INFLATION + TINY * (bound > 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Distinct rows of degrees, zeros first, for a series that is cut at total degree `order`."""
+
+    degrees: Array
+    order: int
+
+    @staticmethod
+    def of(degrees: Array, order: int) -> "Terms":
+        """Equal sets are one object, so that the tables for their sums and products are reused."""
+        return _interned(degrees.astype(np.int64).tobytes(), degrees.shape, order)
+
+
+@functools.lru_cache(maxsize=4096)
+def _interned(degrees: bytes, shape: tuple[int, int], order: int) -> Terms:
+    return Terms(np.frombuffer(degrees, dtype=np.int64).reshape(shape), order)
+
+
+@functools.lru_cache(maxsize=4096)
+def _union(*sets: Terms) -> tuple[Terms, list[Array]]:
+    degrees, position = multi.distinct(np.vstack([terms.degrees for terms in sets]))
+    starts = np.cumsum([len(terms.degrees) for terms in sets])[:-1]
+    return Terms.of(degrees, sets[0].order), np.split(position, starts)
+
+
+class _Table(NamedTuple):
+    """Term k of a product is Σₚ weights[k, p] · a[left[p]] · b[right[p]].
+
+    The rows of `weights` beyond `terms` exceed the order. The pairs that are not formed at all are
+    bounded by Σ_g (groups[g] · |a|)(partners[g] · |b|).
+    """
+
+    terms: Terms
+    left: Array
+    right: Array
+    weights: Any
+    groups: Array
+    partners: Array
+    longest_sum: int
+
+
+@functools.lru_cache(maxsize=512)
+def _table(a: Terms, b: Terms, most_pairs: int) -> _Table:
+    of_a, of_b = a.degrees.sum(axis=1), b.degrees.sum(axis=1)
+    totals = of_a[:, None] + of_b
+    limit = max(a.order, int(np.sum(np.bincount(totals.ravel()).cumsum() <= most_pairs)) - 1)
+    left, right = np.nonzero(totals <= limit)
+    # On each axis, Tᵢ·Tⱼ = (Tᵢ₊ⱼ + T|ᵢ₋ⱼ|) / 2.
+    pair, weight = np.arange(len(left)), np.ones(len(left))
+    degrees = a.degrees[left] + b.degrees[right]
+    for axis in range(degrees.shape[1]):
+        shared = np.minimum(a.degrees[left[pair], axis], b.degrees[right[pair], axis])
+        split = shared > 0
+        weight[split] /= 2
+        lower = degrees[split]
+        lower[:, axis] -= 2 * shared[split]
+        degrees = np.vstack([degrees, lower])
+        pair, weight = np.append(pair, pair[split]), np.append(weight, weight[split])
+    degrees, row = multi.distinct(degrees)
+    is_cut = degrees.sum(axis=1) > a.order
+    row = np.argsort(np.argsort(is_cut, kind="stable"))[row]
+    weights = scipy.sparse.csr_array((weight, (row, pair)), shape=(len(degrees), len(left)))
+    skipping = np.unique(of_a[of_a + of_b.max() > limit])[:, None]
+    return _Table(
+        Terms.of(degrees[~is_cut], a.order),
+        left,
+        right,
+        weights.toarray() if len(degrees) * len(left) <= 2000 else weights,
+        (of_a == skipping).astype(float),
+        (of_b + skipping > limit).astype(float),
+        int(np.bincount(row).max()),
+    )
+
+
+class Series:
+    """|M(w) − Σᵢ coefficients[i] · Tᵢ(w)| ≤ radius for w in [−1, 1]ᵈ, entry by entry.
+
+    Tᵢ is the product of the Chebyshev polynomials of degrees terms.degrees[i], so |Tᵢ| ≤ 1.
+    """
+
+    __slots__ = ("coefficients", "norm", "radius", "terms")
+
+    def __init__(self, terms: Terms, coefficients: Array, radius: Array) -> None:
+        self.terms, self.coefficients, self.radius = terms, coefficients, radius
+        self.norm = above(np.abs(coefficients).sum(axis=0))
+
+    @property
+    def size(self) -> Array:
+        """A bound on |M|."""
+        return above(self.norm + self.radius)
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether it is small enough that no product of two such can overflow."""
+        return bool((self.norm + self.radius).sum() < 1 / TINY)
+
+    def constant(self, value: Any, radius: Any = 0.0) -> "Series":
+        """A constant on the same box."""
+        value = np.array(value, dtype=float, ndmin=2)
+        return Series(
+            _constant_term(self.terms), value[None], above(radius + np.zeros(value.shape))
+        )
+
+    def widened(self, radius: Array | float) -> "Series":
+        return Series(self.terms, self.coefficients, above(self.radius + radius))
+
+    def without_radius(self) -> "Series":
+        return Series(self.terms, self.coefficients, np.zeros(self.radius.shape))
+
+    def __neg__(self) -> "Series":
+        return Series(self.terms, -self.coefficients, self.radius)
+
+    def __add__(self, other: "Series") -> "Series":
+        return weighted_sum([1.0, 1.0], [self, other])
+
+    def __sub__(self, other: "Series") -> "Series":
+        return weighted_sum([1.0, -1.0], [self, other])
+
+    def __mul__(self, other: "Series") -> "Series":
+        return self._product(other, np.multiply, 1)
+
+    def __matmul__(self, other: "Series") -> "Series":
+        return self._product(other, np.matmul, self.radius.shape[1])
+
+    def _product(self, other: "Series", times: Callable[..., Array], inner: int) -> "Series":
+        a, b = self.coefficients, other.coefficients
+        magnitude = times(self.norm, other.norm)
+        radius = times(self.norm + self.radius, other.radius) + times(self.radius, other.norm)
+        if len(a) == 1 or len(b) == 1:
+            radius += (inner + 1) * ROUNDING * magnitude
+            return Series(other.terms if len(a) == 1 else self.terms, times(a, b), above(radius))
+        entries = max(magnitude.size, self.radius.size, other.radius.size)
+        table = _table(self.terms, other.terms, _PRODUCT_WORK // entries)
+        product = combine(table.weights, times(a[table.left], b[table.right]))
+        kept = len(table.terms.degrees)
+        radius += np.abs(product[kept:]).sum(axis=0)
+        if len(table.groups):
+            radius += times(
+                combine(table.groups, np.abs(a)), combine(table.partners, np.abs(b))
+            ).sum(axis=0)
+        radius += (inner + table.longest_sum + 1) * ROUNDING * magnitude
+        return Series(table.terms, product[:kept], above(radius))
+
+    def take(self, positions: Array) -> "Series":
+        """The entries at `positions`, which count row by row."""
+        coefficients = self.coefficients.reshape(len(self.coefficients), -1)[:, positions]
+        used = coefficients.any(axis=(1, 2))
+        used[0] = True
+        terms = Terms.of(self.terms.degrees[used], self.terms.order)
+        return Series(terms, coefficients[used], self.radius.ravel()[positions])
+
+    def with_order(self, order: int) -> "Series":
+        """The same matrices, as a series that is cut at another order."""
+        kept = self.terms.degrees.sum(axis=1) <= order
+        radius = above(self.radius + np.abs(self.coefficients[~kept]).sum(axis=0))
+        return Series(Terms.of(self.terms.degrees[kept], order), self.coefficients[kept], radius)
+
+    def in_powers(self) -> tuple[Polynomial, Array]:
+        """The polynomial in powers of w, and the radius about it."""
+        used = self.take(np.arange(self.radius.size).reshape(self.radius.shape))
+        exponents, weights, growth = _to_powers(used.terms)
+        magnitude = np.tensordot(growth, np.abs(used.coefficients), axes=1)
+        radius = self.radius + (len(growth) + 1) * ROUNDING * above(magnitude)
+        return Polynomial(exponents, combine(weights, used.coefficients)), above(radius)
+
+
+@functools.lru_cache(maxsize=256)
+def _constant_term(terms: Terms) -> Terms:
+    return Terms.of(terms.degrees[:1], terms.order)
+
+
+@functools.lru_cache(maxsize=64)
+def _to_powers(terms: Terms) -> tuple[Array, Any, Array]:
+    """Exponents, the integers that expand each term in them, and each term's sum of their sizes."""
+    rows = np.eye(terms.order + 1)
+    for k in range(2, terms.order + 1):
+        rows[k] = 2 * np.roll(rows[k - 1], 1) - rows[k - 2]
+    count, dimension = terms.degrees.shape
+    exponents, weights = change_basis(terms.degrees, np.eye(count), [rows] * dimension)
+    return exponents, scipy.sparse.csr_array(weights), np.abs(weights).sum(axis=0)
+
+
+def weighted_sum(weights: Sequence[float], parts: Sequence[Series]) -> Series:
+    """Σₖ weights[k] · parts[k], where a scalar is added to every entry."""
+    terms, positions = _union(*(part.terms for part in parts))
+    shape = max((part.radius.shape for part in parts), key=lambda shape: shape != (1, 1))
+    total, radius = np.zeros((len(terms.degrees), *shape)), np.zeros(shape)
+    rounding = len(parts) * ROUNDING
+    for weight, part, rows in zip(weights, parts, positions, strict=True):
+        total[rows] += weight * part.coefficients
+        radius += max(abs(weight), TINY) * (part.radius + rounding * part.norm)
+    return Series(terms, total, above(radius))
+
+
+def assembled(
+    shape: tuple[int, int], corners: Sequence[tuple[int, int]], parts: Sequence[Series]
+) -> Series:
+    """Zeros, but for the parts, each with its top left corner at one of `corners`."""
+    terms, positions = _union(*(part.terms for part in parts))
+    total, radius = np.zeros((len(terms.degrees), *shape)), np.zeros(shape)
+    for (top, left), part, rows in zip(corners, parts, positions, strict=True):
+        height, width = part.radius.shape
+        total[rows, top : top + height, left : left + width] = part.coefficients
+        radius[top : top + height, left : left + width] = part.radius
+    return Series(terms, total, radius)

@@ -1,187 +1,302 @@
-"""Why there is no gain: the mode or the parameter values in the way, and whether that is proved."""
+"""Why there is no gain: the mode or the members in the way, and whether that is proved.
 
-from fractions import Fraction
-from typing import Any, NamedTuple
+Floating point finds the suspects (`modes`). Only exact arithmetic convicts (`impossibility`).
+"""
+
+from dataclasses import replace
 
 import numpy as np
-import scipy.optimize
-import sympy
 
 from pcrobust._checks import Array
 from pcrobust._display import point_text, pole_text
-from pcrobust.chaos.polynomial import fractions
 from pcrobust.chaos.quadrature import chebyshev_points, corners
 from pcrobust.errors import DesignError, ImpossibleError
-from pcrobust.linalg.stacks import square_root, state_scales
-from pcrobust.models.plant import Plant
-from pcrobust.systems.timebase import TimeBase
-from pcrobust.systems.weights import Weights
+from pcrobust.linalg.stacks import finite, square_root
+from pcrobust.synthesis.impossibility import conflict, exact_member, fixed_poles, rationals
+from pcrobust.synthesis.modes import Mode, member_at, towards_hidden, weakest_mode
+from pcrobust.synthesis.task import Task
+from pcrobust.systems.family import Family, Members
+from pcrobust.systems.loop import Loop, Wiring, cost_loop
 
 _HIDDEN, _NEARLY_HIDDEN = 1e-13, 1e-6
-_MOST_STATES_FOR_HURWITZ = 8
+"""Distances from a hidden mode: that of rounding, and one that can break a Riccati solver."""
+_WORTH_PROVING = 1e-3
+"""A repeated pole is computed so poorly that its hidden mode can seem this far off."""
+_LOPSIDED = 1e8
+"""Weights that are this far from the plant's own scale may be to blame for a failure."""
 
 
-class _Mode(NamedTuple):
-    distance: float
-    """From a plant in which the mode is hidden, relative to the plant's size."""
-    text: str
+def require_reachable(task: Task) -> None:
+    """Refuse a task whose mean member has a mode that needs stabilising, and that no gain moves."""
+    loop, [x] = _open_loop(task), task.plant.box.mean
+    mode = _weakest(task, loop, x)
+    if mode.distance <= _NEARLY_HIDDEN and (error := _proved(task, loop, x, mode)):
+        raise error
+    if mode.distance <= _HIDDEN and loop.grounds != "exact":
+        raise _suspected(task, x, mode)
 
 
-def require_detectable(plant: Plant, weights: Weights) -> None:
+def require_detectable(task: Task) -> None:
     """Refuse a cost that is blind to a mode which needs stabilising, at the mean and elsewhere."""
-    C = _observed(weights)
-    if len(C) == len(plant.states):
+    box = task.plant.box
+    if len(square_root(task.weights.joint)) == len(task.weights.joint):
         return
-    elsewhere = plant._box.physical(chebyshev_points(len(plant.parameters), 2))
-    modes = [_unseen(plant, weights, x) for x in np.vstack([plant._box.mean, elsewhere])]
-    if max(mode.distance for mode in modes) <= _HIDDEN:
-        raise _undetectable(plant, modes[0])
+    if (mode := _unseen(task, box.mean[0])).distance > _HIDDEN:
+        return
+    elsewhere = box.physical(chebyshev_points(len(box), 2))
+    if all(_unseen(task, x).distance <= _HIDDEN for x in elsewhere):
+        raise _blind_cost(task, mode)
 
 
-def riccati_failure(plant: Plant, weights: Weights, bound: float) -> DesignError:
-    """The reason why the mean member has no stabilising Riccati solution."""
-    [x] = plant._box.mean
-    unmoved, unseen = _unmoved(plant, x, bound), _unseen(plant, weights, x)
+def riccati_failure(task: Task) -> DesignError:
+    """Why the mean member has no stabilising Riccati solution: of its gain, or of its filter."""
+    time, loop, [x] = task.plant.time, _open_loop(task), task.plant.box.mean
+    unmoved, unseen = _weakest(task, loop, x), _unseen(task, x)
+    if error := _proved(task, loop, x, unmoved):
+        return error
     if unseen.distance < min(unmoved.distance, _NEARLY_HIDDEN):
-        return _undetectable(plant, unseen)
+        return _blind_cost(task, unseen)
     if unmoved.distance < _NEARLY_HIDDEN:
-        return _unstabilisable(plant, x, unmoved, bound)
+        return _suspected(task, x, unmoved)
+    A, B, Q, R, N = _regulator(task, x)
+    start = f"no gain was found: at {_where(task, x)}"
+    if task.weights.V is not None:
+        mode = _unreached(task, A, square_root(task.weights.X0).T, task.bound)
+        if mode.distance < _NEARLY_HIDDEN:
+            return DesignError(
+                f"{start}, the noise does not excite {_text(task, mode)}, so a Kalman filter would "
+                "not correct it. Give that state some noise in W"
+            )
+    # The plant may be sound in its own units, and not in those that the weights imply.
+    units = 1 / np.sqrt(Q.diagonal()) if (Q.diagonal() > 0).all() else None
+    weak = _unreached(task, A, B, task.bound, units)
+    if weak.distance < _NEARLY_HIDDEN:
+        return _suspected(task, x, weak)
+    start += (
+        " the Riccati equation is too ill-conditioned to solve. It is not proved that none exists"
+    )
+    if not 1 / _LOPSIDED < (factor := _balancing_factor(task, A, B, Q, R)) < _LOPSIDED:
+        shifted = time.shifted(A[None], B[None], task.bound)
+        if finite(time.riccati(*shifted, Q, factor * R, np.sqrt(factor) * N)[1])[0]:
+            return DesignError(
+                f"{start}. Bring Q and R nearer in scale: it is solved with R times {factor:.0e}"
+            )
+    if unmoved.distance == np.inf:
+        return DesignError(f"{start}. Leave out the modes that are far faster than the rest")
     return DesignError(
-        f"no gain was found: at {_where(plant, x)} the Riccati equation is too ill-conditioned to "
-        "solve. It is not proved that none exists. Bring Q and R nearer in scale"
+        f"{start}. The plant is nearly unstabilisable, most of all {_text(task, unmoved)}. "
+        f"{_diagnosis(task, unmoved)[2]}"
     )
 
 
-def no_gain(plant: Plant, points: Array, bound: float) -> DesignError:
+def no_gain(task: Task, points: Array) -> DesignError:
     """The error for a search that failed, with `points` the worst members first."""
-    ends = plant._box.physical(corners(len(plant.parameters), 8))
-    suspects = np.vstack([points[:8], ends])
-    for x in suspects:
-        if (mode := _unmoved(plant, x, bound)).distance <= _HIDDEN:
-            return _unstabilisable(plant, x, mode, bound)
-    goal = _goal(plant, bound)
-    advice = "Narrow the parameters, or schedule the gain on them"
-    if conflict := _conflict(plant._time, plant._source(suspects), bound):
-        places = " and ".join(f"({_where(plant, suspects[i])})" for i in conflict)
+    box, loop = task.plant.box, _open_loop(task)
+    suspects = np.vstack([points[:8], box.physical(corners(len(box), 8)), box.mean])
+    modes = [(x, _weakest(task, loop, x)) for x in suspects]
+    for x, mode in modes:
+        if error := _proved(task, loop, x, mode):
+            return error
+    spread = box.physical(chebyshev_points(len(box), 16))
+    rivals, is_proved = _rivals(task, loop, np.vstack([suspects, spread]))
+    if is_proved:
         return ImpossibleError(
-            f"no gain {goal}, and that is proved: none serves {places}. {advice}"
+            f"no {_goal(task)}, and that is proved: none serves {_places(task, rivals)}. "
+            f"{_advice(task, rivals)}"
         )
-    places = " and ".join(dict.fromkeys(f"({_where(plant, x)})" for x in points[:3]))
-    return DesignError(
-        f"a gain that {goal} was not found; it is not proved that none exists. The search ended "
-        f"stuck at {places}. {advice}"
-    )
-
-
-def _goal(plant: Plant, bound: float) -> str:
-    if bound == plant._time.edge:
-        return "stabilises every member"
-    return f"keeps the {plant._time.measure} of every member below {bound:g}"
-
-
-def _where(plant: Plant, x: Array) -> str:
-    return point_text(plant._box.named(x))
-
-
-def _unstabilisable(plant: Plant, x: Array, mode: _Mode, bound: float) -> DesignError:
-    fault = f"at {_where(plant, x)}, {mode.text} is unstabilisable"
-    advice = "Add an input that reaches it, or narrow the parameters"
-    if mode.distance <= _HIDDEN:
-        return ImpossibleError(
-            f"no gain {_goal(plant, bound)}, and that is proved: {fault}, since no input "
-            f"moves it. {advice}"
+    x = towards_hidden(loop, task.free, task.bound, suspects)
+    if error := _proved(task, loop, x, mode := _weakest(task, loop, x)):
+        return error
+    x, mode = min([*modes, (x, mode)], key=lambda pair: pair[1].distance)
+    if mode.distance < _NEARLY_HIDDEN and (mode.distance <= _HIDDEN or not len(rivals)):
+        return _suspected(task, x, mode)
+    start = f"a {_goal(task, ' that')} was not found; it is not proved that none exists"
+    if len(rivals):
+        return DesignError(
+            f"{start}. In floating point, none serves {_places(task, rivals)}. "
+            f"{_advice(task, rivals)}"
         )
     return DesignError(
-        f"a gain was not found: {fault}, or nearly so, which is not proved. {advice}"
+        f"{start}. The search ended stuck at {_places(task, points[:3])}. {_advice(task, None)}"
     )
 
 
-def _undetectable(plant: Plant, mode: _Mode) -> DesignError:
+def _open_loop(task: Task) -> Family:
+    """The family from all that the gain drives to all that it measures."""
+    loop = Loop.of(task.plant, task.wiring)
+    (p, m), plant = loop.D.shape, task.plant
+    integrators = (f"integrator {i}" for i in range(len(task.wiring.integrators)))
+    return replace(
+        plant,
+        A=loop.A,
+        B=loop.B,
+        C=loop.C,
+        D=loop.D,
+        states=(*plant.states, *integrators, *["the controller"] * task.wiring.states),
+        inputs=("",) * m,
+        outputs=("",) * p,
+    )
+
+
+def _regulator(task: Task, x: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """A, B, Q, R and N of one member with its integrators. Weights on outputs are included."""
+    wiring = Wiring(task.wiring.sensors, task.wiring.integrators)
+    cost = cost_loop(task.plant, wiring, task.weights)
+    blocks = cost.loop.at(x[None])
+    C, D, weight = blocks.Cz[0], blocks.Dzu[0], cost.weight
+    return blocks.A[0], blocks.B[0], C.T @ weight @ C, D.T @ weight @ D, C.T @ weight @ D
+
+
+def _weakest(task: Task, loop: Family, x: Array) -> Mode:
+    return weakest_mode(loop.time, member_at(loop, x), task.free, task.bound)
+
+
+def _unreached(task: Task, A: Array, B: Array, bound: float, units: Array | None = None) -> Mode:
+    """The weakest mode of (A, B), when the whole state is measured."""
+    member = Members(A, B, np.eye(len(A)), np.zeros(B.shape))
+    return weakest_mode(task.plant.time, member, np.ones(B.T.shape, bool), bound, states=units)
+
+
+def _unseen(task: Task, x: Array) -> Mode:
+    A, B, Q, R, N = _regulator(task, x)
+    free = np.linalg.solve(R, N.T)
+    return _unreached(task, (A - B @ free).T, square_root(Q - N @ free).T, task.plant.time.edge)
+
+
+def _balancing_factor(task: Task, A: Array, B: Array, Q: Array, R: Array) -> float:
+    """The factor on R at which the weights ask for a loop about as fast as the plant is."""
+    G, rates = B @ np.linalg.solve(R, B.T), A - task.plant.time.edge * np.eye(len(A))
+    speed = np.abs(np.linalg.eigvals(rates)).max() or 1.0
+    # The first Markov parameter from the inputs to the cost that is not zero.
+    for _ in A:
+        if (size := np.trace(Q @ G)) > 0:
+            return float(size / speed**2)
+        G = rates @ G @ rates.T / speed**2
+    return 1.0
+
+
+def _rivals(task: Task, loop: Family, points: Array) -> tuple[Array, bool]:
+    """Members that seem to admit no common gain, and whether that is proved."""
+    rounded = [Members(*map(rationals, member)) for member in zip(*loop.at(points), strict=True)]
+    rivals = points[conflict(loop.time, rounded, task.free, task.bound)[0]]
+    exact = [member for x in rivals if (member := exact_member(loop, x))]
+    return rivals, bool(exact) and conflict(loop.time, exact, task.free, task.bound)[1]
+
+
+def _proved(task: Task, loop: Family, x: Array, mode: Mode) -> ImpossibleError | None:
+    """The error for a suspected mode, if exact arithmetic confirms that no gain moves it."""
+    if mode.distance > _WORTH_PROVING or not (member := exact_member(loop, x)):
+        return None
+    if not len(poles := fixed_poles(loop.time, member, mode.cover, task.bound)):
+        return None
+    mode = mode._replace(pole=poles[loop.time.growth(poles).argmax()])
+    fault, reason, advice = _diagnosis(task, mode)
+    return ImpossibleError(
+        f"no {_goal(task)}, and that is proved: at {_where(task, x)}, {_text(task, mode)} is "
+        f"{fault}, since {reason}. {advice}"
+    )
+
+
+def _suspected(task: Task, x: Array, mode: Mode) -> DesignError:
+    fault, _, advice = _diagnosis(task, mode)
     return DesignError(
-        f"at {_where(plant, plant._box.mean[0])}, {mode.text} is undetectable: it is not stable, "
-        "and the cost does not see it. Give it a weight in Q"
+        f"a gain was not found: at {_where(task, x)}, {_text(task, mode)} is {fault}, or nearly "
+        f"so, which is not proved. {advice}"
     )
 
 
-def _observed(weights: Weights) -> Array:
-    return square_root(weights.Q - weights.N @ np.linalg.solve(weights.R, weights.N.T))
-
-
-def _unmoved(plant: Plant, x: Array, bound: float) -> _Mode:
-    [A], [B] = plant._matrices(x[None])
-    return _weakest_mode(plant, A, B, bound)
-
-
-def _unseen(plant: Plant, weights: Weights, x: Array) -> _Mode:
-    [A], [B] = plant._matrices(x[None])
-    free = A - B @ np.linalg.solve(weights.R, weights.N.T)
-    return _weakest_mode(plant, free.T, _observed(weights).T, plant._time.edge)
-
-
-def _weakest_mode(plant: Plant, A: Array, B: Array, bound: float) -> _Mode:
-    """The Hautus test on the poles that are not within the bound, free of units."""
-    n, m = B.shape
-    rates = np.hstack([A - plant._time.edge * np.eye(n), B])
-    scales = state_scales(np.vstack([rates, np.zeros((m, n + m))]))
-    A, B = np.hsplit(np.hstack([A, B]) * scales / scales[:n, None], [n])
-    size = np.abs(A).max() or 1.0
-    B = size * B / np.where(B.any(axis=0), np.abs(B).max(axis=0), 1)
-    poles = np.linalg.eigvals(A)
-    modes = [_Mode(np.inf, "")]
-    for pole in poles[(plant._time.growth(poles) >= bound - 1e-9 * size) & (poles.imag >= 0)]:
-        directions, values, _ = np.linalg.svd(np.hstack([A - pole * np.eye(n), B]))
-        state = plant.states[np.abs(directions[:, -1]).argmax()]
-        text = f"the mode with pole {pole_text(complex(pole))} (mostly {state})"
-        modes.append(_Mode(values[-1] / size, text))
-    return min(modes)
-
-
-def _conflict(time: TimeBase, AB: Array, bound: float) -> list[int]:
-    """Members whose necessary conditions G (1, K) > 0 contradict each other; empty if none do.
-
-    By Farkas's lemma they do if y ≥ 0, y ≠ 0 cancels K from yᵀG and leaves nothing positive. A
-    linear program picks the rows, and y is then found and checked exactly.
-    """
-    blocks = [_conditions(time, fractions(member), Fraction(bound)) for member in AB]
-    G = np.vstack(blocks)
-    rounded = G.astype(float)
-    rounded /= np.abs(rounded).max(axis=0) + 1e-300
-    rounded /= np.abs(rounded).max(axis=1, keepdims=True) + 1e-300
-    equalities = np.vstack([rounded[:, 1:].T, np.ones(len(G))])
-    answer = scipy.optimize.linprog(
-        rounded[:, 0], A_eq=equalities, b_eq=np.eye(len(equalities))[-1]
+def _blind_cost(task: Task, mode: Mode) -> DesignError:
+    return DesignError(
+        f"at {_where(task, task.plant.box.mean[0])}, {_text(task, mode)} is undetectable: it is "
+        "not stable, and the cost does not see it. Give it a weight in Q"
     )
-    if not answer.success:
-        return []
-    rows = np.flatnonzero(answer.x > 1e-12)
-    for y in sympy.Matrix(G[rows, 1:].T).nullspace():
-        if all(entry >= 0 for entry in y) and y.dot(sympy.Matrix(G[rows, 0])) <= 0:
-            return sorted(set((rows // len(blocks[0])).tolist()))
-    return []
 
 
-def _conditions(time: TimeBase, AB: Array, bound: Fraction) -> Array:
-    """Rows G such that G (1, K) > 0 for every gain that keeps the member within the bound.
+def _diagnosis(task: Task, mode: Mode) -> tuple[str, str, str]:
+    """What the mode is, why, and what to do about it."""
+    inputs, measurements = mode.cover
+    narrow = ", or narrow the parameters"
+    if len(task.wiring.integrators) and np.isclose(mode.pole, task.plant.time.edge, 0, _HIDDEN):
+        narrow = ", integrate fewer signals" + narrow
+    if inputs.all():
+        return "unstabilisable", "no input moves it", f"Add an input that reaches it{narrow}"
+    if measurements.all():
+        advice = f"Add a sensor that sees it to measured={narrow}"
+        return "undetectable from the measurements", "none of them shows it", advice
+    reason = "no free entry of the gain moves it"
+    return "a fixed mode of the structure", reason, f"Free more entries of structure={narrow}"
 
-    Mapped to the half-plane, a stable polynomial has positive coefficients. With one input the
-    characteristic polynomial is affine in K. With more, the mean pole must be within the bound.
-    """
-    n, s = len(AB), sympy.Dummy("s")
-    A, B = AB[:, :n], AB[:, n:]
-    a, b, c, d = time.half_plane_map(bound)
 
-    def coefficients(closed: Array) -> list[Any]:
-        is_small = B.shape[1] == 1 and n <= _MOST_STATES_FOR_HURWITZ
-        p = sympy.Matrix(closed).charpoly().all_coeffs() if is_small else [n, -np.trace(closed)]
-        top, bottom = sympy.Poly([a, b], s), sympy.Poly([c, d], s)
-        mapped = sum(
-            top ** (len(p) - 1 - k) * bottom**k * sympy.Rational(x) for k, x in enumerate(p)
+def _advice(task: Task, rivals: Array | None) -> str:
+    """What could widen the choice of controllers, given the members that conflict, if known."""
+    names, wiring, steps = task.plant.box.names, task.wiring, []
+    if rivals is not None:
+        names = tuple(name for name, x in zip(names, rivals.T, strict=True) if np.ptp(x))
+    if names:
+        steps.append("narrow the parameters")
+        if set(names) <= set(wiring.schedule.ranges):
+            steps.append("raise the degree in schedule=")
+        else:
+            listed = ", ".join(names)
+            steps.append(f"pass schedule= with those that are known on line (of {listed})")
+    if not (wiring.states or task.free.all()):
+        steps.append("free more entries of structure=")
+    if not _sees_every_state(task):
+        steps.append("measure more")
+        steps.append(
+            "raise controller_states=" if wiring.states else "use lqg for a controller with states"
         )
-        return [mapped.nth(k) for k in range(len(p))]  # type: ignore[union-attr]
+    if task.bound != task.plant.time.edge:
+        steps.append("ask for less decay")
+    text = ", or ".join(steps) or "add an input"
+    return text[0].upper() + text[1:]
 
-    base, columns = np.array(coefficients(A)), []
-    for i, j in np.ndindex(B.shape[1], n):
-        closed = A.copy()
-        closed[:, j] += B[:, i]
-        columns.append(np.array(coefficients(closed)) - base)
-    return np.column_stack([base, *columns])
+
+def _sees_every_state(task: Task) -> bool:
+    direct = task.wiring.sensors[:, : len(task.plant.states)]
+    return len(square_root(direct.T @ direct)) == len(task.plant.states)
+
+
+def _goal(task: Task, joint: str = "") -> str:
+    """Such as "gain stabilises every member". A claim is about this form of controller only."""
+    wiring, time = task.wiring, task.plant.time
+    form = f"controller with {wiring.states} states" if wiring.states else "gain"
+    form += " of this structure" * (not wiring.states and not task.free.all())
+    form += " on these measurements" * (not _sees_every_state(task))
+    form += " with this schedule" * bool(wiring.schedule.ranges)
+    if task.bound == time.edge:
+        return f"{form}{joint} stabilises every member"
+    return f"{form}{joint} keeps the {time.measure} of every member below {task.bound:g}"
+
+
+def _text(task: Task, mode: Mode) -> str:
+    state = _open_loop(task).states[mode.state]
+    return f"the mode with pole {pole_text(complex(mode.pole))} (mostly {state})"
+
+
+def _where(task: Task, x: Array) -> str:
+    return point_text(task.plant.box.named(x))
+
+
+def _places(task: Task, points: Array) -> str:
+    return " and ".join(dict.fromkeys(f"({_where(task, x)})" for x in points))
+
+
+# stop-gap: delete from here on once nominal.py and barrier.py pass a Task.
+def _also_for_plants(function):  # type: ignore[no-untyped-def]
+    def call(plant, *rest):  # type: ignore[no-untyped-def]
+        if isinstance(plant, Task):
+            return function(plant, *rest)
+        from pcrobust.models.plant import family_of
+
+        family, is_search = family_of(plant), isinstance(rest[0], np.ndarray)
+        weights = plant._weights(1, 1, None, None) if is_search else rest[0]
+        free, bound = np.ones(family.B.shape[::-1], bool), (*rest, family.time.edge)[1]
+        task = Task(family, Wiring.whole_state(family), weights, free, bound)
+        return function(task, *rest[:is_search])
+
+    return call
+
+
+for _name in ("require_detectable", "riccati_failure", "no_gain"):
+    globals()[_name] = _also_for_plants(globals()[_name])

@@ -1,0 +1,173 @@
+"""Two arguments that no gain exists, checked in rational arithmetic on exact members.
+
+Both are about u = Ky with K zero outside `free`, on the loop that a wiring makes. So they hold for
+those sensors, controller states and schedule, and say nothing of any other.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+from flint import arb, fmpq, fmpq_mat, fmpq_poly
+
+from pcrobust._checks import Array
+from pcrobust.systems.family import Family, Members
+from pcrobust.systems.timebase import TimeBase
+
+_MOST_PATTERNS = 6
+"""Every subset of the gain's distinct rows is tried, if they are no more than this."""
+_LARGEST_RANK_TEST = 400
+_MOST_STATES_FOR_HURWITZ = 12
+
+
+class Cover(NamedTuple):
+    """Masks of inputs and of measurements, such that each free entry of K belongs to one."""
+
+    inputs: Array
+    measurements: Array
+
+
+def covers(free: Array) -> Iterator[Cover]:
+    """All the inputs, all the measurements, and then the mixtures that a structure allows."""
+    patterns, kind = np.unique(free, axis=0, return_inverse=True)
+    choices = [np.ones(len(patterns), dtype=bool), np.zeros(len(patterns), dtype=bool)]
+    if len(patterns) <= _MOST_PATTERNS:
+        choices += list(
+            np.array(list(itertools.product([True, False], repeat=len(patterns))))[1:-1]
+        )
+    for chosen in choices:
+        inputs = chosen[kind.ravel()] & free.any(axis=1)
+        yield Cover(inputs, free[~inputs].any(axis=0))
+
+
+def bordered(member: Members, cover: Cover) -> Array:
+    """[A B; C D], with only the cover's inputs and measurements."""
+    A, B, C, D = member
+    inputs, rows = cover
+    return np.block([[A, B[:, inputs]], [C[rows], D[rows][:, inputs]]])
+
+
+def exact_member(family: Family, x: Array) -> Members | None:
+    """The matrices at one point as rationals, if the grounds are exact."""
+    if family.grounds != "exact":
+        return None
+    x, lower, upper = (_fractions(ends) for ends in (x, family.box.lower, family.box.upper))
+    known = family.enclose((2 * x - lower - upper) / (upper - lower), np.zeros(len(x)), 1)
+    if known is None or known.radius.any():
+        return None
+    top, bottom = (_fractions(p.coefficients[0]) for p in (known.numerator, known.denominator))
+    M, n = rationals(top / bottom), len(family.states)
+    return Members(M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:])
+
+
+def _fractions(array: Array) -> Array:
+    return np.asarray(np.frompyfunc(Fraction, 1, 1)(np.array(array, ndmin=1)))
+
+
+def rationals(array: Array) -> Array:
+    """Floats or Fractions, as the rationals of FLINT that they are."""
+    return np.asarray(np.frompyfunc(lambda x: fmpq(*x.as_integer_ratio()), 1, 1)(array))
+
+
+def _matrix(array: Array) -> fmpq_mat:
+    return fmpq_mat(*array.shape, array.ravel().tolist())
+
+
+def fixed_poles(time: TimeBase, member: Members, cover: Cover, bound: float) -> Array:
+    """Poles of the exact member that no gain moves, one of which is not within the bound; or none.
+
+    If [A − λI, B; C, D] on a cover has a rank below n, then so has the closed loop's A − λI
+    (Anderson and Clements). A root λ of an irreducible factor is represented by its companion
+    matrix, which multiplies every rank by the factor's degree.
+    """
+    n, M = len(member.A), bordered(member, cover)
+    diagonal = np.pad(np.eye(n, dtype=int), [(0, len(M) - n), (0, M.shape[1] - n)])
+    for factor, _ in _matrix(member.A).charpoly().factor()[1]:
+        degree, monic = factor.degree(), np.array(factor.coeffs()) / factor.coeffs()[-1]
+        if n * degree > _LARGEST_RANK_TEST or _is_hurwitz(_on_half_plane(time, monic, bound)):
+            continue
+        companion = np.eye(degree, k=1, dtype=object)
+        companion[-1] = -monic[:-1]
+        pencil = np.kron(M, np.eye(degree, dtype=object)) - np.kron(diagonal, companion)
+        if _matrix(pencil).rank() < n * degree:
+            return np.array([complex(root) for root, _ in factor.complex_roots()])
+    return np.zeros(0)
+
+
+def _on_half_plane(time: TimeBase, coefficients: Sequence[fmpq] | Array, bound: float) -> Array:
+    """A polynomial with roots in Re s < 0 just if the given one's are within the bound.
+
+    Coefficients ascend. If the roots are within the bound, the leading one keeps its sign.
+    """
+    a, b, c, d = time.half_plane_map(fmpq(*bound.as_integer_ratio()))
+    top, bottom, degree = fmpq_poly([b, a]), fmpq_poly([d, c]), len(coefficients) - 1
+    terms = (top**k * bottom ** (degree - k) * x for k, x in enumerate(coefficients))
+    mapped = sum(terms, fmpq_poly())
+    return np.array([mapped[k] for k in range(degree + 1)])
+
+
+def _is_hurwitz(coefficients: Array) -> bool:
+    """Routh's test, for a leading coefficient that should be positive."""
+    rest = coefficients[::-1].copy()
+    while len(rest) > 1 and rest[0] > 0 and rest[1] > 0:
+        rest[:-1:2] -= rest[0] / rest[1] * rest[1::2]
+        rest = rest[1:]
+    return len(rest) == 1 and bool(rest[0] > 0)
+
+
+def conflict(
+    time: TimeBase, members: Sequence[Members], free: Array, bound: float
+) -> tuple[list[int], bool]:
+    """Which rational members seem to admit no common gain, and whether that is proved of them.
+
+    Each has necessary conditions G (1, K) > 0. By Farkas's lemma those contradict each other if
+    y ≥ 0, y ≠ 0 cancels K from yᵀG and leaves nothing positive. A linear program picks the rows,
+    and y is then found and checked exactly.
+    """
+    if any((free @ (member.D != 0) @ free).any() for member in members):
+        return [], False  # The loop is not affine in K.
+    G = np.vstack([_conditions(time, member, free, bound) for member in members])
+    rounded = _equilibrated(G)
+    equalities = np.vstack([rounded[:, 1:].T, np.ones(len(G))])
+    total = np.eye(len(equalities))[-1]
+    answer = scipy.optimize.linprog(rounded[:, 0], A_eq=equalities, b_eq=total)
+    if not answer.success or answer.fun > 1e-12:
+        return [], False
+    rows = np.flatnonzero(answer.x > 1e-12)
+    basis, count = _matrix(G[rows, 1:].T).numer_denom()[0].nullspace()
+    vectors = np.array(basis.tolist(), dtype=object).T[:count]
+    is_proved = any((y >= 0).all() and y @ G[rows, 0] <= 0 for y in [*vectors, *-vectors])
+    return sorted(set((rows // (len(G) // len(members))).tolist())), is_proved
+
+
+def _conditions(time: TimeBase, member: Members, free: Array, bound: float) -> Array:
+    """Rows G such that G (1, K) > 0 for every gain that keeps the member within the bound.
+
+    Mapped to the half-plane, a stable polynomial has positive coefficients. If K has one row or one
+    column, the characteristic polynomial is affine in K. Otherwise the mean pole is.
+    """
+    A, B, C, _ = member
+    has_rank_one = min(free.any(axis=0).sum(), free.any(axis=1).sum()) <= 1
+    if has_rank_one and len(A) <= _MOST_STATES_FOR_HURWITZ:
+        loops = [A, *(A + np.outer(B[:, i], C[j]) for i, j in np.argwhere(free))]
+        polynomials = [_matrix(loop).charpoly().coeffs() for loop in loops]
+    else:
+        changes = np.array((_matrix(C) * _matrix(B)).tolist(), dtype=object).T[free]
+        polynomials = [[-np.trace(A) - change, len(A)] for change in [0, *changes]]
+    G = np.column_stack([_on_half_plane(time, p, bound) for p in polynomials])
+    G[:, 1:] -= G[:, :1]
+    return G
+
+
+def _equilibrated(G: Array) -> Array:
+    """G in floats, with the units of its rows and columns taken out by least squares on logs."""
+    present = G != 0
+    logs = np.zeros(G.shape)
+    logs[present] = [float(arb(abs(x)).log()) for x in G[present]]
+    for axis in (0, 1) * 50:
+        mean = logs.sum(axis, keepdims=True) / present.sum(axis, keepdims=True).clip(1)
+        logs -= mean * present
+    return np.asarray(np.where(G > 0, 1, -1) * present * np.exp(logs - logs.max(1, keepdims=True)))

@@ -17,7 +17,8 @@ from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
 from pcrobust.formulas.formula import Formula, assemble, block, evaluate
 from pcrobust.models.expressions import NoFormula, Translator
-from pcrobust.models.tracing.reading import Traced, agrees, shaped
+from pcrobust.models.functions import system_matrix
+from pcrobust.models.tracing.reading import Traced, agrees, blocks
 from pcrobust.systems.sources import FunctionSource, Rational, RationalSource, Source
 
 _MAX_DENOMINATOR_TERMS = 256
@@ -160,7 +161,7 @@ def _entries(symbols: dict[str, Any], *matrices: Any) -> list[Array]:
                 "Python identifier, such as lambda, use a sympy.Symbol and not a string"
             ) from None
     entries = np.array(list(numbers), dtype=object)
-    return [entries[M.astype(int)] for M in shaped(*arrays)]
+    return [entries[M.astype(int)] for M in blocks(*system_matrix(*arrays))]
 
 
 def _with_rational_constants(entry: sympy.Expr) -> sympy.Expr:
@@ -255,9 +256,8 @@ class _Function:
                 M = _through_complex(M, places, lambda: function(*point.astype(complex)))
         except Exception as error:
             raise InputError(f"the SymPy entries cannot be evaluated: {error}") from error
-        M, n = _without_round_off(M), self._states
-        matrices = M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:]
-        return matrices if len(M) > n else matrices[:2]
+        matrices = tuple(blocks(_without_round_off(M), self._states))
+        return matrices if len(M) > self._states else matrices[:2]
 
 
 def _through_complex(M: Array, places: Array, entries: Callable[[], list[Any]]) -> Array:

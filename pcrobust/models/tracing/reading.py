@@ -3,19 +3,19 @@
 import contextlib
 import dataclasses
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.formulas.formula import Formula, evaluate, interpret, parameter
+from pcrobust.formulas.formula import Formula, evaluate, interpret
+from pcrobust.models.functions import system_matrix
 from pcrobust.models.tracing.library import Codes
 from pcrobust.models.tracing.sandbox import Sandbox
 from pcrobust.models.tracing.tape import Stopped, Tape, is_copy, place
-from pcrobust.models.tracing.values import Scalar
+from pcrobust.models.tracing.values import variable
 
 _ROUND_OFF = 2.0**-44
 """The relative error allowed to each step of a plain call: 256 roundings. More would hide a wrong
@@ -40,29 +40,17 @@ def trace_function(f: Callable[..., Any], box: Parameters) -> Traced | str:
     sandbox = Sandbox()
     with tracing(sandbox.tape) as tape:
         result = sandbox.copy(f)(**{name: variable(tape, name) for name in box.names})
-        is_system = not isinstance(result, tuple | list)
+        is_system = hasattr(result, "A") and hasattr(result, "B")
         given = [getattr(result, name, None) for name in "ABCD"] if is_system else result
         codes = Codes()
-        matrices = shaped(*map(codes.encode, given))
+        matrices = blocks(*system_matrix(*map(codes.encode, given)))
         traced = Traced(*(tape.formula(codes.decode(M)) for M in matrices))
     return tape.reason or traced
 
 
-def shaped(A: Any, B: Any, C: Any = None, D: Any = None) -> list[Array]:
-    """Four matrices that fit together, from scalars, vectors and None."""
-    A = _checks.real_array(A, "A")
-    n = len(A) if A.ndim else 1
-    if A.size == 0 or (A.shape != (n, n) and A.size > 1):
-        raise _checks.InputError(f"A must be square; found shape {A.shape}")
-    B = np.zeros((n, 0)) if B is None else _checks.matrix(B, "B", n, None)
-    C = np.zeros((0, n)) if C is None else _checks.matrix(C, "C", None, n)
-    shape = len(C), B.shape[1]
-    is_zero = D is None or (np.size(D) <= 1 and not np.any(D))
-    return [A.reshape(n, n), B, C, np.zeros(shape) if is_zero else _checks.matrix(D, "D", *shape)]
-
-
-def variable(tape: Tape, name: str) -> Scalar:
-    return Scalar(tape, tape.box_scalar(parameter(name)))
+def blocks(system: Array, n: int) -> list[Array]:
+    """A, B, C and D from [A B; C D] with n states."""
+    return [system[:n, :n], system[:n, n:], system[n:, :n], system[n:, n:]]
 
 
 @contextlib.contextmanager
@@ -71,6 +59,7 @@ def tracing(tape: Tape) -> Iterator[Tape]:
     try:
         with np.errstate(all="ignore"):
             yield tape
+        tape.require_no_doubt()
     except Stopped:
         pass
     except Exception as error:
@@ -80,8 +69,8 @@ def tracing(tape: Tape) -> Iterator[Tape]:
         tape.reason = tape.reason or f"{type(error).__name__}: {error!s:.120}{where}"
     finally:
         tape.is_open = False
-    if reason := tape.reason or next(iter(tape.doubts.values()), None):
-        tape.reason = reason.encode("ascii", "backslashreplace").decode()
+    if tape.reason:
+        tape.reason = tape.reason.encode("ascii", "backslashreplace").decode()
 
 
 def agrees(formula: Formula, box: Parameters, x: Array, values: Array) -> bool:
@@ -90,7 +79,11 @@ def agrees(formula: Formula, box: Parameters, x: Array, values: Array) -> bool:
     Each entry is allowed what it moves by when every step of the formula is disturbed a little.
     That is free of units, and large only where the user's own arithmetic cancels.
     """
-    columns = dict(zip(box.names, x.T, strict=True))
+    return agrees_on(formula, dict(zip(box.names, x.T, strict=True)), values)
+
+
+def agrees_on(formula: Formula, columns: Mapping[str, Array], values: Array) -> bool:
+    """The same, given each parameter's values by name."""
     (own,) = evaluate([formula], columns)
     if own.shape[1:] != values.shape[1:] or not np.isfinite(own).all():
         return False

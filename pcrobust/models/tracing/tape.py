@@ -74,6 +74,11 @@ class Tape:
         self.reason = self.reason or self.here(what)
         raise Stopped
 
+    def require_no_doubt(self) -> None:
+        self.reason = self.reason or next(iter(self.doubts.values()), None)
+        if self.reason:
+            raise Stopped
+
     def shared(self, formula: Formula) -> Formula:
         """The one node that stands for all that are built alike."""
         if formula in self._addresses:
@@ -89,13 +94,17 @@ class Tape:
             self._starts.append(self._starts[-1] + node.shape[0] * node.shape[1])
         return self._shared[key]
 
+    def address(self, formula: Formula) -> int:
+        """That of the first entry. It is larger than those of the formula's operands."""
+        return self._addresses[self.shared(formula)]
+
     def box_scalar(self, formula: Formula) -> float:
         if formula.operation == "constant" and formula.data.dtype == float:
             return float(formula.data.item())
         if formula.operation == "take":
-            address = self._addresses[self.shared(formula.operands[0])] + formula.data.item()
+            address = self.address(formula.operands[0]) + formula.data.item()
         else:
-            address = self._addresses[self.shared(formula)]
+            address = self.address(formula)
         return float(struct.unpack("d", struct.pack("q", address))[0])
 
     def box(self, formula: Formula, is_fixed: Any = False, fixed: Any = 0.0) -> Array:

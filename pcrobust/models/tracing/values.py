@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from pcrobust.formulas.formula import Formula, apply
+from pcrobust.formulas.formula import Formula, apply, parameter
 from pcrobust.models.elementary import ELEMENTARY
 from pcrobust.models.tracing import algebra
 from pcrobust.models.tracing.tape import Tape, varying
@@ -96,6 +96,10 @@ def wrap(tape: Tape, boxed: Any) -> Any:
     if type(boxed) in (list, tuple):
         return type(boxed)(wrap(tape, item) for item in boxed)
     return boxed
+
+
+def variable(tape: Tape, name: str) -> "Scalar":
+    return Scalar(tape, tape.box_scalar(parameter(name)))
 
 
 def is_varying(boxed: Any) -> bool:

@@ -1,0 +1,246 @@
+"""The linearisation of nonlinear equations as a formula, where their equilibrium is one too.
+
+A few numerical trims suggest which entries of the guess stay, and the others are solved for. Those
+steps need no trust: the result counts only if the equations then vanish identically.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from pcrobust import _checks
+from pcrobust._checks import Array
+from pcrobust.chaos.parameters import Parameters
+from pcrobust.formulas.enclosure import enclose
+from pcrobust.formulas.formula import Formula, evaluate, nodes, parameter, zeros
+from pcrobust.models.elementary import exact, raised
+from pcrobust.models.tracing.derivatives import ANY_DIRECTION, KINK, Differentiator, Jet
+from pcrobust.models.tracing.reading import Traced, agrees_on, tracing
+from pcrobust.models.tracing.sandbox import Sandbox
+from pcrobust.models.tracing.tape import Tape
+from pcrobust.models.tracing.terms import Expander, Terms
+from pcrobust.models.tracing.values import Scalar, Tensor, unwrap, variable, wrap
+from pcrobust.models.trim import Linearizer, OperatingPoint
+
+_TRIMS = 3
+"""Numerical trims, beside that at the centre, which must find the formula's equilibrium."""
+_SAME = 1e-6
+"""How near two trims must be to count as one equilibrium. It only chooses among true ones."""
+_MOST_UNKNOWNS = 16
+"""Entries to solve for. Each costs a pass over the equations, and lengthens the formulas."""
+_NO_FORMULA = "an equilibrium that could not be written as a formula of the parameters"
+
+
+@dataclass(frozen=True)
+class Equations:
+    """What `from_nonlinear` was given, already checked by its `Linearizer`."""
+
+    dynamics: Any
+    x: Any
+    u: Any
+    constraints: Callable[..., Any] | None
+    limits: Mapping[str, tuple[float, float]] | None
+
+    def guess(self, copy: Callable[[Any], Any], values: Mapping[str, Any]) -> list[Any]:
+        return [copy(g)(**values) if callable(g) else g for g in (self.x, self.u)]
+
+    def results(
+        self, copy: Callable[[Any], Any], x: Any, u: Any, values: Mapping[str, Any]
+    ) -> list[Any]:
+        """The dynamics and the constraints, from the functions that `copy` makes of them."""
+        if hasattr(self.dynamics, "updfcn"):
+            params = {**copy(dict(self.dynamics.params)), **values}
+            rate = copy(self.dynamics.updfcn)(0, x.copy(), u.copy(), params)
+        else:
+            rate = copy(self.dynamics)(x.copy(), u.copy(), **values)
+        if self.constraints is None:
+            return [rate]
+        return [rate, copy(self.constraints)(x.copy(), u.copy(), **values)]
+
+
+def trace_linearization(equations: Equations, model: Linearizer, box: Parameters) -> Traced | str:
+    """A and B at each member's equilibrium, checked against plain calls, or why there are none."""
+    generator = np.random.default_rng(0)
+    z = np.vstack([np.zeros(len(box)), generator.uniform(-1, 1, (_TRIMS, len(box)))])
+    members = [box.named(x) for x in box.physical(z)]
+    sandbox = Sandbox()
+    with tracing(sandbox.tape) as tape:
+        values = {name: variable(tape, name) for name in box.names}
+        x, u = (_flat([part]) for part in equations.guess(sandbox.copy, values))
+        n, guess = len(x), wrap(tape, [*x, *u])
+        names = [f"unknown {i}" for i in range(len(guess))]
+        point = Tensor(tape, _flat([variable(tape, name) for name in names]))
+        results = _flat(equations.results(sandbox.copy, point[:n], point[n:], values))
+        formula = tape.formula(results[:, None])
+        tape.require_no_doubt()
+
+        trims = [model(**member) for member in members]
+        _require_agreement(tape, equations, formula, names, members, trims)
+        solver = _Solver(tape, box, formula, names, n if model.dt else 0)
+        found = np.array([[*trim.x, *trim.u] for trim in trims])
+        equilibrium = solver.solve(guess, members, found)
+        for name, (lower, upper) in (equations.limits or {}).items():
+            entry = equilibrium[(trims[0].states + trims[0].inputs).index(name)]
+            if not _is_within(tape.scalar(unwrap(entry)), box, lower, upper):
+                tape.stop(f"the limits of {name}, which may bind for some member")
+        AB = solver.jacobian(equilibrium, n)
+        A, B = tape.formula(AB[:, :n]), tape.formula(AB[:, n:])
+        if KINK in _parameters([A, B]):
+            tape.stop("a kink at the equilibrium, where there is no derivative")
+    return tape.reason or Traced(A, B, zeros(0, n), zeros(0, len(u)))
+
+
+def _flat(parts: Sequence[Any]) -> Array:
+    arrays = [np.ravel(np.asarray(unwrap(part))) for part in parts]
+    return np.concatenate([np.zeros(0), *arrays], dtype=float, casting="safe")
+
+
+def _parameters(formulas: Sequence[Formula]) -> set[str]:
+    return {node.data for node in nodes(formulas) if node.operation == "parameter"}
+
+
+def _columns(members: Sequence[Mapping[str, float]]) -> dict[str, Array]:
+    return {name: np.array([member[name] for member in members]) for name in members[0]}
+
+
+def _require_agreement(
+    tape: Tape,
+    equations: Equations,
+    formula: Formula,
+    names: list[str],
+    members: list[dict[str, float]],
+    trims: list[OperatingPoint],
+) -> None:
+    """Compare with plain calls at the trims and beside them, where the slopes show."""
+    generator, points, values = np.random.default_rng(0), [], []
+    for member, trim in zip(members, trims, strict=True):
+        at, n = np.concatenate([trim.x, trim.u]), len(trim.x)
+        for step in (0, 2.0**-12 * generator.uniform(-1, 1, len(at))):
+            point = at + step * np.where(at == 0, 2.0**-20, at)
+            results = equations.results(lambda f: f, point[:n], point[n:], member)
+            values.append(np.concatenate([_checks.vector(r, "the dynamics") for r in results]))
+            points.append(member | dict(zip(names, point, strict=True)))
+    if not agrees_on(formula, _columns(points), np.array(values)[:, :, None]):
+        tape.stop("formulas that do not agree with plain calls of the dynamics")
+
+
+def _is_within(entry: Formula, box: Parameters, lower: float, upper: float) -> bool:
+    if entry.operation == "constant":
+        return bool(lower <= entry.data.item() <= upper)
+    enclosure = enclose(entry, box, np.zeros(len(box)), np.ones(len(box)), 6, divide=True)
+    if enclosure is None:
+        return False
+    terms = enclosure.numerator.coefficients.ravel() / enclosure.denominator.coefficients[0]
+    is_even = (enclosure.numerator.exponents[1:] % 2 == 0).all(axis=1)
+    least, most = (
+        np.where(is_even, end(terms[1:], 0), end(terms[1:], -terms[1:]))
+        for end in (np.minimum, np.maximum)
+    )
+    radius = enclosure.radius.item()
+    return bool(
+        lower <= terms[0] + least.sum() - radius and terms[0] + most.sum() + radius <= upper
+    )
+
+
+class _Solver:
+    """The traced equations in the unknowns `names`. The first `kept` equal their own unknowns."""
+
+    def __init__(
+        self, tape: Tape, box: Parameters, formula: Formula, names: list[str], kept: int
+    ) -> None:
+        self._tape, self._names, self._results = tape, names, formula
+        if kept:
+            own = [variable(tape, name) for name in names[:kept]]
+            formula = formula - tape.formula(
+                _flat([own, np.zeros(formula.shape[0] - kept)])[:, None]
+            )
+        self._residuals = formula
+        positive = [name for name, lower in zip(box.names, box.lower, strict=True) if lower > 0]
+        self._expand = Expander(tape, positive)
+        self._jets = Differentiator(tape, self._expand).jets
+
+    def jacobian(self, point: list[Any], rows: int) -> Array:
+        """The first rows of the results' derivatives, boxed."""
+        seeds = {name: Jet(point[i], {i: 1.0}) for i, name in enumerate(self._names)}
+        boxed = np.zeros((rows, len(point)))
+        for row, jet in enumerate(self._jets([self._results], seeds)[0][:rows, 0]):
+            for column, slope in jet.slopes.items():
+                boxed[row, column] = unwrap(slope)
+            if ANY_DIRECTION in jet.slopes:
+                boxed[row] = unwrap(jet.slopes[ANY_DIRECTION])
+        return boxed
+
+    def solve(self, guess: list[Any], members: list[dict[str, float]], found: Array) -> list[Any]:
+        """An equilibrium of every member, which is `found` for those that were trimmed."""
+        if not self._unmet(guess):
+            return guess
+        quarters = (np.round(found[0] / (math.pi / 2)) * (math.pi / 2)).tolist()
+        stays, is_angle = (self._matches(point, members, found) for point in (guess, quarters))
+        unknowns = {self._names[i]: i for i in np.flatnonzero(~stays & ~is_angle)}
+        point = [
+            old if stay else new for old, new, stay in zip(guess, quarters, stays, strict=True)
+        ]
+        for name, i in unknowns.items():
+            point[i] = variable(self._tape, name)
+        while 0 < len(unknowns) <= _MOST_UNKNOWNS:
+            name, value = self._eliminate(self._unmet(point), unknowns, found[0])
+            point = self._at([self._tape.scalar(unwrap(entry)) for entry in point], {name: value})
+            del unknowns[name]
+        if unknowns or self._unmet(point) or not self._matches(point, members, found).all():
+            self._tape.stop(_NO_FORMULA)
+        return point
+
+    def _at(self, formulas: list[Formula], point: Mapping[str, Any]) -> list[Any]:
+        arrays = self._jets(formulas, {name: Jet(value) for name, value in point.items()})
+        return [jet.value for array in arrays for jet in array.flat]
+
+    def _unmet(self, point: list[Any]) -> list[Formula]:
+        """The residuals that are not identically zero."""
+        values = self._at([self._residuals], dict(zip(self._names, point, strict=True)))
+        return [self._tape.scalar(unwrap(v)) for v in values if isinstance(v, Scalar) or v != 0]
+
+    def _matches(self, point: list[Any], members: list[dict[str, float]], found: Array) -> Array:
+        own = evaluate([self._tape.formula(_flat(point))], _columns(members))[0][:, 0]
+        size = np.where(own == 0, _SAME * max(np.abs(found).max(), 1), np.abs(own))
+        return np.asarray((np.abs(own - found) <= _SAME * size).all(axis=0))
+
+    def _eliminate(
+        self, residuals: list[Formula], unknowns: Mapping[str, int], found: Array
+    ) -> tuple[str, Any]:
+        """One unknown w and its value, from the simplest equation of the form a wᵖ + b = 0."""
+        options = []
+        for terms in (part for residual in residuals for part in self._parts(residual)):
+            inside = {atom: _parameters([atom]) for powers in terms for atom, _ in powers}
+            present = [name for name in unknowns if any(name in p for p in inside.values())]
+            for name in present:
+                w = self._tape.shared(parameter(name))
+                groups: dict[Fraction, Terms] = {}
+                for powers, c in terms.items():
+                    rest = frozenset(factor for factor in powers if factor[0] is not w)
+                    groups.setdefault(dict(powers).get(w, Fraction(0)), {})[rest] = c
+                is_bare = not any(name in p for atom, p in inside.items() if atom is not w)
+                if is_bare and len(groups) == 2:
+                    (low, b), (high, a) = sorted(groups.items())
+                    options.append(
+                        ((len(present), high - low != 1, len(a)), name, high - low, a, b)
+                    )
+        if not options:
+            self._tape.stop(_NO_FORMULA)
+        _, name, p, a, b = min(options, key=lambda option: option[0])
+        # A negative root is −v, where a (−1)ᵖ vᵖ + b = 0.
+        sign = -1 if p.denominator == 1 and p != 1 and found[unknowns[name]] < 0 else 1
+        ratio = -(sign**p.numerator) * self._expand.formula(b) / self._expand.formula(a)
+        value = self._expand.formula(self._expand(sign * raised(ratio, exact(1 / p))))
+        return name, self._at([value], {})[0]
+
+    def _parts(self, residual: Formula) -> list[Terms]:
+        """M⁻¹f vanishes if f does, so each entry of an inverse has an equation of its own."""
+        parts: dict[Any, Terms] = {}
+        for powers, c in self._expand(residual).items():
+            entries = frozenset(factor for factor in powers if factor[0].operation == "take")
+            parts.setdefault(entries, {})[powers - entries] = c
+        return list(parts.values())

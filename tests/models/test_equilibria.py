@@ -1,0 +1,182 @@
+"""Linearisations read from nonlinear equations, against those worked out by hand."""
+
+import control
+import numpy as np
+import pytest
+
+from pcrobust.chaos.parameters import Parameters
+from pcrobust.formulas.enclosure import grounds_of
+from pcrobust.formulas.formula import block, evaluate
+from pcrobust.models.tracing.equilibria import Equations, trace_linearization
+from pcrobust.models.trim import Linearizer
+
+BOX = Parameters.of({"m": (1, 2), "k": (3, 5)})
+G = 9.81
+
+
+def linearized(dynamics, x, u, dt=0, fixed=(), constraints=None, limits=None):
+    model = Linearizer(dynamics, BOX, x, u, dt, fixed, constraints, limits, None, None)
+    return trace_linearization(Equations(dynamics, x, u, constraints, limits), model, BOX)
+
+
+def assert_is(traced, expected):
+    assert not isinstance(traced, str), traced
+    for m, k in [(1, 3), (1.37, 4.9), (2, 3.3)]:
+        (AB,) = evaluate([block([traced[:2]])], {"m": np.array([m]), "k": np.array([k])})
+        np.testing.assert_allclose(AB[0], expected(m, k), rtol=1e-13, atol=0)
+
+
+def cart_pole(t, x, u, params):
+    (_, angle, speed, rate), mass, length = x, params["m"], params["k"]
+    sin, cos = np.sin(angle), np.cos(angle)
+    push = (u[0] + mass * sin * (length * rate**2 - G * cos)) / (1 + mass * sin**2)
+    return [speed, rate, push, (G * sin - push * cos) / length]
+
+
+def test_a_control_system_at_rest_is_exact():
+    traced = linearized(control.nlsys(cart_pole, None, states=4, inputs=1), [0] * 4, [0])
+    rows = [[0, 0, 1, 0, 0], [0, 0, 0, 1, 0]]
+    assert_is(
+        traced, lambda m, k: [*rows, [0, -m * G, 0, 0, 1], [0, G * (1 + m) / k, 0, 0, -1 / k]]
+    )
+    assert grounds_of(block([traced[:2]]), BOX) == "exact"
+
+
+def pendulum(x, u, m, k):
+    return [x[1], -G / k * np.sin(x[0]) + u[0] / m]
+
+
+def hover(x, u, m, k):
+    return [x[1], 4 * k * u[0] ** 2 / (m + k) - G]
+
+
+def levitation(x, u, m, k):
+    return [x[1], G - k * (u[0] / x[0]) ** 2 / m]
+
+
+def boost(x, u, m, k):
+    return [k - (1 - u[0]) * x[1], (1 - u[0]) * x[0] - x[1] / m]
+
+
+def arm(x, u, m, k):
+    M = np.array([[m + k + np.cos(x[1]), 1], [1, m]])
+    gravity = G * np.array([k * np.cos(x[0]), m * np.cos(x[0] + x[1])])
+    return np.concatenate([x[2:], np.linalg.solve(M, u - gravity - x[2:])])
+
+
+def arm_by_hand(m, k):
+    W = np.linalg.inv([[m + k + np.cos(0.5), 1], [1, m]])
+    K = G * np.array([[k * np.sin(0.25), 0], [m * np.sin(0.75)] * 2])
+    return np.block([[np.zeros((2, 2)), np.eye(2), np.zeros((2, 2))], [W @ K, -W, W]])
+
+
+@pytest.mark.parametrize(
+    ("dynamics", "options", "expected"),
+    [
+        (pendulum, {"x": [np.pi, 0], "u": [0]}, lambda m, k: [[0, 1, 0], [G / k, 0, 1 / m]]),
+        (
+            pendulum,
+            {"x": [3.1, 0.1], "u": [0], "fixed": ["u[0]"]},
+            lambda m, k: [[0, 1, 0], [G / k, 0, 1 / m]],
+        ),
+        (
+            pendulum,
+            {"x": [1, 0], "u": [0], "fixed": ["x[0]"], "limits": {"u[0]": (0, 6)}},
+            lambda m, k: [[0, 1, 0], [-G / k * np.cos(1), 0, 1 / m]],
+        ),
+        (
+            pendulum,
+            {"x": [0.9, 0], "u": [0], "constraints": lambda x, u, m, k: x[0] - 1 / m},
+            lambda m, k: [[0, 1, 0], [-G / k * np.cos(1 / m), 0, 1 / m]],
+        ),
+        (
+            hover,
+            {"x": [0, 0], "u": lambda m, k: np.sqrt((m + k) * G / 4 / k)},
+            lambda m, k: [[0, 1, 0], [0, 0, 4 * np.sqrt(G * k / (m + k))]],
+        ),
+        (
+            levitation,
+            {"x": [0.01, 0], "u": [-0.1], "fixed": ["x[0]"]},
+            lambda m, k: [[0, 1, 0], [200 * G, 0, 200 * np.sqrt(G * k / m)]],
+        ),
+        (
+            boost,
+            {"x": [5, 10], "u": [0.5], "fixed": ["x[1]"]},
+            lambda m, k: [[0, -k / 10, 10], [k / 10, -1 / m, -100 / (m * k)]],
+        ),
+        (
+            lambda x, u, m, k: (u - k * np.sqrt(x)) / m,
+            {"x": [1], "u": [2], "fixed": ["u[0]"]},
+            lambda m, k: [[-(k**2) / (4 * m), 1 / m]],
+        ),
+        (
+            lambda x, u, m, k: m * 1.5 * x * (1 - x) + u,
+            {"x": [0.6], "u": [0], "fixed": ["u[0]"], "dt": 1},
+            lambda m, k: [[2 - 1.5 * m, 1]],
+        ),
+        (arm, {"x": [0.25, 0.5, 0, 0], "u": [0, 0], "fixed": ["x[0]", "x[1]"]}, arm_by_hand),
+    ],
+)
+def test_an_equilibrium_that_is_a_formula(dynamics, options, expected):
+    assert_is(linearized(dynamics, **options), expected)
+
+
+@pytest.mark.parametrize(
+    ("drag", "slope"),
+    [
+        (lambda v: v * abs(v), 0),
+        (lambda v: v * np.hypot(v, 2 * v), 0),
+        (lambda v: max(v, 0) ** 2, 0),
+        (lambda v: abs(v) ** 1.5, 0),
+        (lambda v: np.clip(v, -1, 1), 1),
+        (lambda v: np.interp(v, [-1, 2, 3], [-2, 4, 0]), 2),
+        (lambda v: np.where(v > -1, np.tanh(3 * v), 0), 3),
+    ],
+)
+def test_a_kink_that_leaves_a_derivative(drag, slope):
+    traced = linearized(lambda x, u, m, k: [u[0] - k * x[0] - m * drag(x[0])], [0], [0])
+    assert_is(traced, lambda m, k: [[-k - m * slope, 1]])
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        abs,
+        lambda v: max(v, 0),
+        lambda v: np.sqrt(v**2),
+        lambda v: np.sqrt(abs(v)) * np.sqrt(abs(v)),
+        lambda v: np.sqrt(abs(v) ** 1.5) * np.sqrt(abs(v) ** 1.5) ** (1 / 3),
+        lambda v: abs(v) - abs(2 * v),
+        lambda v: np.where(v > 0, v, 0),
+        lambda v: np.interp(v, [-1, 0, 1], [-1, 0, 3]),
+    ],
+)
+def test_a_kink_that_leaves_none(term):
+    still = linearized(lambda x, u, m, k: [u[0] - m * term(x[0])], [0], [0])
+    moving = linearized(lambda x, u, m, k: [u[0] - term(x[0] - k)], lambda m, k: [k], [0])
+    assert "equilibrium" in still
+    assert "equilibrium" in moving
+
+
+@pytest.mark.parametrize(
+    "bias",
+    [
+        lambda k: np.exp(-1e12 * (k - 4.321) ** 2),
+        lambda k: max(0, 1e-6 - abs(k - 4.321)),
+        lambda k: (k - 4.321) ** 2 / ((k - 4.321) ** 2 + 1e-22) - 1,
+    ],
+)
+def test_a_guess_that_fails_only_in_a_narrow_spot_is_no_equilibrium(bias):
+    reason = linearized(lambda x, u, m, k: [x[0] ** 2 - m * x[0] + bias(k) + u[0]], [0], [0])
+    assert "equilibrium that could not be written" in reason
+
+
+def test_a_limit_that_binds_at_a_corner_only():
+    reason = linearized(pendulum, [1, 0], [0], fixed=["x[0]"], limits={"u[0]": (0, 5.5)})
+    assert "limits of u[0]" in reason
+
+
+def test_a_branch_on_the_state_is_named():
+    reason = linearized(lambda x, u, m, k: [-k * x[0] if x[0] < 1 else 0], [0], [])
+    assert "comparison" in reason
+    assert "test_equilibria.py, line" in reason

@@ -19,6 +19,10 @@ MAX_DEGREE = 24
 MAX_TERMS = 5000
 _AUTOMATIC_TERMS = 600
 _ROUNDING = 2e-13
+_ERRATIC = 0.2
+"""A fit misses round-off by at least this share of its size."""
+_WELL_BEYOND = 0.2
+"""A gap between the samples and the box's edge, in half-widths, that counts as extrapolation."""
 _UNSEEN_CURVATURE = 0.1
 """Between a parameter's only two values, this share of its effect is taken for the error."""
 
@@ -69,7 +73,7 @@ def fit_function(function: Callable[[Array], Array], box: Parameters, degree: in
     box, dimension = box.uniform(), len(box)
     check = check_points(box)
     truth = function(check)
-    scales = _entry_scales(truth)
+    coarse = _scales(truth)
     # Points in units with a large offset are coarse, and so is everything computed from them.
     coarseness = max([abs(law.centre) / law.scale for law in box.laws], default=0)
     rounding = _ROUNDING + 1e-15 * coarseness
@@ -79,7 +83,9 @@ def fit_function(function: Callable[[Array], Array], box: Parameters, degree: in
         x = box.physical(chebyshev_points(dimension, 2 * len(indices) + 6))
         values = function(x)
         fitted = _least_squares(box, indices, x, values)[0]
-        noise = max(rounding, _worst(fitted(check) - truth, scales) / 1000)
+        misses = np.abs(fitted(check) - truth).max(axis=0)
+        scales = _scales(truth, misses)
+        noise = max(rounding, _worst(misses, scales) / 1000)
         fitted = _pruned(fitted, noise * scales / 8)
         errors = np.abs(np.concatenate([fitted(check) - truth, fitted(x) - values])).max(axis=0)
         return Fit(fitted, errors * (_worst(errors, scales) > 8 * rounding))
@@ -90,21 +96,26 @@ def fit_function(function: Callable[[Array], Array], box: Parameters, degree: in
     # Each further term slows the proof, which is felt most with many parameters.
     target = 1e-10 if dimension <= 2 else 1e-7 if dimension <= 4 else 1e-5
     fits = [attempt(multi.total_degree(dimension, 1))]
-    errors = [_worst(fits[0].errors, scales)]
+    errors = [_worst(fits[0].errors, coarse)]
+    own = [_worst(fits[0].errors, _scales(truth, fits[0].errors))]
     for degree in range(2, MAX_DEGREE + 1):
         # One parameter is cheap enough to try every degree: a sharp feature needs a high one.
         stalled = dimension > 1 and len(errors) > 4 and min(errors[-4:]) > min(errors[:-4]) / 3
-        if errors[-1] <= target or stalled:
+        # An entry may be small just for its units, so it is followed as long as it improves.
+        improves = own[-1] > target and (len(own) < 3 or own[-1] < own[-3] / 2)
+        if (errors[-1] <= target or stalled) and not improves:
             break
         if multi.count(dimension, degree) <= _AUTOMATIC_TERMS:
             indices = multi.total_degree(dimension, degree)
         else:
-            indices = _grown(fits[-1].expansion, scales)
+            indices = _grown(fits[-1].expansion, _scales(truth, fits[-1].errors))
             if len(errors) > 2 and errors[-1] > errors[-2] / 2:
                 break
         fits.append(attempt(indices))
-        errors.append(_worst(fits[-1].errors, scales))
-    return next(fit for fit, error in zip(fits, errors, strict=True) if error <= 1.5 * min(errors))
+        errors.append(_worst(fits[-1].errors, coarse))
+        own.append(_worst(fits[-1].errors, _scales(truth, fits[-1].errors)))
+    good = [k for k, error in enumerate(errors) if error <= max(1.5 * min(errors), target)]
+    return fits[next(k for k in good if own[k] <= 1.5 * min(own[j] for j in good))]
 
 
 def fit_locally(function: Callable[[Array], Array], dimension: int) -> Polynomial:
@@ -124,7 +135,7 @@ def fit_samples(x: Array, values: Array, box: Parameters, degree: int | None) ->
     Without a degree, it takes the lowest that passes through the samples, if that polynomial
     is well behaved between them, and otherwise the one with the least error.
     """
-    box, dimension, scales = box.uniform(), len(box), _entry_scales(values)
+    box, dimension = box.uniform(), len(box)
     if degree is not None:
         terms = multi.count(dimension, degree)
         _require_size(terms, values[0].size)
@@ -135,14 +146,15 @@ def fit_samples(x: Array, values: Array, box: Parameters, degree: int | None) ->
                 "samples do not determine them. Lower the degree, leave it out, or add samples "
                 "at other parameter values"
             )
-        return _cross_validated(box, indices, x, values, scales)
+        return _cross_validated(box, indices, x, values)
     fits = []
     for indices in _candidates(x):
         condition = _condition(box, indices, x)
         if condition > 1e6:
             break
-        fit = _cross_validated(box, indices, x, values, scales)
-        passes_through = _worst(fit.expansion(x) - values, scales) <= 1e-10
+        fit = _cross_validated(box, indices, x, values)
+        misses = np.abs(fit.expansion(x) - values).max(axis=0)
+        passes_through = _worst(misses, _scales(values, misses)) <= 1e-10
         if passes_through and (condition <= 8**dimension or not fit.errors.any()):
             return fit
         if len(indices) < len(x):
@@ -152,6 +164,7 @@ def fit_samples(x: Array, values: Array, box: Parameters, degree: int | None) ->
             f"too few samples: {len(x)} do not determine even a linear fit in {dimension} "
             "parameters. Add samples, and vary each parameter independently of the others"
         )
+    scales = _scales(values, np.min([fit.errors for fit in fits], axis=0))
     return min(fits, key=lambda fit: _worst(fit.errors, scales))
 
 
@@ -163,8 +176,7 @@ def levels(x: Array) -> Array:
 def interior_errors(fit: Fit, x: Array, values: Array) -> Array:
     """Each entry's error between samples: residuals, and the misses at interior samples left out.
 
-    Leaving out an end sample would measure extrapolation. If the box does reach beyond the
-    samples, the errors grow as the fit's sensitivity to them does at its corners.
+    Leaving out an end sample would measure extrapolation, which counts only where the box needs it.
     """
     fitted, counts = fit.expansion, levels(x)
     box, indices = fitted.parameters, fitted.indices
@@ -193,10 +205,28 @@ def interior_errors(fit: Fit, x: Array, values: Array) -> Array:
             )
     unchecked = fitted.coefficients * indices[:, counts < 3].any(axis=1)[:, None, None]
     misses.append(_UNSEEN_CURVATURE * np.ptp(fitted.with_coefficients(unchecked)(x), axis=0)[None])
-    at_corners = orthonormal_values(box, indices, box.physical(corners(len(box), 32)))
-    weights = np.linalg.pinv(orthonormal_values(box, indices, x)) @ at_corners
-    growth = max(1.0, float(np.linalg.norm(weights, axis=0).max()))
-    return np.asarray(growth * np.abs(np.concatenate(misses)).max(axis=0))
+    return _towards_corners(fitted, x, values, np.abs(np.concatenate(misses)).max(axis=0))
+
+
+def _towards_corners(fitted: Expansion, x: Array, values: Array, errors: Array) -> Array:
+    """The errors at the samples, grown as the fit's sensitivity to them does at the box's corners.
+
+    Well beyond the samples the first omitted terms dominate, so the next degree is compared too.
+    """
+    box, indices = fitted.parameters, fitted.indices
+    ends, z = box.physical(corners(len(box), 32)), box.standard(x)
+    weights = np.linalg.pinv(orthonormal_values(box, indices, x)) @ orthonormal_values(
+        box, indices, ends
+    )
+    errors = errors * max(1.0, float(np.linalg.norm(weights, axis=0).max()))
+    if max(z.min(axis=0).max(), -z.max(axis=0).min()) < _WELL_BEYOND - 1:
+        return errors
+    degree = indices.sum(axis=1).max()
+    other = next((more for more in _candidates(x) if more.sum(axis=1).max() > degree), None)
+    if other is None or _condition(box, other, x) > 1e8:
+        other = list(_truncations(indices))[:2][-1]
+    change = _least_squares(box, other, x, values)[0](ends) - fitted(ends)
+    return np.asarray(np.maximum(errors, np.abs(change).max(axis=0)))
 
 
 def _truncations(indices: Array) -> Iterator[Array]:
@@ -222,10 +252,9 @@ def _condition(box: Parameters, indices: Array, x: Array) -> float:
     return float(np.linalg.cond(orthonormal_values(box, indices, x)))
 
 
-def _cross_validated(
-    box: Parameters, indices: Array, x: Array, values: Array, scales: Array
-) -> Fit:
+def _cross_validated(box: Parameters, indices: Array, x: Array, values: Array) -> Fit:
     fitted, leverage = _least_squares(box, indices, x, values)
+    scales = _scales(values, np.abs(fitted(x) - values).max(axis=0))
     fitted = _pruned(fitted, _ROUNDING * scales / 8)
     spare = leverage < 1 - 1e-9
     misses = [(fitted(x) - values)[spare] / (1 - leverage[spare, None, None])]
@@ -247,7 +276,7 @@ def _cross_validated(
                 misses.append(rest(x[out]) - values[out])
     tail = fitted.coefficients * (last & (orders > 1))[:, None, None]
     errors = np.abs(np.concatenate([*misses, fitted.with_coefficients(tail)(x)])).max(axis=0)
-    return Fit(fitted, errors * (_worst(errors, scales) > 50 * _ROUNDING))
+    return Fit(fitted, errors * (_worst(errors, _scales(values, errors)) > 50 * _ROUNDING))
 
 
 def _least_squares(
@@ -262,11 +291,15 @@ def _least_squares(
     return Expansion(box, indices, coefficients), np.sum(orthogonal**2, axis=1)
 
 
-def _entry_scales(values: Array) -> Array:
-    """What each entry's error is compared with: its own size, unless it is mere noise."""
+def _scales(values: Array, misses: Array | float = np.inf) -> Array:
+    """What each entry's error is compared with: its own size, unless it may be mere round-off.
+
+    That is an entry which a fit misses by much of its size, and which is tiny beside its neighbours.
+    """
     size = np.abs(values).max(axis=0)
     neighbours = np.minimum(size.max(axis=1, keepdims=True), size.max(axis=0, keepdims=True))
-    return np.asarray(np.maximum(size, np.maximum(1e-3 * neighbours, 1e-9 * size.max() or 1.0)))
+    least = np.maximum(1e-3 * neighbours, 1e-9 * size.max() or 1.0)
+    return np.where(misses < _ERRATIC * size, size, np.maximum(size, least))
 
 
 def _worst(errors: Array, scales: Array) -> float:

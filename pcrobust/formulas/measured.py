@@ -111,27 +111,18 @@ class FittedMatrices:
         state_count: int,
         source: str,
         patches: list[Patch],
-        fit_errors: Array,
+        fit: Fit,
         x: Array,
         values: Array,
         count: int,
     ) -> None:
         self.box, self.state_count, self.source, self.count = box, state_count, source, count
-        self.patches, self.fit_errors, self.x, self.values = patches, fit_errors, x, values
+        self.patches, self.fit, self.x, self.values = patches, fit, x, values
         self._table = np.array([[*p.lower, *p.upper, p.finest] for p in patches])
 
     @property
     def support(self) -> Array:
         return np.asarray(self.values.any(axis=0) | (self.patches[0].allowance > 0))
-
-    @cached_property
-    def fit(self) -> Fit:
-        """One polynomial for the whole box."""
-        whole = self.patches[0].polynomial
-        expansion = Expansion.from_monomials(
-            self.box.uniform(), whole.exponents, whole.coefficients
-        )
-        return Fit(expansion, self.fit_errors)
 
     def __call__(self, x: Array) -> Array:
         values = self.patches[0](x)
@@ -205,12 +196,12 @@ class SampledMatrices(FittedMatrices):
         degree: int | None,
         state_count: int | None = None,
     ) -> None:
-        self.fit = fit = fitting.fit_samples(x, values, box, degree)
+        fit = fitting.fit_samples(x, values, box, degree)
         whole = _whole(box, fit)
         errors = np.maximum(whole.misses(x, values), fitting.interior_errors(fit, x, values))
         patches = [replace(whole, allowance=_allowance(errors, values))]
         n = values.shape[1] if state_count is None else state_count
-        super().__init__(box, n, "samples", patches, fit.errors, x, values, len(x))
+        super().__init__(box, n, "samples", patches, fit, x, values, len(x))
 
 
 class FunctionMatrices:
@@ -259,7 +250,7 @@ class FunctionMatrices:
         for index in range(len(fitted.patches)):
             self._audit(index)
         x, values, _ = self._caught_up()
-        known = list(fitted.patches), fitted.fit_errors, x, values, len(x)
+        known = list(fitted.patches), self.fit, x, values, len(x)
         return FittedMatrices(self.box, self.state_count, "function", *known)
 
     def patch(self, lower: Array, upper: Array) -> Patch | None:
@@ -281,8 +272,10 @@ class FunctionMatrices:
 
     @cached_property
     def _fitted(self) -> FittedMatrices:
-        patches, (x, values, _) = [self._measured(_whole(self.box, self.fit))], self._seen
-        known = patches, self.fit.errors, x, values, len(x)
+        whole = self._measured(_whole(self.box, self.fit), [])
+        patches = [replace(whole, allowance=np.maximum(whole.allowance, SAFETY * self.fit.errors))]
+        x, values, _ = self._seen
+        known = patches, self.fit, x, values, len(x)
         return FittedMatrices(self.box, self.state_count, "function", *known)
 
     def _caught_up(self) -> Seen:
@@ -291,16 +284,19 @@ class FunctionMatrices:
             self._seen = Seen(*map(np.concatenate, zip(self._seen, news, strict=True)))
         return self._seen
 
-    def _measured(self, patch: Patch) -> Patch:
-        """The patch with the allowance that all values seen so far call for."""
+    def _measured(self, patch: Patch, own: list[Seen]) -> Patch:
+        """The patch with the allowance that all values seen so far call for.
+
+        `own` are the values that it was fitted to, which a full memory may not have kept.
+        """
         seen = self._caught_up()
         inside = patch.holds(seen.x)
-        errors = patch.misses(*seen)
-        values = seen.values[inside]
-        # A smaller box cannot mend rounding, nor the model's own error.
-        excess = (
-            errors - SAFETY * seen.errors[inside].max(axis=0) - 8 * _allowance(0 * errors, values)
+        x, values, stated = map(
+            np.concatenate, zip((part[inside] for part in seen), *own, strict=True)
         )
+        errors = patch.misses(x, values, stated)
+        # A smaller box cannot mend rounding, nor the model's own error.
+        excess = errors - SAFETY * stated.max(axis=0) - 8 * _allowance(0 * errors, values)
         variation = np.ptp(values, axis=0)
         roughness = (excess / np.where(variation > 0, variation, np.inf)).max(initial=0)
         finest = min(0.45, float(_LOCAL_GAIN * roughness) ** (1 / 3))
@@ -309,19 +305,24 @@ class FunctionMatrices:
     def _audit(self, index: int) -> bool:
         """Widen a patch's allowance if a new value contradicts it, and say whether one did."""
         patch, seen = self._fitted.patches[index], self._caught_up()
-        news = (part[self._audited.get(index, 0) :] for part in seen)
+        news = [part[self._audited.get(index, 0) :] for part in seen]
         self._audited[index] = len(seen.x)
         if (patch.misses(*news) <= patch.allowance).all():
             return False
-        self._fitted.put(index, self._measured(patch))
+        wider = self._measured(patch, [])
+        allowance = np.maximum(wider.allowance, patch.allowance)
+        self._fitted.put(index, replace(wider, allowance=allowance))
         return True
 
     def _fresh(self, lower: Array, upper: Array, around: Patch | None) -> Patch:
         """A new fit of low degree, or the one around it measured again, whichever misses less."""
+        own: list[Seen] = []
 
         def function(w: Array) -> Array:
             x = np.clip((lower * (1 - w) + upper * (1 + w)) / 2, lower, upper)
-            return self._function(x)
+            values = self._function(x)
+            own.append(Seen(x, values, 0 * values))
+            return values
 
         cube = Parameters(dict.fromkeys(self.box.names, (-1.0, 1.0)))
         if around is None and (lower < upper).any():
@@ -330,12 +331,12 @@ class FunctionMatrices:
             )
         else:
             polynomial = fitting.fit_locally(function, len(cube))
-        patch = self._measured(Patch(lower, upper, polynomial, 0 * self.fit.errors))
+        patch = self._measured(Patch(lower, upper, polynomial, 0 * self.fit.errors), own)
         if around is None:
             return patch
         low, high = around.standard(np.array([lower, upper]))
         moved = around.polynomial.on_boxes((low + high)[None] / 2, (high - low)[None] / 2)
-        kept = self._measured(replace(patch, polynomial=moved.map(lambda c: c[:, 0])))
+        kept = self._measured(replace(patch, polynomial=moved.map(lambda c: c[:, 0])), own)
         total = kept.allowance + patch.allowance
         advantage = (patch.allowance - kept.allowance)[total > 0] / total[total > 0]
         return kept if len(advantage) and advantage.max() > -advantage.min() else patch
@@ -343,15 +344,17 @@ class FunctionMatrices:
 
 @dataclass(frozen=True, eq=False)
 class SavedFit:
-    """[A B] = numerator(z) / denominator(z): a fit from a file of version 1, which has no allowance.
+    """[A B] = numerator(z) / denominator(z): a fit from a file of version 1.
 
-    The denominator's coefficients are scalars.
+    The denominator's coefficients are scalars. The saved proof was about the fit alone, and is
+    rechecked without an allowance.
     """
 
     box: Parameters
     numerator: Polynomial
     denominator: Polynomial
     fit_errors: Array
+    has_allowance: bool = False
 
     seconds_per_point = 0.0
     is_bounded_by_data = True
@@ -364,8 +367,12 @@ class SavedFit:
         return formula.polynomial(self.numerator, z) / formula.polynomial(bottom, z)
 
     @property
+    def allowance(self) -> Array:
+        return SAFETY * self.has_allowance * self.fit_errors
+
+    @property
     def support(self) -> Array:
-        return np.asarray((self.numerator.coefficients != 0).any(axis=0))
+        return np.asarray((self.numerator.coefficients != 0).any(axis=0) | (self.allowance > 0))
 
     @cached_property
     def fit(self) -> Fit:
@@ -390,6 +397,11 @@ class SavedFit:
 
     def condition(self) -> str:
         share = fitting.fit_error(self.fit, len(self.fit_errors))
+        if self.has_allowance:
+            return (
+                "if the plant stays within an allowance of the saved fit: at least twice its saved "
+                f"error in each entry (up to {SAFETY * share:.2g} of a matrix's largest entry)"
+            )
         return f"this is about the saved fit, with no allowance for its error of {share:.2g}"
 
 

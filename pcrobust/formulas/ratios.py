@@ -18,7 +18,7 @@ from flint import fmpq, fmpq_mat, fmpq_mpoly_ctx
 from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
-from pcrobust.formulas.formula import FUNCTIONS, Formula, nodes
+from pcrobust.formulas.formula import FUNCTIONS, Formula, measurements, nodes
 from pcrobust.formulas.measured import SavedFit
 
 # Beyond these sizes, a series with a remainder is proved faster than the ratio is.
@@ -344,8 +344,6 @@ def ratio_of(formula: Formula, box: Parameters) -> Ratio | None:
 
 
 def _may_be_rational(formula: Formula) -> bool:
-    return not any(
-        node.operation == "expm"
-        or (node.operation == "measured" and not isinstance(node.data, SavedFit))
-        for node in nodes([formula])
-    )
+    parts = measurements([formula])
+    is_certain = all(isinstance(part, SavedFit) and not part.allowance.any() for part in parts)
+    return is_certain and not any(node.operation == "expm" for node in nodes([formula]))

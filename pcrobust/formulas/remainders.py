@@ -166,7 +166,8 @@ class _Cell:
 
     def _measured(self, part: Measured) -> Series | None:
         if isinstance(part, SavedFit):
-            return self.series(part.formula)
+            series = self.series(part.formula)
+            return series and series.widened(part.allowance)
         if not (patch := self.patches[part]):
             return None
         variables = []

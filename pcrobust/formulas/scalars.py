@@ -6,10 +6,9 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-import numpy as np
 from flint import arb, arb_mat, arb_series, fmpq
 
-from pcrobust.formulas.series import Series, above, weighted_sum
+from pcrobust.formulas.series import Series, weighted_sum
 
 DEGREE = 8
 """Of the interpolant of a function. Its terms beyond a series' order are bounded."""
@@ -20,7 +19,7 @@ _PARTS = 8
 
 
 class Ranged(NamedTuple):
-    """A series, and bounds on its entries, which for a scalar can be tighter than the series' own."""
+    """A series, and bounds on its entries. For a scalar they can be tighter than its own."""
 
     series: Series
     lower: float = -math.inf

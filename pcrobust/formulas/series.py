@@ -24,7 +24,7 @@ TINY = 2.0**-400
 _INFLATION = 1 + 2.0**-28
 """Covers the rounding of a bound itself, which has no cancellation and under 2²⁴ terms."""
 _PRODUCT_WORK = 50_000
-"""Up to this many numbers, terms beyond the order are formed and not just bounded: it is tighter."""
+"""Up to this many numbers, terms beyond the order are formed, which is tighter than a bound."""
 
 
 def above(bound: Array) -> Array:

@@ -50,7 +50,7 @@ def pair(A: Any, B: Any) -> Array:
 
 
 def system_matrix(A: Any, B: Any, C: Any = None, D: Any = None) -> tuple[Array, int]:
-    """[A B; C D] and the number of states. Without D it is zero, and without C too there is none."""
+    """[A B; C D] and the number of states. D is zero by default, and C has no rows."""
     AB = pair(A, B)
     n, m = len(AB), AB.shape[1] - len(AB)
     if C is None:

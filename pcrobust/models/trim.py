@@ -1,20 +1,32 @@
 """Equilibria of nonlinear models, and their linearisations."""
 
+import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
-import scipy.optimize
 
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import Readable, point_text, table
+from pcrobust._types import Matrix, Names
 from pcrobust.errors import InputError
+from pcrobust.models.differences import Jacobian, jacobian
 from pcrobust.models.functions import period_of, require_arguments
+from pcrobust.models.rest import FAILED, find_rest
 from pcrobust.systems.timebase import TimeBase
 
-_STEP = 4e-6
+
+class NonlinearSystem(Protocol):
+    """A `control.NonlinearIOSystem`."""
+
+    @property
+    def updfcn(self) -> Any: ...
+
+
+Dynamics: TypeAlias = Callable[..., Matrix] | NonlinearSystem
+Guess: TypeAlias = Matrix | Callable[..., Matrix]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,18 +45,25 @@ class OperatingPoint(Readable):
         return "Operating point\n" + table([[name, f"{value:.6g}"] for name, value in pairs])
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Linearization(OperatingPoint):
+    """An operating point that knows how far each entry of [A B] may be from the derivative."""
+
+    error: Array
+
+
 def trim(
-    dynamics: Any,
+    dynamics: Dynamics,
     values: Mapping[str, float],
     *,
-    x: Any,
-    u: Any,
+    x: Guess,
+    u: Guess,
     dt: float | None = None,
     fixed: Iterable[str] = (),
-    constraints: Callable[..., Any] | None = None,
+    constraints: Callable[..., Matrix] | None = None,
     limits: Mapping[str, tuple[float, float]] | None = None,
-    states: Sequence[str] | None = None,
-    inputs: Sequence[str] | None = None,
+    states: Names = None,
+    inputs: Names = None,
 ) -> OperatingPoint:
     """Find an equilibrium at one value of the parameters, and linearise there.
 
@@ -98,8 +117,7 @@ class Linearizer:
         own = getattr(dynamics, "dt", None)
         self.dt = period_of(own, 0 if dt is None and own is None else dt)
         self._time = TimeBase.of(self.dt)
-        self._is_system = hasattr(dynamics, "updfcn")
-        if self._is_system:
+        if hasattr(dynamics, "updfcn"):
             # python-control ignores a misspelt key, so each must be declared if any is.
             for name in names if dynamics.params else ():
                 _checks.one_of(name, "key of the system's params", dynamics.params)
@@ -112,35 +130,48 @@ class Linearizer:
         self._limits = dict(limits or {})
         self.states, self.inputs = states, inputs
 
-    def __call__(self, /, **values: float) -> OperatingPoint:
+    def __call__(self, /, **values: float) -> Linearization:
         x = _checks.vector(self._x(**values) if callable(self._x) else self._x, "x")
         u = _checks.vector(self._u(**values) if callable(self._u) else self._u, "u")
         n, guess = len(x), np.concatenate([x, u])
         states = _checks.labels(self.states, "states, one for each entry of x,", n, "x")
         inputs = _checks.labels(self.inputs, "inputs, one for each entry of u,", len(u), "u")
+        dynamics = _as_function(self._dynamics)
 
-        def rate(point: Array) -> Array:
-            x, u = point[:n].copy(), point[n:].copy()
-            if self._is_system:
-                result = self._dynamics.updfcn(0, x, u, {**self._dynamics.params, **values})
-            else:
-                result = self._dynamics(x, u, **values)
-            return _checks.vector(result, "the result of the dynamics", n)
-
-        def residual(point: Array) -> Array:
-            drift = rate(point) - self._time.edge * point[:n]
+        def equations(point: Array) -> Array:
+            result = dynamics(point[:n].copy(), point[n:].copy(), **values)
+            rate = _checks.vector(result, "the result of the dynamics", n)
             if self._constraints is None:
-                return drift
+                return rate
             extra = self._constraints(point[:n].copy(), point[n:].copy(), **values)
-            return np.concatenate([drift, _checks.vector(extra, "the result of the constraints")])
+            return np.concatenate([rate, _checks.vector(extra, "the result of the constraints")])
 
-        point = self._solve(residual, guess, states + inputs)
-        AB = _jacobian(rate, point)
-        return OperatingPoint(point[:n], point[n:], AB[:, :n], AB[:, n:], states, inputs)
+        point, slopes = self._equilibrium(equations, guess, n, states + inputs)
+        A, B = np.hsplit(slopes.values[:n], [n])
+        return Linearization(point[:n], point[n:], A, B, states, inputs, slopes.errors[:n])
 
-    def _solve(
-        self, residual: Callable[[Array], Array], guess: Array, names: tuple[str, ...]
-    ) -> Array:
+    def _equilibrium(
+        self, equations: Callable[[Array], Array], guess: Array, n: int, names: tuple[str, ...]
+    ) -> tuple[Array, Jacobian]:
+        """The point, and the equations' Jacobian there."""
+        free, lower, upper = self._freedom(guess, names)
+        start = np.clip(guess, lower, upper)
+        slopes = jacobian(equations, start)
+        at_rest = self._time.edge * np.eye(*slopes.values.shape)
+        at_rest[n:] = 0
+        point, errors, sizes = find_rest(equations, at_rest, n, slopes, start, free, lower, upper)
+        if (errors > FAILED * sizes).any():
+            worst = int((errors / sizes).argmax())
+            pinned = [names[i] for i in np.flatnonzero((point == lower) | (point == upper))]
+            raise InputError(
+                f"the trim failed: equation {worst} is still off by {errors[worst]:.3g}"
+                + (f", with {' and '.join(pinned)} at a limit" if pinned else "")
+                + ". Improve the guess for x and u, free more of them, or narrow the parameters"
+            )
+        return point, slopes if point is start else jacobian(equations, point)
+
+    def _freedom(self, guess: Array, names: tuple[str, ...]) -> tuple[Array, Array, Array]:
+        """Which variables may move, and their lower and upper limits."""
         free = np.ones(len(guess), dtype=bool)
         lower, upper = np.full(len(guess), -np.inf), np.full(len(guess), np.inf)
         for name in self._fixed:
@@ -150,45 +181,21 @@ class Linearizer:
             if not low < high or not (free[i] or low <= guess[i] <= high):
                 raise InputError(f"the limits ({low}, {high}) leave no value for {name}")
             lower[i], upper[i] = low, high
-        point = np.clip(guess, lower, upper)
-        typical = np.maximum(np.abs(point), 1)
-        # An equation's error is measured against the size of its own terms.
-        scales = np.abs(_jacobian(residual, point)) @ typical
-        scales[scales == 0] = 1
-
-        def scaled(unknowns: Array) -> Array:
-            point[free] = unknowns
-            return np.asarray(residual(point) / scales)
-
-        if np.abs(scaled(point[free])).max() > 1e-14 and free.any():
-            result = scipy.optimize.least_squares(
-                scaled,
-                point[free],
-                bounds=(lower[free], upper[free]),
-                method="dogbox",
-                x_scale=typical[free],
-                ftol=1e-15,
-                xtol=1e-13,
-                gtol=1e-15,
-                max_nfev=200,
-            )
-            point[free] = result.x
-        errors = np.abs(residual(point))
-        if (errors / scales).max() > 1e-9:
-            worst = int((errors / scales).argmax())
-            pinned = [names[i] for i in np.flatnonzero((point == lower) | (point == upper))]
-            raise InputError(
-                f"the trim failed: equation {worst} is still off by {errors[worst]:.3g}"
-                + (f", with {' and '.join(pinned)} at a limit" if pinned else "")
-                + ". Improve the guess for x and u, free more of them, or narrow the parameters"
-            )
-        return point
+        return free, lower, upper
 
 
-def _jacobian(function: Callable[[Array], Array], point: Array) -> Array:
-    """Central differences, which keep about ten digits where forward ones keep six."""
-    steps = np.diag(2.0 ** np.round(np.log2(_STEP * np.maximum(np.abs(point), 1))))
-    columns = [
-        (function(point + step) - function(point - step)) / (2 * step.sum()) for step in steps
-    ]
-    return np.column_stack(columns)
+def _as_function(dynamics: Any) -> Callable[..., Any]:
+    """dynamics(x, u, **values), for use on one thread."""
+    if not hasattr(dynamics, "updfcn"):
+        return dynamics
+    # An interconnection writes the parameters into its parts, and its updfcn ignores any copy.
+    is_shared = hasattr(dynamics, "syslist") and not hasattr(dynamics, "A")
+    update = _with_own_parts(dynamics).dynamics if is_shared else dynamics.updfcn
+    return lambda x, u, /, **values: update(0, x, u, {**dynamics.params, **values})
+
+
+def _with_own_parts(system: Any) -> Any:
+    system = copy.copy(system)
+    if hasattr(system, "syslist"):
+        system.syslist = [_with_own_parts(part) for part in system.syslist]
+    return system

@@ -1,0 +1,155 @@
+"""Jacobians by differences, with an error for each entry, whatever the variables' units.
+
+A first step, small beside the variable, settles most entries. For the others the steps are tried
+from tiny to large, and each entry takes the first at which its error stops falling: below that step
+rounding rules, and above it the function's curvature.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pcrobust._checks import Array
+from pcrobust.linalg.stacks import EPS
+
+_FIRST_STEP = 2.0**-14
+_BITS = 6
+"""From one step to the next. Fewer gain digits, and cost calls."""
+_FINE, _FAR = -6, 7
+"""The rungs that check the first step of a variable at zero: about 1e-15 and 1e8."""
+_INNER = (math.sqrt(5) - 1) / 2
+"""The second pair of points is this much nearer. No rounding grid fits both."""
+_SETTLED, _EXACT = 1e-7, 1000 * EPS
+_NEARLY_ZERO = 2.0**-20
+"""A smaller value may be a rounded zero, which tells no scale, so more steps are tried for it."""
+
+
+class Jacobian(NamedTuple):
+    """Derivatives, how far each may be off, and the step behind each.
+
+    At a kink the error spans the slopes on both sides.
+    """
+
+    values: Array
+    errors: Array
+    steps: Array
+
+
+def jacobian(function: Callable[[Array], Array], point: Array) -> Jacobian:
+    """The derivatives of a vector function. It may fail away from the point."""
+    centre = function(point)
+    columns = [_Column(function, point, centre, j) for j in range(len(point))]
+    first = np.nan_to_num(np.column_stack([column.rung(0)[0] for column in columns]))
+    rounding = 100 * EPS * (np.abs(first) @ np.abs(point) + np.abs(centre))
+    return Jacobian(*np.stack([column.settled(rounding) for column in columns], axis=-1))
+
+
+class _Column:
+    """Differences in one variable. Rung k has the first step times 2 to the power `_BITS` · k."""
+
+    def __init__(
+        self, function: Callable[[Array], Array], point: Array, centre: Array, index: int
+    ) -> None:
+        self._function, self._point, self._centre, self._index = function, point, centre, index
+        self._value = abs(float(point[index]))
+        self._first = max(_FIRST_STEP * (self._value or 1.0), 2.0**-1000)
+        self._lowest = -4 if self._value else -11
+        self._highest = max(8, math.ceil(8 - math.log2(self._value or 1.0) / _BITS))
+        self._failure: Exception | None = None
+        self.rung, self._change = functools.cache(self._rung), functools.cache(self._evaluate)
+
+    def _step(self, k: int) -> float:
+        return math.ldexp(self._first, _BITS * k)
+
+    def _evaluate(self, offset: float) -> Array:
+        point = self._point.copy()
+        point[self._index] += offset
+        try:
+            with np.errstate(all="ignore"):
+                return np.asarray(self._function(point) - self._centre)
+        except Exception as error:
+            self._failure = self._failure or error
+            return np.full(len(self._centre), np.nan)
+
+    def _representable(self, offset: float) -> float:
+        return (self._value + offset) - self._value
+
+    @np.errstate(all="ignore")
+    def _rung(self, k: int) -> Array:
+        """Slopes and their errors, from two pairs of points. Both are extrapolated to step zero."""
+        steps = np.array([[self._representable(self._step(k) * c)] for c in (1, _INNER)])
+        above, below = (
+            np.array([self._change(h) for h in side]) for side in (steps[:, 0], -steps[:, 0])
+        )
+        (outer, inner), bends = (above - below) / (2 * steps), (above + below) / (2 * steps)
+        slopes = inner + (inner - outer) * _INNER**2 / (1 - _INNER**2)
+        drift = 4 * np.abs(outer - inner) + 4 * EPS * np.abs(slopes)
+        kink = 2 * np.abs(bends[1] - _INNER * bends[0]) / (1 - _INNER)
+        # A slope that shrinks with the step, as that of x|x| does, is zero.
+        is_zero = np.abs(slopes) <= drift
+        errors = drift + kink + np.abs(slopes) * is_zero
+        return np.array([np.where(is_zero, 0, slopes), np.where(errors < np.inf, errors, np.inf)])
+
+    def settled(self, rounding: Array) -> Array:
+        """Rows of slopes, errors and steps. `rounding` is what each equation's terms explain."""
+        slopes, errors = self.rung(0)
+        result = np.array([slopes, errors, np.full(len(slopes), self._first)])
+        is_rounding = errors * self._first <= rounding
+        is_open = ~(errors <= _SETTLED * np.abs(slopes)) & ~(is_rounding & (slopes == 0))
+        if self._value == 0:
+            # The first step was a guess. It may pass over a narrow feature, or be lost in a sum.
+            fine, far = self.rung(_FINE), self._step(_FAR)
+            gap = np.abs(fine[0] - slopes) - errors
+            is_rounding &= gap <= rounding / self._step(_FINE)
+            is_straight = errors <= _EXACT * np.abs(slopes)
+            bends = ~(np.abs(self._change(far) / far - slopes) <= _SETTLED * np.abs(slopes))
+            is_open |= ~(gap <= rounding / self._step(_FINE)) | (is_straight & bends)
+            is_finer = (gap <= 0) & (fine[1] < errors) & (fine[0] != 0)
+            result[:2, is_finer], result[2, is_finer] = fine[:, is_finer], self._step(_FINE)
+        elif self._value < _NEARLY_ZERO:
+            is_open[:] = True
+        for row in np.flatnonzero(is_open):
+            k = self._best_rung(row, start := 0 if is_rounding[row] else self._lowest)
+            result[:, row] = *self.rung(k)[:, row], self._step(k)
+            # The least of several errors is too low by luck. The rung below shows the rounding too.
+            if k > start and (below := self.rung(k - 1)[1, row]) < math.inf:
+                result[1, row] = max(result[1, row], below / 2**_BITS)
+        if self._failure and not np.isfinite(result).all():
+            raise self._failure
+        return result
+
+    def _best_rung(self, row: int, k: int) -> int:
+        def error(k: int) -> float:
+            return float(self.rung(k)[1, row]) if k <= self._highest else math.inf
+
+        if error(k) < math.inf and abs(4**_BITS * error(k + 2) - error(k)) < 1e-6 * error(k):
+            return k  # The function jumps at the point itself.
+        while True:
+            # One rung alone can be lucky, so look past the next.
+            while ahead := next((j for j in (1, 2) if error(k + j) < error(k) / 2), 0):
+                k += ahead
+            if (beyond := self._past_rounding(row, k)) is None:
+                return k
+            k = beyond
+
+    def _past_rounding(self, row: int, k: int) -> int | None:
+        """The next rung that disagrees with rung k, if that is because k's step is lost in a sum.
+
+        Rounding makes a staircase, whose treads all have the same false slope. Past a true bend,
+        such as the end of a dead zone, the slope is another.
+        """
+        slope, error = self.rung(k)[:, row]
+        if not error <= _EXACT * abs(slope):
+            return None
+        for j in range(k + 1, self._highest + 1):
+            if (gap := abs(self.rung(j)[0, row] - slope)) > _SETTLED * abs(slope):
+                far, near = self._representable(self._step(j)), self._step(j - 3)
+                if not (near := self._representable(far + near) - far):
+                    return None
+                changes = [self._change(s * (far + near)) - self._change(s * far) for s in (1, -1)]
+                is_tread = np.abs(np.array(changes)[:, row] / [near, -near] - slope) < gap / 100
+                return j if is_tread.all() else None
+        return None

@@ -13,7 +13,7 @@ from pcrobust._display import Readable, matrix_table
 from pcrobust.errors import InputError
 from pcrobust.io import designs
 from pcrobust.io.files import require_writable
-from pcrobust.stability.certificate import scope
+from pcrobust.models.plant import family_of
 from pcrobust.synthesis.cost import Estimate, cost_of, expectation, member_floors
 
 
@@ -129,7 +129,7 @@ class Design(designs.Record, Readable):
             cost = f"{self.cost:.6g} (estimated error {self.cost_error:.0e})"
             saving = 1 - self.lower_bound / self.cost if self.cost else 0
             floor += f" (knowing the parameters could save at most {saving:.1%})"
-        unchecked = "\n  ".join(["not checked", *scope(self.plant, self.plant.coverage)])
+        unchecked = "\n  ".join(["not checked", *family_of(self.plant).scope()])
         verdict = str(self.certificate or unchecked).replace("\n", "\n" + " " * 13)
         return (
             f"Gain K for u = Kx ({self.method}{order})\n"

@@ -3,15 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from pcrobust import _checks
-from pcrobust._checks import Array, frozen
-from pcrobust.errors import InputError
-from pcrobust.io.plants import decode_exponents
+from pcrobust._checks import Array
+from pcrobust.io.proofs import decode_proof, encode_proof
 from pcrobust.models.plant import Plant
 from pcrobust.stability.certificate import Certificate
-from pcrobust.stability.prover import Piece, Proof
 
 
 def summary(certificate: Certificate) -> dict[str, Any]:
@@ -29,10 +25,7 @@ def summary(certificate: Certificate) -> dict[str, Any]:
 
 
 def encode_certificate(certificate: Certificate) -> dict[str, Any]:
-    proof = certificate.proof and {
-        "coordinates": certificate.proof.coordinates.tolist(),
-        "pieces": [{k: v.tolist() for k, v in vars(p).items()} for p in certificate.proof.pieces],
-    }
+    proof = certificate.proof and encode_proof(certificate.proof)
     return {**summary(certificate), "proof": proof}
 
 
@@ -48,26 +41,8 @@ def decode_certificate(
         pole = complex(*_checks.vector(data["pole"], "pole", 2))
         return replace(certificate, counterexample=point, pole=pole)
     if verdict == "stable":
-        n = len(plant.states)
-        coordinates = frozen(_checks.matrix(data["proof"]["coordinates"], "coordinates", n, n))
-        pieces = tuple(_piece(piece, len(plant.parameters), n) for piece in data["proof"]["pieces"])
-        certificate = replace(certificate, proof=Proof(coordinates, pieces))
+        certificate = replace(certificate, proof=decode_proof(data["proof"]))
         if not certificate.verify():
             reason = "the saved proof does not hold for the saved plant and gain"
             return Certificate(plant, K, "unknown", decay, reason=reason)
     return certificate
-
-
-def _piece(data: dict[str, Any], dimension: int, n: int) -> Piece:
-    centre, radius, degrees = (
-        _checks.vector(data[k], k, dimension) for k in ("centre", "radius", "degrees")
-    )
-    exponents, P = (
-        decode_exponents(data["exponents"], dimension),
-        _checks.real_array(data["P"], "P"),
-    )
-    if P.shape != (len(exponents), n, n):
-        raise InputError(f"P must have shape {(len(exponents), n, n)}; found shape {P.shape}")
-    if (degrees < 0).any() or np.prod(degrees + 1) > 2**17:
-        raise InputError(f"a piece's degrees are out of range; found {degrees}")
-    return Piece(*map(frozen, (centre, radius, exponents, P, degrees.astype(int))))

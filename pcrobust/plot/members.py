@@ -86,7 +86,7 @@ def regions(
         tolerance = 1e-3 if len(names) == 1 else 5e-3
         bounds = stability_probability(plant, K, tolerance=tolerance, time_limit=time_limit)
     [ax] = stacked_axes(ax, 1)
-    lower, upper, stable = bounds._regions
+    lower, upper, stable = bounds.regions
     if len(names) == 1:
         lower, upper = np.insert(lower, 1, 0, axis=1), np.insert(upper, 1, 1, axis=1)
     corners = np.where([[0, 0], [1, 0], [1, 1], [0, 1]], upper[:, None], lower[:, None])

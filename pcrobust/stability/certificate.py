@@ -1,9 +1,8 @@
 """`certify`, and what it returns."""
 
 import time
-from dataclasses import dataclass
-from fractions import Fraction
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,18 +11,23 @@ from pcrobust._checks import Array
 from pcrobust._display import Readable, point_text, pole_text
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
-from pcrobust.models.plant import Plant, require_plant
-from pcrobust.stability import exact
-from pcrobust.stability.loop import excess
-from pcrobust.stability.prover import Proof
-from pcrobust.stability.search import Finding, Search
+from pcrobust.formulas.enclosure import Grounds
+from pcrobust.models.arguments import Connection, connect
+from pcrobust.models.controller import Controller, Gain
+from pcrobust.models.plant import Plant
+from pcrobust.stability import recheck
+from pcrobust.stability.counterexample import confirmed_pole, excess
+from pcrobust.stability.proof import Proof
+from pcrobust.stability.search import Finding, decide, refute
+from pcrobust.systems.family import Family
 
 TIME_LIMIT = 30
+_SIGN_HINT = "-K is stable there. Check the sign convention: pcrobust uses u = Kx, not -Kx"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate(Readable):
-    """Whether A(Δ) + B(Δ)K is stable for every Δ in the plant's box.
+    """Whether the loop of a plant and K is stable for every Δ in the plant's box.
 
     Attributes
     ----------
@@ -42,7 +46,7 @@ class Certificate(Readable):
     """
 
     plant: Plant
-    K: Array
+    K: Array | Controller
     verdict: str
     decay: float | None = None
     counterexample: dict[str, float] | None = None
@@ -56,22 +60,31 @@ class Certificate(Readable):
         """The probability of the box that the verdict is about: 1 if every law is bounded."""
         return self.plant.coverage
 
+    @cached_property
+    def _closed(self) -> Family:
+        return connect(self.plant, self.K).closed()
+
+    @property
+    def grounds(self) -> Grounds:
+        """What a proof rests on: "exact" or "enclosed" formulas, or a "measured" allowance."""
+        return self._closed.grounds
+
     @property
     def fit_error(self) -> float:
-        """The error of the polynomial that a proof is about; 0 if it is about the plant itself."""
-        return 0.0 if self.plant._source.exact else self.plant.fit_error
+        """The error of the fit behind measured grounds; 0 if a proof is about the formulas."""
+        return self.plant.fit_error if self.grounds == "measured" else 0.0
 
     def verify(self) -> bool:
-        """Whether this is a valid proof of stability, rechecked in exact rational arithmetic."""
+        """Whether this is a valid proof of stability. The enclosures are computed anew, and the
+        inequalities are rechecked in integers."""
         if self.verdict != "stable" or self.proof is None:
             return False
-        time_base = self.plant._time
-        form = time_base.form(Fraction(time_base.bound(self.decay)))
-        return exact.verify(self.plant._source.rational, self.K, form, self.proof)
+        return recheck.verify(self._closed, self._closed.time.bound(self.decay), self.proof)
 
     def lyapunov(self, /, **values: float) -> Array:
-        """The proof's Lyapunov matrix at one point, in the plant's own coordinates."""
-        z = self.plant._box.standard(self.plant._box.point(values))
+        """The proof's Lyapunov matrix at one point, in the loop's own coordinates."""
+        box = self._closed.box
+        z = box.standard(box.point(values))
         if self.proof:
             for piece in self.proof.pieces:
                 if (np.abs(z - piece.centre) <= piece.radius + 1e-12).all():
@@ -80,15 +93,16 @@ class Certificate(Readable):
         raise InputError(f"this certificate holds no proof at {point_text(values)}")
 
     def __str__(self) -> str:
-        measure = self.plant._time.measure
-        bound = self.plant._time.bound(self.decay)
+        time_base = self._closed.time
+        measure, bound = time_base.measure, time_base.bound(self.decay)
         goal = "" if self.decay is None else f" ({measure} below {bound:g})"
         if self.proof:
             count = len(self.proof.pieces)
             boxes = "1 box" if count == 1 else f"{count:,} boxes"
-            lines = [f"stable{goal}: proved for {_ranges(self.plant)}, on {boxes}"]
+            proved = "proved on measured grounds" if self.grounds == "measured" else "proved"
+            lines = [f"stable{goal}: {proved} for {_ranges(self.plant)}, on {boxes}"]
         elif self.counterexample is not None and self.pole is not None:
-            growth = float(self.plant._time.growth(np.array(self.pole)))
+            growth = float(time_base.growth(np.array(self.pole)))
             lines = [
                 f"unstable{goal} at {point_text(self.counterexample)}",
                 f"pole {pole_text(self.pole)}, {measure} {growth:.10g}",
@@ -96,19 +110,7 @@ class Certificate(Readable):
         else:
             lines = [f"unknown{goal}: {100 * self.proved:.6g}% of the probability is proved"]
         lines += [self.reason] if self.reason else []
-        return "\n  ".join(lines + scope(self.plant, self.coverage))
-
-
-def scope(plant: Plant, coverage: float) -> list[str]:
-    """What a result leaves out, in words."""
-    lines = []
-    if not plant._source.exact:
-        lines.append(
-            f"proofs are about the plant's polynomial fit (fit error {plant.fit_error:.2g})"
-        )
-    if coverage < 1:
-        lines.append(f"a law is unbounded: coverage is {coverage:.12g} of the probability")
-    return lines
+        return "\n  ".join(lines + self._closed.scope())
 
 
 def _ranges(plant: Plant) -> str:
@@ -119,14 +121,18 @@ def _ranges(plant: Plant) -> str:
 
 
 def certify(
-    plant: Plant, K: Any = None, *, time_limit: float = TIME_LIMIT, decay: float | None = None
+    plant: Plant,
+    K: Gain | None = None,
+    *,
+    time_limit: float = TIME_LIMIT,
+    decay: float | None = None,
 ) -> Certificate:
     """Prove the loop stable for every parameter value, or find a value at which it is not.
 
     Parameters
     ----------
     K
-        The gain of u = Kx. None is the open loop.
+        The gain of u = Kx, or a `Controller`. None is the open loop.
     time_limit
         Seconds after which the verdict is "unknown".
     decay
@@ -140,37 +146,49 @@ def certify(
     >>> certify(plant, K=-0.5)
     stable: proved for every z in [-1, 1], on 1 box
     """
-    K = require_plant(plant)._gain(K)
     return examine(plant, K, decay, _checks.seconds(time_limit, "time_limit"))[0]
 
 
 def examine(
-    plant: Plant, K: Array, decay: float | None, seconds: float, prove: bool = True
+    plant: Plant, K: Gain | None, decay: float | None, seconds: float, prove: bool = True
 ) -> tuple[Certificate, Finding]:
     """The certificate and the finding behind it. Without `prove`, only try to refute."""
-    deadline, box = time.monotonic() + seconds, plant._box
-    search = Search(plant._source, K, plant._time, plant._time.bound(decay))
-    whole = np.zeros(len(box)), np.ones(len(box))
-    finding = (
-        search.decide(*whole, deadline, box.mass) if prove else search.refute(*whole, deadline)
-    )
-    counterexample, pole, reason = None, None, finding.reason
-    if finding.point is not None and finding.verdict == "unstable":
-        counterexample, pole = box.named(finding.point), search.pole(finding.point)
-        flipped = plant._closed_loop(-K, finding.point[None])
-        if K.any() and excess(plant._time, search.loop.bound, flipped)[0] < 0:
-            reason = "−K is stable there. Check the sign convention: pcrobust uses u = Kx, not −Kx"
-    elif finding.point is not None:
-        reason += f", at {point_text(box.named(finding.point))}. Fit it with a higher degree"
+    deadline, closed = time.monotonic() + seconds, connect(plant, K).closed()
+    finding = (decide if prove else refute)(closed, closed.time.bound(decay), deadline)
+    return certificate_of(plant, K, decay, finding), finding
+
+
+def certificate_of(
+    plant: Plant, K: Gain | None, decay: float | None, finding: Finding
+) -> Certificate:
+    """The certificate for a finding on the closed loop. A counterexample must be confirmed."""
+    connection = connect(plant, K)
+    bound = connection.plant.time.bound(decay)
     certificate = Certificate(
         plant,
-        _checks.frozen(K),
+        connection.given,
         finding.verdict,
-        None if decay is None else search.loop.bound,
-        counterexample,
-        pole,
-        finding.proof,
-        finding.proved * plant.coverage,
-        reason,
+        None if decay is None else bound,
+        proof=finding.proof,
+        proved=finding.proved * plant.coverage,
+        reason=finding.reason,
     )
-    return certificate, finding
+    if finding.verdict != "unstable" or finding.point is None:
+        return certificate
+    point = connection.plant.box.named(finding.point)
+    pole = finding.pole
+    pole = confirmed_pole(connection.closed(), bound, finding.point) if pole is None else pole
+    if pole is None:
+        reason = f"the loop seems unstable at {point_text(point)}, but that could not be confirmed"
+        return replace(certificate, verdict="unknown", reason=reason)
+    reason = _SIGN_HINT if _is_stable_if_negated(connection, bound, finding.point) else ""
+    return replace(certificate, counterexample=point, pole=pole, reason=reason)
+
+
+def _is_stable_if_negated(connection: Connection, bound: float, x: Array) -> bool:
+    """Whether the member at x, and any sample there, is stable under the opposite input."""
+    signs = np.where(np.arange(len(connection.gain)) < len(connection.plant.inputs), -1.0, 1.0)
+    closed = replace(connection, gain=signs[:, None] * connection.gain).closed()
+    known, members = closed.observed()
+    A = np.concatenate([closed.at(x[None]).A, members.A[(known == x).all(axis=1)]])
+    return bool(connection.gain[signs < 0].any() and (excess(closed.time, bound, A) < 0).all())

@@ -1,7 +1,7 @@
 """The floating-point test of Lyapunov matrices on boxes. It leaves room for its own rounding.
 
 It evaluates the conditions that `exact` checks, for many boxes at once. Polynomials are in each
-box's own coordinates w in [−1, 1]ᵈ, with coefficients shaped (terms, boxes, n, n).
+box's own coordinates w in [−1, 1]ᵈ, with coefficients shaped (terms, boxes, ·, ·).
 """
 
 from typing import NamedTuple
@@ -12,48 +12,204 @@ from pcrobust._checks import Array
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.chaos.quadrature import corners
 from pcrobust.linalg.stacks import chunks, finite, symmetric_part, unit_diagonal, whitener
-from pcrobust.stability.loop import Loop
+from pcrobust.stability.atlas import Local
+from pcrobust.stability.supply import Supply
+from pcrobust.systems.timebase import TimeBase
 
 _UNDERFLOW = 1e-300
+_SPARE = 1.02
+"""The room for a radius is widened so much, since the recheck rounds its multipliers up."""
+_SLACK = 1e-3
+"""The least decrease on a box, as a share of the centre's. Less would need more bits to recheck."""
+
+
+class Dissipation(NamedTuple):
+    """M = d²(Θ₁₁ + Θ₁₂G + GᵀΘ₁₂ᵀ − GᵀΘ₂₂G) at E = 0, and what E and rounding can take from it."""
+
+    M: Polynomial
+    room: Array
+    """A matrix above the effect of E."""
+    error: Array
+    """A bound on the rounding error of each entry."""
+    sensitivity: Array
+    """About the share of M that a unit in each entry of the radius takes."""
 
 
 class Outcome(NamedTuple):
-    """For each box: whether the decrease is definite, by which Bernstein degrees, and how much
-    each parameter stands in the way."""
+    """For each box: whether the decrease is definite, by which Bernstein degrees, how much each
+    parameter stands in the way, and the share of the decrease that the radius takes."""
 
     definite: Array
     degrees: Array
     obstacles: Array
+    shares: Array
 
 
 @np.errstate(all="ignore")
-def decreases(loop: Loop, centres: Array, radii: Array, bounds: Array, P: Polynomial) -> Outcome:
-    """Test that the decrease of P, against each box's own bound, is positive definite on it."""
-    M, error = _decrease(loop, centres, radii, bounds, P)
+def decrease(
+    time: TimeBase, local: Local, bounds: Array, P: Polynomial, supply: Supply | None
+) -> Dissipation:
+    """The decrease of P against each box's own bound, less the supply.
+
+    A cost's two conditions are the blocks of one diagonal.
+    """
+    a, b, c = time.form(bounds[:, None, None])
+    n, (rows, columns) = P.coefficients.shape[-1], local.R.shape[1:]
+    state, ports, everything = slice(n), slice(n, None), slice(None)
+
+    def placed(
+        factor: Array | int, shape: tuple[int, int], corner: Array | None
+    ) -> Polynomial | None:
+        if corner is None and not np.any(factor):
+            return None
+        used = slice(None if np.any(factor) else 1)
+        stack = np.zeros((len(P.exponents[used]), len(local), *shape))
+        stack[..., :n, :n] = factor * P.coefficients[used]
+        stack[0, :, n:, n:] = 0 if corner is None else corner
+        return Polynomial(P.exponents[used], stack)
+
+    if supply is None:
+        return dissipation(local, *(placed(factor, (n, n), None) for factor in (a, b, -c)))
+    Theta22 = placed(-c, (rows, rows), supply.weight)
+    if supply.noise is None:
+        Theta11 = placed(a, (columns, columns), supply.level * np.eye(columns - n))
+        return dissipation(local, Theta11, placed(b, (columns, rows), None), Theta22)
+    first = dissipation(
+        local.block(everything, state), placed(a, (n, n), None), placed(b, (n, rows), None), Theta22
+    )
+    X, stored = supply.noise, placed(1, (rows, rows), supply.weight)
+    second = dissipation(local.block(everything, ports), None, None, stored, X)
+    limit = local.d.product(local.d, np.multiply).map(lambda x: supply.level * x)
+    slack = limit + second.M.map(lambda x: _trace(X, x))
+    error = _trace(np.abs(X), second.error) + local.rounding * abs(supply.level) * local.d_far**2
+    shares = first.sensitivity, second.sensitivity / np.abs(slack.coefficients[0])
+    return Dissipation(
+        first.M.map(lambda x: _joined(x, 0)) + slack.map(lambda x: _joined(0 * first.room, x)),
+        _joined(first.room, _trace(X, second.room)),
+        _joined(first.error, error),
+        np.concatenate(shares, axis=2),
+    )
+
+
+def _trace(X: Array, M: Array) -> Array:
+    return np.asarray(np.einsum("ij,...ji->...", X, M)[..., None, None])
+
+
+def _joined(block: Array, number: Array | int) -> Array:
+    n = block.shape[-1]
+    joined = np.zeros((*np.broadcast_shapes(block.shape, np.shape(number))[:-2], n + 1, n + 1))
+    joined[..., :n, :n], joined[..., n:, n:] = block, number
+    return joined
+
+
+@np.errstate(all="ignore")
+def dissipation(
+    local: Local,
+    Theta11: Polynomial | None,
+    Theta12: Polynomial | None,
+    Theta22: Polynomial | None,
+    spread: Array | None = None,
+) -> Dissipation:
+    """The form of `exact.dissipates`, where None is zero. The room is least for vectors of
+    covariance `spread`, which is the inverse of M by default."""
+    N, d, N_far, d_far = local.N, local.d, local.N_far, local.d_far
+    has_radius = local.R.any()
+    R = local.R if local.left is None else np.abs(local.left) @ local.R @ np.abs(local.right)
+    N_near, d_near = _size(N) + local.rounding * N_far + R, _size(d) + local.rounding * d_far
+    parts, slopes, errors = [], [], []
+    if Theta11 is not None:
+        parts.append(d.product(d, np.multiply).product(Theta11, np.multiply))
+        errors.append(d_far * d_near * _size(Theta11))
+    if Theta12 is not None:
+        parts.append(d.map(lambda x: 2 * x).product(Theta12.product(N, np.matmul), np.multiply))
+        errors.append(_size(Theta12) @ (d_far * N_near + d_near * N_far))
+        slopes += [d.product(Theta12.map(lambda x: x.mT), np.multiply)] if has_radius else []
+    if Theta22 is not None:
+        slopes.append(Theta22.map(np.negative).product(N, np.matmul))
+        parts.append(N.map(lambda x: x.mT).product(slopes[-1], np.matmul))
+        errors.append((N_far + R).mT @ _size(Theta22) @ N_near)
+    M, error = sum(parts[1:], parts[0]).map(symmetric_part), sum(errors[1:], errors[0])
+    sizes = [N_far, d_far, *(_size(x) for x in (Theta11, Theta12, Theta22) if x is not None)]
+    largest = 1 + sum(size.max(axis=(1, 2), keepdims=True) for size in sizes)
+    error = local.rounding * (error + error.mT) + _UNDERFLOW * largest**2
+    if spread is None:
+        W = whitener(M.coefficients[0])
+        spread = W @ W.mT
+    H = sum(slopes[1:], slopes[0]) if has_radius else None
+    if H is None:
+        return Dissipation(M, np.zeros(error.shape), error, np.zeros(R.shape))
+    room, sensitivity = _room(local, H, Theta22, np.broadcast_to(spread, error.shape))
+    return Dissipation(M, room, error + local.rounding * np.abs(room), sensitivity)
+
+
+def _room(local: Local, H: Polynomial, Theta: Polynomial | None, Y: Array) -> tuple[Array, Array]:
+    """The bound of `exact._room`, and its sensitivity to the radius."""
+    terms, R, left, right = H.coefficients, local.R, local.left, local.right
+    curvature = None if Theta is None else Theta.coefficients
+    own, own_Y = terms, Y
+    if left is not None and right is not None:
+        terms, own_Y = left.T @ terms, right @ Y @ right.T
+        own = terms @ np.linalg.inv(right)
+        curvature = None if curvature is None else left.T @ curvature @ left
+    spreads = np.abs(np.einsum("kii->ki", own_Y))
+    g = np.sqrt(np.maximum(spreads, 1e-60 * spreads.max(axis=1, keepdims=True)))[:, :, None]
+    reach = R @ g
+    second = 0 * reach if curvature is None else np.abs(curvature).sum(axis=0) @ reach
+    squares = (np.abs(((X @ Y) * X).sum(axis=2)) for X in (terms[0], terms[1:].sum(axis=0)))
+    h = np.sqrt(sum(squares))[:, :, None] + second + _UNDERFLOW
+    root = np.sqrt(np.minimum(reach / h, 1 / _UNDERFLOW))
+    s = np.sqrt(((root * own) ** 2 * spreads[:, None]).sum(axis=(2, 3), keepdims=True))
+    s = s / (s.max(axis=0) + _UNDERFLOW) + 2.0**-20
+    X = root * terms * np.sqrt(s.sum(axis=0) / s)
+    diagonal = R.mT @ (h + second) / g * np.eye(g.shape[1])
+    room = (X.mT @ X).sum(axis=0) + (diagonal if right is None else right.T @ diagonal @ right)
+    return _SPARE * room, 2 * h * g.mT
+
+
+def _size(M: Polynomial) -> Array:
+    return np.asarray(np.abs(M.coefficients).sum(axis=0))
+
+
+@np.errstate(all="ignore")
+def radius_shares(found: Dissipation) -> Array:
+    """The largest share of the decrease at each centre that the room for the radius takes."""
+    W = whitener(found.M.coefficients[0])
+    room = W.mT @ found.room @ W
+    good = finite(room) & finite(found.M.coefficients[0])
+    return np.where(good, -_least(np.where(good[:, None, None], -room, 0.0)), np.inf)
+
+
+@np.errstate(all="ignore")
+def judge(found: Dissipation) -> Outcome:
+    """Test that M, less its room and its errors, is positive definite on each box."""
+    shares = radius_shares(found) if found.room.any() else np.zeros(len(found.room))
+    M, error = found.M, found.error
+    M = M + Polynomial(M.exponents[:1], -found.room[None] * (shares < 1)[:, None, None])
     usable = finite(M.coefficients).all(axis=0) & finite(error)
     # In these coordinates the constant term is the identity, so all sizes are relative to it.
     W = whitener(np.where(usable[:, None, None], M.coefficients[0], np.nan))
     M = M.map(lambda c: np.where(usable[:, None, None], W.mT @ c @ W, 0.0))
     masses = np.sqrt(np.einsum("tkij,tkij->tk", M.coefficients, M.coefficients))
     masses[0] = 0
-    total = masses.sum(axis=0)
+    total, dimension, n = masses.sum(axis=0), M.exponents.shape[1], error.shape[-1]
     error = (np.abs(W.mT) @ error @ np.abs(W)).sum(axis=2).max(axis=1)
-    room = (4 * error + 1e-9) * (1 + total)
+    room = (4 * error + 1e-9) * (1 + total) + _SLACK
     usable &= room < 1
-    M = M.map(lambda c: np.where(usable[:, None, None], c, 0.0))
+    M = M.map(lambda c: np.where((usable & (shares < 1))[:, None, None], c, 0.0))
 
-    definite = usable & (_least(M.coefficients[0]) - total > room)
-    degrees = np.zeros(centres.shape, dtype=int)
+    definite = _least(M.coefficients[0]) - total > room
+    degrees = np.zeros((len(room), dimension), dtype=int)
     open_ = np.flatnonzero(usable & ~definite)
-    slack = _least(_select(M, open_)(corners(loop.dimension, 8))).min(axis=0) - room[open_]
+    slack = _least(_select(M, open_)(corners(dimension, 8))).min(axis=0) - room[open_]
     open_, slack = open_[slack > 0], slack[slack > 0]
     if len(open_):
-        head = _head_degrees(M.exponents, (masses[:, open_] / slack).mean(axis=1), loop.n)
+        head = _head_degrees(M.exponents, (masses[:, open_] / slack).mean(axis=1), n)
         degrees[open_] = head
-        for part in chunks(len(open_), np.prod(head + 1) * loop.n**2):
+        for part in chunks(len(open_), np.prod(head + 1) * n**2):
             boxes = open_[part]
             definite[boxes] = _lower_bound(_select(M, boxes), head) > room[boxes]
-    return Outcome(definite, degrees, np.nan_to_num(masses.T @ M.exponents) * usable[:, None])
+    obstacles = np.nan_to_num(masses.T @ M.exponents) * usable[:, None]
+    return Outcome(definite, degrees, obstacles, shares)
 
 
 def inertia(P: Array) -> Array:
@@ -61,30 +217,6 @@ def inertia(P: Array) -> Array:
     good = finite(P)
     least = _least(unit_diagonal(np.where(good[:, None, None], P, 0.0))[0])
     return np.asarray(np.sign(least) * (np.abs(least) > 1e-14 * P.shape[-1] ** 2))
-
-
-def _decrease(
-    loop: Loop, centres: Array, radii: Array, bounds: Array, P: Polynomial
-) -> tuple[Polynomial, Array]:
-    """M = a·d²P + b·d(NᵀP + PN) + c·NᵀPN, and a bound on the rounding error in its entries."""
-    a, b, c = loop.time.form(bounds[:, None, None])
-    N = loop.numerator.on_boxes(centres, radii)
-    d = loop.denominator.on_boxes(centres, radii).map(lambda x: x[:, :, None, None])
-    PN = P.product(N, np.matmul)
-    M = d.product(d, np.multiply).product(P, np.multiply).map(lambda x: a * x)
-    if b:
-        M += d.product(PN, np.multiply).map(lambda x: 2 * b * x)
-    if c:
-        M += N.map(lambda x: c * x.mT).product(PN, np.matmul)
-
-    reach = np.abs(centres) + radii
-    N_far, d_far = loop.magnitude(reach), loop.denominator.map(np.abs)(reach)[:, None, None]
-    N_near, d_near, size = (np.abs(part.coefficients).sum(axis=0) for part in (N, d, P))
-    N_near, d_near = N_near + loop.rounding * N_far, d_near + loop.rounding * d_far
-    error = np.abs(a) * d_far * d_near * size + abs(c) * N_far.mT @ size @ N_near
-    error += abs(b) * size @ (d_far * N_near + d_near * N_far)
-    largest = (1 + N_far + d_far + size).max(axis=(1, 2), keepdims=True)
-    return M.map(symmetric_part), loop.rounding * (error + error.mT) + _UNDERFLOW * largest**2
 
 
 def _select(M: Polynomial, boxes: Array) -> Polynomial:

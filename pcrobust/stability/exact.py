@@ -1,183 +1,254 @@
-"""The check of a stability proof, in exact arithmetic. It shares no code with the search.
+"""The check of a proof by Lyapunov matrices, in integers. It shares no code with the search.
 
-The loop is N(z)/d(z) on the box [−1, 1]ᵈ. A proof is a matrix U and a list of pieces: smaller
-boxes, each with a polynomial P. With V = UᵀPU, it is valid if the pieces cover the box and on each
+On a piece of the box, the system G = [A B; C D] is (N + E)/d with polynomials N and d, and with
+|E| ≤ R entry by entry. Every claim has one form, for all such G and some polynomials Θ:
 
-    M = a·d²V + b·d(NᵀV + VN) + c·NᵀVN ≻ 0 everywhere,  and  P ≻ 0 at the centre,
+    Θ₁₁ + Θ₁₂G + GᵀΘ₁₂ᵀ − GᵀΘ₂₂G ≻ 0.
 
-where c ≤ 0. Then V ≻ 0 everywhere: where it first became singular, Vx = 0 would give xᵀMx ≤ 0.
-For the same reason d never vanishes, so M/d² is the decrease of the Lyapunov function xᵀVx.
-
-All the numbers that decide are Python integers. Floating point only suggests factors and changes
-of coordinates; a bad suggestion can fail a valid proof, but cannot pass an invalid one.
+Stability takes G = A and (Θ₁₁, Θ₁₂, Θ₂₂) = (aV, bV, −cV), which is the decrease of xᵀVx. For a pole
+λ with eigenvector x it is (a + b(λ + λ̄) + c|λ|²)·x*Vx, so no pole lies on the boundary. The pieces
+are connected, and so are the E, so all have as many poles beyond it as the centre has: none just
+if V ≻ 0 there. Nor can d vanish: where it first did, or V first became singular, the form would
+not be positive. A supply adds level·wᵀw − zᵀWz to the form.
 """
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from flint import fmpz_mat
 
-Terms = dict[tuple[int, ...], Any]
-"""A polynomial: its exponents, and their coefficients as integers or arrays of integers."""
+from pcrobust.stability.definite import (
+    Terms,
+    entries,
+    integers,
+    is_definite,
+    is_definite_on_box,
+    matrix,
+    whitener,
+)
 
-
-def verify(plant: Any, K: Any, form: Sequence[Any], proof: Any) -> bool:
-    """Whether `proof` shows the loop of [A B] = numerator / denominator and u = Kx stable."""
-    top, bottom = plant
-    try:
-        [AB, d], [gain, one] = _integers(top.coefficients, bottom.coefficients), _integers(K, 1)
-        # SᵀMS is definite just if M is, and with S near U⁻¹ it is well conditioned.
-        [U], [S] = _integers(proof.coordinates), _integers(np.linalg.inv(proof.coordinates))
-        closed = U @ (AB[..., : len(U)] * one + AB[..., len(U) :] @ gain) @ S
-        N = _collect(zip(top.exponents, closed, strict=True))
-        denominator = _collect(zip(bottom.exponents, d * one, strict=True))
-        [weights], E = _integers(form), U @ S
-        return _covers(proof.pieces, top.exponents.shape[1]) and all(
-            _holds(N, denominator, E, weights, piece) for piece in proof.pieces
-        )
-    except (ArithmeticError, ValueError, IndexError, np.linalg.LinAlgError):
-        return False
+_BITS = (30, 60, None)
+"""The bits to keep of P, and of an N that has a radius anyway. Fewer are faster; None keeps all."""
 
 
-def _covers(pieces: Sequence[Any], dimension: int) -> bool:
-    """Whether halving [−1, 1]ᵈ again and again ends in boxes that each lie inside a piece."""
-    exact = [zip(map(Fraction, p.centre), map(Fraction, p.radius), strict=True) for p in pieces]
-    boxes = [[(centre - radius, centre + radius) for centre, radius in box] for box in exact]
-    pending = [([(Fraction(-1), Fraction(1))] * dimension, boxes)]
-    while pending:
-        box, inside = pending.pop()
-        if len(inside) == 1 and all(
-            a <= lo and hi <= b for (lo, hi), (a, b) in zip(box, inside[0], strict=True)
-        ):
-            continue
-        for axis, (lo, hi) in enumerate(box):
-            middle = (lo + hi) / 2
-            left = [other for other in inside if other[axis][1] <= middle]
-            right = [other for other in inside if other[axis][0] >= middle < other[axis][1]]
-            if left and right and len(left) + len(right) == len(inside):
-                pending.append(([*box[:axis], (lo, middle), *box[axis + 1 :]], left))
-                pending.append(([*box[:axis], (middle, hi), *box[axis + 1 :]], right))
-                break
-        else:
-            return False
-    return True
+class System(NamedTuple):
+    """G = (N + E)/d on [−1, 1]ᵈ, with |E| ≤ R."""
+
+    N: Terms
+    d: Terms
+    R: Any
+    dimension: int
+
+    @classmethod
+    def of(cls, enclosure: Any, left: Any, right: Any) -> "System":
+        """An enclosure with its rows and columns multiplied by numbers; zero leaves one out."""
+        top, bottom = enclosure.numerator, enclosure.denominator
+        rows, columns = np.flatnonzero(left)[:, None], np.flatnonzero(right)
+        (left, over), (right, under) = integers(left[rows]), integers(right[columns])
+        stack = np.concatenate([top.coefficients, enclosure.radius[None]])[:, rows, columns]
+        (stack, scale), (d, one) = integers(stack), integers(bottom.coefficients)
+        stack = stack * (left * right)
+        N, R = stack[:-1] * one, np.abs(stack[-1]) * np.abs(d).sum()
+        used = (N != 0).any(axis=(1, 2)) | ~top.exponents.any(axis=1)
+        terms = Terms.of(bottom.exponents, d * (scale * over * under))
+        return cls(Terms.of(top.exponents[used], N[used]), terms, R, top.exponents.shape[1])
+
+    def on(self, centre: Iterable[Fraction], radius: Iterable[Fraction]) -> "System":
+        """The same on a box inside [−1, 1]ᵈ, in that box's own coordinates."""
+        N, d, R, dimension = self
+        degrees = np.vstack([N.exponents(dimension), d.exponents(dimension)]).max(axis=0).tolist()
+        for axis, (c, r, degree) in enumerate(zip(centre, radius, degrees, strict=True)):
+            if r < 0 or abs(c) + r > 1:
+                raise ValueError("a piece lies outside its cell")
+            if r < 1 and degree:
+                ends, one = integers([c, r])
+                N, d = (terms.substituted(axis, ends[0], ends[1], one, degree) for terms in (N, d))
+                R = R * one**degree
+        return System(N, d, R, dimension)
+
+    def shortened(self, degree: int | None, bits: int | None) -> "System":
+        """With the terms above a total degree, and the bits beyond `bits`, moved to the radius."""
+        if list(self.d) != [0] or (degree is None and not (bits and self.R.any())):
+            return self
+        exponents, N, d = self.N.exponents(self.dimension), self.N.stack(), abs(self.d[0])
+        kept = exponents.sum(axis=1) <= (math.inf if degree is None else degree)
+        N, R = N[kept] * (self.d[0] // d), self.R + np.abs(N[~kept]).sum(axis=0)
+        if bits:
+            one = 1 << max(bits + d.bit_length() - int(np.abs(N).max()).bit_length(), 0)
+            N, R, d = N * one // d, -(-R * one // d) + (N != 0).sum(axis=0), one
+        return System(Terms.of(exponents[kept], N), Terms({0: d}), R, self.dimension)
 
 
-def _holds(N: Terms, d: Terms, E: Any, form: Any, piece: Any) -> bool:
-    if np.min(piece.exponents, initial=0) < 0:
-        return False
-    for axis, ends in enumerate(zip(piece.centre, piece.radius, strict=True)):
-        degree = max(exponent[axis] for exponent in [*N, *d])
-        N, d = (_substitute(terms, axis, degree, *_integers(*ends, 1)) for terms in (N, d))
-    [coefficients] = _integers(piece.P)
-    P = _collect(zip(piece.exponents, coefficients + coefficients.mT, strict=True))
-    a, b, c = form
-    PN, EPE = _product(P, N, np.matmul), {e: E.T @ X @ E for e, X in P.items()}
-    EPN = {e: E.T @ X for e, X in PN.items() if b}
-    M = _collect(
-        [
-            *_product(_product(d, d, lambda x, y: a * x * y), EPE, lambda x, Y: Y * x).items(),
-            *_product(d, EPN, lambda x, Y: (Y + Y.T) * (b * x)).items(),
-            *_product(N if c else {}, PN, lambda X, Y: (X.T @ Y) * c).items(),
-        ]
-    )
-    centre = (0,) * len(piece.centre)
-    if c > 0 or centre not in P or centre not in M:
-        return False
-    at_centre = _whitened({centre: P[centre]}, centre)[centre]
-    return _definite(at_centre[None]) and _definite(_lower_bounds(M, piece.degrees))
+class Checker:
+    """Checks pieces on which V = UᵀPU, with U the `coordinates`, for a system with so many ports.
 
-
-def _lower_bounds(M: Terms, degrees: Sequence[int]) -> Any:
-    """Matrices such that M is definite on [−1, 1]ᵈ if they all are.
-
-    The terms within `degrees` give Bernstein coefficients. The others are bounded one by one.
+    A supply has `weight` W, `level` and `noise`. With a noise X it adds only −zᵀWz, at w = 0, and
+    also claims tr(X(BᵀVB + DᵀWD)) < level.
     """
-    centre = (0,) * len(degrees)
-    degrees = [min(int(k), max(e[axis] for e in M)) for axis, k in enumerate(degrees)]
-    M, shape = _whitened(M, centre), M[centre].shape
-    unit = np.abs(M[centre]).max()
-    head = np.zeros((*(k + 1 for k in degrees), *shape), dtype=object)
-    for exponent, matrix in M.items():
-        if all(k <= most for k, most in zip(exponent, degrees, strict=True)):
-            head[exponent] += matrix * 2**180
-        else:
-            head[centre] -= _worst(matrix, unit, is_even=not any(k % 2 for k in exponent))
-    for axis, degree in enumerate(degrees):
-        # With w = t − s and t + s = 1, column k holds wᵏ in the basis tⁱ s^(degree − i) ≥ 0.
-        table = np.zeros((degree + 1, degree + 1), dtype=object)
-        for k in range(degree + 1):
-            for i, j in np.ndindex(k + 1, degree - k + 1):
-                table[i + j, k] += (-1) ** (k - i) * math.comb(k, i) * math.comb(degree - k, j)
-        head = np.moveaxis(np.tensordot(table, head, axes=(1, axis)), 0, axis)
-    return head.reshape(-1, *shape)
+
+    def __init__(self, coordinates: Any, outputs: int, inputs: int, supply: Any = None) -> None:
+        # Powers of two take the units out of the states, so that few bits will do.
+        scales = np.ldexp(0.5, np.frexp(np.abs(coordinates).max(axis=0))[1])
+        U, one = integers(coordinates / scales)
+        self._U, self._U_scale = Terms({0: matrix(U)}), one
+        self._supply, self._n, self._systems = supply, len(scales), dict[Any, list[System]]()
+        ports = float(supply is not None)
+        self._rows = np.append(scales, np.full(outputs, ports))
+        self._columns = [np.append(1 / scales, np.full(inputs, ports))]
+        if supply is not None and supply.noise is not None:
+            is_state = np.arange(self._n + inputs) < self._n
+            self._columns = [self._columns[0] * is_state, self._columns[0] * ~is_state]
+
+    def holds(self, enclosure: Any, piece: Any, form: Sequence[Any], is_stable: bool) -> bool:
+        """Whether a piece shows its claim, given the enclosure on its cell.
+
+        `form` is (a, b, c). Without `is_stable`, the claim is a pole beyond that bound everywhere.
+        """
+        try:
+            if enclosure not in self._systems:
+                systems = [System.of(enclosure, self._rows, part) for part in self._columns]
+                self._systems[enclosure] = systems
+            systems = [G.on(*_within_cell(piece)) for G in self._systems[enclosure]]
+            for bits in _BITS:
+                V, scale = self._lyapunov(piece, bits)
+                short = [G.shortened(piece.kept, bits) for G in systems]
+                if (is_definite(V[0]) if is_stable else _is_indefinite(V[0])) and self._dissipates(
+                    short, V, scale, form, piece.degrees
+                ):
+                    return True
+        except (ArithmeticError, ValueError, LookupError):
+            pass
+        return False
+
+    def _lyapunov(self, piece: Any, bits: int | None) -> tuple[Terms, int]:
+        """V and its divisor. Any V will do, so rounding it needs no account."""
+        P = piece.P
+        if bits:
+            shift = bits - np.frexp(np.abs(P).max())[1]
+            P = np.ldexp(np.round(np.ldexp(P, shift)), -shift)
+        P, scale = integers(P)
+        V = self._U.T @ Terms.of(piece.exponents, P + P.mT) @ self._U
+        return V, 2 * scale * self._U_scale**2
+
+    def _dissipates(
+        self, systems: list[System], V: Terms, scale: int, form: Sequence[Any], degrees: Any
+    ) -> bool:
+        G, supply, n = systems[0], self._supply, self._n
+        if supply is None:
+            (a, b, c), _ = integers(form)
+            return c <= 0 and dissipates(G, V * a, V * b, V * -c, degrees)
+        numbers, one = integers([*form, supply.level, *np.ravel(supply.weight + supply.weight.T)])
+        a, b, c, level = 2 * numbers[:4]
+        (rows, columns), W = G.R.shape, numbers[4:].reshape(supply.weight.shape) * scale
+        x_in, x_out = (Terms({0: matrix(np.eye(n, size, dtype=int))}) for size in (columns, rows))
+        before, after = _corner(np.eye(columns - n, dtype=int), n), _corner(W, n)
+        Theta11, V_out = x_in.T @ V @ x_in * a + before * (level * scale), x_out.T @ V @ x_out
+        if c > 0 or not dissipates(G, Theta11, x_in.T @ V @ x_out * b, V_out * -c + after, degrees):
+            return False
+        if supply.noise is None:
+            return True
+        X, over = integers(supply.noise)
+        cost = mean_square(systems[1], V_out * (2 * one) + after, matrix(X))
+        limit = systems[1].d * systems[1].d * Terms({0: fmpz_mat([[level * scale * over]])})
+        return is_definite_on_box(limit - cost, degrees)
 
 
-def _worst(matrix: Any, unit: int, is_even: bool) -> Any:
-    """E with E + 2¹⁸⁰·t·matrix ⪰ 0 for all t in [−1, 1], or in [0, 1] for an even power."""
-    values, V = map(_suggestion, np.linalg.eigh((matrix / unit).astype(float)))
-    residue = matrix * 2**180 - (V * values) @ V.T * unit
-    sizes = np.maximum(-values, 0) if is_even else np.abs(values)
-    return (V * sizes) @ V.T * unit + np.diag(np.abs(residue).sum(axis=1))
+def dissipates(G: System, Theta11: Terms, Theta12: Terms, Theta22: Terms, degrees: Any) -> bool:
+    """Whether Θ₁₁ + Θ₁₂G + GᵀΘ₁₂ᵀ − GᵀΘ₂₂G ≻ 0 for all G. Θ₂₂ is symmetric; `Terms()` is zero."""
+    N, d, R, _ = G
+    pushed = Theta22 @ N
+    M = d * (d * Theta11 + Theta12 @ N * 2) - N.T @ pushed
+    if R.any():
+        W = whitener(M[0])
+        M -= _room(d * Theta12.T - pushed, Theta22, R, W * W.transpose())
+    return is_definite_on_box(M, degrees)
 
 
-def _definite(stack: Any) -> bool:
-    """Whether each symmetric matrix is LLᵀ plus a strictly diagonally dominant matrix."""
-    units = np.abs(stack).max(axis=(1, 2), keepdims=True)
-    rounded = (stack / units).astype(float)
-    spare = np.linalg.eigvalsh(rounded)[:, :1, None] / 2 * np.eye(stack.shape[-1])
-    L = _suggestion(np.linalg.cholesky(rounded - spare))
-    rest = stack * 2**120 - L @ L.mT * units
-    return bool((2 * np.diagonal(rest, axis1=1, axis2=2) > np.abs(rest).sum(axis=2)).all())
+def mean_square(G: System, Theta: Terms, X: fmpz_mat) -> Terms:
+    """A 1 × 1 polynomial above d²·tr(X·GᵀΘG), for X ⪰ 0."""
+    pushed = Theta @ G.N
+    M = G.N.T @ pushed + (_room(pushed, Theta, G.R, X) if G.R.any() else Terms())
+    return M.map(lambda term: fmpz_mat([[_diagonal(X * term).sum()]]))
 
 
-def _whitened(terms: Terms, centre: tuple[int, ...]) -> Terms:
-    """WᵀMW, with W a guess at what makes the constant term a multiple of the identity."""
-    rounded = (terms[centre] / np.abs(terms[centre]).max()).astype(float)
-    W = _suggestion(np.linalg.inv(np.linalg.cholesky(rounded)).T)
-    return {exponent: W.T @ matrix @ W for exponent, matrix in terms.items()}
+def _room(H: Terms, Theta: Terms, R: Any, Y: fmpz_mat) -> Terms:
+    """A constant above ±(EᵀH + HᵀE) + EᵀΘE for all |E| ≤ R, least for vectors v of covariance Y.
+
+    For any positive g and h, 2|(Hv)ᵢvⱼ| ≤ (gⱼ/hᵢ)(Hv)ᵢ² + (hᵢ/gⱼ)vⱼ². The sum over Rᵢⱼ gives HᵀΛH and
+    a diagonal, with Λ = diag(Rg/h), and EᵀΘE is bounded alike. For any positive s, by Cauchy and
+    Schwarz, HᵀΛH ⪯ Σₖ (Σs/sₖ)·HₖᵀΛHₖ over the terms of H. Every division rounds up.
+    """
+    spreads = np.abs(_diagonal(Y))
+    g = _roots(spreads)
+    reach = R @ g
+    second = np.abs(Theta.stack()).sum(axis=0) @ reach if Theta else 0 * reach
+    rest = sum((X for key, X in H.items() if key), H[0] * 0)
+    h = _roots(sum(np.abs(_diagonal(X * Y * X.transpose())) for X in (H[0], rest))) + second
+    one = 1024 * (1 + (h[reach > 0] // reach[reach > 0]).max())
+    Lambda = matrix(np.diag(-(-reach * one // h)))
+    squares = [X.transpose() * (Lambda * X) for X in H.values()]
+    s = _roots(np.array([_diagonal(square) @ spreads for square in squares], dtype=object))
+    s = 1 + (s << 20) // s.max()
+    parts = (X * k for X, k in zip(squares, -(-1024 * s.sum() // s), strict=True))
+    total = entries(sum(parts, squares[0] * 0)) // (1024 * one)
+    return Terms({0: matrix(total + np.diag(len(g) + 1 + R.T @ (h + second) // g))})
 
 
-def _suggestion(floats: Any) -> Any:
-    """Integers near 2⁶⁰ times the floats."""
-    return np.frompyfunc(int, 1, 1)(floats * 2.0**60)
+def _diagonal(M: fmpz_mat) -> Any:
+    return np.array([int(M[i, i]) for i in range(M.nrows())], dtype=object)
 
 
-def _integers(*arrays: Any) -> list[Any]:
-    """The arrays, all multiplied by one positive number that makes them integers."""
-    split = np.frompyfunc(lambda x: x.as_integer_ratio(), 1, 2)
-    ratios = [split(np.array(array, dtype=object)) for array in arrays]
-    scale = math.lcm(*{int(x) for _, bottom in ratios for x in np.ravel(bottom)})
-    return [top * (scale // bottom) for top, bottom in ratios]
+def _roots(squares: Any) -> Any:
+    return np.array([1 + math.isqrt(x) for x in squares], dtype=object)
 
 
-def _collect(terms: Iterable[tuple[Any, Any]]) -> Terms:
-    total: Terms = defaultdict(int)
-    for exponent, coefficient in terms:
-        key = tuple(map(int, exponent))
-        total[key] = total[key] + coefficient
-    return dict(total)
+def _corner(block: Any, zeros: int) -> Terms:
+    """A constant with the block after so many rows and columns of zeros."""
+    padded = np.zeros((zeros + len(block),) * 2, dtype=object)
+    padded[zeros:, zeros:] = block
+    return Terms({0: matrix(padded)})
 
 
-def _product(left: Terms, right: Terms, multiply: Callable[[Any, Any], Any]) -> Terms:
-    return _collect(
-        ([i + j for i, j in zip(e, f, strict=True)], multiply(x, y))
-        for e, x in left.items()
-        for f, y in right.items()
-    )
+def _is_indefinite(V: fmpz_mat) -> bool:
+    W = whitener(V)
+    return bool(_diagonal(W.transpose() * V * W).min() < 0)
 
 
-def _substitute(terms: Terms, axis: int, degree: int, centre: int, radius: int, one: int) -> Terms:
-    """Put z = (centre + radius · w) / one on an axis, and multiply through by one^degree."""
-    return _collect(
-        (
-            (*e[:axis], j, *e[axis + 1 :]),
-            x * (math.comb(k, j) * centre ** (k - j) * radius**j * one ** (degree - k)),
-        )
-        for e, x in terms.items()
-        for k in [e[axis]]
-        for j in range(0 if centre else k, k + 1)
-    )
+def _within_cell(piece: Any) -> tuple[list[Fraction], list[Fraction]]:
+    """The piece's centre and radius, in its cell's coordinates. Without a cell, in the box's."""
+    centre, radius = (list(map(Fraction, part)) for part in (piece.centre, piece.radius))
+    if piece.cell is None:
+        return centre, radius
+    middle, reach = (list(map(Fraction, part)) for part in (piece.cell.centre, piece.cell.radius))
+    inside = [(c - m) / k for c, m, k in zip(centre, middle, reach, strict=True)]
+    return inside, [r / k for r, k in zip(radius, reach, strict=True)]
+
+
+def volume(centres: Any, radii: Any) -> Fraction | None:
+    """The share of [−1, 1]ᵈ that some boxes fill. None unless they come from halving it again and
+    again, without overlap."""
+    if not (np.isfinite(centres).all() and np.isfinite(radii).all()):
+        return None
+    total, dimension = Fraction(0), centres.shape[1]
+    pending = [(np.zeros(dimension), np.ones(dimension), np.arange(len(centres)))]
+    while pending:
+        centre, radius, inside = pending.pop()
+        is_narrower = (radii[inside] < radius).all(axis=0) & (radius > 2.0**-50)
+        if len(inside) == 1 and not is_narrower.any():
+            if (centres[inside] != centre).any() or (radii[inside] != radius).any():
+                return None
+            total += math.prod(map(Fraction, radius), start=Fraction(1))
+        elif len(inside):
+            if not is_narrower.any():
+                return None
+            axis = is_narrower.argmax()
+            step, is_left = (
+                np.eye(dimension)[axis] * radius / 2,
+                centres[inside, axis] < centre[axis],
+            )
+            pending.append((centre - step, radius - step, inside[is_left]))
+            pending.append((centre + step, radius - step, inside[~is_left]))
+    return total

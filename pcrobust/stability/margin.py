@@ -3,18 +3,25 @@
 import contextlib
 import math
 import time
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import Readable, point_text
+from pcrobust.chaos import distributions
 from pcrobust.errors import AccuracyWarning, InputError, warn
-from pcrobust.models.plant import Plant, require_plant
-from pcrobust.stability.certificate import TIME_LIMIT, scope
-from pcrobust.stability.search import Finding, Search, refit_limit
+from pcrobust.formulas.enclosure import Grounds
+from pcrobust.models.arguments import Connection, connect
+from pcrobust.models.controller import Gain
+from pcrobust.models.plant import Plant
+from pcrobust.stability import recheck
+from pcrobust.stability.certificate import TIME_LIMIT
+from pcrobust.stability.counterexample import Refuter, confirmed_pole
+from pcrobust.stability.proof import Proof
+from pcrobust.stability.search import Finding, decide
+from pcrobust.systems.family import Family
 
 _LARGEST_SCALE = 2.0**20
 
@@ -32,7 +39,9 @@ class Margin(Readable):
     coverage
         The probability of the unscaled box.
     notes
-        What the bounds leave out.
+        What the bounds assume or leave out.
+    grounds
+        What the lower bound rests on, as for a `Certificate`.
     """
 
     lower: float
@@ -40,6 +49,25 @@ class Margin(Readable):
     counterexample: dict[str, float] | None
     coverage: float
     notes: tuple[str, ...]
+    grounds: Grounds = "exact"
+    _connection: Connection | None = field(default=None, kw_only=True)
+    _proof: Proof | None = field(default=None, kw_only=True)
+
+    def verify(self) -> bool:
+        """Whether the proof of `lower`, and the counterexample of `upper`, pass their rechecks."""
+        if self._connection is None:
+            return False
+        box, edge = self._connection.plant.box, self._connection.plant.time.edge
+        if self.lower > 0 and not (
+            self._proof and recheck.verify(_scaled(self._connection, self.lower), edge, self._proof)
+        ):
+            return False
+        if self.counterexample is None:
+            return self.upper == math.inf
+        x = box.point(self.counterexample)
+        scale = _scale_of(box.standard(x))
+        pole = confirmed_pole(_scaled(self._connection, max(scale, 1)), edge, x[0])
+        return pole is not None and (scale <= self.upper or (x == box.physical(0 * x)).all().item())
 
     def __str__(self) -> str:
         lines = [f"stability margin between {self.lower:.7g} and {self.upper:.7g} times the box"]
@@ -49,12 +77,13 @@ class Margin(Readable):
 
 
 def stability_margin(
-    plant: Plant, K: Any = None, *, tolerance: float = 1e-4, time_limit: float = TIME_LIMIT
+    plant: Plant, K: Gain | None = None, *, tolerance: float = 1e-4, time_limit: float = TIME_LIMIT
 ) -> Margin:
-    """Enclose the largest scale of the box on which the loop of u = Kx is stable.
+    """Enclose the largest scale of the box on which the loop of a gain or a controller is stable.
 
-    Beyond its box a function is fitted anew, while a fit of samples is never extrapolated. If
-    `time_limit` ends before the bounds are within `tolerance`, they still hold, with a warning.
+    Formulas hold beyond the box, and a function that cannot be read is measured anew there, while
+    samples are never extrapolated. If `time_limit` ends before the bounds are within `tolerance`,
+    they still hold, with a warning.
 
     Examples
     --------
@@ -62,65 +91,100 @@ def stability_margin(
     >>> round(stability_margin(plant).upper, 4)
     0.8333
     """
-    K, tolerance = require_plant(plant)._gain(K), _checks.positive(tolerance, "tolerance")
+    connection, tolerance = connect(plant, K), _checks.positive(tolerance, "tolerance")
     deadline = time.monotonic() + _checks.seconds(time_limit, "time_limit")
-    box, search = plant._box, Search(plant._source, K, plant._time, plant._time.edge)
-    centre, notes = np.zeros(len(box)), scope(plant, plant.coverage)
-    middle = box.physical(centre[None])
-    if search.excess(middle)[0] >= 0:
-        return Margin(0.0, 0.0, box.named(middle[0]), plant.coverage, tuple(notes))
+    closed = connection.closed()
+    box, edge = closed.box, closed.time.edge
+    result = Margin(0.0, 0.0, None, closed.coverage, (), closed.grounds, _connection=connection)
+    [middle] = box.physical(np.zeros((1, len(box))))
+    if confirmed_pole(closed, edge, middle) is not None:
+        return replace(result, counterexample=box.named(middle), notes=tuple(closed.scope()))
 
-    # Scales in `proved` are proved, and those from `ceiling` on are refuted or out of reach.
-    proved, upper, ceiling, point, scale, refuted = [0.0], math.inf, math.inf, None, 1.0, 0
-    while ceiling - proved[-1] > tolerance and time.monotonic() < deadline:
-        if scale > _LARGEST_SCALE or (scale > 1 and plant._source.is_fit):
-            known = "the plant is known only on its box, so " if plant._source.is_fit else ""
+    # Scales in `proofs` are proved, and those from `ceiling` on are refuted or out of reach.
+    proofs: dict[float, Proof | None] = {0.0: None}
+    lower, upper, ceiling, point, scale, refuted = 0.0, math.inf, math.inf, None, 1.0, 0
+    largest, notes, cause = min(_scale_of_domain(connection.plant), _LARGEST_SCALE), [], ""
+    while ceiling - lower > tolerance and time.monotonic() < deadline:
+        if lower >= largest:
+            known = "the plant is known only on its box, so " if largest == 1 else ""
             notes.append(f"{known}no larger scale was tried")
             break
-        finding = _decide(search, scale, (time.monotonic() + deadline) / 2)
+        finding = Finding("unknown")
+        # The model may be undefined so far out.
+        with contextlib.suppress(InputError):
+            finding = decide(_scaled(connection, scale), edge, (time.monotonic() + deadline) / 2)
         if finding.verdict == "stable":
-            proved, refuted = [*proved, scale], 0
+            proofs[scale], refuted = finding.proof, 0
         elif finding.verdict == "unstable" and finding.point is not None:
-            z = _first_unstable(search, box.standard(finding.point[None])[0], tolerance)
-            upper, point, refuted = float(np.abs(z).max()), box.physical(z[None])[0], refuted + 1
-            # A function's counterexample overrules a proof about a fit that missed it.
-            ceiling, proved = min(ceiling, upper), [s for s in proved if s < upper or s == 0]
+            point = _first_unstable(connection, scale, finding.point, tolerance)
+            upper, refuted = _scale_of(box.standard(point[None])), refuted + 1
+            # A function's counterexample overrules a proof about an allowance that missed it.
+            ceiling, proofs = (
+                min(ceiling, upper),
+                {s: p for s, p in proofs.items() if s < upper or not s},
+            )
         else:
-            ceiling = scale
+            ceiling, cause = scale, finding.reason
         # The counterexample is usually near the margin, so aim close to it rather than halfway.
-        step = (ceiling - proved[-1]) / (16 if ceiling == upper and refuted < 3 else 2)
-        scale = 2 * proved[-1] if ceiling == math.inf else ceiling - max(step, 0.9 * tolerance)
+        lower = max(proofs)
+        step = (ceiling - lower) / (16 if ceiling == upper and refuted < 3 else 2)
+        scale = min(
+            2 * lower if ceiling == math.inf else ceiling - max(step, 0.9 * tolerance), largest
+        )
     else:
-        if upper - proved[-1] > tolerance:
-            is_late = time.monotonic() >= deadline
-            cause = "the time ran out" if is_late else "the proof reaches no further"
-            notes.append(f"the margin is enclosed only in [{proved[-1]:.7g}, {upper:.7g}]: {cause}")
+        if upper - lower > tolerance:
+            further = "the proof reaches no further" + (f" ({cause})" if cause else "")
+            cause = "the time ran out" if time.monotonic() >= deadline else further
+            notes.append(f"the margin is enclosed only in [{lower:.7g}, {upper:.7g}]: {cause}")
             warn(notes[-1], AccuracyWarning)
-    if proved[-1] > 1 and not plant._source.exact:
-        limit = refit_limit(plant._source)
-        notes.append(f"beyond the box they are about new fits, with errors of at most {limit:.2g}")
-    counterexample = None if point is None else box.named(point)
-    return Margin(proved[-1], upper, counterexample, plant.coverage, tuple(notes))
+    return replace(
+        result,
+        lower=lower,
+        upper=upper,
+        counterexample=None if point is None else box.named(point),
+        notes=(*closed.scope(), *notes),
+        grounds=_scaled(connection, max(lower, 1)).grounds,
+        _proof=proofs[lower],
+    )
 
 
-def _decide(search: Search, scale: float, deadline: float) -> Finding:
-    """The finding on the scaled box; "unknown" if the model cannot be evaluated or fitted there."""
-    centre = np.zeros(search.loop.dimension)
+def _scaled(connection: Connection, scale: float) -> Family:
+    """The loop on the scaled box. It is closed anew, since a schedule clamps beyond its range."""
+    box = connection.plant.box
+    if scale != 1:
+        ends = box.physical(np.outer([-scale, scale], np.ones(len(box))))
+        # Rounding must not make the box smaller than is claimed.
+        ends += np.outer([-2, 2], np.spacing(np.abs(ends).max(axis=0)))
+        if scale < 1:
+            ends = np.clip(ends, box.lower, box.upper)
+        box = box.with_laws(distributions.uniform(*pair) for pair in ends.T.tolist())
+    return replace(connection, plant=replace(connection.plant, box=box)).closed()
+
+
+def _scale_of(z: Array) -> float:
+    return float(np.abs(z).max(initial=0))
+
+
+def _scale_of_domain(plant: Family) -> float:
+    """The largest scale of the box on which the plant's formulas are the plant."""
+    ends = plant.box.standard(plant.domain())
+    return max(float(np.abs(ends).min(initial=math.inf)), 1.0)
+
+
+def _first_unstable(connection: Connection, scale: float, x: Array, tolerance: float) -> Array:
+    """The counterexample nearest to the centre that is found on the ray to the counterexample x."""
+    box, closed = connection.plant.box, _scaled(connection, max(scale, 1))
+    refuter, z = Refuter(closed, closed.time.edge), box.standard(x[None])
+    low, highs = 0.0, [1.0]
     with contextlib.suppress(InputError):
-        if reach := search.reaching(centre, centre + scale):
-            return reach[0].decide(*reach[1:], deadline)
-    return Finding("unknown")
-
-
-def _first_unstable(search: Search, z: Array, tolerance: float) -> Array:
-    """The unstable point nearest to the centre that is found on the ray to the unstable z."""
-    low, high = 0.0, 1.0
-    while (high - low) * np.abs(z).max() > tolerance / 100 and high - low > 1e-14:
-        steps = np.linspace(low, high, 9)
-        try:
-            unstable = search.excess(search.source.box.physical(steps[1:-1, None] * z)) >= 0
-        except InputError:
-            break
-        first = int(np.append(unstable, True).argmax())
-        low, high = steps[first], steps[first + 1]
-    return high * z
+        while (highs[-1] - low) * _scale_of(z) > tolerance / 100 and highs[-1] - low > 1e-14:
+            steps = np.linspace(low, highs[-1], 9)
+            unstable = refuter(closed.box.standard(box.physical(steps[1:-1, None] * z))) >= 0
+            first = int(np.append(unstable, True).argmax())
+            low, highs = steps[first], [*highs, steps[first + 1]]
+    # So near the boundary a point may be impossible to confirm, so fall back on earlier ones.
+    for high in sorted(set(highs) - {1.0}):
+        [point] = box.physical(high * z)
+        if confirmed_pole(closed, closed.time.edge, point) is not None:
+            return np.asarray(point)
+    return x

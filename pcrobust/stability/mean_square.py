@@ -1,7 +1,6 @@
 """The stability theorem of Tadiparthi and Bhattacharya, as published. It is not a proof."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,9 +11,10 @@ from pcrobust.chaos import indices as multi
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.linalg.stacks import finite, stacked_kron, state_scales, symmetric_part, whitener
 from pcrobust.lmi.functions import expected_congruence
-from pcrobust.models.plant import Plant, require_plant
-from pcrobust.models.surrogate import chaos_expansion
-from pcrobust.systems.sources import closed_loop
+from pcrobust.models.arguments import connect
+from pcrobust.models.controller import Controller, Gain
+from pcrobust.models.plant import Plant
+from pcrobust.systems.surrogate import chaos_expansion
 from pcrobust.systems.timebase import TimeBase
 
 
@@ -42,13 +42,13 @@ class MeanSquareTest(Readable):
         outcome = {True: "feasible", False: "infeasible", None: "undecided"}[self.feasible]
         return (
             f"mean-square LMI of order {self.order}: {outcome}\n"
-            "  This is not a proof: x⁺ = (0.5 + 0.6z)x with z in [−1, 1] is feasible too, though\n"
-            "  one member in twelve is unstable. Use certify for a proof."
+            "  This is not a proof: x[k+1] = (0.5 + 0.6z) x[k] with z in [-1, 1] is feasible too,\n"
+            "  though one member in twelve is unstable. Use certify for a proof."
         )
 
 
 def mean_square_test(
-    plant: Plant, K: Any = None, *, order: int, solver: str | None = None
+    plant: Plant, K: Gain | None = None, *, order: int, solver: str | None = None
 ) -> MeanSquareTest:
     """The paper's test, which is not a proof: is there P̄ ≻ 0 with E[ΦΦᵀ ⊗ (AᵀPA − P)] ≺ 0?
 
@@ -56,17 +56,23 @@ def mean_square_test(
     are polynomials of degree `order` in Δ. So x⁺ = (0.5 + 0.6z)x, with z uniform on [−1, 1],
     passes although one member in twelve is unstable. `certify` gives a proof.
     """
-    K, n = require_plant(plant)._gain(K), len(plant.states)
+    connection = connect(plant, K)
+    closed = connection.closed()
+    n = len(closed.states)
     order = _checks.integer(order, "order")
     terms = multi.count(len(plant.parameters), order)
     model = lmi.Model()
     P = model.symmetric(f"P of order {order}", terms * n)
-    AB = chaos_expansion(plant)
-    A = AB.with_coefficients(closed_loop(AB.coefficients, K))
-    S, rate = _nominal_scaling(A.mean, plant._time)
+    if isinstance(K, Controller):
+        A = chaos_expansion(closed)
+    else:
+        # The plant's own fit is closed, so that the degree which the user chose for it holds.
+        AB = chaos_expansion(connection.plant)
+        A = AB.with_coefficients(AB.coefficients @ np.vstack([np.eye(n), connection.gain]))
+    S, rate = _nominal_scaling(A.mean, closed.time)
     back: Array = np.linalg.inv(S)
     decrease = projected_decrease(
-        A.with_coefficients(back @ A.coefficients @ S), P, order, plant._time
+        A.with_coefficients(back @ A.coefficients @ S), P, order, closed.time
     )
     unit = np.kron(np.eye(terms), whitener(rate))
     decrease = unit.T @ decrease @ unit

@@ -1,24 +1,33 @@
 """Bounds on the probability of stability, from boxes proved stable and boxes proved unstable."""
 
+import contextlib
 import time
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pcrobust import _checks
-from pcrobust._checks import Array
+from pcrobust._checks import Array, frozen
 from pcrobust._display import Readable, progress
 from pcrobust.chaos.quadrature import corners
-from pcrobust.errors import AccuracyWarning, warn
-from pcrobust.linalg.stacks import eigenvalues
-from pcrobust.models.plant import Plant, require_plant
+from pcrobust.errors import AccuracyWarning, InputError, warn
+from pcrobust.formulas.enclosure import Grounds
+from pcrobust.models.arguments import Connection, connect
+from pcrobust.models.controller import Gain
+from pcrobust.models.plant import Plant
+from pcrobust.stability import recheck
+from pcrobust.stability.atlas import Atlas
 from pcrobust.stability.boxes import Boxes
-from pcrobust.stability.certificate import TIME_LIMIT, scope
-from pcrobust.stability.loop import Loop
-from pcrobust.stability.search import Search
+from pcrobust.stability.certificate import TIME_LIMIT
+from pcrobust.stability.counterexample import Refuter, clear_bounds, confirmed_pole, excess
+from pcrobust.stability.proof import Piece, Proof
+from pcrobust.stability.prover import Prover
+from pcrobust.systems.family import Family
 
-_MOST_REGIONS = 2**18
+_MOST_BYTES = 2**29
+_ROUNDING = 1e-12
+"""By how much two sums of the same boxes' probabilities may differ."""
 
 
 class Regions(NamedTuple):
@@ -27,6 +36,31 @@ class Regions(NamedTuple):
     lower: Array
     upper: Array
     stable: Array
+
+
+class _Evidence(NamedTuple):
+    """Pieces with all poles within the edge, and pieces with a pole beyond their own bounds."""
+
+    family: Family
+    stable: Proof
+    unstable: Proof
+    bounds: tuple[float, ...]
+
+    def mass(self, proof: Proof) -> float:
+        return float(self.family.box.mass(*self.boxes(proof.pieces)).sum())
+
+    def boxes(self, pieces: tuple[Piece, ...]) -> tuple[Array, Array]:
+        shape = len(pieces), len(self.family.box)
+        centres, radii = [p.centre for p in pieces], [p.radius for p in pieces]
+        return np.reshape(centres, shape), np.reshape(radii, shape)
+
+    def limits(self) -> tuple[float, float]:
+        """The bounds on the probability that the pieces give."""
+        stable, unstable = self.mass(self.stable), self.mass(self.unstable)
+        if not (stable or unstable) and _is_unstable_throughout(self.family):
+            unstable = 1.0
+        lower = self.family.coverage * min(stable, 1.0)
+        return lower, max(1 - self.family.coverage * unstable, lower)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,14 +74,39 @@ class Probability(Readable):
     coverage
         The probability of the box that was searched. The rest counts as undecided.
     notes
-        What the bounds leave out.
+        What the bounds assume or leave out.
+    grounds
+        What the bounds rest on, as for a `Certificate`.
     """
 
     lower: float
     upper: float
     coverage: float
     notes: tuple[str, ...]
-    _regions: Regions
+    grounds: Grounds
+    _evidence: _Evidence = field(kw_only=True)
+
+    @property
+    def regions(self) -> Regions:
+        """The boxes that were settled."""
+        evidence = self._evidence
+        centres, radii = evidence.boxes(evidence.stable.pieces + evidence.unstable.pieces)
+        lower, upper = (evidence.family.box.physical(centres + side * radii) for side in (-1, 1))
+        return Regions(lower, upper, np.arange(len(centres)) < len(evidence.stable.pieces))
+
+    def verify(self) -> bool:
+        """Whether the stable and the unstable boxes pass their rechecks, do not overlap, and have
+        the probabilities that the bounds need."""
+        family, stable, unstable, bounds = self._evidence
+        (lower, upper), edge = self._evidence.limits(), family.time.edge
+        return (
+            self.lower <= lower + _ROUNDING
+            and self.upper >= upper - _ROUNDING
+            and all(bound >= edge for bound in bounds)
+            and recheck.share(family, stable.pieces + unstable.pieces) is not None
+            and recheck.holds(family, stable, [edge] * len(stable.pieces), is_stable=True)
+            and recheck.holds(family, unstable, bounds, is_stable=False)
+        )
 
     def __str__(self) -> str:
         bounds = f"probability of stability between {self.lower:.7g} and {self.upper:.7g}"
@@ -55,9 +114,9 @@ class Probability(Readable):
 
 
 def stability_probability(
-    plant: Plant, K: Any = None, *, tolerance: float = 1e-4, time_limit: float = TIME_LIMIT
+    plant: Plant, K: Gain | None = None, *, tolerance: float = 1e-4, time_limit: float = TIME_LIMIT
 ) -> Probability:
-    """Enclose the probability that the loop of u = Kx is stable.
+    """Enclose the probability that the loop of a gain or a controller is stable.
 
     If `time_limit` ends before the bounds are within `tolerance`, they still hold, with a warning.
 
@@ -68,88 +127,101 @@ def stability_probability(
     >>> bounds.lower <= 11 / 12 <= bounds.upper <= bounds.lower + 1e-4
     True
     """
-    K, tolerance = require_plant(plant)._gain(K), _checks.positive(tolerance, "tolerance")
+    connection, tolerance = connect(plant, K), _checks.positive(tolerance, "tolerance")
     deadline = time.monotonic() + _checks.seconds(time_limit, "time_limit")
-    search = Search(plant._source, K, plant._time, plant._time.edge)
-    box, coverage = plant._box, plant.coverage
-    centre, radius = np.zeros(len(box)), np.ones(len(box))
-    if 1 - coverage > tolerance / 4:
-        # The tails would use up the tolerance, so search further out if the plant is known there.
-        wider, more = plant._parameters.central_box(1 - max(tolerance / 4, 1e-11))
-        low, high = box.standard(np.array([wider.lower, wider.upper]))
-        if reach := search.reaching((low + high) / 2, (high - low) / 2):
-            (search, centre, radius), box, coverage = reach, wider, more
-    goal = tolerance - (1 - coverage) if 1 - coverage < tolerance / 2 else tolerance
-    physical = search.source.box.physical
-
-    def weigh(centres: Array, radii: Array) -> Array:
-        low, high = (box.standard(physical(centres + side * radii)) for side in (-1, 1))
-        return box.mass((low + high) / 2, (high - low) / 2)
-
-    points, truth = search.witnesses(centre, radius, deadline)
-    witnesses, belied = search.source.box.standard(points), False
-    boxes, stable, unstable = Boxes(centre, radius, weigh), 0.0, 0.0
-    regions, kept = [(np.zeros((0, len(box))), np.zeros((0, len(box))), np.zeros(0, dtype=bool))], 0
-    with progress("bounding the probability", 1.0, bar_format="{l_bar}{bar}| {elapsed}") as bar:
-        while len(boxes) and time.monotonic() < deadline:
-            # If the abandoned boxes alone miss the goal, it is enough that the others meet it.
-            if boxes.unsettled - (boxes.abandoned if boxes.abandoned > goal else 0) <= goal:
-                break
-            centres, radii, weights = boxes.take(2 * search.prover.batch)
-            signs, scores = _settle(search, centres, radii, deadline)
-            # A box is not settled, and is not worth cutting, if the true plant belies its fit.
-            inside = (np.abs(witnesses[:, None] - centres) <= radii).all(axis=2)
-            is_belied = (inside & (np.outer(np.sign(truth), signs) > 0)).any(axis=0)
-            signs[is_belied], scores[is_belied] = 0, 0
-            belied |= is_belied.any()
-            stable += weights[signs > 0].sum()
-            unstable += weights[signs < 0].sum()
-            boxes.split(centres[signs == 0], radii[signs == 0], scores[signs == 0])
-            if kept < _MOST_REGIONS and len(box) <= 2:
-                c, r, kept = centres[signs != 0], radii[signs != 0], kept + len(signs)
-                regions.append((physical(c - r), physical(c + r), signs[signs != 0] > 0))
-            bar.update(1 - boxes.unsettled - bar.n)
-    total = stable + unstable + boxes.unsettled
-    lower, upper = float(coverage * stable / total), float(1 - coverage * unstable / total)
-    notes = scope(plant, coverage)
-    if boxes.unsettled > goal:
-        advice = "the plant contradicts its fit" if belied else "raise the time limit or tolerance"
+    family = _with_tails(connection, tolerance)
+    tails = 1 - family.coverage
+    goal = tolerance - tails if tails < tolerance / 2 else tolerance
+    evidence, advice = _sorted(family, goal, deadline)
+    (lower, upper), notes = evidence.limits(), family.scope()
+    if upper - lower > tails + family.coverage * goal + _ROUNDING:
         notes.append(f"the probability is enclosed only in [{lower:.7g}, {upper:.7g}]: {advice}")
         warn(notes[-1], AccuracyWarning)
-    settled = Regions(*map(np.concatenate, zip(*regions, strict=True)))
-    return Probability(lower, max(upper, lower), coverage, tuple(notes), settled)
+    fields = lower, upper, family.coverage, tuple(notes), family.grounds
+    return Probability(*fields, _evidence=evidence)
 
 
-def _settle(search: Search, centres: Array, radii: Array, deadline: float) -> tuple[Array, Array]:
-    """Each box's sign, as in `Attempt`, and its scores for splitting."""
-    loop = search.loop
-    axes = np.eye(loop.dimension)
-    probes = np.vstack([np.zeros(loop.dimension), axes, -axes, corners(loop.dimension, 4)])
-    values = loop.excess(np.vstack(centres + radii * probes[:, None])).reshape(len(probes), -1)
-    faces = np.nan_to_num(values[: 2 * loop.dimension + 1], posinf=1e100)
-    slopes = np.abs(faces[1:] - faces[0]).reshape(2, loop.dimension, len(centres)).sum(axis=0).T
-    signs, scores = np.zeros(len(centres)), (slopes + 1e-12 * radii) * loop.active
-    # A box with both stable and unstable points can only be cut.
-    is_unstable = values.min(axis=0) >= 0
-    pure = np.flatnonzero((values.max(axis=0) < 0) | is_unstable)
-    if not loop.active.any() and is_unstable.all():
-        return signs - 1, scores
-    if len(pure):
-        bounds = np.where(is_unstable[pure], _clear_bounds(loop, centres[pure]), loop.bound)
-        attempt = search.prover.attempt(centres[pure], radii[pure], bounds, deadline, keep=False)
-        # Staying within a bound beyond the edge says nothing of stability.
-        signs[pure] = np.where((attempt.signs > 0) & (bounds > loop.bound), 0, attempt.signs)
-        scores[pure] = attempt.scores
-    return signs, scores
+def _with_tails(connection: Connection, tolerance: float) -> Family:
+    """The loop; on a wider box if the tails would use up the tolerance and the plant is known there."""
+    plant = connection.plant
+    if 1 - plant.coverage > tolerance / 4:
+        box, coverage = plant.parameters.central_box(1 - max(tolerance / 4, 1e-11))
+        lower, upper = plant.domain()
+        if (lower <= box.lower).all() and (box.upper <= upper).all():
+            wider = replace(connection, plant=replace(plant, box=box, coverage=coverage)).closed()
+            with contextlib.suppress(InputError):
+                wider.at(box.physical(corners(len(box), 64)))
+                return wider
+    return connection.closed()
+
+
+def _is_unstable_throughout(family: Family) -> bool:
+    """Whether all members are one unstable matrix. No piece shows that of a pole on the boundary."""
+    if Atlas(family).active.any():
+        return False
+    return confirmed_pole(family, family.time.edge, family.box.mean[0]) is not None
+
+
+def _sorted(family: Family, goal: float, deadline: float) -> tuple[_Evidence, str]:
+    """Settle boxes until no more than `goal` is open. Also say what stands in the way otherwise."""
+    box, edge = family.box, family.time.edge
+    refuter, prover = Refuter(family, edge), Prover(Atlas(family), edge)
+    if family.grounds == "measured":
+        refuter.worst(deadline)
+    points, truth = refuter.observed()
+    witnesses, boxes = box.standard(points), Boxes(np.zeros(len(box)), np.ones(len(box)), box.mass)
+    stable: list[Piece] = []
+    unstable: dict[Piece, float] = {}
+    size, advice = 0, "raise the time limit or tolerance"
+    with progress("bounding the probability", 1.0, bar_format="{l_bar}{bar}| {elapsed}") as bar:
+        while len(boxes) and time.monotonic() < deadline and size < _MOST_BYTES:
+            # If the abandoned boxes alone miss the goal, the others need only be small beside them.
+            open_ = boxes.unsettled - boxes.abandoned
+            if boxes.unsettled <= goal or (boxes.abandoned > goal and open_ <= boxes.abandoned / 8):
+                break
+            centres, radii, _ = boxes.take(2 * prover.batch)
+            signs, scores, pieces = _settle(prover, centres, radii, deadline)
+            # A box is not settled if a true member in it says otherwise.
+            inside = (np.abs(witnesses[:, None] - centres) <= radii).all(axis=2)
+            signs[(inside & (np.outer(np.sign(truth), signs) > 0)).any(axis=0)] = 0
+            stable += [pieces[k][0] for k in np.flatnonzero(signs > 0)]
+            unstable.update(pieces[k] for k in np.flatnonzero(signs < 0))
+            size += sum(piece.P.nbytes + 1000 for piece, _ in pieces.values())
+            boxes.split(centres[signs == 0], radii[signs == 0], scores[signs == 0])
+            bar.update(max(1 - boxes.unsettled - bar.n, 0))
+    if boxes.abandoned > goal:
+        is_measured = family.grounds == "measured"
+        cause = "the measured allowance" if is_measured else "floating point"
+        advice = f"the rest is too near the boundary for {cause}"
+    U = frozen(prover.atlas.coordinates)
+    proofs = Proof(U, tuple(stable)), Proof(U, tuple(unstable))
+    return _Evidence(family, *proofs, tuple(unstable.values())), advice
 
 
 @np.errstate(all="ignore")
-def _clear_bounds(loop: Loop, centres: Array) -> Array:
-    """Bounds, at or past the edge, that the worst pole passes and that no pole is near."""
-    growth = np.sort(np.nan_to_num(loop.time.growth(eigenvalues(loop(centres))), posinf=1e100))
-    middles = np.column_stack(
-        [np.full(len(growth), loop.bound), (growth[:, 1:] + growth[:, :-1]) / 2]
-    )
-    middles = np.maximum(middles, loop.bound)
-    clearance = np.abs(middles[:, :, None] - growth[:, None, :]).min(axis=2)
-    return np.asarray(middles[np.arange(len(growth)), clearance.argmax(axis=1)])
+def _settle(
+    prover: Prover, centres: Array, radii: Array, deadline: float
+) -> tuple[Array, Array, dict[int, tuple[Piece, float]]]:
+    """Each box's sign and scores, as in `Attempt`; and the settled ones' pieces and bounds."""
+    atlas, family, edge = prover.atlas, prover.atlas.family, prover.bound
+    axes = np.eye(atlas.dimension)
+    probes = np.vstack([np.zeros(atlas.dimension), axes, -axes, corners(atlas.dimension, 4)])
+    A = atlas.members(centres, radii, probes)
+    values = excess(family.time, edge, A.reshape(-1, atlas.n, atlas.n)).reshape(len(probes), -1)
+    faces = np.nan_to_num(values[: 2 * atlas.dimension + 1], posinf=1e100)
+    slopes = np.abs(faces[1:] - faces[0]).reshape(2, atlas.dimension, len(centres)).sum(axis=0).T
+    slopes /= slopes.max(axis=1, keepdims=True, initial=1e-300)
+    signs, scores, pieces = np.zeros(len(centres)), (slopes + 1e-12 * radii) * atlas.active, {}
+    # A box with both stable and unstable points can only be cut.
+    is_unstable = values.min(axis=0) >= 0
+    pure = np.flatnonzero((values.max(axis=0) < 0) | is_unstable)
+    if len(pure):
+        bounds = np.where(is_unstable[pure], clear_bounds(family.time, edge, A[0, pure]), edge)
+        attempt = prover.attempt(centres[pure], radii[pure], bounds, deadline)
+        # Staying within a bound beyond the edge says nothing of stability.
+        signs[pure] = np.where((attempt.signs > 0) & (bounds > edge), 0, attempt.signs)
+        # No part of a box can bear the allowance if its centre cannot, and all of it is alike.
+        is_alike = np.ptp(values[:, pure], axis=0) <= np.abs(values[0, pure]) / 2
+        scores[pure] = attempt.scores * ~(attempt.unbearable & is_alike)[:, None]
+        pieces = {int(pure[k]): (piece, float(bounds[k])) for k, piece in attempt.pieces.items()}
+    return signs, scores, pieces

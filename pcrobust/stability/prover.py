@@ -1,6 +1,7 @@
 """Settling boxes: which Lyapunov matrices to try on them, and where to cut them otherwise."""
 
-from dataclasses import dataclass
+import time
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,106 +9,186 @@ import numpy as np
 from pcrobust._checks import Array, frozen
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.polynomial import Polynomial
-from pcrobust.stability import candidates
-from pcrobust.stability.decrease import decreases, inertia
-from pcrobust.stability.loop import Loop
+from pcrobust.stability.atlas import Atlas, Local
+from pcrobust.stability.candidates import Candidates
+from pcrobust.stability.decrease import decrease, inertia, judge, radius_shares
+from pcrobust.stability.proof import Piece
+from pcrobust.stability.supply import Supply
 
 _MOST_FLOATS_FOR_A_BOX = 2**23
 _MOST_STATES_FOR_AN_LMI = 16
-
-
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """The box z = centre + radius · w, with w in [−1, 1]ᵈ, and its matrix Σᵢ P[i] w^exponents[i].
-
-    z is each parameter, mapped from its range to [−1, 1]. The decrease is checked through its
-    Bernstein coefficients of the given `degrees`, with its higher terms bounded one by one.
-    """
-
-    centre: Array
-    radius: Array
-    exponents: Array
-    P: Array
-    degrees: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Proof:
-    """On each piece, yᵀPy is a Lyapunov function of y = `coordinates` · x."""
-
-    coordinates: Array
-    pieces: tuple[Piece, ...]
+_FAIR_SHARE = 0.25
+"""Of the decrease, for the radius. Less needs more enclosures, and more needs smaller boxes."""
+_NEGLIGIBLE = 0.15
+"""Terms that would take no more of the decrease than this are moved to the radius."""
+_GRACE = 0.5
+"""Seconds by which a step may be expected to pass the deadline."""
 
 
 class Attempt(NamedTuple):
     signs: Array
     """For each box: 1 if all of it is within its bound, −1 if none of it is, and 0 if open."""
-    pieces: list[Piece]
+    pieces: dict[int, Piece]
+    """For the boxes that were settled."""
     scores: Array
     """For each box, how much cutting across each axis is worth."""
+    unbearable: Array
+    """For each box, whether its centre cannot bear an allowance that no cut would reduce."""
+
+
+class _Ready(NamedTuple):
+    """Boxes with charts as good as they need or can get, and what their centres tell."""
+
+    local: Local
+    charts: Array
+    weights: Array
+    shares: Array
+    sensitivity: Array
 
 
 class Prover:
-    """Tries ever richer Lyapunov matrices on boxes of one loop, and learns from its failures."""
+    """Tries ever richer Lyapunov matrices on boxes of one family, and learns from its failures."""
 
-    def __init__(self, loop: Loop) -> None:
-        self.loop = loop
-        self._dimension = int(loop.active.sum())
-        ladder = (1, 4) if self._dimension <= 3 else (1, 3) if self._dimension == 4 else (1, 2)
+    def __init__(self, atlas: Atlas, bound: float, supply: Supply | None = None) -> None:
+        self.atlas, self.bound, self.supply = atlas, bound, supply
+        self._time, self._dimension = atlas.family.time, int(atlas.active.sum())
+        self._candidates = Candidates(self._time, atlas.n, atlas.active, supply)
+        ladder = (
+            (1, 2, 4) if self._dimension <= 3 else (1, 2, 3) if self._dimension == 4 else (1, 2)
+        )
         affordable = [k for k in ladder if self._floats(k) <= _MOST_FLOATS_FOR_A_BOX]
-        self._degrees = affordable or [0]
+        self._degrees = (affordable if self._dimension else []) or [0]
         self.batch = int(np.clip(2**19 // self._floats(self._degrees[-1]), 1, 1024))
-        self._noise = np.eye(loop.n)
         self._common: Array | None = None
         self._failures, self._patience = 0, 1 if self._dimension > 3 else 16
+        self._pace = 0.0
 
-    def attempt(
-        self, centres: Array, radii: Array, bounds: Array, deadline: float, keep: bool
-    ) -> Attempt:
-        """Settle what can be settled of some boxes. With `keep`, also return their pieces."""
-        signs, scores, pieces = np.zeros(len(centres)), np.zeros(radii.shape), []
+    def attempt(self, centres: Array, radii: Array, bounds: Array, deadline: float) -> Attempt:
+        """Settle what can be settled of some boxes."""
+        ready = self._prepared(centres, radii, bounds, deadline)
+        local, kept = self._shortened(ready)
+        signs, scores, pieces = np.zeros(len(centres)), np.zeros(radii.shape), {}
         for degree in ([] if self._common is None else [0]) + self._degrees:
-            boxes = np.flatnonzero(signs == 0)
-            if not len(boxes):
+            boxes, start = np.flatnonzero((signs == 0) & (ready.shares < 1)), time.monotonic()
+            work = len(boxes) * multi.count(self._dimension, degree)
+            if not len(boxes) or start + self._pace * work > deadline + _GRACE:
                 break
-            arguments = self.loop, centres[boxes], radii[boxes], bounds[boxes]
+            some = local.select(boxes)
             if degree == 0 and self._common is not None:
-                constant = np.broadcast_to(self._common, (1, len(boxes), *self._noise.shape))
-                P = Polynomial(np.zeros((1, self.loop.dimension), dtype=int), constant)
+                constant = np.broadcast_to(self._common, (1, len(boxes), *self._common.shape))
+                P = Polynomial(np.zeros((1, self.atlas.dimension), dtype=int), constant)
             else:
-                P = candidates.interpolated(*arguments, degree, self._noise)
-            outcome = decreases(*arguments, P)
+                P = self._candidates.through(some, bounds[boxes], degree, ready.weights[boxes])
+            outcome = judge(decrease(self._time, some, bounds[boxes], P, self.supply))
             signs[boxes] = outcome.definite * inertia(P.coefficients[0])
-            scores[boxes] = outcome.obstacles
-            for i in np.flatnonzero(keep & (signs[boxes] > 0)):
-                parts = centres[boxes[i]], radii[boxes[i]], P.exponents, P.coefficients[:, i]
-                pieces.append(Piece(*map(frozen, (*parts, outcome.degrees[i]))))
-        hard = (signs == 0) & (bounds == self.loop.bound)
-        self._learn(centres[hard], radii[hard], deadline)
-        return Attempt(signs, pieces, (scores + 1e-9 * radii) * self.loop.active)
+            is_told = outcome.obstacles.any(axis=1)
+            scores[boxes[is_told]] = outcome.obstacles[is_told]
+            for i in np.flatnonzero(signs[boxes]):
+                k, cell = int(boxes[i]), self.atlas.charts[ready.charts[boxes[i]]].cell
+                parts = centres[k], radii[k], P.exponents, P.coefficients[:, i], outcome.degrees[i]
+                pieces[k] = Piece(*map(frozen, parts), cell, kept[k])  # type: ignore[call-arg]
+            self._pace = (time.monotonic() - start) / work
+        unbearable = np.zeros(len(centres), dtype=bool)
+        for k in np.flatnonzero((signs == 0) & (ready.shares > 2 * _FAIR_SHARE)):
+            if time.monotonic() > deadline or not ready.local.R[k].any():
+                continue
+            if self.atlas.is_final(ready.charts[k], ready.sensitivity[k]):
+                unbearable[k] = 1 <= ready.shares[k] < np.inf
+            elif ready.shares[k] < np.inf or np.isinf(ready.local.R[k]).any():
+                scores[k] = self.atlas.blame(ready.charts[k], ready.sensitivity[k])
+        hard = np.flatnonzero((signs == 0) & (bounds == self.bound) & (ready.shares < 1))
+        if self.supply is None:
+            self._learn(local, hard, deadline)
+        scores /= np.maximum(scores.max(axis=1, keepdims=True, initial=0), 1e-300)
+        return Attempt(signs, pieces, (scores + 1e-9 * radii) * self.atlas.active, unbearable)
 
-    def _learn(self, centres: Array, radii: Array, deadline: float) -> None:
+    def _prepared(self, centres: Array, radii: Array, bounds: Array, deadline: float) -> _Ready:
+        """Refine the charts for as long as their radius, or their rounding, is in the way."""
+        atlas, is_spent = self.atlas, np.zeros(len(centres), dtype=bool)
+        while True:
+            ready = self._at_centres(centres, radii, bounds)
+            is_rough = (ready.shares > _FAIR_SHARE) & ready.local.R.any(axis=(1, 2))
+            is_rough |= atlas.loses_digits(ready.local)
+            count = len(atlas.charts)
+            for k in np.flatnonzero(is_rough & ~is_spent):
+                [number] = atlas.locate(centres[k : k + 1], radii[k : k + 1])
+                if number == ready.charts[k] and time.monotonic() < deadline:
+                    is_spent[k] = not atlas.refine(
+                        number, centres[k], radii[k], ready.sensitivity[k]
+                    )
+            if len(atlas.charts) == count:
+                return ready
+
+    def _at_centres(self, centres: Array, radii: Array, bounds: Array) -> _Ready:
+        charts, n = self.atlas.locate(centres, radii), self.atlas.n
+        local = self.atlas.local(centres, radii, charts)
+        sensitivity, shares = np.zeros(local.R.shape), np.zeros(len(centres))
+        rows, columns = (slice(n if self.supply is None else None),) * 2
+        local = local.block(rows, columns)
+        Q = np.zeros(len(centres)) if self.supply else self._candidates.weights(local, bounds)
+        if not (local.R.any() or self._may_shorten(local)):
+            return _Ready(local, charts, Q, shares, sensitivity)
+        N, d = (Polynomial(M.exponents[:1], M.coefficients[:1]) for M in (local.N, local.d))
+        # Without any radius there would be no sensitivity to it.
+        centre = replace(local, N=N, d=d, R=local.R + local.rounding * local.N_far)
+        is_robust = self.supply is not None or self.atlas.family.grounds != "measured"
+        while True:
+            P = self._candidates.through(centre, bounds, 0, Q)
+            found = decrease(self._time, centre, bounds, P, self.supply)
+            shares = radius_shares(found)
+            tight = np.flatnonzero((shares > _FAIR_SHARE) & (shares < np.inf))
+            if is_robust or not len(tight):
+                break
+            is_robust = True
+            Q[tight] = self._candidates.robust(centre.select(tight), bounds[tight], Q[tight])
+        is_known = np.isfinite(found.sensitivity).all(axis=(1, 2), keepdims=True)
+        sensitivity[:, rows, columns] = np.where(is_known, found.sensitivity, 1.0)
+        return _Ready(local, charts, Q, shares, sensitivity)
+
+    def _may_shorten(self, local: Local) -> bool:
+        is_polynomial = len(local.d.exponents) == 1
+        return is_polynomial and local.left is None and local.N.exponents.sum(axis=1).max() > 1
+
+    def _shortened(self, ready: _Ready) -> tuple[Local, list[int | None]]:
+        """The system without its negligible terms, and the degree that each box keeps."""
+        local = ready.local
+        if not self._may_shorten(local):
+            return local, [None] * len(local)
+        (rows, columns), degrees = local.R.shape[1:], local.N.exponents.sum(axis=1)
+        sensitivity = ready.sensitivity[:, :rows, :columns]
+        masses = np.einsum("tkij,kij->tk", np.abs(local.N.coefficients), sensitivity)
+        above = (degrees > np.arange(1, degrees.max() + 1)[:, None]) @ masses
+        kept = 1 + (above <= _NEGLIGIBLE * np.clip(1 - ready.shares, 0, 1)).argmax(axis=0)
+        # The longest polynomial sets the cost of all, so the others may as well be exact.
+        if kept.max() == degrees.max() and not local.R.any():
+            return local, [None] * len(local)
+        return local.truncated(kept), kept.tolist()
+
+    def _learn(self, local: Local, hard: Array, deadline: float) -> None:
         """Each time that the failures have quadrupled, look for better matrices."""
-        self._failures += len(centres)
+        self._failures += len(hard)
         if self._failures < self._patience or not self._dimension:
             return
         is_first, self._patience = self._patience == 1, 4 * self._failures
-        if is_first and self.loop.n <= _MOST_STATES_FOR_AN_LMI:
+        some = hard[np.unique(np.linspace(0, len(hard) - 1, min(self.batch, 6)).astype(int))]
+        bounds = np.full(len(some), self.bound)
+        if is_first and self.atlas.n <= _MOST_STATES_FOR_AN_LMI:
             # With many parameters splitting explodes, so one matrix for all is worth an LMI.
-            self._common = candidates.common(self.loop, centres[0], radii[0], deadline)
-        some = np.unique(np.linspace(0, len(centres) - 1, min(self.batch, 6)).astype(int))
-        self._noise = candidates.tuned_noise(
-            self.loop,
-            centres[some],
-            radii[some] / 2,
-            min(self._degrees[-1], 2),
-            self._noise,
-            deadline,
-        )
+            self._common = self._candidates.common(local.select(some[:1]), bounds[:1], deadline)
+        local = local.select(some)
+        zero, half = np.zeros((1, self.atlas.dimension)), np.full((1, self.atlas.dimension), 0.5)
+        N, d = (M.on_boxes(zero, half).map(lambda c: c[:, 0]) for M in (local.N, local.d))
+        degree = min(self._degrees[-1], 2)
+        seconds = self._pace * len(some) * multi.count(self._dimension, degree)
+        self._candidates.tune(replace(local, N=N, d=d), bounds, degree, deadline - seconds)
 
     def _floats(self, degree: int) -> int:
         """About the size of the decrease of a matrix of this degree, on one box."""
-        exponents = self.loop.numerator.exponents
+        root = self.atlas.charts[0]
+        exponents = root.N.exponents
+        if not self.atlas.is_exact:
+            exponents = multi.total_degree(self._dimension, min(root.cell.order, 2))
         total = degree + 2 * int(exponents.sum(axis=1).max())
         by_pairs = multi.count(self._dimension, degree) * len(exponents) ** 2 // 2 + 1
-        return min(multi.count(self._dimension, total), by_pairs) * self.loop.n**2
+        size = self.atlas.n if self.supply is None else max(root.R.shape)
+        return min(multi.count(self._dimension, total), by_pairs) * size**2

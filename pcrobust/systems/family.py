@@ -100,6 +100,21 @@ class Family:
         """What a member costs in calls of the user's code."""
         return sum(part.seconds_per_point for part in measurements([self.system]))
 
+    def domain(self) -> Array:
+        """The lowest and the highest values, as two points, for which the formulas are the plant.
+
+        Samples end with the box, and the hold of an uncertain delay with the periods that it spans.
+        """
+        ends = np.array([self.box.lower, self.box.upper])
+        if enclosure.is_bounded_by_data(self.system):
+            return ends
+        domain = np.outer([-np.inf, np.inf], np.ones(len(self.box)))
+        if self.past and "delay" in self.box.names:
+            (first, last), axis = ends / self.time.dt, self.box.axis("delay")
+            periods = np.array([np.floor(first[axis] + 1e-9), np.ceil(last[axis] - 1e-9)])
+            domain[:, axis] = periods * self.time.dt
+        return domain
+
     def scope(self) -> list[str]:
         """In words, what any result about this family assumes or leaves out."""
         lines = enclosure.conditions(self.system)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import pcrobust as pr
 from pcrobust.stability import exact
-from pcrobust.stability.prover import Piece, Proof
+from pcrobust.stability.proof import Piece, Proof
 
 import cases
 from support import rngs, scalar

@@ -1,0 +1,87 @@
+"""A proof as plain data for JSON. Reading checks its form; only a recheck tells whether it holds."""
+
+from typing import Any
+
+import numpy as np
+
+from pcrobust import _checks
+from pcrobust._checks import Array, frozen
+from pcrobust.chaos import indices as multi
+from pcrobust.errors import InputError
+from pcrobust.stability.proof import Cell, Piece, Proof
+
+_HIGHEST_POWER = 64
+_HIGHEST_ORDER = 16
+_MOST_COEFFICIENTS = 2**17
+"""Of a piece's Bernstein form, so that a damaged file cannot ask for endless work."""
+
+
+def encode_proof(proof: Proof) -> dict[str, Any]:
+    cells = dict.fromkeys(piece.cell for piece in proof.pieces if piece.cell)
+    numbers = {cell: number for number, cell in enumerate(cells)}
+    return {
+        "kind": "lyapunov",
+        "coordinates": proof.coordinates.tolist(),
+        "cells": [
+            {"centre": cell.centre.tolist(), "radius": cell.radius.tolist(), "order": cell.order}
+            for cell in cells
+        ],
+        "pieces": [
+            {
+                "centre": piece.centre.tolist(),
+                "radius": piece.radius.tolist(),
+                "exponents": piece.exponents.tolist(),
+                "P": piece.P.tolist(),
+                "degrees": piece.degrees.tolist(),
+                "cell": piece.cell and numbers[piece.cell],
+                "kept": piece.kept,
+            }
+            for piece in proof.pieces
+        ],
+    }
+
+
+def decode_proof(data: dict[str, Any]) -> Proof:
+    """A proof of version 1 has no kind and no cells."""
+    _checks.one_of(data.get("kind", "lyapunov"), "the proof's kind", ["lyapunov"])
+    n = len(data["coordinates"])
+    coordinates = frozen(_checks.matrix(data["coordinates"], "coordinates", n, n))
+    cells = [_cell(cell) for cell in data.get("cells", [])]
+    return Proof(coordinates, tuple(_piece(piece, cells, n) for piece in data["pieces"]))
+
+
+def _box(data: dict[str, Any]) -> tuple[Array, Array]:
+    centre = _checks.vector(data["centre"], "centre")
+    radius = _checks.vector(data["radius"], "radius", len(centre))
+    return frozen(centre), frozen(radius)
+
+
+def _cell(data: dict[str, Any]) -> Cell:
+    (centre, radius), order = _box(data), _checks.integer(data["order"], "order", least=1)
+    if order > _HIGHEST_ORDER or (radius <= 0).any() or (np.abs(centre) + radius > 1).any():
+        raise InputError(f"a cell must lie in the box, with an order of 1 to {_HIGHEST_ORDER}")
+    return Cell(centre, radius, order)
+
+
+def _piece(data: dict[str, Any], cells: list[Cell], n: int) -> Piece:
+    centre, radius = _box(data)
+    P, degrees = (
+        _checks.real_array(data["P"], "P"),
+        _checks.vector(data["degrees"], "degrees", len(centre)),
+    )
+    given = _checks.matrix(data["exponents"], "exponents", len(data["exponents"]), len(centre))
+    exponents = np.clip(given, 0, _HIGHEST_POWER).astype(int)
+    if (exponents != given).any() or len(multi.distinct(exponents)[0]) != len(exponents):
+        raise InputError(f"exponents must be distinct rows of 0 to {_HIGHEST_POWER}")
+    if P.shape != (len(exponents), n, n):
+        raise InputError(f"P must have shape {(len(exponents), n, n)}; found shape {P.shape}")
+    if (degrees < 0).any() or np.prod(degrees + 1) > _MOST_COEFFICIENTS:
+        raise InputError(f"a piece's degrees are out of range; found {degrees}")
+    cell, kept = (
+        None if data.get(name) is None else _checks.integer(data[name], name)
+        for name in ("cell", "kept")
+    )
+    if cell is not None and cell >= len(cells):
+        raise InputError(f"a piece names cell {cell}, but there are only {len(cells)}")
+    arrays = frozen(exponents), frozen(P), frozen(degrees.astype(int))
+    return Piece(centre, radius, *arrays, None if cell is None else cells[cell], kept)

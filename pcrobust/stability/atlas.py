@@ -1,0 +1,319 @@
+"""A family as the search sees it: enclosures on cells, in floats and in balanced coordinates."""
+
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import numpy as np
+
+from pcrobust._checks import Array, frozen
+from pcrobust.chaos import indices as multi
+from pcrobust.chaos.polynomial import Polynomial
+from pcrobust.chaos.quadrature import chebyshev_points
+from pcrobust.errors import InputError
+from pcrobust.formulas.enclosure import Enclosure
+from pcrobust.formulas.formula import measurements, nodes
+from pcrobust.linalg.stacks import EPS, finite, state_scales, unit_diagonal, whitener
+from pcrobust.stability.definite import entries, integers, matrix
+from pcrobust.stability.proof import Cell
+from pcrobust.systems.family import Family
+
+_MOST_STATES_TO_TURN = 24
+_MOST_TERMS = 130
+"""Of an enclosure. More terms make it tighter, and every test on it slower."""
+_HIGHEST_ORDER = 8
+_SLOW_MODEL = 1e-3
+"""Seconds a call."""
+_WORST_CANCELLATION = 2.0**16
+"""By how much the terms of a cell's polynomial may exceed its values on a box inside."""
+
+
+@dataclass(eq=False)
+class Chart:
+    """The system on a cell: (N + E)/d, with N in the atlas's coordinates and |E| ≤ R·|d| in the
+    scaled ones. Without an enclosure, N is zero and R infinite."""
+
+    cell: Cell
+    N: Polynomial
+    d: Polynomial
+    R: Array
+    may_rise: bool = True
+    """Whether a higher order is worth trying."""
+    floor: Array | None = None
+    """About the radius that no smaller cell gets below."""
+    blame: Array | None = None
+    """How much each parameter adds to the radius."""
+
+
+@dataclass(frozen=True, eq=False)
+class Local:
+    """The system (N + E)/d on some boxes, with coefficients shaped (terms, boxes, ·, ·).
+
+    |left⁻¹·E·right⁻¹| ≤ R, where the two are None unless the coordinates mix the states. `rounding`
+    times `N_far` and `d_far` bounds the rounding errors of N and d.
+    """
+
+    N: Polynomial
+    d: Polynomial
+    R: Array
+    N_far: Array
+    d_far: Array
+    rounding: float
+    left: Array | None
+    right: Array | None
+
+    def __len__(self) -> int:
+        return len(self.R)
+
+    def select(self, boxes: Array) -> "Local":
+        N, d = (part.map(lambda c: c[:, boxes]) for part in (self.N, self.d))
+        R, N_far, d_far = self.R[boxes], self.N_far[boxes], self.d_far[boxes]
+        return replace(self, N=N, d=d, R=R, N_far=N_far, d_far=d_far)
+
+    def block(self, rows: slice, columns: slice) -> "Local":
+        N = self.N.map(lambda c: c[..., rows, columns])
+        return replace(
+            self,
+            N=_without_zeros(N),
+            R=self.R[:, rows, columns],
+            N_far=self.N_far[:, rows, columns],
+            left=None if self.left is None else self.left[rows, rows],
+            right=None if self.right is None else self.right[columns, columns],
+        )
+
+    def truncated(self, kept: Array) -> "Local":
+        """With each box's terms above a total degree moved to its radius."""
+        is_kept = (self.N.exponents.sum(axis=1)[:, None] <= kept)[:, :, None, None]
+        dropped = np.abs(self.N.coefficients * ~is_kept).sum(axis=0)
+        N = _without_zeros(self.N.map(lambda c: c * is_kept))
+        return replace(self, N=N, R=self.R + dropped)
+
+    @np.errstate(all="ignore")
+    def __call__(self, w: Array) -> Array:
+        """N/d at the same points of each box, shaped (points, boxes, ·, ·)."""
+        return np.asarray(self.N(w) / self.d(w))
+
+
+def _without_zeros(M: Polynomial) -> Polynomial:
+    used = M.coefficients.reshape(len(M.exponents), -1).any(axis=1)
+    used[0] = True
+    return Polynomial(M.exponents[used], M.coefficients[used])
+
+
+class Atlas:
+    """The charts of a family, refined on demand. A box uses the smallest cell around it.
+
+    The state is y = `coordinates` · x. As a rule that is a diagonal of powers of two, which removes
+    the states' units.
+    """
+
+    @np.errstate(all="ignore")
+    def __init__(self, family: Family) -> None:
+        self.family, self.n, self.dimension = family, len(family.states), len(family.box)
+        names = {node.data for node in nodes([family.system]) if node.operation == "parameter"}
+        names |= {name for part in measurements([family.system]) for name in part.box.names}
+        self.active = np.array([name in names for name in family.box.names], dtype=bool)
+        count = int(self.active.sum())
+        affordable = (k for k in range(_HIGHEST_ORDER + 1) if multi.count(count, k) <= _MOST_TERMS)
+        self._highest = max(*affordable, 1)
+
+        zeros, ones = frozen(np.zeros(self.dimension)), frozen(np.ones(self.dimension))
+        whole = Cell(zeros, ones, min(4 if count <= 2 else 3 if count <= 4 else 2, self._highest))
+        enclosure = family.enclose(zeros, ones, whole.order)
+        self.is_exact = bool(enclosure and not enclosure.radius.any())
+        z = np.vstack([zeros, chebyshev_points(self.dimension, 8)])
+        self._turn: Array | None = None
+        self._scales = np.ones(self.n)
+        root = self._chart(whole, enclosure)
+        A = self._state_matrices(root, z)
+        rates = np.abs(A[finite(A)] - family.time.edge * np.eye(self.n))
+        self._scales = state_scales(rates.max(axis=0, initial=0))
+        rows, columns = self._factors()
+        root = replace(root, N=root.N.map(lambda c: c * rows * columns), R=root.R * rows * columns)
+        for _ in range(4 if self.n <= _MOST_STATES_TO_TURN else 0):
+            Y = family.time.lyapunov(self._state_matrices(root, z).mT, np.eye(self.n))[0]
+            Y = Y[finite(Y)]
+            if not len(Y) or np.linalg.eigvalsh(unit_diagonal(Y[0])[0])[0] > 1e-7:
+                break
+            turn = whitener((Y / np.einsum("kii->k", Y)[:, None, None]).mean(axis=0)).T
+            self._turn = turn if self._turn is None else turn @ self._turn
+            root = self._chart(whole, enclosure)
+        if self.is_exact:
+            self.active = (root.N.degrees + root.d.degrees) > 0
+        self.coordinates = (np.eye(self.n) if self._turn is None else self._turn) / self._scales
+        self.charts = [root]
+        self._cells = np.array([[zeros, ones]])
+
+    def _factors(self) -> tuple[Array, Array]:
+        """What scales the system's rows, and its columns."""
+        rows = np.append(1 / self._scales, np.ones(len(self.family.outputs)))
+        return rows[:, None], np.append(self._scales, np.ones(len(self.family.inputs)))
+
+    def _state_matrices(self, root: Chart, z: Array) -> Array:
+        if self.is_exact:
+            return np.asarray(root.N(z)[:, : self.n, : self.n] / root.d(z)[:, None, None])
+        A = self.family.at(self.family.box.physical(z)).A * self._scales / self._scales[:, None]
+        return A if self._turn is None else self._turn @ A @ np.linalg.inv(self._turn)
+
+    def _chart(self, cell: Cell, enclosure: Enclosure | None) -> Chart:
+        rows, columns = self._factors()
+        if enclosure is None:
+            constant, shape = np.zeros((1, self.dimension), dtype=int), self.family.system.shape
+            N, d = Polynomial(constant, np.zeros((1, *shape))), Polynomial(constant, np.ones(1))
+            return Chart(cell, N, d, np.full(shape, np.inf), may_rise=False)
+        N, d = enclosure.numerator, enclosure.denominator
+        if not 2.0**-20 < (size := Fraction(np.abs(d.coefficients).max() or 1)) < 2.0**20:
+            N, d = N.map(lambda c: c / size), d.map(lambda c: c / size)
+        try:
+            if self._turn is None:
+                N = N.map(lambda c: c.astype(float) * rows * columns)
+            else:
+                N = N.map(self._turned)
+        except OverflowError:
+            raise InputError("the plant's entries overflow on its box; change the units") from None
+        return Chart(cell, N, d.map(lambda c: c.astype(float)), enclosure.radius * rows * columns)
+
+    def _turned(self, stack: Array) -> Array:
+        """A high-gain loop works by cancellation between huge entries, which no scaling undoes. So
+        a change that mixes the states is made exactly, and only its result is rounded."""
+        assert self._turn is not None
+        U = self._turn / self._scales
+        (left, over), (right, under) = (integers(_padded(U, size)) for size in stack.shape[1:])
+        back, divisor = matrix(right).inv().numer_denom()
+        whole, scale = integers(stack)
+        turned = np.array([entries(matrix(left) * matrix(X) * back) for X in whole])
+        return np.asarray(turned * under / (scale * over * int(divisor)), dtype=float)
+
+    def locate(self, centres: Array, radii: Array) -> Array:
+        """For each box, the number of its chart."""
+        middles, reaches = self._cells[::-1, 0], self._cells[::-1, 1]
+        sizes, found = np.log2(reaches).sum(axis=1), []
+        for centre, radius in zip(centres, radii, strict=True) if len(sizes) > 1 else ():
+            is_around = (np.abs(centre - middles) + radius <= reaches).all(axis=1)
+            found.append(len(sizes) - 1 - np.where(is_around, sizes, np.inf).argmin())
+        return np.array(found) if found else np.zeros(len(centres), dtype=int)
+
+    @np.errstate(all="ignore")
+    def local(self, centres: Array, radii: Array, numbers: Array) -> Local:
+        """The system on boxes, from the charts with these numbers."""
+        groups = [(self.charts[k], np.flatnonzero(numbers == k)) for k in np.unique(numbers)]
+        moves = [
+            (
+                (centres[boxes] - chart.cell.centre) / chart.cell.radius,
+                radii[boxes] / chart.cell.radius,
+            )
+            for chart, boxes in groups
+        ]
+
+        def gathered(parts: list[Polynomial]) -> tuple[Polynomial, Array]:
+            moved = [part.on_boxes(*move) for part, move in zip(parts, moves, strict=True)]
+            exponents = multi.distinct(np.vstack([part.exponents for part in moved]))[0]
+            shape = parts[0].coefficients.shape[1:]
+            far = np.zeros((len(centres), *shape))
+            stack = np.zeros((len(exponents), *far.shape))
+            for part, near, (c, r), (_, boxes) in zip(parts, moved, moves, groups, strict=True):
+                stack[multi.locate(near.exponents, exponents)[:, None], boxes] = near.coefficients
+                far[boxes] = part.map(np.abs)(np.abs(c) + r)
+            return Polynomial(exponents, stack), far
+
+        N, N_far = gathered([chart.N for chart, _ in groups])
+        d, d_far = gathered([chart.d for chart, _ in groups])
+        d, d_far = d.map(lambda c: c[:, :, None, None]), d_far[:, None, None]
+        R = np.array([self.charts[k].R for k in numbers]) * d_far
+        rounding = EPS * (16 + sum(R.shape[1:]) + 3 * (len(N.exponents) + len(d.exponents)))
+        if self._turn is None:
+            return Local(N, d, R, N_far, d_far, rounding, None, None)
+        left, right = (_padded(self._turn, size) for size in R.shape[1:])
+        return Local(N, d, R, N_far, d_far, rounding, left, np.linalg.inv(right))
+
+    def members(self, centres: Array, radii: Array, w: Array) -> Array:
+        """A at the same points of each box, (points, boxes, n, n), to guide a search. They come
+        from the charts where the plant's own values are costly, or too badly scaled."""
+        family, n = self.family, self.n
+        if family.seconds_per_point > _SLOW_MODEL or (self.is_exact and self._turn is not None):
+            return self.local(centres, radii, self.locate(centres, radii))(w)[..., :n, :n]
+        z = (centres + radii * w[:, None]).reshape(len(w) * len(centres), self.dimension)
+        return family.at(family.box.physical(z)).A.reshape(len(w), len(centres), n, n)
+
+    def loses_digits(self, local: Local) -> Array:
+        """On which boxes an exact chart is the small difference of large terms."""
+        lost = np.zeros(len(local), dtype=bool)
+        for part, far in ((local.N, local.N_far), (local.d, local.d_far)) if self.is_exact else ():
+            near = np.abs(part.coefficients).sum(axis=0)
+            lost |= (far > _WORST_CANCELLATION * near).any(axis=(1, 2))
+        return lost
+
+    def refine(self, number: int, centre: Array, radius: Array, sensitivity: Array) -> bool:
+        """Add a better chart around a box, and say whether there is one.
+
+        `sensitivity` weighs the radius's entries. A cell shrinks by halves, to serve its neighbours.
+        """
+        chart = self.charts[number]
+        cell, size = chart.cell, _weighed(chart.R, sensitivity)
+        if self.is_final(number, sensitivity):
+            return False
+        if chart.may_rise and cell.order < self._highest and not self.is_exact:
+            step = 2 if self.active.sum() <= 2 else 1
+            higher = self._enclosed(replace(cell, order=min(cell.order + step, self._highest)))
+            chart.may_rise = _weighed(higher.R, sensitivity) < size / 2
+            if chart.may_rise:
+                return self._add(higher)
+        is_wider = cell.radius > radius
+        if not is_wider.any():
+            return False
+        reach = radius if self.is_exact else np.where(is_wider, cell.radius / 2, cell.radius)
+        middle = cell.centre + np.sign(centre - cell.centre) * (cell.radius - reach)
+        half = Cell(frozen(centre if self.is_exact else middle), frozen(reach), cell.order)
+        smaller = self._enclosed(half)
+        smaller.may_rise &= chart.may_rise or _weighed(smaller.R, sensitivity) < size / 16
+        return self._add(smaller)
+
+    def is_final(self, number: int, sensitivity: Array) -> bool:
+        """Whether a chart's radius is a measured allowance, which no smaller cell would reduce."""
+        chart = self.charts[number]
+        return self.family.grounds == "measured" and bool(
+            _weighed(chart.R, sensitivity) <= 1.5 * self._floor(chart, sensitivity)
+        )
+
+    def _floor(self, chart: Chart, sensitivity: Array) -> float:
+        if chart.floor is None:
+            cell = chart.cell
+            tiny = (Cell(cell.centre + t * cell.radius, cell.radius / 256, 2) for t in (-0.6, 0.3))
+            chart.floor = np.minimum(*(self._enclosed(each).R for each in tiny))
+        return _weighed(chart.floor, sensitivity) if np.isfinite(chart.floor).all() else 0.0
+
+    def blame(self, number: int, sensitivity: Array) -> Array:
+        """How much a cut across each axis would reduce a chart's radius."""
+        chart, cell = self.charts[number], self.charts[number].cell
+        size, exponents = _weighed(chart.R, sensitivity), chart.N.exponents
+        is_last = exponents.sum(axis=1) >= max(cell.order - 1, 1)
+        masses = (np.abs(chart.N.coefficients[is_last]) * sensitivity).sum(axis=(1, 2))
+        if self.active.sum() <= 1:
+            return np.asarray(1.0 * self.active)
+        if 4 * masses.sum() >= size and chart.may_rise:
+            return np.asarray(masses @ exponents[is_last])
+        if chart.blame is None:
+            # A kink or a narrow peak leaves no trace in the polynomial, so hold each axis still.
+            chart.blame = 1e-3 * cell.radius * self.active
+            for axis in np.flatnonzero(self.active):
+                radius = np.where(np.arange(self.dimension) == axis, 0.0, cell.radius)
+                rest = _weighed(self._enclosed(replace(cell, radius=radius)).R, sensitivity)
+                chart.blame[axis] += 1 - rest / size if rest < size else 0
+        return chart.blame
+
+    def _enclosed(self, cell: Cell) -> Chart:
+        return self._chart(cell, self.family.enclose(cell.centre, cell.radius, cell.order))
+
+    def _add(self, chart: Chart) -> bool:
+        self.charts.append(chart)
+        self._cells = np.concatenate([self._cells, [[chart.cell.centre, chart.cell.radius]]])
+        return True
+
+
+def _weighed(R: Array, sensitivity: Array) -> float:
+    return float((R * sensitivity).sum()) if np.isfinite(R).all() else np.inf
+
+
+def _padded(U: Array, size: int) -> Array:
+    padded = np.eye(size)
+    padded[: len(U), : len(U)] = U
+    return padded

@@ -1,0 +1,41 @@
+"""A proof by Lyapunov matrices, as plain data."""
+
+from dataclasses import dataclass
+
+from pcrobust._checks import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """The arguments of `Family.enclose`. Pieces share a cell, since an enclosure is costly."""
+
+    centre: Array
+    radius: Array
+    order: int
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """The box z = centre + radius · w, with w in [−1, 1]ᵈ, and its matrix Σᵢ P[i] w^exponents[i].
+
+    z is each parameter, mapped from its range to [−1, 1]. The decrease is checked through its
+    Bernstein coefficients of the given `degrees`, with its higher terms bounded one by one. The
+    system is the enclosure on `cell`, by default the whole box. Its terms above the total degree
+    `kept` count as part of its radius.
+    """
+
+    centre: Array
+    radius: Array
+    exponents: Array
+    P: Array
+    degrees: Array
+    cell: Cell | None = None
+    kept: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Proof:
+    """On each piece, yᵀPy is a Lyapunov function of y = `coordinates` · x."""
+
+    coordinates: Array
+    pieces: tuple[Piece, ...]

@@ -1,0 +1,52 @@
+"""The recheck of a proof against a family. It trusts the enclosures, `exact` and `definite`."""
+
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from pcrobust.formulas.enclosure import Enclosure
+from pcrobust.stability import exact
+from pcrobust.stability.proof import Cell, Piece, Proof
+from pcrobust.stability.supply import Supply
+from pcrobust.systems.family import Family
+
+
+def verify(family: Family, bound: float, proof: Proof, supply: Supply | None = None) -> bool:
+    """Whether the proof shows that every member is within the bound, and meets the supply."""
+    bounds = [bound] * len(proof.pieces)
+    return share(family, proof.pieces) == 1 and holds(family, proof, bounds, True, supply)
+
+
+def share(family: Family, pieces: Sequence[Piece]) -> Fraction | None:
+    """The share of the box's volume that the pieces fill. None if they overlap or are amiss."""
+    shape = len(pieces), len(family.box)
+    if any(np.shape(part) != shape[1:] for p in pieces for part in (p.centre, p.radius, p.degrees)):
+        return None
+    centres, radii = [p.centre for p in pieces], [p.radius for p in pieces]
+    return exact.volume(np.reshape(centres, shape), np.reshape(radii, shape))
+
+
+def holds(
+    family: Family,
+    proof: Proof,
+    bounds: Iterable[float],
+    is_stable: bool,
+    supply: Supply | None = None,
+) -> bool:
+    """Whether on each piece all poles are within its bound; or else, a pole is beyond it."""
+    n, dimension = len(family.states), len(family.box)
+    if proof.coordinates.shape != (n, n) or not np.isfinite(proof.coordinates).all():
+        return False
+    checker = exact.Checker(proof.coordinates, len(family.outputs), len(family.inputs), supply)
+    whole = Cell(np.zeros(dimension), np.ones(dimension), 1)
+    enclosures: dict[Cell, Enclosure | None] = {}
+    for piece, bound in zip(proof.pieces, bounds, strict=True):
+        cell, form = piece.cell or whole, family.time.form(Fraction(bound))
+        if not np.shape(cell.centre) == np.shape(cell.radius) == (dimension,):
+            return False
+        if cell not in enclosures:
+            enclosures[cell] = family.enclose(cell.centre, cell.radius, cell.order)
+        if not (enclosures[cell] and checker.holds(enclosures[cell], piece, form, is_stable)):
+            return False
+    return True

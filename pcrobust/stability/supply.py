@@ -1,0 +1,33 @@
+"""What a proof can claim beyond stability."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from pcrobust._checks import Array
+from pcrobust.systems.family import Members
+
+
+@dataclass(frozen=True, eq=False)
+class Supply(ABC):
+    """A bound on z = Cx + Dw, shown by a Lyapunov matrix P. Stability is the claim without one.
+
+    Without `noise`, the decrease of xᵀPx exceeds zᵀ·weight·z − level·wᵀw, so the squared H∞ norm is
+    below `level`. With it, the decrease exceeds zᵀ·weight·z at w = 0, and the cost
+    tr(noise·(BᵀPB + Dᵀ·weight·D)) is below `level`. The methods only guide the search.
+    """
+
+    weight: Array
+    level: float
+    noise: Array | None = None
+
+    @abstractmethod
+    def excess(self, members: Members) -> Array:
+        """For each member, a smooth number that is zero or more if it breaks the claim."""
+
+    @abstractmethod
+    def solutions(self, members: Members) -> Array:
+        """P for stacks shaped (points, boxes, …), whose first point is each box's centre.
+
+        They are interpolated, so they should be smooth over a box and meet the claim with room in
+        every direction. NaN where there is none.
+        """

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pcrobust as pr
-from pcrobust.stability import ascent, search
+from pcrobust.stability import ascent, counterexample
 
 import cases
 from support import closed, growth, periods, random_plant, random_point, rngs, scalar
@@ -90,7 +90,7 @@ def test_a_planted_unstable_point_is_never_stable(rng, kind, d, excess, dt):
 def test_the_prover_is_sound_without_its_search_for_counterexamples(rng, kind, d, excess, dt):
     plant = planted(rng, kind, d, excess, dt)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(search, "worst_point", lambda _, starts, *rest: (starts[0], -1.0))
+        patch.setattr(counterexample, "worst_point", lambda _, starts, *rest: (starts[0], -1.0))
         assert pr.certify(plant, time_limit=0.3).verdict == "unknown"
 
 

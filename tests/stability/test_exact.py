@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pcrobust as pr
-from pcrobust.stability import exact
+from pcrobust.stability import definite, exact
 from pcrobust.stability.proof import Piece, Proof
 
 import cases
@@ -97,9 +97,9 @@ def test_no_matrix_passes_for_an_unstable_plant(rng, degree):
     assert not forged(pr.Plant.from_sympy(A, None, {"z": (-1, 1)}, dt=1), P, degree).verify()
 
 
-def test_the_checker_shares_no_code_with_the_search():
-    imports = [
-        n for n in ast.walk(ast.parse(inspect.getsource(exact))) if "Import" in type(n).__name__
-    ]
+@pytest.mark.parametrize("module", [definite, exact])
+def test_the_checker_shares_no_code_with_the_search(module):
+    nodes = ast.walk(ast.parse(inspect.getsource(module)))
+    imports = [ast.unparse(node) for node in nodes if "Import" in type(node).__name__]
     assert imports
-    assert not any("pcrobust" in ast.unparse(node) for node in imports)
+    assert all("pcrobust.stability.definite " in line for line in imports if "pcrobust" in line)

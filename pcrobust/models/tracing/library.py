@@ -13,19 +13,20 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 
-from pcrobust._checks import Array
 from pcrobust.models.elementary import ELEMENTARY
+from pcrobust.models.tracing import systems
+from pcrobust.models.tracing.origins import name_of
 from pcrobust.models.tracing.tape import Tape, varying
 from pcrobust.models.tracing.values import (
     Condition,
     Scalar,
-    StandIn,
     Tensor,
     compute,
     is_varying,
     matrix_function,
     matrix_power,
     moved,
+    plain,
     unwrap,
     wrap,
 )
@@ -52,8 +53,7 @@ _MOVING |= {np.r_.__getitem__, np.c_.__getitem__}
 # These only add and multiply, so NumPy can run them on arrays of objects.
 _ARITHMETIC = _named(
     np,
-    """sum prod mean cumsum cumprod trace diff cross outer inner kron tensordot einsum polyval
-    convolve""",
+    """sum prod cumsum cumprod trace diff cross outer inner kron tensordot einsum convolve""",
 )
 
 
@@ -92,14 +92,9 @@ def _solve(tape: Tape, a: Any, b: Any) -> Any:
     return matrix_function("inverse", _array(tape, a)) @ _array(tape, b)
 
 
-def _plain(tape: Tape, value: Any) -> Any:
-    """As an array that is no `numpy.matrix`, which is how SciPy returns them."""
-    return Tensor(tape, np.asarray(unwrap(value)))
-
-
 def _determinant(tape: Tape, a: Any) -> Any:
     """By minors, which needs no pivot and so no comparison."""
-    M = _plain(tape, a)
+    M = plain(tape, a)
     minors: dict[frozenset[int], Any] = {frozenset(): 1.0}
     for row in range(len(M)):
         larger: dict[frozenset[int], Any] = {}
@@ -142,10 +137,10 @@ def _builtin_extreme(ufunc: Any, tape: Tape, *arguments: Any) -> Any:
 
 def _interp(tape: Tape, x: Any, xp: Any, fp: Any) -> Any:
     """A sum of ramps, each of which rises between two knots and is level elsewhere."""
-    knots, heights = np.asarray(unwrap(xp), dtype=float), _plain(tape, np.asarray(unwrap(fp)))
+    knots, heights = np.asarray(unwrap(xp), dtype=float), plain(tape, np.asarray(unwrap(fp)))
     if not (np.diff(knots) > 0).all():
         tape.stop("numpy.interp on knots that vary or do not increase")
-    points = _plain(tape, x).reshape(-1, 1)
+    points = plain(tape, x).reshape(-1, 1)
     ramps = _clip(tape, points, knots[:-1], knots[1:]) - knots[:-1]
     slopes = (heights[1:] - heights[:-1]) / np.diff(knots)
     return (heights[0] + ramps @ slopes).reshape(np.shape(unwrap(x)))[()]
@@ -163,73 +158,26 @@ def _fill_diagonal(tape: Tape, a: Any, val: Any) -> None:
     a[np.diag_indices(min(a.shape), a.ndim)] = val
 
 
+def _mean(tape: Tape, a: Any, axis: int | None = None) -> Any:
+    return call(tape, np.sum, a, axis=axis) / np.size(unwrap(a), axis)
+
+
+def _polyval(tape: Tape, p: Any, x: Any) -> Any:
+    at = plain(tape, x)
+    return functools.reduce(lambda total, c: total * at + c, plain(tape, p), 0.0)
+
+
+def _polymul(tape: Tape, a1: Any, a2: Any) -> Any:
+    factors = [plain(tape, p).ravel() for p in (a1, a2)]
+    if not all(factor[0] for factor in factors):
+        tape.stop("numpy.polymul with a leading zero")
+    return call(tape, np.convolve, *factors)
+
+
 def _linspace(tape: Tape, start: Any, stop: Any, num: int = 50) -> Any:
     if np.ndim(unwrap(start)) or np.ndim(unwrap(stop)):
         tape.stop("numpy.linspace between arrays")
     return start + (stop - start) * _array(tape, np.linspace(0, 1, num))
-
-
-def _hold(tape: Tape, A: Any, B: Any, dt: Any) -> tuple[Any, Any]:
-    n, m = B.shape
-    M = _plain(tape, np.block([unwrap([A, B]), [np.zeros((m, n + m))]]))
-    E = matrix_function("expm", M * dt)
-    return E[:n, :n], E[:n, n:]
-
-
-def _cont2discrete(tape: Tape, system: Any, dt: Any, method: str = "zoh") -> Any:
-    if method != "zoh" or isinstance(system, System) or len(system) != 4:
-        tape.stop("cont2discrete, other than the zero-order hold of (A, B, C, D)")
-    A, B, C, D = (_plain(tape, M) for M in system)
-    return (*_hold(tape, A, B, dt), C, D, dt)
-
-
-class Codes:
-    """Finite numbers in place of boxed entries, for code that only checks and arranges them."""
-
-    def __init__(self) -> None:
-        self._entries = np.zeros(1)
-
-    def encode(self, value: Any) -> Any:
-        """An array of new codes. Zero stays itself, since it can stand for a matrix of any size."""
-        if value is None:
-            return None
-        boxed = np.asarray(unwrap(value))
-        if boxed.dtype.kind not in "biuf":
-            raise TypeError(f"a matrix holds {boxed.dtype}")
-        codes = len(self._entries) + np.arange(boxed.size, dtype=float).reshape(boxed.shape)
-        self._entries = np.append(self._entries, boxed)
-        return np.where(boxed == 0, 0.0, codes)[()]
-
-    def decode(self, codes: Array) -> Array:
-        return np.asarray(self._entries[np.asarray(codes).astype(int)])
-
-
-class System(StandIn):
-    """A state-space object. The library checks and shapes it, with codes for its entries."""
-
-    def __init__(self, tape: Tape, kind: Any, *arguments: Any, **options: Any) -> None:
-        if len(arguments) < 4 or is_varying(unwrap([arguments[4:], options])):
-            tape.stop("a system that is not built from (A, B, C, D) and a fixed dt")
-        codes = Codes()
-        system = kind(*map(codes.encode, arguments[:4]), *arguments[4:], **options)
-        self.A, self.B, self.C, self.D = (
-            Tensor(tape, codes.decode(getattr(system, name))) for name in "ABCD"
-        )
-        self.dt, self._kind, self._system = system.dt, kind, system
-        self.tape = tape
-
-    @property
-    def boxed(self) -> Any:  # type: ignore[override]
-        return Scalar(self.tape, math.nan)
-
-    def sample(self, Ts: float, method: str = "zoh") -> "System":
-        if method != "zoh" or self.dt:
-            self.tape.stop("sampling, other than the zero-order hold of a continuous system")
-        held = _hold(self.tape, self.A, self.B, Ts)
-        return System(self.tape, self._kind, *held, self.C, self.D, dt=Ts)
-
-    def to_discrete(self, dt: float, method: str = "zoh") -> "System":
-        return self.sample(dt, method)
 
 
 _RULES: dict[Any, Callable[..., Any]] = {
@@ -238,6 +186,10 @@ _RULES: dict[Any, Callable[..., Any]] = {
     np.interp: _interp,
     np.where: _where,
     np.linspace: _linspace,
+    np.mean: _mean,
+    np.polyval: _polyval,
+    np.polymul: _polymul,
+    np.pad: lambda tape, array, pad_width: moved(tape, np.pad(*unwrap([array, pad_width]))),
     np.fill_diagonal: _fill_diagonal,
     np.logical_and: lambda tape, a, b: Condition.__and__(a, b),
     np.logical_or: lambda tape, a, b: Condition.__or__(a, b),
@@ -250,9 +202,9 @@ _RULES: dict[Any, Callable[..., Any]] = {
     np.linalg.multi_dot: lambda tape, arrays: functools.reduce(
         functools.partial(_dot, tape), arrays
     ),
-    scipy.linalg.inv: lambda tape, a: matrix_function("inverse", _plain(tape, a)),
-    scipy.linalg.expm: lambda tape, A: matrix_function("expm", _plain(tape, A)),
-    scipy.linalg.solve: lambda tape, a, b: _solve(tape, _plain(tape, a), _plain(tape, b)),
+    scipy.linalg.inv: lambda tape, a: matrix_function("inverse", plain(tape, a)),
+    scipy.linalg.expm: lambda tape, A: matrix_function("expm", plain(tape, A)),
+    scipy.linalg.solve: lambda tape, a, b: _solve(tape, plain(tape, a), plain(tape, b)),
     scipy.linalg.det: _determinant,
     scipy.linalg.norm: _norm,
     math.fsum: lambda tape, values: sum(values),
@@ -263,8 +215,8 @@ _RULES: dict[Any, Callable[..., Any]] = {
     math.hypot: lambda tape, *sides: _norm(tape, list(sides)),
     max: functools.partial(_builtin_extreme, np.maximum),
     min: functools.partial(_builtin_extreme, np.minimum),
-    **dict.fromkeys([np.max, np.amax], lambda t, a: _extreme(np.maximum, t, *_plain(t, a).ravel())),
-    **dict.fromkeys([np.min, np.amin], lambda t, a: _extreme(np.minimum, t, *_plain(t, a).ravel())),
+    **dict.fromkeys([np.max, np.amax], lambda t, a: _extreme(np.maximum, t, *plain(t, a).ravel())),
+    **dict.fromkeys([np.min, np.amin], lambda t, a: _extreme(np.minimum, t, *plain(t, a).ravel())),
 }
 _UFUNCS = {
     getattr(math, name): getattr(np, name, None) or getattr(scipy.special, name)
@@ -272,35 +224,22 @@ _UFUNCS = {
     if hasattr(math, name)
 }
 
-# By package and name, since these libraries are imported only by those who use them.
-_SYSTEM_RULES: dict[str, Callable[..., Any]] = {
-    "scipy.cont2discrete": _cont2discrete,
-    "control.sample_system": lambda tape, sysc, Ts, method="zoh": sysc.sample(Ts, method),
-    "control.ssdata": lambda tape, sys: (sys.A, sys.B, sys.C, sys.D),
-}
-_SYSTEMS = {"control.ss", "control.StateSpace", "scipy.StateSpace", "scipy.lti", "scipy.dlti"}
-
-
-def name_of(function: Any) -> str:
-    """Such as numpy.roots: the package, without the modules within it."""
-    owner = function if hasattr(function, "__name__") else type(function)
-    package = str(getattr(owner, "__module__", None) or "").partition(".")[0]
-    return f"{package}.{owner.__name__}".removeprefix("builtins").lstrip(".")
-
 
 def call(tape: Tape, function: Any, /, *arguments: Any, **options: Any) -> Any:
     """A library's function, of arguments of which some depend on the parameters."""
     name = name_of(function)
     key = function if type(function).__hash__ else None
-    rule = _RULES.get(key) or _SYSTEM_RULES.get(name)
+    rule = _RULES.get(key) or systems.RULES.get(name)
     if rule is not None:
         try:
             inspect.signature(rule).bind(tape, *arguments, **options)
         except TypeError:
             tape.stop(f"{name} with these options")
         return rule(tape, *arguments, **options)
-    if name in _SYSTEMS:
-        return System(tape, function, *arguments, **options)
+    if isinstance(function, np.poly1d):
+        return _polyval(tape, function.coeffs, *arguments)
+    if options.get("dtype") is object:
+        options["dtype"] = float
     ufunc = _UFUNCS.get(key, function)
     if isinstance(ufunc, np.ufunc) and not options and len(arguments) == ufunc.nin:
         return compute(tape, ufunc, *arguments)

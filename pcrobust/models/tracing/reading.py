@@ -12,8 +12,8 @@ from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.formulas.formula import Formula, evaluate, interpret
 from pcrobust.models.functions import system_matrix
-from pcrobust.models.tracing.library import Codes
 from pcrobust.models.tracing.sandbox import Sandbox
+from pcrobust.models.tracing.systems import Codes
 from pcrobust.models.tracing.tape import Stopped, Tape, is_copy, place
 from pcrobust.models.tracing.values import variable
 

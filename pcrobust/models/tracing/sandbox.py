@@ -7,13 +7,10 @@ attribute or an import is copied first. So it changes nothing of the user's, and
 import abc
 import builtins
 import collections
-import dis
-import enum
 import functools
 import numbers
 import operator
 import pathlib
-import sys
 import threading
 import time
 import types
@@ -23,9 +20,17 @@ from typing import Any
 import numpy as np
 
 from pcrobust.models.tracing import library
-from pcrobust.models.tracing.tape import Tape, place
+from pcrobust.models.tracing.origins import (
+    hidden_branch,
+    is_steady,
+    is_transparent,
+    is_users,
+    is_users_class,
+    name_of,
+)
+from pcrobust.models.tracing.tape import Tape
 from pcrobust.models.tracing.values import (
-    Condition,
+    Opaque,
     Scalar,
     StandIn,
     Tensor,
@@ -34,57 +39,11 @@ from pcrobust.models.tracing.values import (
     wrap,
 )
 
-# These pass values along without looking at them, so they need no stand-in.
-_TRANSPARENT = {"abc", "collections", "copy", "dataclasses", "enum", "functools", "itertools"}
-_TRANSPARENT |= {"numbers", "operator", "types", "typing"}
-# These give the same results each time, so they may be called with constants.
-_STEADY = {"builtins", "math", "cmath", "numpy", "scipy", "control", "pandas", "sympy", "json"}
-_STEADY |= {"fractions", "decimal", "statistics", "logging", "warnings", "posixpath", "ntpath"}
-_STEADY |= {"pathlib", "re"}
-_LIBRARIES = {*sys.stdlib_module_names, *_STEADY, "pcrobust", "chaospy", "matplotlib"}
-
 _IMMUTABLE = (str, bytes, range, slice, numbers.Number, np.generic, np.dtype, pathlib.PurePath)
-_IMMUTABLE += (enum.Enum, enum.EnumMeta, types.NoneType, types.EllipsisType, types.CodeType)
+_IMMUTABLE += (types.NoneType, types.EllipsisType, types.CodeType)
 _CONTAINERS = (list, dict, set, collections.deque, types.SimpleNamespace)
 _LOCKS = (type(threading.Lock()), type(threading.RLock()))
-_UNRELATED_ERRORS = {"ImportError", "ModuleNotFoundError", "KeyError", "FileNotFoundError"}
-
-
-def _package(module: Any) -> str:
-    return str(module).partition(".")[0].lstrip("_")
-
-
-def _is_users(module: Any) -> bool:
-    """Whether the code of the module of this name is followed. The catalogue's plants are."""
-    return _package(module) not in _LIBRARIES or str(module).startswith("pcrobust.plants.")
-
-
-def _module_of(thing: Any) -> str:
-    owner = getattr(thing, "__self__", None) if callable(thing) else None
-    if owner is not None and not isinstance(owner, types.ModuleType):
-        return _module_of(owner)
-    has_own = callable(thing) and getattr(thing, "__module__", None)
-    return str(has_own or type(thing).__module__)
-
-
-def _hidden_branch(code: types.CodeType) -> str | None:
-    """What lets this code choose a path without asking a traced value, which would notice."""
-    if code.co_name == "__exit__":
-        return "a context manager, which can hide a branch" + place(
-            code.co_filename, code.co_firstlineno
-        )
-    before = None
-    for step in dis.get_instructions(code):
-        is_bare = before and (before.opname, step.opname) == ("PUSH_EXC_INFO", "POP_TOP")
-        catches = step.opname in ("CHECK_EXC_MATCH", "CHECK_EG_MATCH")
-        where = place(code.co_filename, step.positions and step.positions.lineno)
-        if is_bare or (catches and before and before.argval not in _UNRELATED_ERRORS):
-            return "an except clause, which can hide a branch" + where
-        if step.opname == "MATCH_CLASS" or (step.opname, step.argval) == ("LOAD_ATTR", "__class__"):
-            return "a test of a type" + where
-        before = step
-    inner = (_hidden_branch(c) for c in code.co_consts if isinstance(c, types.CodeType))
-    return next(filter(None, inner), None)
+_REPORTS = {"logging.debug", "logging.info", "logging.warning", "warnings.warn"}
 
 
 class _Globals(dict[str, Any]):
@@ -149,7 +108,7 @@ def _forwarded(function: Callable[..., Any], is_reflected: bool = False) -> Call
     def method(self: _Foreign, *other: Any) -> Any:
         operands = (*other, self) if is_reflected else (self, *other)
         if is_varying(unwrap(operands)):
-            self.tape.stop(f"arithmetic of a parameter with a {library.name_of(self.boxed)}")
+            self.tape.stop(f"arithmetic of a parameter with a {name_of(self.boxed)}")
         return self._sandbox.copy(function(*unwrap(operands)))
 
     return method
@@ -186,7 +145,7 @@ class Sandbox:
         """What the copied code gets in place of `thing`."""
         if isinstance(thing, float | np.ndarray) and is_varying(thing):
             self.tape.stop("a library that kept an array in which a parameter was stored")
-        if isinstance(thing, (*_IMMUTABLE, StandIn, Condition, _Module)):
+        if isinstance(thing, (*_IMMUTABLE, StandIn, Opaque, _Module)):
             return thing
         if id(thing) not in self._copies:
             self._remember(thing, self._new(thing))
@@ -195,12 +154,14 @@ class Sandbox:
     def call(self, function: Any, /, *arguments: Any, **options: Any) -> Any:
         """A library's function: by its rule, or as it is if the arguments are constants."""
         boxed, named = unwrap(arguments), unwrap(options)
+        if function is time.sleep or name_of(function) in _REPORTS:
+            return None
         if is_varying([boxed, named]):
             return self.tape.call(function, *arguments, **options)
-        if function is time.sleep:
-            return None
+        if named.get("dtype") is object and (function is np.zeros or function is np.empty):
+            named["dtype"] = float
         is_seeded = boxed and isinstance(boxed[0], int)
-        if is_seeded and library.name_of(function) in ("numpy.default_rng", "numpy.RandomState"):
+        if is_seeded and name_of(function) in ("numpy.default_rng", "numpy.RandomState"):
             return function(*boxed, **named)
         self.require_steady(function)
         result = function(*boxed, **named)
@@ -209,10 +170,8 @@ class Sandbox:
         return self._result(result, [value for value in arguments if isinstance(value, Tensor)])
 
     def require_steady(self, thing: Any) -> None:
-        module = _module_of(thing)
-        is_random = module.startswith("numpy.random") or getattr(thing, "__name__", "") == "rvs"
-        if is_random or _package(module) not in _STEADY or isinstance(thing, types.GeneratorType):
-            self.tape.stop(f"{library.name_of(thing)}, whose result may change from call to call")
+        if not is_steady(thing):
+            self.tape.stop(f"{name_of(thing)}, whose result may change from call to call")
 
     def _result(self, result: Any, given: list[Tensor]) -> Any:
         """A view of an argument stays one. Anything else may be a library's own, so is copied."""
@@ -237,10 +196,10 @@ class Sandbox:
         if kind in (np.ndarray, np.matrix) and thing.dtype.kind in "biufc":
             return self._array(thing)
         if isinstance(thing, types.ModuleType):
-            if _is_users(thing.__name__):
+            if is_users(thing.__name__):
                 return _Module(self._globals(vars(thing)))
-            return thing if _package(thing.__name__) in _TRANSPARENT else _Foreign(self, thing)
-        if kind is types.FunctionType and _is_users(thing.__globals__.get("__name__")):
+            return _Foreign(self, thing)
+        if kind is types.FunctionType and is_users(thing.__globals__.get("__name__")):
             return thing if isinstance(thing.__globals__, _Globals) else self._function(thing)
         if kind is types.MethodType and not isinstance(self.copy(thing.__self__), _Foreign):
             return types.MethodType(self.copy(thing.__func__), self.copy(thing.__self__))
@@ -260,17 +219,13 @@ class Sandbox:
             return threading.RLock()
         if hasattr(kind, "cache_info") and hasattr(thing, "__wrapped__"):
             return self._cached(self.copy(thing.__wrapped__))
-        if isinstance(thing, type):
-            return self._class(thing)
-        if isinstance(thing, (*_CONTAINERS, tuple, frozenset)) or _is_users(kind.__module__):
+        if isinstance(thing, type) and is_users_class(thing):
+            return thing if issubclass(thing, BaseException) else self._class(thing)
+        if isinstance(thing, (*_CONTAINERS, tuple, frozenset)) or is_users_class(kind):
             return self._instance(thing)
         if getattr(builtins, str(getattr(thing, "__name__", "")), None) is thing:
             return self.builtins[thing.__name__]
-        is_code = kind in (types.FunctionType, types.BuiltinFunctionType)
-        is_transparent = is_code and not getattr(thing, "__closure__", None)
-        if kind is object or (is_transparent and _package(thing.__module__) in _TRANSPARENT):
-            return thing
-        return thing if kind.__module__ in ("dataclasses", "typing") else _Foreign(self, thing)
+        return thing if is_transparent(thing) else _Foreign(self, thing)
 
     def _array(self, array: Any) -> Tensor:
         """Copies share no memory, so those whose originals do must not be written to."""
@@ -305,7 +260,7 @@ class Sandbox:
             self.tape.doubts[original] = str(doubt)
             return function(*arguments, **options)
 
-        doubt = _hidden_branch(original.__code__)
+        doubt = hidden_branch(original.__code__)
         copy = self._remember(original, doubted if doubt else function)
         for cell in new:
             if cell != types.CellType():
@@ -326,11 +281,6 @@ class Sandbox:
         return call
 
     def _class(self, original: type) -> Any:
-        if issubclass(original, np.generic | BaseException) or original.__module__ == "builtins":
-            return self.builtins["type"] if original is type else original
-        if not _is_users(original.__module__):
-            is_transparent = _package(original.__module__) in _TRANSPARENT
-            return original if is_transparent else _Foreign(self, original)
         bases = self.copy(original.__bases__)
         has_hook = any("__init_subclass__" in vars(base) for base in original.__mro__[1:-1])
         is_plain = type(original) in (type, abc.ABCMeta) and not has_hook
@@ -351,7 +301,7 @@ class Sandbox:
 
     def _instance(self, original: Any) -> Any:
         kind = self.copy(type(original))
-        native = next(base for base in type(original).__mro__ if not _is_users(base.__module__))
+        native = next(base for base in type(original).__mro__ if not is_users_class(base))
         native = object if native is abc.ABC else native
         is_known = native is object or issubclass(native, (*_CONTAINERS, tuple, frozenset))
         if isinstance(kind, _Foreign) or not is_known:
@@ -388,7 +338,7 @@ class Sandbox:
 
     def _inspect(self, question: Callable[..., bool], thing: Any, *details: Any) -> bool:
         """The answer for what a stand-in stands for. A scalar may be either kind of float."""
-        if isinstance(thing, Condition | library.System):
+        if isinstance(thing, Opaque):
             self.tape.stop("a test of a type")
         plain = thing.boxed if isinstance(thing, StandIn) else thing
         answer = question(plain, *unwrap(details))
@@ -402,7 +352,7 @@ class Sandbox:
         return getattr(thing, name, *(() if isinstance(thing, StandIn) else default))
 
     def _type(self, thing: Any) -> type:
-        if isinstance(thing, StandIn | Condition):
+        if isinstance(thing, StandIn | Opaque):
             self.tape.stop("a test of a type")
         return type(thing)
 

@@ -3,6 +3,7 @@
 Each does what a float or an array would, or else stops the trace. None gives its value away.
 """
 
+import numbers
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
@@ -78,6 +79,10 @@ class StandIn:
         self.tape, self.boxed = tape, boxed
 
 
+class Opaque:
+    """A stand-in for something that depends on the parameters, and has no boxed form."""
+
+
 def unwrap(value: Any) -> Any:
     """`value` with what each stand-in stands for, also inside lists, tuples and dictionaries."""
     if isinstance(value, StandIn):
@@ -98,6 +103,11 @@ def wrap(tape: Tape, boxed: Any) -> Any:
     return boxed
 
 
+def plain(tape: Tape, value: Any) -> Any:
+    """As an array, and not a `numpy.matrix`."""
+    return Tensor(tape, np.asarray(unwrap(value)))
+
+
 def variable(tape: Tape, name: str) -> "Scalar":
     return Scalar(tape, tape.box_scalar(parameter(name)))
 
@@ -110,7 +120,7 @@ def is_varying(boxed: Any) -> bool:
         return bool(varying(boxed).any())
     if isinstance(boxed, list | tuple | dict):
         return any(map(is_varying, boxed.values() if isinstance(boxed, dict) else boxed))
-    return isinstance(boxed, Value | Condition)
+    return isinstance(boxed, Value | Opaque)
 
 
 def moved(tape: Tape, result: Any) -> Any:
@@ -127,8 +137,8 @@ def compute(tape: Tape, ufunc: Any, *operands: Any) -> Any:
     boxed, name = unwrap(operands), _ALIASES.get(ufunc.__name__, ufunc.__name__)
     if not is_varying(boxed):
         return wrap(tape, ufunc(*boxed))
-    if any(isinstance(operand, Condition) for operand in operands):
-        tape.stop(f"arithmetic on a comparison of {_VALUE}")
+    if any(isinstance(operand, Opaque) for operand in operands):
+        tape.stop(f"arithmetic on a system, or on a comparison of {_VALUE}")
     if ufunc in (np.greater, np.greater_equal, np.less, np.less_equal):
         return Condition.comparing(tape, ufunc, *operands)
     if ufunc in (np.equal, np.not_equal):
@@ -248,6 +258,9 @@ class Tensor(Value):
         return key
 
 
+_OPERANDS = (StandIn, Opaque, numbers.Number, np.generic, np.ndarray, list, tuple, range)
+
+
 def _operate(name: str, ufunc: Any, tape: Tape, *operands: Any) -> Any:
     boxed = unwrap(operands)
     if not is_varying(boxed):
@@ -262,6 +275,8 @@ def _operate(name: str, ufunc: Any, tape: Tape, *operands: Any) -> Any:
 def _operator(name: str, ufunc: Any, is_reflected: bool = False) -> Callable[..., Any]:
     def method(self: Value, *other: Any) -> Any:
         if not self.tape.is_open and name in ("eq", "ne"):
+            return NotImplemented
+        if name in _OPERATORS and not isinstance(other[0], _OPERANDS):
             return NotImplemented
         operands = (*other, self) if is_reflected else (self, *other)
         return _operate(name, ufunc, self.tape, *operands)
@@ -302,7 +317,7 @@ for _name, _what in _CONVERSIONS.items():
     setattr(Value, f"__{_name}__", _conversion(_name, _what))
 
 
-class Condition:
+class Condition(Opaque):
     """A comparison. It spoils the trace unless `numpy.where` turns it into a formula."""
 
     __array_ufunc__ = None

@@ -3,6 +3,7 @@
 import functools
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -47,7 +48,7 @@ def from_expressions(A: Any, B: Any, C: Any, D: Any, box: Parameters) -> Traced 
 
     def part(M: Array, which: int) -> Formula:
         entries = (index for index, entry in np.ndenumerate(M) if entry is not sympy.S.Zero)
-        return assemble(M.shape, [(*index, translate(M[index])[which]) for index in entries])
+        return assemble(M.shape, [(i, j, translate(M[i, j])[which]) for i, j in entries])
 
     try:
         real, imag = ([part(M, which) for M in matrices] for which in (0, 1))
@@ -111,7 +112,8 @@ def symbolic_source(A: Any, B: Any, box: Parameters) -> Source:
     return RationalSource(box, ratio, formula=formula)
 
 
-class _Stacks(NamedTuple):
+@dataclass
+class _Stacks:
     function: Callable[..., Any]
     box: Parameters
 

@@ -125,25 +125,25 @@ class Linearizer:
             inputs = inputs or dynamics.input_labels or None
         else:
             require_arguments(dynamics, names, leading=2)
-        self._dynamics, self._x, self._u, self._constraints = dynamics, x, u, constraints
+        self.dynamics, self.x, self.u, self.constraints = dynamics, x, u, constraints
         self._fixed = [fixed] if isinstance(fixed, str) else list(fixed)
-        self._limits = dict(limits or {})
+        self.limits = dict(limits or {})
         self.states, self.inputs = states, inputs
 
     def __call__(self, /, **values: float) -> Linearization:
-        x = _checks.vector(self._x(**values) if callable(self._x) else self._x, "x")
-        u = _checks.vector(self._u(**values) if callable(self._u) else self._u, "u")
+        x = _checks.vector(self.x(**values) if callable(self.x) else self.x, "x")
+        u = _checks.vector(self.u(**values) if callable(self.u) else self.u, "u")
         n, guess = len(x), np.concatenate([x, u])
         states = _checks.labels(self.states, "states, one for each entry of x,", n, "x")
         inputs = _checks.labels(self.inputs, "inputs, one for each entry of u,", len(u), "u")
-        dynamics = _as_function(self._dynamics)
+        dynamics = _as_function(self.dynamics)
 
         def equations(point: Array) -> Array:
             result = dynamics(point[:n].copy(), point[n:].copy(), **values)
             rate = _checks.vector(result, "the result of the dynamics", n)
-            if self._constraints is None:
+            if self.constraints is None:
                 return rate
-            extra = self._constraints(point[:n].copy(), point[n:].copy(), **values)
+            extra = self.constraints(point[:n].copy(), point[n:].copy(), **values)
             return np.concatenate([rate, _checks.vector(extra, "the result of the constraints")])
 
         point, slopes = self._equilibrium(equations, guess, n, states + inputs)
@@ -176,7 +176,7 @@ class Linearizer:
         lower, upper = np.full(len(guess), -np.inf), np.full(len(guess), np.inf)
         for name in self._fixed:
             free[names.index(_checks.one_of(name, "state or input", names))] = False
-        for name, (low, high) in self._limits.items():
+        for name, (low, high) in self.limits.items():
             i = names.index(_checks.one_of(name, "state or input", names))
             if not low < high or not (free[i] or low <= guess[i] <= high):
                 raise InputError(f"the limits ({low}, {high}) leave no value for {name}")

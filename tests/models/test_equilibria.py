@@ -7,7 +7,7 @@ import pytest
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.formulas.enclosure import grounds_of
 from pcrobust.formulas.formula import block, evaluate
-from pcrobust.models.tracing.equilibria import Equations, trace_linearization
+from pcrobust.models.tracing.equilibria import trace_linearization
 from pcrobust.models.trim import Linearizer
 
 BOX = Parameters.of({"m": (1, 2), "k": (3, 5)})
@@ -16,7 +16,7 @@ G = 9.81
 
 def linearized(dynamics, x, u, dt=0, fixed=(), constraints=None, limits=None):
     model = Linearizer(dynamics, BOX, x, u, dt, fixed, constraints, limits, None, None)
-    return trace_linearization(Equations(dynamics, x, u, constraints, limits), model, BOX)
+    return trace_linearization(model, BOX)
 
 
 def assert_is(traced, expected):

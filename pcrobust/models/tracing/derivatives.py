@@ -180,6 +180,7 @@ class Differentiator:
         gap = self._plus(a.value, -b.value)
         if not isinstance(gap, Scalar) and gap != 0:
             return a if (gap < 0) == (name == "minimum") else b
+        share: Any
         if _is_zero(gap):
             value, share = a.value, variable(self._tape, KINK)
         else:

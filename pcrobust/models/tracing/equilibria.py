@@ -6,7 +6,6 @@ steps need no trust: the result counts only if the equations then vanish identic
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
@@ -35,34 +34,7 @@ _MOST_UNKNOWNS = 16
 _NO_FORMULA = "an equilibrium that could not be written as a formula of the parameters"
 
 
-@dataclass(frozen=True)
-class Equations:
-    """What `from_nonlinear` was given, already checked by its `Linearizer`."""
-
-    dynamics: Any
-    x: Any
-    u: Any
-    constraints: Callable[..., Any] | None
-    limits: Mapping[str, tuple[float, float]] | None
-
-    def guess(self, copy: Callable[[Any], Any], values: Mapping[str, Any]) -> list[Any]:
-        return [copy(g)(**values) if callable(g) else g for g in (self.x, self.u)]
-
-    def results(
-        self, copy: Callable[[Any], Any], x: Any, u: Any, values: Mapping[str, Any]
-    ) -> list[Any]:
-        """The dynamics and the constraints, from the functions that `copy` makes of them."""
-        if hasattr(self.dynamics, "updfcn"):
-            params = {**copy(dict(self.dynamics.params)), **values}
-            rate = copy(self.dynamics.updfcn)(0, x.copy(), u.copy(), params)
-        else:
-            rate = copy(self.dynamics)(x.copy(), u.copy(), **values)
-        if self.constraints is None:
-            return [rate]
-        return [rate, copy(self.constraints)(x.copy(), u.copy(), **values)]
-
-
-def trace_linearization(equations: Equations, model: Linearizer, box: Parameters) -> Traced | str:
+def trace_linearization(model: Linearizer, box: Parameters) -> Traced | str:
     """A and B at each member's equilibrium, checked against plain calls, or why there are none."""
     generator = np.random.default_rng(0)
     z = np.vstack([np.zeros(len(box)), generator.uniform(-1, 1, (_TRIMS, len(box)))])
@@ -70,20 +42,21 @@ def trace_linearization(equations: Equations, model: Linearizer, box: Parameters
     sandbox = Sandbox()
     with tracing(sandbox.tape) as tape:
         values = {name: variable(tape, name) for name in box.names}
-        x, u = (_flat([part]) for part in equations.guess(sandbox.copy, values))
+        given = (sandbox.copy(g)(**values) if callable(g) else g for g in (model.x, model.u))
+        x, u = (_flat([part]) for part in given)
         n, guess = len(x), wrap(tape, [*x, *u])
         names = [f"unknown {i}" for i in range(len(guess))]
         point = Tensor(tape, _flat([variable(tape, name) for name in names]))
-        results = _flat(equations.results(sandbox.copy, point[:n], point[n:], values))
+        results = _flat(_results(model, sandbox.copy, point[:n], point[n:], values))
         formula = tape.formula(results[:, None])
         tape.require_no_doubt()
 
         trims = [model(**member) for member in members]
-        _require_agreement(tape, equations, formula, names, members, trims)
+        _require_agreement(tape, model, formula, names, members, trims)
         solver = _Solver(tape, box, formula, names, n if model.dt else 0)
         found = np.array([[*trim.x, *trim.u] for trim in trims])
         equilibrium = solver.solve(guess, members, found)
-        for name, (lower, upper) in (equations.limits or {}).items():
+        for name, (lower, upper) in model.limits.items():
             entry = equilibrium[(trims[0].states + trims[0].inputs).index(name)]
             if not _is_within(tape.scalar(unwrap(entry)), box, lower, upper):
                 tape.stop(f"the limits of {name}, which may bind for some member")
@@ -92,6 +65,20 @@ def trace_linearization(equations: Equations, model: Linearizer, box: Parameters
         if KINK in _parameters([A, B]):
             tape.stop("a kink at the equilibrium, where there is no derivative")
     return tape.reason or Traced(A, B, zeros(0, n), zeros(0, len(u)))
+
+
+def _results(
+    model: Linearizer, copy: Callable[[Any], Any], x: Any, u: Any, values: Mapping[str, Any]
+) -> list[Any]:
+    """The dynamics and the constraints, from the functions that `copy` makes of them."""
+    if hasattr(model.dynamics, "updfcn"):
+        params = {**copy(dict(model.dynamics.params)), **values}
+        rate = copy(model.dynamics.updfcn)(0, x.copy(), u.copy(), params)
+    else:
+        rate = copy(model.dynamics)(x.copy(), u.copy(), **values)
+    if model.constraints is None:
+        return [rate]
+    return [rate, copy(model.constraints)(x.copy(), u.copy(), **values)]
 
 
 def _flat(parts: Sequence[Any]) -> Array:
@@ -109,11 +96,11 @@ def _columns(members: Sequence[Mapping[str, float]]) -> dict[str, Array]:
 
 def _require_agreement(
     tape: Tape,
-    equations: Equations,
+    model: Linearizer,
     formula: Formula,
     names: list[str],
     members: list[dict[str, float]],
-    trims: list[OperatingPoint],
+    trims: Sequence[OperatingPoint],
 ) -> None:
     """Compare with plain calls at the trims and beside them, where the slopes show."""
     generator, points, values = np.random.default_rng(0), [], []
@@ -121,7 +108,7 @@ def _require_agreement(
         at, n = np.concatenate([trim.x, trim.u]), len(trim.x)
         for step in (0, 2.0**-12 * generator.uniform(-1, 1, len(at))):
             point = at + step * np.where(at == 0, 2.0**-20, at)
-            results = equations.results(lambda f: f, point[:n], point[n:], member)
+            results = _results(model, lambda f: f, point[:n], point[n:], member)
             values.append(np.concatenate([_checks.vector(r, "the dynamics") for r in results]))
             points.append(member | dict(zip(names, point, strict=True)))
     if not agrees_on(formula, _columns(points), np.array(values)[:, :, None]):
@@ -180,7 +167,7 @@ class _Solver:
             return guess
         quarters = (np.round(found[0] / (math.pi / 2)) * (math.pi / 2)).tolist()
         stays, is_angle = (self._matches(point, members, found) for point in (guess, quarters))
-        unknowns = {self._names[i]: i for i in np.flatnonzero(~stays & ~is_angle)}
+        unknowns = {self._names[i]: i for i in np.flatnonzero(~stays & ~is_angle).tolist()}
         point = [
             old if stay else new for old, new, stay in zip(guess, quarters, stays, strict=True)
         ]

@@ -6,7 +6,7 @@ A function that is not listed here stops the trace, if an argument depends on th
 import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -228,7 +228,7 @@ _UFUNCS = {
 def call(tape: Tape, function: Any, /, *arguments: Any, **options: Any) -> Any:
     """A library's function, of arguments of which some depend on the parameters."""
     name = name_of(function)
-    key = function if type(function).__hash__ else None
+    key = function if isinstance(function, Hashable) else None
     rule = _RULES.get(key) or systems.RULES.get(name)
     if rule is not None:
         try:

@@ -39,7 +39,16 @@ from pcrobust.models.tracing.values import (
     wrap,
 )
 
-_IMMUTABLE = (str, bytes, range, slice, numbers.Number, np.generic, np.dtype, pathlib.PurePath)
+_IMMUTABLE: tuple[type, ...] = (
+    str,
+    bytes,
+    range,
+    slice,
+    numbers.Number,
+    np.generic,
+    np.dtype,
+    pathlib.PurePath,
+)
 _IMMUTABLE += (types.NoneType, types.EllipsisType, types.CodeType)
 _CONTAINERS = (list, dict, set, collections.deque, types.SimpleNamespace)
 _LOCKS = (type(threading.Lock()), type(threading.RLock()))
@@ -223,8 +232,8 @@ class Sandbox:
             return thing if issubclass(thing, BaseException) else self._class(thing)
         if isinstance(thing, (*_CONTAINERS, tuple, frozenset)) or is_users_class(kind):
             return self._instance(thing)
-        if getattr(builtins, str(getattr(thing, "__name__", "")), None) is thing:
-            return self.builtins[thing.__name__]
+        if getattr(builtins, name := str(getattr(thing, "__name__", "")), None) is thing:
+            return self.builtins[name]
         return thing if is_transparent(thing) else _Foreign(self, thing)
 
     def _array(self, array: Any) -> Tensor:
@@ -301,7 +310,7 @@ class Sandbox:
 
     def _instance(self, original: Any) -> Any:
         kind = self.copy(type(original))
-        native = next(base for base in type(original).__mro__ if not is_users_class(base))
+        native: Any = next(base for base in type(original).__mro__ if not is_users_class(base))
         native = object if native is abc.ABC else native
         is_known = native is object or issubclass(native, (*_CONTAINERS, tuple, frozenset))
         if isinstance(kind, _Foreign) or not is_known:

@@ -30,7 +30,7 @@ def _total(terms: Iterable[tuple[Powers, Fraction]], rounding: Fraction = ROUNDI
     largest: Terms = {}
     for powers, c in terms:
         sums[powers] = sums.get(powers, 0) + c
-        largest[powers] = max(largest.get(powers, 0), abs(c))
+        largest[powers] = max(largest.get(powers, c), abs(c))
     return {powers: c for powers, c in sums.items() if abs(c) > rounding * largest[powers]}
 
 

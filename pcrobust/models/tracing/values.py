@@ -164,7 +164,7 @@ def matrix_power(M: "Tensor", exponent: int) -> Any:
     return half @ half @ M if exponent % 2 else half @ half
 
 
-def matrix_function(operation: str, M: "Tensor") -> Any:
+def matrix_function(operation: str, M: "Value") -> Any:
     result = algebra.matrix_function(M.tape, operation, M.boxed)
     return wrap(M.tape, result.view(type(M.boxed)))
 

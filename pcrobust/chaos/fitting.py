@@ -182,7 +182,7 @@ def interior_errors(fit: Fit, x: Array, values: Array) -> Array:
     box, indices = fitted.parameters, fitted.indices
     misses = [fitted(x) - values]
     between = (x.min(axis=0) < x) & (x < x.max(axis=0))
-    interior = between[:, counts > 2].all(axis=1)
+    interior = np.asarray(between[:, counts > 2].all(axis=1))
     waiting = (interior if interior.any() else ~interior) & (counts > 2).any()
     # A sample that the fit needs is left out of a fit of lower degree.
     for lower in _truncations(indices):
@@ -203,7 +203,7 @@ def interior_errors(fit: Fit, x: Array, values: Array) -> Array:
             misses.append(
                 _least_squares(box, lower, x[~out], values[~out])[0](x[out]) - values[out]
             )
-    unchecked = fitted.coefficients * indices[:, counts < 3].any(axis=1)[:, None, None]
+    unchecked = fitted.coefficients * (indices[:, counts < 3].sum(axis=1) > 0)[:, None, None]
     misses.append(_UNSEEN_CURVATURE * np.ptp(fitted.with_coefficients(unchecked)(x), axis=0)[None])
     return _towards_corners(fitted, x, values, np.abs(np.concatenate(misses)).max(axis=0))
 
@@ -294,7 +294,7 @@ def _least_squares(
 def _scales(values: Array, misses: Array | float = np.inf) -> Array:
     """What each entry's error is compared with: its own size, unless it may be mere round-off.
 
-    That is an entry which a fit misses by much of its size, and which is tiny beside its neighbours.
+    That is an entry which a fit misses by much of its size, and which is tiny beside others.
     """
     size = np.abs(values).max(axis=0)
     neighbours = np.minimum(size.max(axis=1, keepdims=True), size.max(axis=0, keepdims=True))

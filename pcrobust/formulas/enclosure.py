@@ -109,18 +109,16 @@ def fit(formula: Formula, box: Parameters, degree: int | None) -> Fit:
         expansion, errors = parts[0].fit
         coefficients = expansion.coefficients.reshape(len(expansion.indices), -1)[:, positions]
         expansion = expansion.with_coefficients(coefficients).trimmed()
-        is_same_box = expansion.parameters.names == box.names
-        return Fit(
-            expansion if is_same_box else expansion.over(box.uniform()), errors.flat[positions]
-        )
+        if expansion.parameters.names != box.names:
+            expansion = expansion.over(box.uniform())
+        return Fit(expansion, errors.flat[positions])
     expansion, errors = fit_function(lambda x: _values(formula, box, x), box, degree)
     # The error of a part that is itself only a fit is passed on, to first order.
     x = check_points(box)[:8]
     for part in (part for part in parts if part.is_bounded_by_data):
-        moved = {part: _own_values(part, box, x) + part.fit.errors}
-        errors = errors + np.abs(_values(formula, box, x, moved) - _values(formula, box, x)).max(
-            axis=0
-        )
+        moved = part(x[:, [box.axis(name) for name in part.box.names]]) + part.fit.errors
+        change = _values(formula, box, x, {part: moved}) - _values(formula, box, x)
+        errors = errors + np.abs(change).max(axis=0)
     return Fit(expansion, errors)
 
 
@@ -139,10 +137,6 @@ def _positions(formula: Formula) -> Array | None:
 
     positions = interpret([formula], rule)[0]
     return positions if (positions >= 0).all() else None
-
-
-def _own_values(part: Part, box: Parameters, x: Array) -> Array:
-    return part(x[:, [box.axis(name) for name in part.box.names]])
 
 
 def _values(

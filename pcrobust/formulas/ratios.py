@@ -27,8 +27,12 @@ _MOST_TERMS = 5000
 _MOST_DEGREE = 400
 _MOST_BITS = 2**15
 _MOST_TERM_PAIRS = 10**6
-_MOST_ELIMINATED_TERMS = 10**5
+_MOST_ENTRY_PAIRS = 3 * 10**5
 _MOST_COEFFICIENTS = 2 * 10**7
+_MOST_WORK = 4 * 10**6
+"""In machine words of all the entries that are formed: about half a second."""
+_CANCELLING_WORK = 30
+"""How much dearer an entry with a denominator is, for its greatest common divisors."""
 
 
 class _NoRatio(Exception):
@@ -36,24 +40,31 @@ class _NoRatio(Exception):
 
 
 class _Entry(NamedTuple):
+    """A ratio in lowest terms, whose denominator is monic."""
+
     top: Any
     bottom: Any
 
     def plus(self, other: "_Entry") -> "_Entry":
         if self.bottom == other.bottom:
-            return _reduced(self.top + other.top, self.bottom)
-        top = _product(self.top, other.bottom) + _product(other.top, self.bottom)
-        return _reduced(top, self.bottom * other.bottom)
+            return _checked(*_cancelled(self.top + other.top, self.bottom))
+        mine, theirs = _cancelled(self.bottom, other.bottom)
+        top = _product(self.top, theirs) + _product(other.top, mine)
+        top, shared = _cancelled(top, self.bottom / mine)
+        return _checked(top, shared * mine * theirs)
 
     def times(self, other: "_Entry") -> "_Entry":
-        return _reduced(_product(self.top, other.top), self.bottom * other.bottom)
+        (a, d), (c, b) = _cancelled(self.top, other.bottom), _cancelled(other.top, self.bottom)
+        return _checked(_product(a, c), b * d)
 
     def negated(self) -> "_Entry":
         return _Entry(-self.top, self.bottom)
 
     def to_the(self, exponent: int) -> "_Entry":
         if exponent < 0:
-            return _reduced(self.bottom, self.top).to_the(-exponent)
+            if not (scale := self.top.leading_coefficient()):
+                raise _NoRatio
+            return _checked(self.bottom / scale, self.top / scale).to_the(-exponent)
         if exponent < 2:
             return self if exponent else _Entry(self.bottom**0, self.bottom**0)
         half = self.to_the(exponent // 2)
@@ -62,6 +73,11 @@ class _Entry(NamedTuple):
     @property
     def is_constant(self) -> bool:
         return bool(self.top.is_constant() and self.bottom.is_one())
+
+    @property
+    def work(self) -> int:
+        words = len(self.top) * (1 + self.top.leading_coefficient().height_bits() // 64)
+        return int(words if self.bottom.is_one() else _CANCELLING_WORK * words)
 
     def number(self) -> fmpq:
         if not self.is_constant:
@@ -79,13 +95,14 @@ def _product(left: Any, right: Any) -> Any:
     return left * right
 
 
-def _reduced(top: Any, bottom: Any) -> _Entry:
-    """In lowest terms, with a monic denominator."""
-    if not bottom.is_one():
-        if bottom.is_zero():
-            raise _NoRatio
-        common = top.gcd(bottom) * bottom.leading_coefficient()
-        top, bottom = top / common, bottom / common
+def _cancelled(top: Any, bottom: Any) -> tuple[Any, Any]:
+    if bottom.is_one():
+        return top, bottom
+    common = top.gcd(bottom)
+    return top / common, bottom / common
+
+
+def _checked(top: Any, bottom: Any) -> _Entry:
     if (
         len(top) > _MOST_TERMS
         or len(bottom) > _MOST_DENOMINATOR_TERMS
@@ -107,11 +124,16 @@ def _summed(parts: Iterable[tuple[tuple[int, int], _Entry]]) -> _Matrix:
     return {place: entry for place, entry in total.items() if not entry.top.is_zero()}
 
 
+def _work(M: _Matrix) -> int:
+    return sum(entry.work for entry in M.values())
+
+
 class _Value(NamedTuple):
-    """A node's entries, and the polynomial by which this very node divides."""
+    """A node's entries, the polynomial by which this very node divides, and what it cost."""
 
     entries: _Matrix
     divisor: Any = None
+    work: int = 0
 
 
 _VALUES: WeakKeyDictionary[Formula, dict[_Ranges, _Value]] = WeakKeyDictionary()
@@ -133,14 +155,21 @@ class _Field:
 
     def matrix(self, formula: Formula) -> _Matrix:
         """The formula's entries. What it divides by is added to `divisors`."""
+        work = 0
         for node in nodes([formula]):
             known = _VALUES.setdefault(node, {})
             if node.operation == "measured":
                 known[self.ranges] = _Value(self.matrix(node.data.formula))
             elif self.ranges not in known:
                 operands = [_VALUES[operand][self.ranges].entries for operand in node.operands]
-                known[self.ranges] = self._value(node, operands)
-            if (divisor := known[self.ranges].divisor) is not None:
+                value = self._value(node, operands)
+                if node.operation not in ("constant", "polynomial", "take", "assemble"):
+                    value = value._replace(work=_work(value.entries))
+                known[self.ranges] = value
+            _, divisor, spent = known[self.ranges]
+            if (work := work + spent) > _MOST_WORK:
+                raise _NoRatio
+            if divisor is not None:
                 self.divisors.append(divisor)
         return _VALUES[formula][self.ranges].entries
 
@@ -219,15 +248,18 @@ class _Field:
         rows = defaultdict(list)
         for (k, j), entry in right.items():
             rows[k].append((j, entry))
-        is_dense = sum(len(rows[k]) for _, k in left) > 4 * (len(left) + len(right))
+        pairs = sum(len(rows[k]) for _, k in left)
+        is_dense = pairs > 4 * (len(left) + len(right))
         if is_dense and all(e.is_constant for M in (left, right) for e in M.values()):
             size = 1 + max(map(max, [*left, *right]))
             return self._sparse(_dense(left, size) * _dense(right, size))
+        if pairs > _MOST_ENTRY_PAIRS:
+            raise _NoRatio
         return _summed(((i, j), a.times(b)) for (i, k), a in left.items() for j, b in rows[k])
 
     def _sparse(self, M: fmpq_mat) -> _Matrix:
         entries = zip(np.ndindex(M.nrows(), M.ncols()), M.entries(), strict=True)
-        return {place: _reduced(*self.number(value)) for place, value in entries if value}
+        return {place: _checked(*self.number(value)) for place, value in entries if value}
 
     def _inverse(self, M: _Matrix, n: int) -> _Value:
         """Gauss-Jordan elimination on [M I]. The divisor is the determinant's numerator."""
@@ -246,15 +278,14 @@ class _Field:
             row = min(sizes, key=sizes.__getitem__)
             column_of[row], pivot = k, column.pop(row)
             determinant, reciprocal = determinant.times(pivot), pivot.to_the(-1)
-            scaled = {j: entry.times(reciprocal) for (i, j), entry in M.items() if i == row}
-            work += sum(len(e.top) for e in column.values()) * sum(
-                len(e.top) for e in scaled.values()
-            )
-            if work > _MOST_ELIMINATED_TERMS:
+            scaled = {(i, j): entry.times(reciprocal) for (i, j), entry in M.items() if i == row}
+            if (work := work + len(column) * _work(scaled)) > _MOST_WORK:
                 raise _NoRatio
-            M |= {(row, j): entry for j, entry in scaled.items()}
+            M |= scaled
             changes = (
-                ((i, j), a.times(b).negated()) for i, a in column.items() for j, b in scaled.items()
+                ((i, j), a.times(b).negated())
+                for i, a in column.items()
+                for (_, j), b in scaled.items()
             )
             M = _summed([*M.items(), *changes])
         inverse = {(column_of[i], j - n): entry for (i, j), entry in M.items() if j >= n}
@@ -286,7 +317,7 @@ class Ratio:
         self._bottom, self._shape, self._ring = common, formula.shape, field.ring
         divisors = {str(divisor): divisor for divisor in field.divisors}.values()
         factors = {str(f): f for divisor in divisors for f, _ in divisor.factor()[1]}.values()
-        self._cancelled = [f for f in factors if common.gcd(f).is_constant()]
+        self._hidden = [f for f in factors if common.gcd(f).is_constant()]
 
     def on(self, centre: Array, reach: Array) -> tuple[Polynomial, Polynomial]:
         """The numerator and the denominator in w, where z = centre + reach · w.
@@ -301,7 +332,7 @@ class Ratio:
         def moved(polynomial: Any) -> Any:
             return polynomial if is_whole else polynomial.compose(*z)
 
-        doubtful = (f for f in map(moved, self._cancelled) if not self._has_one_sign(f))
+        doubtful = (f for f in map(moved, self._hidden) if not self._has_one_sign(f))
         factor = math.prod(doubtful, start=self._ring.constant(1))
         bottom = moved(self._bottom) * factor
         scale = bottom[(0,) * len(z)] or fmpq(1)

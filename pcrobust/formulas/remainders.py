@@ -22,11 +22,14 @@ from pcrobust.formulas.series import ROUNDING, TINY, Series, Terms, above, assem
 
 _MOST_TERMS = 1800
 """The order is lowered until a full series has no more terms. Products grow with their square."""
+_CHEAP_TERMS = 260
+_CHEAP_NUMBERS = 35_000
+"""Within these sizes the work is done at a higher order and cut once, which is far tighter."""
 _BITS = 80
 """Of ball arithmetic, so that its errors stay below those of floats."""
 _REMEMBERED = ("assemble", "expm", "inverse", "measured", "polynomial")
-_REMEMBERED_BYTES = 2**24
-"""For each such node, so that another gain on the same plant does not repeat the plant's part."""
+_REMEMBERED_BYTES = 2**27
+"""For those nodes of a formula, so that another gain on the same plant reuses the plant's part."""
 _KNOWN: WeakKeyDictionary[Formula, dict[Hashable, Ranged | None]] = WeakKeyDictionary()
 
 
@@ -38,13 +41,18 @@ def series_of(
     lower, upper = fractions(box.lower), fractions(box.upper)
     middles = (lower + upper + (upper - lower) * fractions(centre)) / 2
     halves = (upper - lower) * fractions(reach) / 2
-    order = _affordable(len(box), min(max(order, 1), scalars.DEGREE))
+    order = _affordable(len(box), min(max(order, 1), scalars.DEGREE), _MOST_TERMS)
+    costly = (node for node in nodes([formula]) if node.operation in ("expm", "inverse"))
+    entries = max((math.prod(node.shape) for node in costly), default=1)
+    working = _affordable(len(box), scalars.DEGREE, min(_CHEAP_TERMS, _CHEAP_NUMBERS // entries))
     with flint.ctx.workprec(_BITS):
-        return _Cell(box.names, middles.tolist(), halves.tolist(), order).series(formula)
+        cell = _Cell(box.names, middles.tolist(), halves.tolist(), max(order, working))
+        series = cell.series(formula)
+    return series and series.with_order(order)
 
 
-def _affordable(dimension: int, order: int) -> int:
-    while order > 1 and multi.count(dimension, order) > _MOST_TERMS:
+def _affordable(dimension: int, order: int, most_terms: int) -> int:
+    while order > 1 and multi.count(dimension, order) > most_terms:
         order -= 1
     return order
 
@@ -78,7 +86,7 @@ class _Cell:
                 self.patches[part] = part.patch(*ends.T)
         key = (*self.lines.items(), self.one.terms.order, *self.patches.values())
         values: dict[Formula, Ranged | None] = {}
-        needed = {formula}
+        needed, sharing = {formula}, sum(node.operation in _REMEMBERED for node in ordered)
         for node in reversed(ordered):
             if node in needed and node.operation in _REMEMBERED and key in _KNOWN.get(node, ()):
                 values[node] = _KNOWN[node][key]
@@ -90,7 +98,7 @@ class _Cell:
             if node.operation in _REMEMBERED:
                 known = _KNOWN.setdefault(node, {})
                 size = 1000 + (value.series.coefficients.nbytes if value else 0)
-                if len(known) * size < _REMEMBERED_BYTES:
+                if sharing * len(known) * size < _REMEMBERED_BYTES:
                     known[key] = value
         result = values[formula]
         return result.series if result else None
@@ -181,7 +189,7 @@ class _Cell:
         """Its monomials may cancel, so they are formed whole where that is affordable."""
         count, *shape = terms.coefficients.shape
         order, degree = self.one.terms.order, int(terms.exponents.sum(axis=1).max())
-        working = max(order, _affordable(len(self.lines), min(degree, MAX_DEGREE)))
+        working = max(order, _affordable(len(self.lines), min(degree, MAX_DEGREE), _MOST_TERMS))
         one = self.one.with_order(working)
         monomials = one.constant(np.ones((count, 1)))
         for variable, exponents in zip(variables, terms.exponents.T, strict=True):

@@ -178,7 +178,7 @@ class Series:
     def take(self, positions: Array) -> "Series":
         """The entries at `positions`, which count row by row."""
         coefficients = self.coefficients.reshape(len(self.coefficients), -1)[:, positions]
-        used = coefficients.any(axis=(1, 2))
+        used = np.asarray(coefficients.any(axis=(1, 2)))
         used[0] = True
         terms = Terms.of(self.terms.degrees[used], self.terms.order)
         return Series(terms, coefficients[used], self.radius.ravel()[positions])

@@ -10,7 +10,7 @@ from pcrobust.analysis.response import Response, simulate
 from pcrobust.analysis.sensitivity import SobolIndices, sobol_indices
 from pcrobust.chaos.basis import Basis
 from pcrobust.design.design import Design
-from pcrobust.design.lqr import lqr
+from pcrobust.design.lqr import lqg, lqr
 from pcrobust.errors import (
     AccuracyWarning,
     DesignError,
@@ -24,13 +24,14 @@ from pcrobust.io.problems import read_problem
 from pcrobust.models.controller import Controller
 from pcrobust.models.plant import Plant
 from pcrobust.models.problem import Problem
-from pcrobust.models.surrogate import Surrogate, surrogate
+from pcrobust.models.surrogate import surrogate
+from pcrobust.systems.surrogate import Surrogate
 from pcrobust.models.trim import OperatingPoint, trim
 from pcrobust.stability.certificate import Certificate, certify
 from pcrobust.stability.margin import Margin, stability_margin
 from pcrobust.stability.mean_square import MeanSquareTest, mean_square_test
 from pcrobust.stability.probability import Probability, stability_probability
-from pcrobust.synthesis.cost import expected_cost
+from pcrobust.analysis.cost import expected_cost
 
 __all__ = [
     "AccuracyWarning",
@@ -57,6 +58,7 @@ __all__ = [
     "certify",
     "expected_cost",
     "lmi",
+    "lqg",
     "lqr",
     "mean_square_test",
     "plants",

@@ -1,5 +1,6 @@
 """Text for terminals and notebooks: tables, parameter values and progress bars."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -33,17 +34,21 @@ def matrix_table(matrix: Array, rows: Sequence[str], columns: Sequence[str]) -> 
     return table([["", *columns], *body])
 
 
-def point_text(values: Mapping[str, float]) -> str:
+def point_text(values: Mapping[str, float], digits: int = 10) -> str:
     """Parameter values, such as "k = 0.5, m = 2"."""
-    return ", ".join(f"{name} = {x + 0:.10g}" for name, x in values.items()) or "the only point"
+    pairs = (f"{name} = {x + 0:.{digits}g}" for name, x in values.items())
+    return ", ".join(pairs) or "the only point"
 
 
 def pole_text(pole: complex, digits: int = 6) -> str:
     """A real pole, or a conjugate pair."""
-    pair = f" ± {abs(pole.imag):.{digits}g}j" if pole.imag else ""
+    pair = f" +/- {abs(pole.imag):.{digits}g}j" if pole.imag else ""
     return f"{pole.real + 0:.{digits}g}{pair}"
 
 
-def progress(description: str, total: float, **options: Any) -> tqdm:
-    """A bar that appears on a terminal once the work has lasted a second."""
-    return tqdm(desc=description, total=total, disable=None, delay=1, leave=False, **options)
+def progress(description: str, total: float | None, **options: Any) -> tqdm:
+    """A bar that appears, on a terminal or in a notebook, once the work has lasted a second."""
+    # A notebook's stream is no terminal, but it redraws a line after a carriage return all the same.
+    is_notebook = type(sys.stderr).__module__.partition(".")[0] in ("ipykernel", "marimo")
+    disable = False if is_notebook else None
+    return tqdm(desc=description, total=total, disable=disable, delay=1, leave=False, **options)

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,8 +14,13 @@ from pcrobust.chaos.projection import Projection, converged, project
 from pcrobust.chaos.quadrature import sobol
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.linalg.stacks import chunks
-from pcrobust.models.plant import Plant, require_plant
-from pcrobust.models.problem import output_rows
+from pcrobust._types import Matrix
+from pcrobust.chaos.parameters import Parameters
+from pcrobust.models.arguments import Rows, connect
+from pcrobust.models.controller import Gain
+from pcrobust.models.plant import Plant
+from pcrobust.systems.family import Family
+from pcrobust.systems.loop import Loop
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +40,7 @@ class Signals(Readable):
     def std(self) -> Array:
         return np.asarray(np.linalg.norm(self._rows @ self._states.coefficients[1:], axis=0))
 
-    def quantile(self, q: Any) -> Array:
+    def quantile(self, q: Matrix) -> Array:
         """Quantiles at each time, from the expansion at 2048 points. Several q add a first axis."""
         levels = _checks.real_array(q, "q")
         if ((levels < 0) | (levels > 1)).any():
@@ -68,7 +72,7 @@ class Response(Readable):
     states, inputs, outputs
         Each has `names`, `mean`, `std`, `quantile(q)` and `trajectory(**values)`.
     order, error
-        The expansion's order. If it was chosen, by how much the last rise changed any state's mean
+        The expansion's order. If it was chosen, by how much the last rise changed any signal's mean
         or spread at any time, relative to its peak.
     coverage
         The probability of the box on which the statistics are taken.
@@ -101,21 +105,21 @@ class Response(Readable):
 
 def simulate(
     plant: Plant,
-    K: Any,
-    x0: Any,
+    K: Gain | None,
+    x0: Matrix,
     steps: int,
     *,
     order: int | None = None,
     dt: float | None = None,
-    outputs: Any = None,
+    outputs: Rows | None = None,
     tolerance: float = 1e-4,
 ) -> Response:
-    """The mean and spread of the response of u = Kx from the state x0.
+    """The mean and spread of the response from the state x0.
 
     Parameters
     ----------
     K
-        None is the open loop.
+        A gain for u = Kx, or a `Controller`, which starts at rest. None is the open loop.
     order
         The order of the expansion. By default it rises until, over the whole horizon, the mean and
         the spread change by less than `tolerance` of their peaks.
@@ -123,7 +127,8 @@ def simulate(
         For a continuous plant, the time between steps. By default the steps span five of the
         mean member's slowest time constants.
     outputs
-        A matrix C, or a map from names to its rows. By default the states.
+        A matrix C, a map from names to its rows, or names of the plant's states, inputs and
+        outputs. By default the states.
 
     Examples
     --------
@@ -131,14 +136,24 @@ def simulate(
     >>> simulate(plant, None, x0=[1], steps=3).mean.round(4)
     array([[1.    , 0.5   , 0.3333, 0.25  ]])
     """
-    K, n = require_plant(plant)._gain(K), len(plant.states)
-    x0, steps = _checks.vector(x0, "x0", n), _checks.integer(steps, "steps")
-    rows, tolerance = output_rows(plant, outputs), _checks.positive(tolerance, "tolerance")
-    period, size = _period(plant, K, steps, dt), n * (steps + 1)
-    paths = functools.partial(_paths, plant, K, x0, steps, period)
+    loop = connect(plant, K)
+    family, steps = loop.plant, _checks.integer(steps, "steps")
+    states = (*family.states, *loop.integrator_names)
+    x0 = _checks.vector(x0, "x0")
+    if len(x0) not in (family.own, len(family.states), len(states)):
+        raise InputError(f"x0 must be a vector of length {len(states)}; found shape {x0.shape}")
+    rows, tolerance = loop.rows(outputs), _checks.positive(tolerance, "tolerance")
+    # The plant's outputs are followed only if they are asked for.
+    seen = np.array([*rows.values()])
+    count = len(states) + len(family.inputs)
+    count = seen.shape[1] if seen[:, count:].any() else count
+    every = np.eye(count, seen.shape[1])
+    closed = Loop.of(family, loop.wiring, out_of=every).closed(loop.gain)
+    period, size = _period(closed, steps, dt), max(count, len(closed.states)) * (steps + 1)
+    paths = functools.partial(_paths, closed, x0, steps, period)
     if order is None:
-        most = min(2**29 / size, 5 / (plant._source.seconds_per_point + 1e-9))
-        result = converged(paths, plant._box, size, _distance, tolerance, most)
+        most = min(2**29 / size, 5 / (family.seconds_per_point + 1e-9))
+        result = converged(paths, family.box, size, _distance, tolerance, most)
         if result.change and result.change > tolerance:
             warn(
                 f"the response has converged only to {result.change:.1g} of its peaks, at order "
@@ -147,41 +162,47 @@ def simulate(
             )
     else:
         order = _checks.integer(order, "order")
-        result = Projection(project(paths, plant._box, order, size), order, None)
-    groups = (plant.states, np.eye(n)), (plant.inputs, K), (tuple(rows), np.array([*rows.values()]))
-    states, inputs, seen = (Signals(names, C, result.expansion, paths) for names, C in groups)
+        result = Projection(project(paths, family.box, order, size), order, None)
+    own, driving, _ = np.vsplit(np.eye(count), np.cumsum([len(states), len(family.inputs)]))
+    groups = (states, own), (family.inputs, driving), (tuple(rows), seen[:, :count])
+    signals = (Signals(names, C, result.expansion, paths) for names, C in groups)
     time = period * np.arange(steps + 1)
-    return Response(time, states, inputs, seen, result.order, result.change, plant.coverage)
+    return Response(time, *signals, result.order, result.change, plant.coverage)
 
 
-def _period(plant: Plant, K: Array, steps: int, dt: float | None) -> float:
+def box_of(signals: Signals) -> Parameters:
+    return signals._states.parameters
+
+
+def _period(closed: Family, steps: int, dt: float | None) -> float:
+    own = closed.time.dt
     if dt is not None:
         period = _checks.positive(_checks.number(dt, "dt"), "dt")
-        if plant.dt and not np.isclose(period, plant.dt, rtol=1e-9, atol=0):
-            raise InputError(f"dt = {period:g} disagrees with the plant's dt = {plant.dt:g}")
+        if own and not np.isclose(period, own, rtol=1e-9, atol=0):
+            raise InputError(f"dt = {period:g} disagrees with the plant's dt = {own:g}")
         return period
-    if plant.dt:
-        return plant.dt
-    poles = np.linalg.eigvals(plant._closed_loop(K, plant._box.mean)[0])
+    if own:
+        return own
+    poles = np.linalg.eigvals(closed.at(closed.box.mean).A[0])
     # An undamped mode has no time constant, so show a few of its periods.
     rates = np.maximum(np.abs(poles.real), np.abs(poles.imag) / 20)
     return 5 / max(steps, 1) / float(min(rates[rates > 1e-9 * rates.max()], default=1.0))
 
 
 @np.errstate(all="ignore")
-def _paths(plant: Plant, K: Array, x0: Array, steps: int, period: float, x: Array) -> Array:
-    """The states of the members at x, (members, n, steps + 1). Each product doubles the horizon."""
-    power = plant._time.transition(plant._closed_loop(K, x), period)
-    states = np.empty((len(x), len(x0), steps + 1))
-    states[..., 0], done = x0, 1
+def _paths(closed: Family, x0: Array, steps: int, period: float, x: Array) -> Array:
+    """The members' signals, (members, signals, steps + 1). Each product doubles the horizon."""
+    A, _, C, _ = closed.at(x)
+    power, states = closed.time.transition(A, period), np.empty((*A.shape[:2], steps + 1))
+    states[..., 0], done = np.pad(x0, (0, A.shape[1] - len(x0))), 1
     while done <= steps:
         more = min(done, steps + 1 - done)
         np.matmul(power, states[..., :more], out=states[..., done : done + more])
         power, done = power @ power, done + more
     if (wild := ~(np.abs(states[..., -1]) < 1e100).all(axis=1)).any():
-        where = point_text(plant._box.named(x[wild.argmax()]))
+        where = point_text(closed.box.named(x[wild.argmax()]))
         raise InputError(f"the response overflows: the loop is unstable at {where}, or x0 is huge")
-    return states
+    return np.asarray(C @ states)
 
 
 def _distance(coarse: Expansion, fine: Expansion) -> float:

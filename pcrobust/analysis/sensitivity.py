@@ -1,7 +1,6 @@
 """Which parameters the cost depends on."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,10 @@ from pcrobust._display import Readable, point_text, table
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.chaos.projection import converged
 from pcrobust.errors import AccuracyWarning, InputError, warn
-from pcrobust.models.plant import Plant, require_plant
+from pcrobust._types import Matrix, Weight
+from pcrobust.models.arguments import connect
+from pcrobust.models.controller import Gain
+from pcrobust.models.plant import Plant
 from pcrobust.stability.certificate import examine
 from pcrobust.synthesis.cost import SECONDS_TO_REFUTE, member_costs
 
@@ -32,17 +34,25 @@ class SobolIndices(Readable):
 
 
 def sobol_indices(
-    plant: Plant, K: Any, Q: Any, R: Any, *, N: Any = None, x0: Any = None
+    plant: Plant,
+    K: Gain | None,
+    Q: Weight,
+    R: Weight | None,
+    *,
+    N: Matrix | None = None,
+    x0: Matrix | None = None,
+    W: Weight | None = None,
+    V: Weight | None = None,
 ) -> SobolIndices:
     """How much of the variance of the members' costs is due to each parameter.
 
     The arguments are those of `expected_cost`. The shares are read off the cost's expansion.
     """
-    K, box = require_plant(plant)._gain(K), plant._box
-    weights = plant._weights(Q, R, N, x0)
+    loop = connect(plant, K)
+    cost, closed, box = loop.cost(loop.weights(Q, R, N, x0, W, V)), loop.closed(), loop.plant.box
 
     def costs(x: Array) -> Array:
-        values = member_costs(plant, K, weights, x)
+        values = member_costs(cost, loop.gain, x)
         if np.isinf(values).any():
             raise _unstable(box.named(x[values.argmax()]))
         return values
@@ -52,9 +62,9 @@ def sobol_indices(
         growth = abs(after - before) / (after + 1e-9 * abs(fine.mean) + 1e-300)
         return float(np.abs(_shares(coarse) - _shares(fine)).max(initial=growth))
 
-    if found := examine(plant, K, None, SECONDS_TO_REFUTE)[0].counterexample:
+    if found := examine(plant, loop.given, None, SECONDS_TO_REFUTE)[0].counterexample:
         raise _unstable(found)
-    most = min(2**30 / len(plant.states) ** 3, 5 / (plant._source.seconds_per_point + 1e-9))
+    most = min(2**30 / len(closed.states) ** 3, 5 / (closed.seconds_per_point + 1e-9))
     expansion, _, change = converged(costs, box, 1, distance, 2e-4, most)
     if change and change > 0.02:
         warn(f"the Sobol indices have converged only to {change:.1g}", AccuracyWarning)

@@ -1,4 +1,4 @@
-"""Poles and Gramians along one parameter."""
+"""What the figures draw: points along one parameter, and poles, frequencies and Gramians there."""
 
 from typing import NamedTuple
 
@@ -9,8 +9,9 @@ from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.quadrature import corners, unit_points
 from pcrobust.errors import InputError
 from pcrobust.linalg.stacks import eigenvalues, finite
-from pcrobust.models.plant import Plant
-from pcrobust.models.surrogate import surrogate
+from pcrobust.systems.family import Family
+from pcrobust.systems.surrogate import project
+from pcrobust.systems.weights import Weights
 
 
 class Sweep(NamedTuple):
@@ -40,19 +41,26 @@ def scatter(box: Parameters, parameter: str | None) -> Sweep:
     return Sweep(line.name, points[:, box.axis(line.name)], points)
 
 
-def member_poles(plant: Plant, K: Array, x: Array) -> Array:
-    """The loop's poles at each point, shaped (points, n)."""
-    return eigenvalues(plant._closed_loop(K, x))
+def surrogate_poles(closed: Family, order: int) -> Array:
+    weights = Weights.of(len(closed.states), 0, 1, None)
+    return np.linalg.eigvals(project(closed, weights, order).A_pc)
 
 
-def surrogate_poles(plant: Plant, K: Array, order: int) -> Array:
-    return np.linalg.eigvals(surrogate(plant, 1, 1, order=order).closed_loop(K))
+def frequencies(closed: Family, x: Array, count: int = 400) -> Array:
+    """In rad/s: from below the slowest pole to above the fastest, with each resonance among them."""
+    rates = closed.time.as_rates(eigenvalues(closed.at(x).A)).ravel()
+    sizes = np.abs(rates[np.isfinite(rates) & (rates != 0)])
+    top = np.pi / closed.time.dt if closed.time.dt else 30 * sizes.max(initial=0) or 1.0
+    bottom = max(min(sizes.min(initial=top), top) / 30, top * 1e-8)
+    peaks = np.abs(rates.imag[np.abs(rates.imag) > 10 * np.abs(rates.real)])
+    peaks = np.unique(peaks[(bottom < peaks) & (peaks < top)])
+    return np.union1d(np.geomspace(bottom, top, count), peaks[:: len(peaks) // count + 1])
 
 
-def log_control_energy(plant: Plant, x: Array) -> Array:
+def log_control_energy(family: Family, x: Array) -> Array:
     """log₁₀ det(Wc⁻¹), with Wc the controllability Gramian; NaN where the open loop is unstable."""
-    A, B = plant._matrices(x)
-    gramians = plant._time.lyapunov(A.mT, B @ B.mT)[0]
+    A, B, _, _ = family.at(x)
+    gramians = family.time.lyapunov(A.mT, B @ B.mT)[0]
     logs = np.full(len(x), np.nan)
     logs[finite(gramians)] = np.linalg.slogdet(gramians[finite(gramians)]).logabsdet
     return np.where(np.isfinite(logs), -logs / np.log(10), np.nan)

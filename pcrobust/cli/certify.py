@@ -2,37 +2,84 @@
 
 import argparse
 import json
+import math
+import time
+import warnings
 from typing import Any
 
-from pcrobust.cli.targets import Report, load_problem
+from pcrobust.analysis.worst import Bounds, disk_margin
+from pcrobust.cli.targets import Report, load_problem, rates_from
 from pcrobust.design.design import Design
-from pcrobust.errors import InputError
+from pcrobust.design.request import disk
+from pcrobust.errors import AccuracyWarning, InputError
 from pcrobust.io.certificates import summary
-from pcrobust.io.designs import CONVENTION
-from pcrobust.io.problems import read_gain
+from pcrobust.io.controllers import described, read_gain
+from pcrobust.io.designs import finite_or_none
+from pcrobust.models.plant import Plant
 from pcrobust.stability.certificate import Certificate, certify
+
+_SECONDS_FOR_A_MARGIN = 3.0
+"""What the margin may take if it is only reported, and not required."""
 
 
 def run(arguments: argparse.Namespace) -> Report:
-    K, decay = _gain(arguments.gain), arguments.decay
+    start, required = time.monotonic(), None if arguments.margin is None else disk(arguments.margin)
+    K, decay, rates = _gain(arguments.gain), arguments.decay, rates_from(arguments.rate)
+    certificate = margin = None
     if _is_json(arguments.target):
         if arguments.option:
             raise InputError("--option does not apply to a saved design")
         design = Design.load(arguments.target)
-        saved = design.certificate
-        if saved and K is None and decay is None and saved.verdict == "stable":
-            return _report(saved, "the saved proof was rechecked in exact arithmetic")
-        plant, K = design.plant, design.K if K is None else K
+        plant, saved = design.plant, design.certificate
+        if K is None:
+            K, margin = saved.K if saved else design.controller, design.disk_margin
+            required = required or design.margin
+            certificate = saved if saved and _answers(saved, decay, rates) else None
         decay = design.decay if decay is None else decay
+        rates = rates or (saved.rates if saved else None)
     else:
         plant = load_problem(arguments.target, arguments.option).plant
-    certificate = certify(plant, K, time_limit=arguments.time_limit, decay=decay)
-    return _report(certificate, "open loop" if K is None else f"closed loop, {CONVENTION}")
+    K = _fitted(K, plant)
+    if required and K is None:
+        raise InputError("--margin is about a closed loop, so it needs --gain")
+
+    if certificate is None:
+        certificate = certify(plant, K, time_limit=arguments.time_limit, decay=decay, rates=rates)
+        title = "open loop" if K is None else f"closed loop, {described(certificate.K)['convention']}"
+    elif certificate.verdict == "stable":
+        title = "the saved proof was rechecked in exact arithmetic"
+    else:
+        title = "the saved design has a counterexample"
+    lines, is_good = [title, str(certificate)], certificate.verdict == "stable"
+    if is_good and K is not None and plant.inputs:
+        if margin is None or margin.lower < (required or 0):
+            seconds = max(start + arguments.time_limit - time.monotonic(), 0)
+            with warnings.catch_warnings():
+                # The bounds say for themselves how wide they are.
+                warnings.simplefilter("ignore", AccuracyWarning)
+                limit = min(seconds, math.inf if required else _SECONDS_FOR_A_MARGIN)
+                margin = disk_margin(plant, K, time_limit=limit)
+        lines.append(str(margin))
+        if required and margin.lower < required:
+            lines.append(f"the required margin of {required:g} is not proved")
+            is_good = False
+    data = {**described(certificate.K), **summary(certificate)}
+    return Report("\n".join(lines), data | {"disk_margin": margin_summary(margin)}, is_good)
 
 
-def _report(certificate: Certificate, title: str) -> Report:
-    data = {"convention": CONVENTION, "K": certificate.K.tolist(), **summary(certificate)}
-    return Report(f"{title}\n{certificate}", data, certificate.verdict == "stable")
+def margin_summary(margin: Bounds | None) -> dict[str, Any] | None:
+    if margin is None:
+        return None
+    sides = {"lower": finite_or_none(margin.lower), "upper": finite_or_none(margin.upper)}
+    return {**sides, "worst": margin.worst, "grounds": margin.grounds}
+
+
+def _answers(saved: Certificate, decay: float | None, rates: dict[str, float] | None) -> bool:
+    """Whether the saved verdict settles the question. A member that is unstable settles any."""
+    is_same = decay is None and rates is None
+    if saved.verdict == "unstable":
+        return is_same or (saved.decay is None and not saved.rates)
+    return is_same and saved.verdict == "stable"
 
 
 def _is_json(name: str) -> bool:
@@ -47,4 +94,15 @@ def _gain(text: str | None) -> Any:
     except ValueError:
         if text.lstrip().startswith("["):
             raise InputError(f"--gain must look like [[1, 2], [3, 4]]; found {text}") from None
-    return Design.load(text).K if _is_json(text) else read_gain(text)
+    return Design.load(text) if _is_json(text) else read_gain(text)
+
+
+def _fitted(given: Any, plant: Plant) -> Any:
+    """A saved design's controller; or its gain, if the plant has the integrators among its states."""
+    if not isinstance(given, Design):
+        return given
+    has_integrators = given.integral_action is not None and given.controller.measured is None
+    is_static = given.V is None and not given.controller.schedule
+    if has_integrators and is_static and len(plant.states) == len(given.plant.states):
+        return given.K
+    return given.controller

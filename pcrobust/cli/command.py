@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from pcrobust._version import __version__
 from pcrobust.cli import certify, design
 from pcrobust.cli.targets import Report
-from pcrobust.design.lqr import METHODS
+from pcrobust.design.solving import METHODS
 from pcrobust.errors import Error, InputError, StabilityWarning
 from pcrobust.lmi.solvers import SOLVERS
 from pcrobust.plants import registry
@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="pcrobust", description="Robust LQR with a proof of stability. Gains are u = Kx."
+        prog="pcrobust", description="Robust control with a proof of stability. Gains are u = Kx."
     )
     parser.add_argument("--version", action="version", version=f"pcrobust {__version__}")
     commands = parser.add_subparsers(required=True, dest="command")
@@ -56,13 +56,24 @@ def _parser() -> argparse.ArgumentParser:
     listing.set_defaults(run=_plants)
 
     designing = commands.add_parser(
-        "design", help="design a gain and prove it stable", epilog=_STATUSES, allow_abbrev=False
+        "design", help="design a controller and prove it stable", epilog=_STATUSES, allow_abbrev=False
     )
     designing.set_defaults(run=design.run)
     designing.add_argument("target", help=_TARGET)
     designing.add_argument("--method", choices=METHODS, default="optimal", help="default: optimal")
     designing.add_argument("--order", type=int, help="of the surrogate, for galerkin and lmi")
     designing.add_argument("--solver", choices=SOLVERS, type=str.lower, help="for lmi")
+    designing.add_argument(
+        "--measured", metavar="NAME,...", help="the signals that have a sensor; default: the problem's"
+    )
+    designing.add_argument(
+        "--schedule",
+        action="append",
+        metavar="NAME[=DEGREE]",
+        help="a parameter that is known on line; may be repeated",
+    )
+    designing.add_argument("--search-limit", type=float, metavar="SECONDS", help="for the search")
+    designing.add_argument("--c-source", metavar="FILE", help="write a sampled controller as C99")
     designing.add_argument("--save", metavar="FILE", help="write the design (.json) or gain (.mat)")
     designing.add_argument("--figures", metavar="DIR", help="write the figures that apply")
 
@@ -79,6 +90,13 @@ def _parser() -> argparse.ArgumentParser:
 
     for command in (designing, proving):
         command.add_argument("--decay", type=float, help="a stricter bound on the poles")
+        command.add_argument("--margin", type=float, help="a disk margin that must be proved")
+        command.add_argument(
+            "--rate",
+            action="append",
+            metavar="NAME=VALUE",
+            help="prove it while a parameter moves by so much a second; may be repeated",
+        )
         command.add_argument(
             "--time-limit", type=float, default=TIME_LIMIT, metavar="SECONDS", help="for a proof"
         )

@@ -3,45 +3,58 @@
 import argparse
 import math
 import os
+import re
+from pathlib import Path
 from typing import Any
 
 from pcrobust._display import table
 from pcrobust.cli import figures
-from pcrobust.cli.targets import Report, load_problem
+from pcrobust.cli.certify import margin_summary
+from pcrobust.cli.targets import Report, load_problem, rates_from, schedule_from
 from pcrobust.design.design import Design
-from pcrobust.design.lqr import lqr
+from pcrobust.design.lqr import lqg, lqr
 from pcrobust.errors import Error, InputError
 from pcrobust.io.certificates import summary
-from pcrobust.io.designs import CONVENTION, finite_or_none
-from pcrobust.io.files import require_writable
+from pcrobust.io.controllers import described
+from pcrobust.io.designs import finite_or_none
+from pcrobust.io.files import require_writable, write_atomically
+from pcrobust.models.problem import Problem
+from pcrobust.systems.c_source import require_sampled
 
 
 def run(arguments: argparse.Namespace) -> Report:
     problem = load_problem(arguments.target, arguments.option)
+    _require_destinations(arguments, problem)
     folder = arguments.figures and figures.prepare(arguments.figures)
-    if arguments.save:
-        path, source = require_writable(arguments.save), arguments.target.rpartition(".py:")[0]
-        inputs = [name for name in (arguments.target, f"{source}.py") if os.path.isfile(name)]
-        if path.exists() and any(map(path.samefile, inputs)):
-            raise InputError(
-                f"--save would overwrite the plant's own file {path}; give another name"
-            )
-    options = {key: getattr(arguments, key) for key in ("order", "solver", "decay", "time_limit")}
+    measured = arguments.measured and [name.strip() for name in arguments.measured.split(",")]
+    shared = {
+        "measured": measured or problem.measured,
+        **{key: getattr(arguments, key) for key in ("decay", "time_limit", "search_limit")},
+    }
+    wishes = {
+        "margin": arguments.margin,
+        "schedule": schedule_from(arguments.schedule),
+        "rates": rates_from(arguments.rate),
+    }
 
-    def design_by(method: str) -> Design:
-        return lqr(problem.plant, problem.Q, problem.R, N=problem.N, method=method, **options)
+    def design_by(method: str, **options: Any) -> Design:
+        options |= {"N": problem.N, "method": method, **shared}
+        if problem.W is not None and problem.V is not None:
+            return lqg(problem.plant, problem.Q, problem.R, problem.W, problem.V, **options)
+        options |= {"order": arguments.order, "solver": arguments.solver}
+        return lqr(problem.plant, problem.Q, problem.R, **options)
 
-    design = design_by(arguments.method)
+    design = design_by(arguments.method, **wishes)
+    is_papers = shared["measured"] is None and problem.V is None and not isinstance(problem.Q, dict)
     rivals: dict[str, Design | None] = {}
-    for method in ("nominal", "galerkin", "optimal"):
+    for method in ("nominal", *["galerkin"] * is_papers, "optimal"):
         try:
             rivals[method] = design if method == design.method else design_by(method)
         except Error:
             rivals[method] = None
-    lines = [problem.description, "", str(design), "", _comparison(rivals)]
+    lines = [problem.description, "", str(design), "", _comparison(rivals, problem.V is not None)]
     data = {
-        "convention": CONVENTION,
-        "K": design.K.tolist(),
+        **described(design.controller),
         "states": design.plant.states,
         "inputs": design.plant.inputs,
         "dt": design.plant.dt,
@@ -51,16 +64,43 @@ def run(arguments: argparse.Namespace) -> Report:
         "cost_error": design.cost_error,
         "lower_bound": design.lower_bound,
         "certificate": design.certificate and summary(design.certificate),
+        "disk_margin": margin_summary(design.disk_margin),
         "comparison": {method: _outcome(rival) for method, rival in rivals.items()},
     }
     if arguments.save:
         design.save(arguments.save)
         lines += ["", f"saved to {arguments.save}"]
+    if arguments.c_source:
+        source = design.controller.to_c(_identifier(arguments.c_source))
+        write_atomically(arguments.c_source, source.encode("ascii"))
+        lines += ["", f"C source in {arguments.c_source}"]
     if folder:
-        gains = {method: rival.K for method, rival in rivals.items() if rival}
-        data["figures"] = names = figures.write(folder, problem, design, gains)
+        found = {method: rival for method, rival in rivals.items() if rival}
+        data["figures"] = names = figures.write(folder, problem, design, found, shared | wishes)
         lines += ["", f"figures in {folder}: {', '.join(names)}"]
-    return Report("\n".join(lines).strip("\n"), data, data["verdict"] == "stable")
+    is_proved = data["verdict"] == "stable" and bool(design.disk_margin or not design.margin)
+    return Report("\n".join(lines).strip("\n"), data, is_proved)
+
+
+def _require_destinations(arguments: argparse.Namespace, problem: Problem) -> None:
+    """Fail before the design if its files cannot be written, or would replace the plant's."""
+    source = arguments.target.rpartition(".py:")[0]
+    inputs = [name for name in (arguments.target, f"{source}.py") if os.path.isfile(name)]
+    files = {"--save": arguments.save, "--c-source": arguments.c_source}
+    paths = {flag: require_writable(name) for flag, name in files.items() if name}
+    for flag, path in paths.items():
+        if path.exists() and any(map(path.samefile, inputs)):
+            raise InputError(f"{flag} would overwrite the plant's own file {path}; give another name")
+    if len({path.resolve() for path in paths.values()}) < len(paths):
+        raise InputError("--save and --c-source name the same file")
+    if arguments.c_source:
+        require_sampled(problem.plant.dt)
+
+
+def _identifier(path: str) -> str:
+    """The C function is named after its file."""
+    name = re.sub(r"[^A-Za-z0-9]+", "_", Path(path).stem).strip("_")
+    return name if name[:1].isalpha() else f"controller_{name}".rstrip("_")
 
 
 def _outcome(design: Design | None) -> dict[str, Any]:
@@ -69,16 +109,13 @@ def _outcome(design: Design | None) -> dict[str, Any]:
     return {"cost": finite_or_none(design.cost), "verdict": design.certificate.verdict}
 
 
-def _comparison(rivals: dict[str, Design | None]) -> str:
+def _comparison(rivals: dict[str, Design | None], has_noise: bool) -> str:
     rows = [["method", "expected cost", "verdict"]]
     for method, rival in rivals.items():
-        name = method if rival is None or rival.order is None else f"{method}, order {rival.order}"
-        cost = (
-            "-"
-            if rival is None
-            else f"{rival.cost:.6g}"
-            if math.isfinite(rival.cost)
-            else "infinite"
-        )
+        name = f"{method} (textbook LQG)" if has_noise and method == "nominal" else method
+        cost = "-"
+        if rival:
+            name += "" if rival.order is None else f", order {rival.order}"
+            cost = f"{rival.cost:.6g}" if math.isfinite(rival.cost) else "infinite"
         rows.append([name, cost, _outcome(rival)["verdict"]])
     return table(rows)

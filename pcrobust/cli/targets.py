@@ -39,6 +39,27 @@ def load_problem(target: str, settings: Sequence[str]) -> Problem:
     return registry.load(target)
 
 
+def rates_from(settings: Sequence[str] | None) -> dict[str, float] | None:
+    pairs = [setting.partition("=") for setting in settings or ()]
+    try:
+        return {name: float(value) for name, _, value in pairs} or None
+    except ValueError:
+        raise InputError(f"--rate takes NAME=VALUE, such as V=20; found {settings}") from None
+
+
+def schedule_from(settings: Sequence[str] | None) -> dict[str, int] | list[str] | None:
+    pairs = [setting.partition("=") for setting in settings or ()]
+    if not any(equals for _, equals, _ in pairs):
+        return [name for name, _, _ in pairs] or None
+    try:
+        return {name: int(degree) for name, _, degree in pairs}
+    except ValueError:
+        raise InputError(
+            f"--schedule takes a whole degree for every name, such as V=2, or for none; "
+            f"found {settings}"
+        ) from None
+
+
 def _option(setting: str) -> tuple[str, Any]:
     name, equals, text = setting.partition("=")
     if not equals:

@@ -1,140 +1,186 @@
-"""A designed gain with its cost, its floor and its certificate."""
+"""A designed controller with its cost, its floor and its proofs."""
 
 import math
-import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pcrobust import _checks
 from pcrobust._checks import Array
-from pcrobust._display import Readable, matrix_table
-from pcrobust.errors import InputError
-from pcrobust.io import designs
+from pcrobust._display import Readable
+from pcrobust._types import PathLike
+from pcrobust.analysis.cost import warn_if_unsettled
+from pcrobust.analysis.worst import Bounds
+from pcrobust.design import report, saving
+from pcrobust.design.request import Request
+from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.io.files import require_writable
-from pcrobust.models.plant import family_of
-from pcrobust.synthesis.cost import Estimate, cost_of, expectation, member_floors
+from pcrobust.models.controller import Controller, as_control, controller_of, feedback_of
+from pcrobust.models.plant import Plant
+from pcrobust.stability.certificate import Certificate
+from pcrobust.synthesis.cost import Estimate, cost_of, floor_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Design(designs.Record, Readable):
-    """What `lqr` returns.
+class Design(Readable):
+    """What `lqr` and `lqg` return.
 
     Attributes
     ----------
-    plant
-        The plant that K acts on. With integral action, it includes the integrators.
-    K
-        The gain of u = Kx, shaped (inputs, states).
-    method, order, decay, integral_action
-        As they were used. In continuous time `decay` is the bound on the real part, so negative.
+    method, order
+        As they were used.
     certificate
         The verdict on stability, or None with `certify=False`.
+    disk_margin
+        With `margin=`, the bounds on the disk margin, whose lower side is proved. Otherwise None.
     """
 
+    _request: Request
+    _gain: Array
+    method: str
+    order: int | None
+    certificate: Certificate | None
+    disk_margin: Bounds | None = None
+    _saved: saving.Figures | None = None
+    """What a file says, which counts only where the rest of the file bears it out."""
+    _found_cost: Estimate | None = None
+    """The cost, if the search has integrated it already."""
+
     @property
-    def Q(self) -> Array:
-        return self._weights.Q
+    def plant(self) -> Plant:
+        """The plant that K acts on. With integral action, it includes the integrators."""
+        return self._request.plant
+
+    @property
+    def K(self) -> Array:
+        """The gain of u = Kx or u = Ky, with a column for each measurement and integrator."""
+        wiring = self._request.task.wiring
+        if wiring.states or wiring.schedule.ranges:
+            kind = "scheduled" if wiring.schedule.ranges else "dynamic"
+            raise InputError(f"a {kind} design has no single gain K. Use design.controller")
+        return self._gain
+
+    @cached_property
+    def controller(self) -> Controller:
+        """All that is deployed, integrators included."""
+        proofs = [] if self.certificate is None else [self.certificate]
+        claims = "\n".join(map(str, proofs + [self.disk_margin] * bool(self.disk_margin)))
+        feedback = self._request.feedback(self._gain)
+        return controller_of(replace(feedback, claims=tuple(claims.splitlines())))
+
+    @property
+    def Q(self) -> Array | dict[str, float]:
+        """The weight of the states; by name, if it has outputs too."""
+        return self._request.Q
 
     @property
     def R(self) -> Array:
-        return self._weights.R
+        """The weight of the inputs."""
+        return self._request.task.weights.R
 
     @property
     def N(self) -> Array:
-        return self._weights.N
+        """The cross weight of states and inputs."""
+        return self._request.task.weights.N
 
     @property
-    def x0(self) -> Array:
-        """The matrix E[x0 x0ᵀ] of the cost."""
-        return self._weights.X0
+    def x0(self) -> Array | None:
+        """The matrix E[x0 x0ᵀ] of the cost; None for `lqg`."""
+        return self._request.task.weights.X0 if self.V is None else None
+
+    @property
+    def W(self) -> Array | None:
+        """The noise on the state; None for `lqr`."""
+        return None if self.V is None else self._request.task.weights.X0
+
+    @property
+    def V(self) -> Array | None:
+        """The noise on the measurements; None for `lqr`."""
+        return self._request.task.weights.V
+
+    @property
+    def decay(self) -> float | None:
+        """The bound on the poles. In continuous time it is on the real part, so negative."""
+        return self._request.decay
+
+    @property
+    def integral_action(self) -> Array | tuple[str, ...] | None:
+        """What is integrated: a matrix on the state, or names."""
+        return self._request.integral_action
+
+    @property
+    def margin(self) -> float | None:
+        """The disk margin that was asked for."""
+        return self._request.task.margin
 
     @property
     def cost(self) -> float:
-        """The plant's expected cost under K; infinite if a member is unstable."""
-        return self._cost().value
+        """The plant's expected cost under the controller; infinite if a member is unstable."""
+        return self._cost.value
 
     @property
     def cost_error(self) -> float:
-        """An estimate of the error in `cost`: its change in the last refinement of the rule."""
-        return self._cost().error
+        """An estimate of the error in `cost`, from comparing quadrature rules. It is no proof."""
+        return self._cost.error
 
     @property
     def lower_bound(self) -> float:
-        """The expected cost if the parameters were known, which no controller can beat."""
-        if "lower_bound" not in self._known:
-            floor = expectation(self.plant, lambda x: member_floors(self.plant, self._weights, x))
-            # The two come from different rules, and may cross by as much as their errors.
-            slack = floor.error + self.cost_error + 1e-9 * floor.value
-            crosses = 0 < floor.value - self.cost <= slack
-            self._known["lower_bound"] = Estimate(
-                self.cost if crosses else floor.value, floor.error
-            )
-        return float(self._known["lower_bound"][0])
+        """The expected cost if each member had its own LQR or LQG, which no controller can beat."""
+        return self._floor.value
 
+    @cached_property
     def _cost(self) -> Estimate:
-        if "cost" not in self._known:
-            verdict = self.certificate.verdict if self.certificate else None
-            if verdict == "unstable" and self.decay is None:
-                self._known["cost"] = math.inf, 0.0
-            else:
-                searched = verdict == "stable"
-                self._known["cost"] = cost_of(self.plant, self.K, self._weights, searched)
-        return Estimate(*self._known["cost"])
+        verdict = self.certificate.verdict if self.certificate else None
+        is_plain = self.decay is None and not (self.certificate and self.certificate.rates)
+        if verdict == "unstable" and is_plain:
+            return Estimate(math.inf, 0.0)
+        task = self._request.task
+        cost = self._found_cost or cost_of(task.cost, self._gain, searched=verdict == "stable")
+        if self._saved:
+            return saving.borne_out(self._saved.cost, cost, self.plant, "cost")
+        warn_if_unsettled(cost)
+        return cost
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    @cached_property
+    def _floor(self) -> Estimate:
+        floor = floor_of(self._request.task)
+        # The two come from different rules, and may cross by as much as their errors.
+        if 0 < floor.value - self.cost <= floor.error + self.cost_error + 1e-9 * floor.value:
+            floor = floor._replace(value=self.cost)
+        if self._saved:
+            return saving.borne_out(self._saved.floor, floor, self.plant, "floor")
+        return floor
+
+    def save(self, path: PathLike) -> None:
         """Write the design as JSON, whole or not at all. A .mat or .npz name exports the gain."""
+        result = self._gain, self.method, self.order, self.certificate, self.disk_margin
+        record = saving.Record(self._request, *result, None)
         if require_writable(path).suffix.lower() in (".mat", ".npz"):
-            designs.export_gain(path, self)
+            saving.export(path, record)
         else:
-            _ = self.lower_bound
-            designs.save(path, self)
+            saving.save(path, record, saving.Figures(self._cost, self._floor))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Design":
+    def load(cls, path: PathLike) -> "Design":
         """Read a saved design. A proof that no longer holds is dropped, and the verdict with it."""
-        return cls(**vars(designs.load(path)))
+        return cls(*saving.load(path))
 
-    def to_control(self) -> Any:
-        """The controller as a `control.StateSpace`, from the plant's states to its inputs.
+    def to_control(self, /, **values: float) -> Any:
+        """The controller as a `control.StateSpace`, from the measurements to the plant's inputs.
 
-        Its output is u = Kx itself, so close the loop by signal names with `control.interconnect`,
-        or with `control.feedback(plant, controller, sign=+1)`. With integral action the inputs
-        r[0], r[1], … follow the states, and the controller integrates Cx − r.
+        Its output is u itself, so close the loop by signal names with `control.interconnect`, or
+        with `control.feedback(plant, controller, sign=+1)`. With integral action the set points
+        r[0], r[1], … follow the measurements, and the controller integrates Cx − r. A scheduled
+        controller is frozen at `values`.
         """
-        control = _checks.optional_module("control", "control", "to_control")
-        states, time = self.plant.states, self.plant._time
-        if dotted := [name for name in states + self.plant.inputs if "." in name]:
-            raise InputError(
-                f"python-control allows no dot in a signal's name; found {dotted[0]!r}"
-            )
-        C = np.zeros((0, len(states))) if self.integral_action is None else self.integral_action
-        count, n = C.shape
-        return control.ss(
-            time.edge * np.eye(count),
-            np.hstack([C, -np.eye(count)]),
-            self.K[:, n:],
-            np.hstack([self.K[:, :n], np.zeros((len(self.K), count))]),
-            dt=time.dt,
-            inputs=[*states[:n], *(f"r[{i}]" for i in range(count))],
-            outputs=list(self.plant.inputs),
-            states=list(states[n:]),
-        )
+        (A, B, C, D), feedback = self.controller.at(**values), feedback_of(self.controller)
+        count, taken = len(feedback.integrators), self._request.sensor_names + self.plant.inputs
+        names = [name for i in range(count + len(taken)) if (name := f"r[{i}]") not in taken]
+        B, D = np.hstack([B, -np.eye(len(B), count)]), np.pad(D, [(0, 0), (0, count)])
+        return as_control(feedback, A, B, C, D, tuple(names[:count]))
 
     def __str__(self) -> str:
         order = "" if self.order is None else f", order {self.order}"
-        cost, floor = "infinite", f"{self.lower_bound:.6g}"
-        if math.isfinite(self.cost):
-            cost = f"{self.cost:.6g} (estimated error {self.cost_error:.0e})"
-            saving = 1 - self.lower_bound / self.cost if self.cost else 0
-            floor += f" (knowing the parameters could save at most {saving:.1%})"
-        unchecked = "\n  ".join(["not checked", *family_of(self.plant).scope()])
-        verdict = str(self.certificate or unchecked).replace("\n", "\n" + " " * 13)
-        return (
-            f"Gain K for u = Kx ({self.method}{order})\n"
-            f"{matrix_table(self.K, self.plant.inputs, self.plant.states)}\n"
-            f"expected cost  {cost}\n"
-            f"floor          {floor}\n"
-            f"verdict        {verdict}"
-        )
+        figures = self._cost, self._floor, self.certificate, self.disk_margin
+        return report.text(self._request, self._gain, f"{self.method}{order}", *figures)

@@ -1,99 +1,96 @@
-"""A plant as JSON: its laws, and exactly the ratio of polynomials that proofs are about."""
+"""A family as JSON: its laws, and the formulas that proofs are about. No code is saved."""
 
 import math
-import re
-from fractions import Fraction
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.stats
 
 from pcrobust import _checks
-from pcrobust._checks import Array
 from pcrobust.chaos import distributions
-from pcrobust.chaos import indices as multi
 from pcrobust.chaos.laws import Law
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
-from pcrobust.models.plant import Plant
-from pcrobust.systems.sources import Rational, RationalSource
+from pcrobust.formulas.formula import measurements, nodes
+from pcrobust.io.formulas import decode_formulas, encode_formulas
+from pcrobust.models.readers import Labels, Support, assembled
+from pcrobust.systems.family import Family
 
-MAX_DEGREE = 400
+# A law that comes back as a table of its quantiles has its tails to about this share, and this much.
+_TAILS, _TABLE_RESOLUTION = 0.05, 1e-6
 
 
-def encode_plant(plant: Plant) -> dict[str, Any]:
-    source = plant._source
-    laws = zip(plant._parameters.names, plant._parameters.laws, strict=True)
+def encode_plant(family: Family, keep: Sequence[dict[str, float]] = ()) -> dict[str, Any]:
+    """`keep` lists points whose measured values the file must hold, such as a counterexample."""
+    laws = zip(family.box.names, family.parameters.laws, family.box.laws, strict=True)
     return {
-        "dt": plant.dt,
-        "states": plant.states,
-        "inputs": plant.inputs,
-        "coverage": plant.coverage,
+        "dt": family.time.dt,
+        "states": family.states,
+        "inputs": family.inputs,
+        "outputs": family.outputs,
+        "coverage": family.coverage,
         "parameters": [
-            {"name": n, "box": plant.box[n], "law": _encode_law(law)} for n, law in laws
+            {"name": name, "box": [cut.lower, cut.upper], "law": _encode_law(law)}
+            for name, law, cut in laws
         ],
-        "numerator": _encode_polynomial(source.rational.numerator),
-        "denominator": _encode_polynomial(source.rational.denominator),
-        "fit_errors": None if source.exact else source.fit.errors.tolist(),
+        "past": family.past,
+        "limits": family.limits,
+        "degree": family.degree,
+        "notes": family.notes,
+        "formulas": encode_formulas([family.A, family.B, family.C, family.D], keep=keep),
     }
 
 
-def decode_plant(data: dict[str, Any]) -> Plant:
-    parameters = Parameters(
-        {entry["name"]: _decode_law(entry["law"]) for entry in data["parameters"]}
+def decode_plant(data: dict[str, Any]) -> Family:
+    support, matrices = decode_support(data), decode_formulas(data["formulas"])
+    n, m, p = (len(data[key]) for key in Labels._fields)
+    if [M.shape for M in matrices] != [(n, n), (n, m), (p, n), (p, m)]:
+        raise InputError("the plant's matrices do not fit its states, inputs and outputs")
+    for node in nodes(matrices):
+        if node.operation == "parameter":
+            support.box.axis(node.data)
+    for part in measurements(matrices):
+        axes = [support.box.axis(name) for name in part.box.names]
+        ends = [part.box.lower, part.box.upper], [support.box.lower[axes], support.box.upper[axes]]
+        if not np.array_equal(*ends):
+            raise InputError("the plant was measured on another box than its parameters'")
+    limits = {name: _range(ends, "a limit") for name, ends in data["limits"].items()}
+    family = replace(
+        assembled(matrices, support, data["dt"], Labels(*(data[key] for key in Labels._fields))),
+        past=_checks.integer(data["past"], "past"),
+        limits=limits,
+        degree=None if data["degree"] is None else _checks.integer(data["degree"], "degree"),
+        notes=tuple(map(str, data["notes"])),
     )
-    ranges = [_checks.vector(entry["box"], "a box", 2).tolist() for entry in data["parameters"]]
+    if family.own < 1 or family.largest_scale < 1 - 1e-9:
+        raise InputError("the plant's delay contradicts its states or its box")
+    return family
+
+
+def decode_support(data: dict[str, Any]) -> Support:
+    """The laws and their box, which must hold the probability that the file claims for it."""
+    entries, coverage = data["parameters"], _checks.number(data["coverage"], "coverage")
+    parameters = Parameters({entry["name"]: _decode_law(entry["law"]) for entry in entries})
+    ranges = [_range(entry["box"], "a box") for entry in entries]
     box = parameters.with_laws(
         law if law.bounded else Law.on(lower, upper, law.reference)
         for law, (lower, upper) in zip(parameters.laws, ranges, strict=True)
     )
-    if np.column_stack([box.lower, box.upper]).tolist() != ranges:
+    is_inside = (parameters.lower <= box.lower).all() and (box.upper <= parameters.upper).all()
+    if list(zip(box.lower, box.upper, strict=True)) != ranges or not is_inside:
         raise InputError("a parameter's box differs from the range of its law")
-    n = len(data["states"])
-    shape = n, n + len(data["inputs"])
-    ratio = Rational(
-        _decode_polynomial(data["numerator"], len(box), shape),
-        _decode_polynomial(data["denominator"], len(box), ()),
-    )
-    errors = data["fit_errors"] and _checks.matrix(data["fit_errors"], "fit_errors", *shape)
-    source, coverage = (
-        RationalSource(box, ratio, errors),
-        _checks.number(data["coverage"], "coverage"),
-    )
-    return Plant(source, parameters, coverage, data["dt"], data["states"], data["inputs"])
+    unbounded = [(law, ends) for law, ends in zip(parameters.laws, ranges, strict=True) if not law.bounded]
+    mass = math.prod(np.ptp(law.cdf(law.standard(np.array(ends)))) for law, ends in unbounded)
+    if abs(mass - coverage) > (_TAILS * (1 - coverage) + _TABLE_RESOLUTION) * bool(unbounded):
+        raise InputError(f"the box holds {mass:.9g} of the probability, not a coverage of {coverage}")
+    return Support(parameters, box, coverage)
 
 
-def decode_exponents(data: Any, dimension: int) -> Array:
-    exponents = _checks.matrix(data, "exponents", len(data), dimension)
-    whole = np.clip(exponents, 0, MAX_DEGREE).astype(int)
-    if (whole != exponents).any() or len(multi.distinct(whole)[0]) != len(whole) or whole[0].any():
-        raise InputError(f"exponents must be distinct rows of 0 to {MAX_DEGREE}, with zeros first")
-    return whole
-
-
-def _encode_polynomial(polynomial: Polynomial) -> dict[str, Any]:
-    def exactly(x: Any) -> float | str:
-        return float(x) + 0 if abs(x) < 1e300 and float(x) == x else str(x)
-
-    coefficients = np.frompyfunc(exactly, 1, 1)(polynomial.coefficients)
-    return {
-        "exponents": polynomial.exponents.tolist(),
-        "coefficients": np.asarray(coefficients).tolist(),
-    }
-
-
-def _decode_polynomial(data: dict[str, Any], dimension: int, shape: tuple[int, ...]) -> Polynomial:
-    def exactly(x: Any) -> Fraction:
-        if isinstance(x, str) and not re.fullmatch(r"-?\d+(/\d+)?", x):
-            raise InputError(f"a coefficient must be a number or a fraction; found {x!r:.40}")
-        return Fraction(x)
-
-    exponents = decode_exponents(data["exponents"], dimension)
-    coefficients = np.array(data["coefficients"], dtype=object)
-    if coefficients.shape != (len(exponents), *shape):
-        raise InputError(f"expected coefficients of shape {shape}; found {coefficients.shape[1:]}")
-    return Polynomial(exponents, np.asarray(np.frompyfunc(exactly, 1, 1)(coefficients)))
+def _range(ends: Any, name: str) -> tuple[float, float]:
+    lower, upper = _checks.vector(ends, name, 2).tolist()
+    return lower, upper
 
 
 def _encode_law(law: Law) -> dict[str, Any]:

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from pcrobust import _checks
 from pcrobust._checks import Array
+from pcrobust._types import Matrix, Signals
 from pcrobust.errors import InputError
 from pcrobust.formulas.formula import support
 from pcrobust.models.controller import Controller, feedback_of
@@ -16,6 +17,9 @@ from pcrobust.systems.family import Family
 from pcrobust.systems.feedback import Feedback
 from pcrobust.systems.loop import Cost, Loop, Wiring, cost_loop, disk_loop
 from pcrobust.systems.weights import Weights, covariance
+
+Rows: TypeAlias = Signals | Mapping[str, Matrix]
+"""Signals by name, the matrix that gives them from the state, or its rows by name."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,16 +62,33 @@ class Connection:
         else:
             into = on_states(self.plant, _checks.real_array(inputs, "inputs").T, "inputs.T", k).T
             into = np.pad(into, [(0, m + p), (0, 0)])
-        count = len(self.plant.outputs)
-        if outputs is None:
-            rows = n + k + m + np.arange(count) if count else np.arange(self.plant.own)
-        elif _checks.are_names(outputs):
-            names = *self.plant.states, *self.integrator_names, *self.plant.inputs
-            rows = _located(self.plant, _checks.signals(outputs, "outputs"), names)
+        if outputs is None and self.plant.outputs:
+            out_of = np.eye(n + k + m + len(self.plant.outputs))[n + k + m :]
         else:
-            out_of = np.pad(on_states(self.plant, outputs, "outputs", k), [(0, 0), (0, m + count)])
-            return Loop.of(self.plant, self.wiring, into, out_of)
-        return Loop.of(self.plant, self.wiring, into, np.eye(n + k + m + count)[rows])
+            outputs = self.plant.states[: self.plant.own] if outputs is None else outputs
+            out_of = np.array([*self.rows(outputs).values()])
+        return Loop.of(self.plant, self.wiring, into, out_of)
+
+    def rows(self, outputs: Any) -> dict[str, Array]:
+        """Named rows on (x, q, u, outputs), from `Rows`. None gives the states."""
+        family, k = self.plant, len(self.integrator_names)
+        states = *family.states, *self.integrator_names
+        rest = len(family.inputs) + len(family.outputs)
+        if outputs is None or (_checks.are_names(outputs) and not isinstance(outputs, Mapping)):
+            names = states if outputs is None else _checks.signals(outputs, "outputs")
+            known = (*states, *family.inputs)
+            places = range(len(states)) if outputs is None else _located(family, names, known)
+            return dict(zip(names, np.eye(len(states) + rest)[places], strict=True))
+        if not isinstance(outputs, Mapping):
+            C = on_states(family, outputs, "outputs", k)
+            outputs = dict(zip(_checks.labels(None, "outputs", len(C), "y"), C, strict=True))
+        if not outputs:
+            raise InputError("outputs must hold at least one row")
+        vectors = {name: _checks.vector(row, f"output {name!r}") for name, row in outputs.items()}
+        return {
+            name: np.pad(on_states(family, row, f"output {name!r}", k, rows=1)[0], (0, rest))
+            for name, row in vectors.items()
+        }
 
     def _inputs(self, inputs: Any) -> Array:
         known = self.plant.inputs
@@ -86,8 +107,8 @@ def connect(plant: Plant, K: Any) -> Connection:
         return _connected(family, feedback_of(K), K)
     if hasattr(K, "controller") or hasattr(K, "dt"):
         raise InputError(
-            f"K must be a matrix or a Controller; found {type(K).__name__}. Pass design.controller, "
-            "or Controller.from_control(system)"
+            f"K must be a matrix or a Controller; found {type(K).__name__}. Pass "
+            "design.controller, or Controller.from_control(system)"
         )
     (n, m), wiring = family.B.shape, Wiring.whole_state(family)
     try:
@@ -119,8 +140,8 @@ def _connected(family: Family, feedback: Feedback, given: Controller) -> Connect
     terms = np.stack(np.hsplit(feedback.gain[:m], len(feedback.schedule.exponents)))
     if (tied := terms[..., :p].any(axis=(0, 1)) & feeds_through(family, sensors)).any():
         raise InputError(
-            f"{names[tied.argmax()]} depends directly on the input (D is not 0), and the controller "
-            "has a direct term from it. That is an algebraic loop: filter or delay one of the two"
+            f"{names[tied.argmax()]} depends directly on the input (D is not 0), and the "
+            "controller has a direct term from it. That is an algebraic loop: filter or delay it"
         )
     wiring = Wiring(sensors, feedback.integrators, feedback.states, feedback.schedule)
     return Connection(family, wiring, feedback.gain, given, names, integrators)
@@ -153,6 +174,14 @@ def sensors_of(
     is_choice = len(set(names)) == len(C) and np.array_equal(C, np.eye(n)[C.argmax(axis=1)])
     names = names if is_choice else _checks.labels(None, "measured", len(C), "y")
     return np.pad(C, [(0, 0), (0, outputs)]), names
+
+
+def noisy_sensors(family: Family, V: Any) -> int | None:
+    """Past inputs are known without a sensor, so they have one only if V gives them a noise."""
+    if V is None:
+        return None
+    size = len(V) if isinstance(V, Mapping) else max(_checks.real_array(V, "V").shape, default=1)
+    return size if size == len(family.states) else family.own
 
 
 def feeds_through(family: Family, sensors: Array) -> Array:

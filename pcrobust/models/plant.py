@@ -2,74 +2,68 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import Readable
-from pcrobust.chaos import indices as multi
-from pcrobust.chaos.expansion import Expansion
-from pcrobust.chaos.fitting import Fit, fit_samples
+from pcrobust._types import Distribution, Laws, Matrix, Names, StateSpace
 from pcrobust.chaos.parameters import Parameters
+from pcrobust.formulas.formula import measurements
+from pcrobust.models.tracing.reading import trace_function
 from pcrobust.errors import AccuracyWarning, InputError, warn
-from pcrobust.formulas import formula
-from pcrobust.models import stacked
-from pcrobust.models.functions import ModelFunction, period_of
-from pcrobust.models.symbolic import symbolic_source
-from pcrobust.models.trim import Linearizer
-from pcrobust.systems import sources
+from pcrobust.formulas.enclosure import is_bounded_by_data
+from pcrobust.models import readers
+from pcrobust.models.readers import Labels, Support
+from pcrobust.models.trim import Dynamics, Guess, Linearizer
+from pcrobust.models.tracing.equilibria import trace_linearization
 from pcrobust.systems.family import Family
-from pcrobust.systems.timebase import TimeBase
-from pcrobust.systems.weights import Weights
+from pcrobust.systems.sampling import held
 
 COVERAGE = 0.9999
-Names = Sequence[str] | None
+
+Entries: TypeAlias = Matrix | Sequence[object]
+"""A matrix of numbers, SymPy expressions and strings."""
+
+_POOR_FIT, _POOR_FIT_OF_SAMPLES = 0.01, 0.05
+"""Errors that deserve a warning. Leaving a sample out makes a fit extrapolate, so that runs high."""
+_MOST_PERIODS_OF_DELAY = 200
 
 
 class Plant(Readable):
-    """x⁺ = A(Δ)x + B(Δ)u, or ẋ = A(Δ)x + B(Δ)u if `dt` is 0, with Δ random and constant in time.
+    """x⁺ = A(Δ)x + B(Δ)u and y = C(Δ)x + D(Δ)u, or the same for ẋ if `dt` is 0, with Δ random.
 
     Build one with a `from_…` constructor. They share these arguments.
 
     Parameters
     ----------
     parameters
-        Maps each name to a chaospy distribution, a frozen scipy.stats one, or (lower, upper) for
-        a uniform law. The parameters are independent.
+        Maps each name to a chaospy distribution, one of scipy.stats, or (lower, upper) for a
+        uniform law. The parameters are independent.
     dt
         The sampling period, or 0 for continuous time.
-    states, inputs
-        Names for tables and plots.
+    C, D
+        Optional outputs, in the form that the constructor takes for A and B. D is zero by default.
+    states, inputs, outputs
+        Their names.
     coverage
         If a law is unbounded, costs and proofs are taken on the central box that holds this much
         of the probability.
     """
 
-    def __init__(
-        self,
-        source: sources.Source,
-        parameters: Parameters,
-        coverage: float,
-        dt: float,
-        states: Names,
-        inputs: Names,
-    ) -> None:
-        if not isinstance(source, sources.Source):
+    def __init__(self, family: Family) -> None:
+        if not isinstance(family, Family):
             raise InputError("build a Plant with from_function, from_sympy or another constructor")
-        self._source, self._parameters, self._coverage = source, parameters, coverage
-        self._box = source.box
-        self._time = TimeBase.of(dt)
-        n, width = source(self._box.physical(np.zeros((1, len(parameters))))).shape[1:]
-        self._states = _checks.labels(states, "states", n, "x")
-        self._inputs = _checks.labels(inputs, "inputs", width - n, "u")
+        self._family = family
 
     @classmethod
     def from_function(
         cls,
-        f: Callable[..., Any],
-        parameters: Mapping[str, Any],
+        f: Callable[..., object],
+        parameters: Laws,
         *,
         dt: float | None = None,
         degree: int | None = None,
@@ -77,74 +71,83 @@ class Plant(Readable):
         states: Names = None,
         inputs: Names = None,
         coverage: float = COVERAGE,
+        outputs: Names = None,
+        trace: bool = True,
     ) -> "Plant":
-        """From `f(**values)`, which returns (A, B) or a `control.StateSpace`.
+        """From `f(**values)`, which returns (A, B), (A, B, C), (A, B, C, D) or a `StateSpace`.
 
-        Costs use `f` itself. Proofs and LMIs use a polynomial fit of total degree `degree`, which
-        is chosen if left out. `f` is called once for each point, through `executor` if given.
         A system brings its own names and `dt`.
+
+        Parameters
+        ----------
+        trace
+            Whether to read the formulas out of `f`, by one call on stand-ins. Proofs are then about
+            those formulas. If that fails, or is switched off, they rest on measurements of `f`.
+        degree
+            The total degree of the polynomial fit, which surrogates and LMIs use, and proofs on
+            measured grounds. It is chosen if left out.
+        executor
+            Spreads the calls. `f` is called once for each point.
         """
-        parameters, degree = Parameters.of(parameters), _degree(degree)
-        box, coverage = parameters.central_box(coverage)
-        function = ModelFunction(f, box, dt, executor)
-        source = sources.FunctionSource(box, function, degree)
-        states = function.centre.states if states is None else states
-        inputs = function.centre.inputs if inputs is None else inputs
-        return cls(source, parameters, coverage, function.dt, states, inputs)._checked()
+        support, labels = Support.of(parameters, coverage), Labels(states, inputs, outputs)
+        tracer = trace_function if trace else None
+        return _checked(readers.of_function(f, support, dt, labels, degree, executor, tracer))
 
     @classmethod
     def from_nonlinear(
         cls,
-        dynamics: Any,
-        parameters: Mapping[str, Any],
+        dynamics: Dynamics,
+        parameters: Laws,
         *,
-        x: Any,
-        u: Any,
+        x: Guess,
+        u: Guess,
         dt: float | None = None,
         fixed: Iterable[str] = (),
-        constraints: Callable[..., Any] | None = None,
+        constraints: Callable[..., Matrix] | None = None,
         limits: Mapping[str, tuple[float, float]] | None = None,
         degree: int | None = None,
         executor: Executor | None = None,
         states: Names = None,
         inputs: Names = None,
         coverage: float = COVERAGE,
+        C: Matrix | None = None,
+        D: Matrix | None = None,
+        outputs: Names = None,
+        trace: bool = True,
     ) -> "Plant":
         """From nonlinear equations, trimmed and linearised at each parameter value.
 
-        `trim` explains `dynamics`, `x`, `u`, `dt`, `fixed`, `constraints` and `limits`. The plant's
-        state and input are deviations from each member's own equilibrium.
+        `trim` explains `dynamics`, `x`, `u`, `dt`, `fixed`, `constraints` and `limits`, and
+        `from_function` the rest. The plant's state and input are deviations from each member's own
+        equilibrium, and C and D are constant matrices on those.
         """
-        parameters = Parameters.of(parameters)
+        support = Support.of(parameters, coverage)
         model = Linearizer(
-            dynamics, parameters, x, u, dt, fixed, constraints, limits, states, inputs
+            dynamics, support.parameters, x, u, dt, fixed, constraints, limits, states, inputs
         )
-        return cls.from_function(
-            model,
-            parameters,
-            dt=model.dt,
-            degree=degree,
-            executor=executor,
-            states=model.states,
-            inputs=model.inputs,
-            coverage=coverage,
-        )
+        labels, tracer = Labels(model.states, model.inputs), trace_linearization if trace else None
+        family = readers.of_function(model, support, model.dt, labels, degree, executor, tracer)
+        return _checked(readers.with_outputs(family, C, D, outputs))
 
     @classmethod
     def from_sympy(
         cls,
-        A: Any,
-        B: Any,
-        parameters: Mapping[str, Any],
+        A: Entries,
+        B: Entries | None,
+        parameters: Laws,
         *,
         dt: float,
         states: Names = None,
         inputs: Names = None,
         coverage: float = COVERAGE,
+        C: Entries | None = None,
+        D: Entries | None = None,
+        outputs: Names = None,
     ) -> "Plant":
         """From matrices of SymPy expressions, whose symbols match the parameters by name.
 
-        Polynomial and rational entries are proved exactly. Any other plant is fitted.
+        Strings are evaluated by SymPy, so pass only those you trust. In them, every name but `pi`
+        and a function's must be a parameter.
 
         Examples
         --------
@@ -153,189 +156,190 @@ class Plant(Readable):
         >>> plant.at(k=1, m=2)
         (array([[0.95]]), array([[0.05]]))
         """
-        parameters = Parameters.of(parameters)
-        box, coverage = parameters.central_box(coverage)
-        return cls(symbolic_source(A, B, box), parameters, coverage, dt, states, inputs)._checked()
+        support, labels = Support.of(parameters, coverage), Labels(states, inputs, outputs)
+        return _checked(readers.of_expressions((A, B, C, D), support, dt, labels))
 
     @classmethod
     def from_samples(
         cls,
-        points: Mapping[str, Any],
-        A: Any,
-        B: Any,
-        parameters: Mapping[str, Any] | None = None,
+        points: Mapping[str, Matrix],
+        A: Matrix | Sequence[Matrix] | Sequence[StateSpace],
+        B: Matrix | Sequence[Matrix] | None,
+        parameters: Laws | None = None,
         *,
         dt: float | None = None,
         degree: int | None = None,
         states: Names = None,
         inputs: Names = None,
         coverage: float = COVERAGE,
+        C: Matrix | Sequence[Matrix] | None = None,
+        D: Matrix | Sequence[Matrix] | None = None,
+        outputs: Names = None,
     ) -> "Plant":
         """From linearisations: `points` maps each name to its values, and A is (samples, n, n).
 
         Without `parameters`, each is uniform over the range of its values. The plant is the
-        polynomial fit of total degree `degree`, which is chosen if left out. A may also be a list
-        of `control.StateSpace`, which bring their own B, names and `dt`; B is then None.
+        polynomial fit of total degree `degree`, which is chosen if left out. C and D are stacks
+        too, or one matrix for all samples. A may also be a list of `control.StateSpace`, which
+        bring their own matrices, names and `dt`; B is then None.
         """
-        A, B, first = stacked.unpack_systems(A, B)
-        dt = period_of(first.dt, dt)
-        states = first.states if states is None else states
-        inputs = first.inputs if inputs is None else inputs
-        parameters, x = stacked.sample_points(points, parameters)
-        box, coverage = parameters.central_box(coverage)
-        AB = stacked.matrices(A, B, x, parameters)
-        source = sources.ExpansionSource(box, fit_samples(x, AB, box, _degree(degree)), (x, AB))
-        if gaps := stacked.uncovered(x, box):
-            warn(f"the samples do not cover the support: {gaps}", AccuracyWarning)
-        return cls(source, parameters, coverage, dt, states, inputs)._checked()
+        labels = Labels(states, inputs, outputs)
+        given = points, (A, B, C, D), parameters, coverage
+        return _checked(readers.of_samples(*given, dt, labels, degree))
 
     @classmethod
     def from_coefficients(
         cls,
-        A: Any,
-        B: Any,
-        parameters: Mapping[str, Any],
+        A: Matrix | Sequence[Matrix],
+        B: Matrix | Sequence[Matrix] | None,
+        parameters: Laws,
         *,
         dt: float,
         states: Names = None,
         inputs: Names = None,
         coverage: float = COVERAGE,
+        C: Matrix | Sequence[Matrix] | None = None,
+        D: Matrix | Sequence[Matrix] | None = None,
+        outputs: Names = None,
     ) -> "Plant":
-        """From A(Δ) = Σᵢ A[i] φᵢ(Δ), and B alike, in the orthonormal `Basis` of the parameters."""
-        parameters = Parameters.of(parameters)
-        box, coverage = parameters.central_box(coverage)
-        AB, order = stacked.coefficients(A, B, len(parameters))
-        expansion = Expansion(parameters, multi.total_degree(len(parameters), order), AB).trimmed()
-        source = sources.ExpansionSource(box, Fit(expansion, np.zeros(AB.shape[1:])))
-        return cls(source, parameters, coverage, dt, states, inputs)
+        """From A(Δ) = Σᵢ A[i] φᵢ(Δ), and B alike, in the orthonormal `Basis` of the parameters.
+
+        C and D are coefficients too, or constant matrices.
+        """
+        support, labels = Support.of(parameters, coverage), Labels(states, inputs, outputs)
+        return _checked(readers.of_coefficients((A, B, C, D), support, dt, labels))
 
     @property
     def parameters(self) -> Mapping[str, Any]:
         """Each parameter's distribution, by name."""
-        return self._parameters
+        return self._family.parameters
 
     @property
     def box(self) -> dict[str, tuple[float, float]]:
         """The range of each parameter on which costs and proofs are taken."""
-        laws = zip(self._box.names, self._box.laws, strict=True)
+        laws = zip(self._family.box.names, self._family.box.laws, strict=True)
         return {name: (law.lower, law.upper) for name, law in laws}
 
     @property
     def coverage(self) -> float:
         """The probability of `box`: 1 if every law is bounded."""
-        return self._coverage
+        return self._family.coverage
 
     @property
     def dt(self) -> float:
-        return self._time.dt
+        """The sampling period, or 0 in continuous time."""
+        return self._family.time.dt
 
     @property
     def states(self) -> tuple[str, ...]:
-        return self._states
+        """The states' names."""
+        return self._family.states
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        return self._inputs
+        """The inputs' names."""
+        return self._family.inputs
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The outputs' names."""
+        return self._family.outputs
 
     @property
     def fit_error(self) -> float:
         """The polynomial fit's largest error in A or in B, relative to that matrix's largest entry.
 
-        It is 0 for a polynomial. It is a measurement away from the fitted points, not a bound.
+        It is 0 on exact grounds. It is a measurement away from the fitted points, not a bound.
         """
-        return self._source.fit_error
+        return self._family.fit_error
 
     def at(self, /, **values: float) -> tuple[Array, Array]:
         """(A, B) at one point, in the user's units."""
-        x = self._box.point(values)
-        if self._source.is_fit and (np.abs(self._box.standard(x)) > 1 + 1e-9).any():
+        family = self._family
+        x = family.box.point(values)
+        if (np.abs(family.box.standard(x)) > 1 + 1e-9).any() and is_bounded_by_data(family.system):
             warn(f"{values} lies outside {self.box}, so the fit is extrapolated", AccuracyWarning)
-        A, B = self._matrices(x)
-        return A[0], B[0]
+        A, B, _, _ = family.at(x)
+        return A[0].copy(), B[0].copy()
 
-    def discretize(self, dt: float) -> "Plant":
-        """The zero-order hold of each member of a continuous plant."""
+    def discretize(self, dt: float, *, delay: Distribution = 0) -> "Plant":
+        """The zero-order hold of each member of a continuous plant.
+
+        Parameters
+        ----------
+        delay
+            A delay at the input, in seconds. A law or a range adds the parameter "delay". Past
+            inputs become states after the plant's own, newest first. Weights, gains and sensors
+            that are sized for the plant's own states are padded with zeros for them.
+        """
         if self.dt:
             raise InputError(f"the plant is already discrete, with dt = {self.dt:g}")
-        period = _checks.positive(_checks.number(dt, "dt"), "dt")
-        source = sources.HeldSource(self._source, period)
-        return self._derived(source, period, self.states)._checked()
+        family, period = self._family, _checks.positive(_checks.number(dt, "dt"), "dt")
+        late: float | str = "delay"
+        if np.isscalar(delay) or (isinstance(delay, np.ndarray) and not delay.ndim):
+            late = shortest = longest = _checks.number(delay, "delay")
+        else:
+            family = _with_delay(family, delay)
+            shortest, longest = family.box.lower[-1], family.box.upper[-1]
+        if shortest < 0 or longest > _MOST_PERIODS_OF_DELAY * period:
+            raise InputError(
+                f"a delay is in seconds, from 0 to {_MOST_PERIODS_OF_DELAY} periods; found "
+                f"{shortest if shortest < 0 else longest:g} with dt = {period:g}"
+            )
+        family = held(family, period, late)
+        _checks.labels(family.states, "states and past inputs", len(family.states), "x")
+        self._family.at(self._family.box.mean)
+        try:
+            family.at(family.box.mean)
+        except InputError:
+            raise InputError(f"the hold over dt = {dt:g} overflows; take a shorter period") from None
+        return Plant(family)
 
     def __str__(self) -> str:
-        time = f"dt = {self.dt:g}" if self.dt else "continuous time"
+        family, time = self._family, f"dt = {self.dt:g}" if self.dt else "continuous time"
         ranges = [f"{name} in [{lo:g}, {hi:g}]" for name, (lo, hi) in self.box.items()]
-        lines = [
-            f"Plant ({time})",
-            f"  states      {', '.join(self.states)}",
-            f"  inputs      {', '.join(self.inputs) or 'none'}",
-            f"  parameters  {', '.join(ranges) or 'none'}",
-        ]
-        if self.coverage < 1:
-            lines.append(f"  coverage    {self.coverage:.12g} of the probability")
-        if not self._source.exact:
-            lines.append(f"  fit error   {self.fit_error:.2g}")
-        return "\n".join(lines)
-
-    def _split(self, AB: Array) -> tuple[Array, Array]:
-        return AB[..., : len(self.states)], AB[..., len(self.states) :]
-
-    def _matrices(self, x: Array) -> tuple[Array, Array]:
-        """Stacks of A and B at points in the user's units."""
-        return self._split(self._source(x))
-
-    def _gain(self, K: Any) -> Array:
-        """A user's gain as an m × n matrix. None is the open loop."""
-        shape = len(self.inputs), len(self.states)
-        return np.zeros(shape) if K is None else _checks.matrix(K, "K", *shape)
-
-    def _closed_loop(self, K: Array, x: Array) -> Array:
-        return sources.closed_loop(self._source(x), K)
-
-    def _weights(self, Q: Any, R: Any, N: Any = None, x0: Any = None) -> Weights:
-        return Weights.of(len(self.states), len(self.inputs), Q, R, N, x0)
-
-    def _derived(self, source: sources.Source, dt: float, states: Names) -> "Plant":
-        return Plant(source, self._parameters, self.coverage, dt, states, self.inputs)
-
-    def _with_integrators(self, C: Array) -> "Plant":
-        source = sources.IntegratedSource(self._source, C, self._time.edge)
-        names = (f"integral[{i}]" for i in range(len(self.states) + len(C)))
-        added = [name for name in names if name not in self.states][: len(C)]
-        return self._derived(source, self.dt, (*self.states, *added))
-
-    def _checked(self) -> "Plant":
-        # Leaving a sample out makes the fit extrapolate, so that measure runs high.
-        limit = 0.05 if self._source.is_fit else 0.01
-        if not self._source.exact and self.fit_error > limit:
-            warn(
-                f"the polynomial fit has an error of {self.fit_error:.1%}, and proofs are about "
-                "the fit. Raise the degree, add samples, narrow the parameters or smooth the model",
-                AccuracyWarning,
-            )
-        return self
+        rows = {
+            "states": ", ".join(self.states),
+            "inputs": ", ".join(self.inputs) or "none",
+            "outputs": ", ".join(self.outputs),
+            "parameters": ", ".join(ranges) or "none",
+            "coverage": f"{self.coverage:.12g} of the probability" * (self.coverage < 1),
+            "grounds": "; ".join([family.grounds, *family.notes]),
+            "fit error": f"{self.fit_error:.2g}" if family.grounds == "measured" else "",
+        }
+        return "\n".join([f"Plant ({time})", *(f"  {k:10}  {v}" for k, v in rows.items() if v)])
 
 
-def require_plant(plant: Any) -> Plant:
+def family_of(plant: Plant) -> Family:
+    """The family behind a user's plant."""
     if not isinstance(plant, Plant):
         raise InputError(
             f"plant must be a pcrobust.Plant; found {type(plant).__name__}. "
             "Build one with Plant.from_function, or pass a Problem's .plant"
         )
-    return plant
+    return plant._family
 
 
-def family_of(plant: Plant) -> Family:
-    """The family behind a user's plant."""
-    box, n = require_plant(plant)._box, len(plant.states)
-    top, bottom = plant._source.rational
-    z = [formula.standard(name, *ends) for name, ends in plant.box.items()]
-    AB = formula.polynomial(top, z)
-    if bottom.exponents.any() or bottom.coefficients[0] != 1:
-        AB /= formula.polynomial(bottom.map(lambda c: c[:, None, None]), z)
-    C, D = formula.zeros(0, n), formula.zeros(0, len(plant.inputs))
-    matrices, names = (AB[:, :n], AB[:, n:], C, D), (plant.states, plant.inputs, ())
-    return Family(plant._parameters, box, plant.coverage, plant._time, *matrices, *names)
+def _checked(family: Family) -> Plant:
+    family.at(family.box.physical(np.zeros((1, len(family.box)))))
+    is_measured = bool(measurements([family.system]))
+    limit = _POOR_FIT_OF_SAMPLES if is_bounded_by_data(family.system) else _POOR_FIT
+    if (is_measured or family.degree is not None) and (error := family.fit_error) > limit:
+        users = "so proofs need a wide allowance" if is_measured else "which LMIs would inherit"
+        advice = "Raise the degree, add samples, narrow the parameters or smooth the model"
+        words = f"the polynomial fit has an error of {error:.1%}, {users}. {advice}"
+        warn("; ".join([words, *family.notes]), AccuracyWarning)
+    return Plant(family)
 
 
-def _degree(degree: int | None) -> int | None:
-    return None if degree is None else _checks.integer(degree, "degree")
+def _with_delay(family: Family, law: Any) -> Family:
+    """The family with one more parameter, on which it does not depend yet."""
+    if "delay" in family.box:
+        raise InputError("the plant has a parameter named 'delay' already; rename that one")
+    added = Support.of({"delay": law}, COVERAGE)
+    return replace(
+        family,
+        parameters=Parameters({**family.parameters, **added.parameters}),
+        box=Parameters({**family.box, **added.box}),
+        coverage=family.coverage * added.coverage,
+    )

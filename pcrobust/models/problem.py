@@ -1,25 +1,30 @@
 """A plant together with its cost: what a plugin or a file supplies."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from pcrobust import _checks
+from pcrobust._checks import Array
 from pcrobust._display import Readable
+from pcrobust._types import Matrix, Signals, Weight
 from pcrobust.errors import InputError
-from pcrobust.models.plant import Plant, require_plant
+from pcrobust.models.arguments import Rows, connect, noisy_sensors, sensors_of, weights_for
+from pcrobust.models.plant import Plant, family_of
+from pcrobust.systems.weights import require_definite
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, init=False)
 class Problem(Readable):
-    """A plant, its weights, and what to show of its response.
+    """A plant, its weights, its sensors, and what to show of its response.
 
     Attributes
     ----------
     plant, Q, R, N
-        The arguments of `lqr`. The weights are stored as full matrices.
+        The arguments of `lqr`. The weights are stored as full matrices, but for a Q that weighs
+        outputs, which stays a map from names.
+    measured, W, V
+        The sensors and the noises, as in `lqg`, or None. With noises the command designs by `lqg`.
     x0
         An initial state for responses, or None. Costs use it only if it is passed to `lqr`.
     outputs
@@ -32,42 +37,67 @@ class Problem(Readable):
     """
 
     plant: Plant
-    Q: Any
-    R: Any
-    _: KW_ONLY
-    N: Any = None
-    x0: Any = None
-    outputs: Mapping[str, Any] = field(default_factory=dict)
-    units: Mapping[str, str] = field(default_factory=dict)
-    description: str = ""
+    Q: Array | dict[str, float]
+    R: Array
+    N: Array
+    x0: Array | None
+    outputs: dict[str, Array]
+    units: Mapping[str, str]
+    description: str
+    measured: tuple[str, ...] | Array | None
+    W: Array | None
+    V: Array | None
 
-    def __post_init__(self) -> None:
-        plant = require_plant(self.plant)
-        n = len(plant.states)
-        weights = plant._weights(self.Q, self.R, self.N)
-        outputs = output_rows(
-            plant, None if isinstance(self.outputs, Mapping) and not self.outputs else self.outputs
-        )
-        for name in self.units:
-            known = [*plant.states, *plant.inputs, *outputs, *plant.parameters, "time"]
+    def __init__(
+        self,
+        plant: Plant,
+        Q: Weight,
+        R: Weight | None,
+        *,
+        N: Matrix | None = None,
+        x0: Matrix | None = None,
+        outputs: Rows | None = None,
+        units: Mapping[str, str] | None = None,
+        description: str = "",
+        measured: Signals | None = None,
+        W: Weight | None = None,
+        V: Weight | None = None,
+    ) -> None:
+        family, n = family_of(plant), len(plant.states)
+        if (W is None) != (V is None):
+            raise InputError("give both noises, W and V, or neither")
+        names = sensors_of(family, measured, noisy_sensors(family, V))[1]
+        weights = weights_for(family, (), names, Q, R, N, None, W, V)
+        if weights.V is not None:
+            require_definite(weights.V, "V", "Give every measurement some noise, however small")
+        rows = output_rows(plant, None if isinstance(outputs, Mapping) and not outputs else outputs)
+        for name in units or ():
+            known = [*plant.states, *plant.inputs, *plant.outputs, *rows, *plant.parameters, "time"]
             _checks.one_of(name, "name in units", dict.fromkeys(known))
-        x0 = None if self.x0 is None else _checks.vector(self.x0, "x0", n)
-        cleaned = {"Q": weights.Q, "R": weights.R, "N": weights.N, "x0": x0, "outputs": outputs}
-        for name, value in cleaned.items():
+        size = family.own if x0 is not None and _checks.vector(x0, "x0").size == family.own else n
+        fields = {
+            "plant": plant,
+            "Q": dict(Q) if isinstance(Q, Mapping) and weights.outputs.any() else weights.Q,
+            "R": weights.R,
+            "N": weights.N,
+            "x0": None if x0 is None else _checks.vector(x0, "x0", size),
+            "outputs": rows,
+            "units": units or {},
+            "description": description,
+            "measured": None if measured is None else _checks.signals(measured, "measured"),
+            "W": None if V is None else weights.X0,
+            "V": weights.V,
+        }
+        for name, value in fields.items():
             object.__setattr__(self, name, value)
 
     def __str__(self) -> str:
         return f"{self.description}\n{self.plant}".strip()
 
 
-def output_rows(plant: Plant, outputs: Any) -> dict[str, _checks.Array]:
-    """Named rows, from named rows or a matrix C. None gives the states."""
-    n = len(plant.states)
-    if outputs is None:
-        return {name: (np.arange(n) == i) * 1.0 for i, name in enumerate(plant.states)}
-    if not isinstance(outputs, Mapping):
-        C = _checks.matrix(outputs, "outputs", None, n)
-        outputs = dict(zip(_checks.labels(None, "outputs", len(C), "y"), C, strict=True))
-    if not outputs:
-        raise InputError("outputs must hold at least one row")
-    return {name: _checks.vector(row, f"output {name!r}", n) for name, row in outputs.items()}
+def output_rows(plant: Plant, outputs: Any) -> dict[str, Array]:
+    """Named rows on the state, from named rows, a matrix C or names of states. None gives all."""
+    rows, n = connect(plant, None).rows(outputs), len(plant.states)
+    if others := [name for name, row in rows.items() if row[n:].any()]:
+        raise InputError(f"a Problem's outputs are rows on the state, and {others[0]!r} is none")
+    return {name: row[:n] for name, row in rows.items()}

@@ -1,6 +1,6 @@
 """Checks of plants that are given as stacks of matrices: samples, or coefficients."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from pcrobust.chaos import indices as multi
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.quadrature import corners
 from pcrobust.errors import InputError
-from pcrobust.models.functions import Member, as_member, pair
+from pcrobust.models.functions import Member, as_member, system_matrix
 
 
 def sample_points(
@@ -39,71 +39,88 @@ def _members(stack: Any, name: str) -> list[Any]:
         raise InputError(f"{name} must be a stack of matrices; found {stack!r:.80}") from None
 
 
-def unpack_systems(A: Any, B: Any) -> tuple[Any, Any, Member]:
-    """The matrices of a list of state-space objects, and what the first says about itself."""
+def unpack_systems(A: Any, B: Any, C: Any, D: Any) -> tuple[list[Any], Member]:
+    """The four stacks of a list of state-space objects, and what the first says about itself."""
     systems = _members(A, "A")
     if not systems or not all(hasattr(system, "A") and hasattr(system, "B") for system in systems):
-        return systems, B, Member(np.zeros((0, 0)))
+        return [systems, B, C, D], Member(np.zeros((0, 0)))
     if B is not None:
         raise InputError("B must be None if A is a list of systems, which bring their own")
     members = [as_member(system) for system in systems]
     if len(periods := {member.dt for member in members}) > 1:
         raise InputError(f"the systems' dt disagree; found {periods}")
-    return [system.A for system in systems], [system.B for system in systems], members[0]
+    stacks = [[getattr(system, name, None) for system in systems] for name in "ABCD"]
+    # Outputs that differ in number or in meaning cannot be fitted, and the state still can.
+    is_shared = len({(member.sizes, member.outputs) for member in members}) == 1
+    if C is None and D is None and is_shared and members[0].sizes[2]:
+        return stacks, members[0]
+    return [*stacks[:2], C, D], members[0]._replace(outputs=None)
 
 
-def matrices(A: Any, B: Any, x: Array, parameters: Parameters) -> Array:
-    """[A B] for each sample."""
+def matrices(stacks: Sequence[Any], x: Array, parameters: Parameters) -> tuple[Array, int]:
+    """[A B; C D] for each sample, and the number of states."""
+    A, B, C, D = stacks
     As = _members(A, "A")
     if len(As) != len(x):
         raise InputError(
             f"A must have shape (samples, n, n) with {len(x)} samples; its first axis has "
-            f"{len(As)}. For MATLAB's n × n × k order, pass numpy.moveaxis(A, -1, 0)"
+            f"{len(As)}. For MATLAB's n x n x k order, pass numpy.moveaxis(A, -1, 0)"
         )
     Bs = [None] * len(x) if B is None else _members(B, "B")
-    if len(Bs) != len(x):
-        raise InputError(
-            f"B must have shape (samples, n, m) with {len(x)} samples; found {len(Bs)}"
-        )
+    Cs, Ds = ([M] * len(x) if _is_single(M, n) else list(M) for M, n in ((C, "C"), (D, "D")))
+    for name, stack in {"B": Bs, "C": Cs, "D": Ds}.items():
+        if len(stack) != len(x):
+            raise InputError(
+                f"{name} must have shape (samples, rows, columns) with {len(x)} samples; found "
+                f"{len(stack)}"
+            )
     places = [f"at {point_text(parameters.named(point))}" for point in x]
-    return _stack(As, Bs, places)
+    return _stack([As, Bs, Cs, Ds], places)
 
 
-def coefficients(A: Any, B: Any, dimension: int) -> tuple[Array, int]:
-    """[A B] for each term, padded with zeros to a whole basis, and that basis's order."""
-    As, Bs = _members(A, "A"), [] if B is None else _members(B, "B")
-    if np.ndim(As[0] if As else 0) != 2:
+def _is_single(value: Any, name: str) -> bool:
+    """Whether C or D is absent or one matrix, as against a stack."""
+    return value is None or _checks.real_array(value, name).ndim < 3
+
+
+def coefficients(stacks: Sequence[Any], dimension: int) -> tuple[Array, int, int]:
+    """[A B; C D] for each term, padded to a whole basis; the number of states; and the order."""
+    A, B, C, D = stacks
+    given = {"A": _members(A, "A"), "B": [] if B is None else _members(B, "B")}
+    for name, M in (("C", C), ("D", D)):
+        given[name] = [] if M is None else [M] if _is_single(M, name) else list(M)
+    if np.ndim(given["A"][0] if given["A"] else 0) != 2:
         raise InputError("A must have shape (terms, n, n), with at least one term")
-    terms = max(len(As), len(Bs))
+    terms = max(map(len, given.values()))
     if dimension == 0 and terms > 1:
         raise InputError(f"without parameters there is one term; found {terms}")
     order = 0
     while multi.count(dimension, order) < terms:
         order += 1
-    for name, stack in (("A", As), ("B", Bs)):
+    for name, stack in given.items():
         if stack and len(stack) not in [multi.count(dimension, k) for k in range(order + 1)]:
             raise InputError(
                 f"{name} has {len(stack)} terms, but a basis in {dimension} parameters has "
                 f"{multi.count(dimension, order - 1)} or {multi.count(dimension, order)}, for "
                 f"order {order - 1} or {order}. Pad it with zeros"
             )
-    As += [np.zeros(np.shape(As[0]))] * (terms - len(As))
-    Bs += [np.zeros(np.shape(Bs[0])) if Bs else None] * (terms - len(Bs))
-    return _stack(As, Bs, [f"in term {i}" for i in range(terms)]), order
+        stack += [np.zeros(np.shape(stack[0])) if stack else None] * (terms - len(stack))
+    return *_stack(list(given.values()), [f"in term {i}" for i in range(terms)]), order
 
 
-def _stack(As: list[Any], Bs: list[Any], places: list[str]) -> Array:
+def _stack(stacks: list[list[Any]], places: list[str]) -> tuple[Array, int]:
     members = []
-    for A, B, place in zip(As, Bs, places, strict=True):
+    for place, *parts in zip(places, *stacks, strict=True):
         try:
-            members.append(pair(A, B))
+            members.append(Member(*system_matrix(*parts)))
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
-        if members[-1].shape != members[0].shape:
+        if members[-1].sizes != members[0].sizes:
             raise InputError(
-                f"{place}: [A B] has shape {members[-1].shape}; the first has {members[0].shape}"
+                f"{place}: the shapes give {members[-1].sizes} states, inputs and outputs; the "
+                f"first has {members[0].sizes}"
             )
-    return np.array(members)
+    return np.array([member.system for member in members]), members[0].state_count
 
 
 def uncovered(x: Array, box: Parameters) -> str:

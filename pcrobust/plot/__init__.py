@@ -4,8 +4,9 @@
 default the first.
 """
 
-from pcrobust.plot.gains import costs, gain_norm
+from pcrobust.plot.gains import costs, gain_norm, schedule
+from pcrobust.plot.margins import cost_of_margin, sensitivity
 from pcrobust.plot.members import controllability, poles, regions
 from pcrobust.plot.responses import bands, trajectories
 
-__all__ = ["bands", "controllability", "costs", "gain_norm", "poles", "regions", "trajectories"]
+__all__ = ["bands", "controllability", "cost_of_margin", "costs", "gain_norm", "poles", "regions", "schedule", "sensitivity", "trajectories"]

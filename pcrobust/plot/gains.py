@@ -8,17 +8,25 @@ import numpy as np
 from pcrobust.analysis.sweeps import sweep
 from pcrobust.design.lqr import lqr
 from pcrobust.errors import InputError
-from pcrobust.models.plant import Plant, require_plant
-from pcrobust.plot._axes import Units, stacked_axes, swept
+from pcrobust import _checks
+from pcrobust._types import Matrix, Weight
+from pcrobust.chaos.parameters import Parameters
+from pcrobust.models.arguments import Connection, connect, feeds_through
+from pcrobust.models.controller import Controller, Gain, feedback_of
+from pcrobust.models.plant import Plant, family_of
+from pcrobust.synthesis.task import Task
+from pcrobust.systems.loop import Wiring
+from pcrobust.systems.weights import Weights
+from pcrobust.plot._axes import Units, label, stacked_axes, swept
 from pcrobust.synthesis.cost import member_costs, member_floors
 
 
 def gain_norm(
     plant: Plant,
-    Q: Any,
-    R: Any,
+    Q: Weight,
+    R: Weight,
     *,
-    N: Any = None,
+    N: Matrix | None = None,
     orders: Iterable[int] = range(1, 8),
     ax: Any = None,
 ) -> Any:
@@ -36,25 +44,28 @@ def gain_norm(
 
 def costs(
     plant: Plant,
-    gains: Mapping[str, Any],
-    Q: Any,
-    R: Any,
+    gains: Mapping[str, Gain | None],
+    Q: Weight,
+    R: Weight,
     *,
-    N: Any = None,
-    x0: Any = None,
+    N: Matrix | None = None,
+    x0: Matrix | None = None,
+    W: Weight | None = None,
+    V: Weight | None = None,
     parameter: str | None = None,
     units: Units = None,
     ax: Any = None,
 ) -> Any:
     """Each member's cost under each of the named `gains`, and the floor. A gap is instability."""
-    line = sweep(require_plant(plant)._box, parameter, 120)
+    line = sweep(family_of(plant).box, parameter, 120)
     if not isinstance(gains, Mapping):
         raise InputError("gains must map a name to each gain, such as {'optimal': design.K}")
-    weights = plant._weights(Q, R, N, x0)
-    curves = {
-        name: member_costs(plant, plant._gain(K), weights, line.points) for name, K in gains.items()
-    }
-    floor = member_floors(plant, weights, line.points)
+    loops, curves = {name: connect(plant, K) for name, K in gains.items()}, {}
+    for name, loop in loops.items():
+        cost = loop.cost(loop.weights(Q, R, N, x0, W, V))
+        curves[name] = member_costs(cost, loop.gain, line.points)
+    first = next(iter(loops.values()), None) or connect(plant, None)
+    floor = member_floors(_best_case(first, first.weights(Q, R, N, x0, W, V)), line.points)
     [ax] = stacked_axes(ax, 1)
     for name, values in curves.items():
         remark = " (unstable in part)" if np.isinf(values).any() else ""
@@ -66,4 +77,39 @@ def costs(
         ax.set_ylim(0, 2 * top)
     ax.set(xlabel=swept(line, units), ylabel="cost", title="Cost of each member")
     ax.legend()
+    return ax
+
+
+def _best_case(loop: Connection, weights: Weights) -> Task:
+    """The task whose floor no controller with these sensors can beat."""
+    plant, (k, p) = loop.plant, loop.wiring.integrators.shape
+    wiring = Wiring(loop.wiring.sensors, loop.wiring.integrators, len(plant.states))
+    free = np.ones((len(plant.inputs) + wiring.states, p + k + wiring.states), dtype=bool)
+    free[: len(plant.inputs), :p] = plant.time.dt and not feeds_through(plant, wiring.sensors).any()
+    return Task(plant, wiring, weights, free, plant.time.edge)
+
+
+def schedule(
+    controller: Controller, *, parameter: str | None = None, units: Units = None, ax: Any = None
+) -> Any:
+    """A scheduled controller's gains against one of its parameters, each relative to its largest.
+
+    Other scheduling parameters are at the middle of their ranges.
+    """
+    if not isinstance(controller, Controller) or not controller.schedule:
+        raise InputError("schedule needs design.controller of a design with schedule=")
+    feedback, (m, p) = feedback_of(controller), feedback_of(controller).sizes
+    line = sweep(Parameters(controller.schedule), parameter, 120)
+    members = [controller.at(**dict(zip(controller.schedule, x, strict=True))) for x in line.points]
+    gains = np.array([np.hstack([D, C]) for _, _, C, D in members])
+    columns = [*_checks.labels(feedback.sensor_names, "measured", p, "y"), *feedback.state_names]
+    rows, largest = _checks.labels(feedback.input_names, "inputs", m, "u"), abs(gains).max(axis=0)
+    [ax] = stacked_axes(ax, 1)
+    for count, (i, j) in enumerate(np.argwhere(largest)):
+        name = label(f"{columns[j]} to {rows[i]}, {largest[i, j]:.3g}", None)
+        style = ("-", "--", ":")[count // 10 % 3]
+        ax.plot(line.values, gains[:, i, j] / largest[i, j], style, label=name)
+    ax.set(xlabel=swept(line, units), ylabel="gain / its largest size", title="Scheduled gains")
+    ax.margins(x=0)
+    ax.legend(title="gain, largest size", loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     return ax

@@ -7,23 +7,32 @@ import numpy as np
 
 from pcrobust.analysis.sweeps import (
     log_control_energy,
-    member_poles,
     scatter,
     surrogate_poles,
     sweep,
 )
 from pcrobust.errors import AccuracyWarning, InputError
-from pcrobust.models.plant import Plant, require_plant
+from pcrobust import _checks
+from pcrobust.linalg.stacks import eigenvalues
+from pcrobust.models.arguments import connect
+from pcrobust.models.controller import Gain
+from pcrobust.models.plant import Plant, family_of
 from pcrobust.plot._axes import COLOURS, Units, label, stacked_axes, swept
 from pcrobust.stability.certificate import certify
 from pcrobust.stability.probability import stability_probability
 
 _SHADES = {"proved stable": "#9ecae1", "proved unstable": "#e6550d", "undecided": "0.3"}
+_BANNER: dict[str, Any] = {
+    "ha": "center",
+    "va": "center",
+    "fontsize": "x-large",
+    "bbox": {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "boxstyle": "round,pad=0.6"},
+}
 
 
 def poles(
     plant: Plant,
-    K: Any = None,
+    K: Gain | None = None,
     *,
     order: int | None = None,
     parameter: str | None = None,
@@ -31,9 +40,10 @@ def poles(
     ax: Any = None,
 ) -> Any:
     """The members' poles, coloured by a parameter, and those of the surrogate of `order`."""
-    gain, line = require_plant(plant)._gain(K), scatter(plant._box, parameter)
-    found = member_poles(plant, gain, line.points)
-    reduced = None if order is None else surrogate_poles(plant, gain, order)
+    closed = connect(plant, K).closed()
+    line, time = scatter(closed.box, parameter), closed.time
+    found = eigenvalues(closed.at(line.points).A)
+    reduced = None if order is None else surrogate_poles(closed, _checks.integer(order, "order"))
     [ax] = stacked_axes(ax, 1)
     colours = np.repeat(line.values, found.shape[1])
     dots = ax.scatter(found.real, found.imag, s=14, c=colours, cmap=COLOURS, label="plant")
@@ -41,10 +51,10 @@ def poles(
         ax.plot(reduced.real, reduced.imag, "x", color="C3", label=f"surrogate, order {order}")
     # Poles on one line must not be magnified until their rounding errors fill the axes.
     room = (max(np.ptp(found.real), np.ptp(found.imag)) or 1) / 20
-    ax.update_datalim([[plant._time.edge - room, -room], [plant._time.edge + room, room]])
+    ax.update_datalim([[time.edge - room, -room], [time.edge + room, room]])
     ax.margins(0.08)
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
-    edge = plant._time.boundary(np.abs(limits["ylim"]).max())
+    edge = time.boundary(np.abs(limits["ylim"]).max())
     ax.plot(edge.real, edge.imag, color="0.4", linewidth=1, label="stability boundary")
     title = "Open-loop poles" if K is None else "Closed-loop poles"
     ax.set(**limits, xlabel="real part", ylabel="imaginary part", title=title)
@@ -59,8 +69,8 @@ def controllability(
     plant: Plant, *, parameter: str | None = None, units: Units = None, ax: Any = None
 ) -> Any:
     """det(Wc⁻¹), a measure of the energy that control takes, where the open loop is stable."""
-    line = sweep(require_plant(plant)._box, parameter, 60)
-    energy = log_control_energy(plant, line.points)
+    line = sweep(family_of(plant).box, parameter, 60)
+    energy = log_control_energy(family_of(plant), line.points)
     if np.isnan(energy).all():
         raise InputError("no member has a regular Gramian: each is unstable or uncontrollable")
     [ax] = stacked_axes(ax, 1)
@@ -71,13 +81,13 @@ def controllability(
 
 
 def regions(
-    plant: Plant, K: Any = None, *, time_limit: float = 10, units: Units = None, ax: Any = None
+    plant: Plant, K: Gain | None = None, *, time_limit: float = 10, units: Units = None, ax: Any = None
 ) -> Any:
     """The boxes proved stable and proved unstable, for one or two parameters."""
     from matplotlib.collections import PolyCollection
     from matplotlib.patches import Patch
 
-    names = list(require_plant(plant).box)
+    names = family_of(plant).box.names
     if len(names) not in (1, 2):
         raise InputError(f"regions needs one or two parameters; the plant has {len(names)}")
     with warnings.catch_warnings():
@@ -98,6 +108,12 @@ def regions(
     if point := certify(plant, K, time_limit=0).counterexample:
         x, y = [*point.values(), 0.5][:2]
         handles += ax.plot(x, y, "kx", label="counterexample", clip_on=False)
+    if len(stable) and bounds.lower >= bounds.coverage * (1 - 1e-12) and stable.all():
+        # One colour all over would look like an empty figure.
+        ax.add_collection(PolyCollection(list(corners), facecolors="none", edgecolors="white"))
+        words = "Every member is\nproved stable"
+        words += "\nwithin the fit's allowance" * (bounds.grounds == "measured")
+        ax.text(0.5, 0.5, words, transform=ax.transAxes, **_BANNER)
     ranges = [*plant.box.values(), (0, 1)]
     ax.set(xlim=ranges[0], ylim=ranges[1], xlabel=label(names[0], units))
     ax.set(facecolor=_SHADES["undecided"], ylabel=label(names[1], units) if names[1:] else "")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pcrobust import _checks
-from pcrobust.analysis.response import Response, Signals
+from pcrobust.analysis.response import Response, Signals, box_of
 from pcrobust.analysis.sweeps import sweep
 from pcrobust.errors import InputError
 from pcrobust.plot._axes import COLOURS, Units, label, stacked_axes, swept
@@ -24,7 +24,7 @@ def trajectories(
     from matplotlib.colors import Normalize
 
     chosen = _chosen(response, signals)
-    box = chosen._states.parameters
+    box = box_of(chosen)
     line = sweep(box, parameter, 11)
     axes = _labelled(response, chosen, units, ax)
     scale = ScalarMappable(Normalize(line.values[0], line.values[-1]), COLOURS)

@@ -19,16 +19,20 @@ def c_source(feedback: Feedback, name: str) -> str:
             f"the name must be a C identifier of letters, digits and _, and begin with a letter; "
             f"found {name!r}"
         )
-    if feedback.dt == 0:
-        raise InputError(
-            "to_c needs a sampled controller, and this one is continuous. Design on "
-            "plant.discretize(dt), so that the proof is about the loop that will run"
-        )
+    require_sampled(feedback.dt)
     if feedback.dt is None and feedback.states:
         raise InputError("to_c needs a sampled controller: give the Controller its period, dt=")
     signature = f"void {name}_step(double *state, const double *y, const double *p, double *u)"
     parts = _header(feedback, name), _tables(feedback, name), f"{signature};"
     return "\n\n".join([*parts, f"{signature}\n{{\n{_body(feedback, name)}\n}}\n"])
+
+
+def require_sampled(dt: float | None) -> None:
+    if dt == 0:
+        raise InputError(
+            "C source needs a sampled controller, and this one is continuous. Design on "
+            "plant.discretize(dt), so that the proof is about the loop that will run"
+        )
 
 
 def _header(feedback: Feedback, name: str) -> str:

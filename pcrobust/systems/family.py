@@ -1,7 +1,8 @@
 """A linear system for each point of a box. The inner layers know a plant only in this form."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from pcrobust._checks import Array, real_array
 from pcrobust._display import point_text
-from pcrobust.chaos.fitting import Fit
+from pcrobust.chaos.fitting import Fit, fit_error
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.formulas import enclosure
 from pcrobust.formulas.enclosure import Enclosure, Grounds
@@ -52,6 +53,10 @@ class Family:
     """How many of the last states are past inputs, which a delay added."""
     base: "Family | None" = None
     """If the last states are integrators that a design added: the family without them."""
+    limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """Ranges beyond which the formulas no longer mean the plant, such as a delay's."""
+    notes: tuple[str, ...] = ()
+    """What every result should say of how the family was made."""
 
     @property
     def own(self) -> int:
@@ -95,6 +100,22 @@ class Family:
         """[A B] as one polynomial, for surrogates and LMIs. No proof rests on it."""
         return enclosure.fit(block([[self.A, self.B]]), self.box, self.degree)
 
+    @cached_property
+    def fit_error(self) -> float:
+        """The error of `fit`, relative to A's or B's largest entry. 0 if the plant is exact."""
+        AB = block([[self.A, self.B]])
+        is_exact = self.degree is None and enclosure.grounds_of(AB, self.box) == "exact"
+        return 0.0 if is_exact else fit_error(self.fit, len(self.states))
+
+    @property
+    def largest_scale(self) -> float:
+        """How far the box can be scaled about its centre while the plant is still known."""
+        scales = [1.0 if enclosure.is_bounded_by_data(self.system) else math.inf]
+        for name, ends in self.limits.items():
+            low, high = self.box.laws[self.box.axis(name)].standard(np.array(ends))
+            scales += [-float(low), float(high)]
+        return min(scales)
+
     @property
     def seconds_per_point(self) -> float:
         """What a member costs in calls of the user's code."""
@@ -117,7 +138,7 @@ class Family:
 
     def scope(self) -> list[str]:
         """In words, what any result about this family assumes or leaves out."""
-        lines = enclosure.conditions(self.system)
+        lines = [*enclosure.conditions(self.system), *self.notes]
         if self.coverage < 1:
             lines.append(f"a law is unbounded: coverage is {self.coverage:.12g} of the probability")
         return lines

@@ -49,7 +49,11 @@ def held(family: Family, period: float, delay: float | str = 0.0) -> Family:
     taps = [so_far[0], *(b - a for a, b in itertools.pairwise(so_far))]
     seen = [family.D * _is_applied(late, j, count) for j in range(count + 1)]
     past = [f"{name}[k-{j}]" for j in range(1, count + 1) for name in family.inputs]
-    memory = len(past)
+    memory, limits = len(past), dict(family.limits)
+    if isinstance(delay, str):
+        law = family.box.laws[family.box.axis(delay)]
+        ends = min(math.floor(late.least) * period, law.lower), max(count * period, law.upper)
+        limits[delay] = ends
     return replace(
         family,
         time=TimeBase.of(period),
@@ -61,6 +65,7 @@ def held(family: Family, period: float, delay: float | str = 0.0) -> Family:
         degree=None,
         past=memory,
         base=None,
+        limits=limits,
     )
 
 

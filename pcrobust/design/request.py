@@ -1,0 +1,248 @@
+"""From the arguments of `lqr` and `lqg` to a `Task`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pcrobust import _checks
+from pcrobust._checks import Array
+from pcrobust.chaos import indices as multi
+from pcrobust.errors import InputError
+from pcrobust.formulas.formula import nodes
+from pcrobust.linalg.stacks import unit_diagonal
+from pcrobust.models.arguments import feeds_through, noisy_sensors, on_states, sensors_of, weights_for
+from pcrobust.models.controller import Controller, controller_of
+from pcrobust.models.plant import Plant, family_of
+from pcrobust.synthesis.task import Task
+from pcrobust.systems.family import Family
+from pcrobust.systems.feedback import Feedback
+from pcrobust.systems.loop import Loop, Schedule, Wiring, integrated
+from pcrobust.systems.weights import require_definite
+
+_MOST_MONOMIALS = 200
+_UNMEASURED = 1e-9
+"""The share of an integrated signal that the sensors may miss by rounding."""
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """A task, with the user's names for its parts."""
+
+    base: Plant
+    task: Task
+    measured: tuple[str, ...] | Array | None
+    sensor_names: tuple[str, ...]
+    integrator_names: tuple[str, ...]
+    integral_action: tuple[str, ...] | Array | None
+    decay: float | None
+
+    @cached_property
+    def plant(self) -> Plant:
+        """The plant, followed by the integrators."""
+        family, names = self.task.plant, self.integrator_names
+        return Plant(integrated(family, self.task.wiring, names)) if names else self.base
+
+    @property
+    def Q(self) -> Array | dict[str, float]:
+        """The weight of the states; by name, if it has outputs too."""
+        weights, names = self.task.weights, self.plant.states + self.plant.outputs
+        if not weights.outputs.any():
+            return weights.Q
+        pairs = zip(names, [*weights.Q.diagonal(), *weights.outputs], strict=True)
+        return {name: float(weight) for name, weight in pairs if weight}
+
+    def feedback(self, K: Array) -> Feedback:
+        family, wiring = self.task.plant, self.task.wiring
+        return Feedback(
+            _checks.frozen(K),
+            wiring.integrators,
+            wiring.states,
+            self.measured,
+            family.time.dt,
+            wiring.schedule,
+            self.sensor_names,
+            family.inputs,
+            self.integrator_names,
+        )
+
+    def as_given(self, K: Array) -> Array | Controller:
+        """What a user would pass as K with `plant`: the gain itself, if that is u = Kx."""
+        wiring = self.task.wiring
+        is_whole = self.measured is None and len(wiring.sensors) == len(self.task.plant.states)
+        is_static = not (wiring.states or wiring.schedule.ranges)
+        return K if is_whole and is_static else controller_of(self.feedback(K))
+
+    def scheduled(self, degrees: Mapping[str, int]) -> "Request":
+        """The same request for a polynomial of these degrees. The request has no schedule yet."""
+        task, box = self.task, self.task.plant.box
+        if (count := np.prod([degree + 1.0 for degree in degrees.values()])) > _MOST_MONOMIALS:
+            raise InputError(
+                f"the schedule has {count:.0f} monomials, and the limit is {_MOST_MONOMIALS}. "
+                "Lower its degrees"
+            )
+        laws = {name: box.laws[box.axis(name)] for name in degrees}
+        schedule = Schedule(
+            {name: (law.lower, law.upper) for name, law in laws.items()},
+            multi.total_degree(len(degrees), sum(degrees.values()), list(degrees.values())),
+        )
+        wiring, free = replace(task.wiring, schedule=schedule), np.tile(task.free, int(count))
+        return replace(self, task=replace(task, wiring=wiring, free=free))
+
+
+def request_for(
+    plant: Plant,
+    Q: Any,
+    R: Any,
+    N: Any,
+    x0: Any,
+    noises: tuple[Any, Any] | None,
+    measured: Any,
+    states: int | None,
+    structure: Any,
+    integral_action: Any,
+    decay: float | None,
+    margin: float | None,
+) -> Request:
+    """`noises` are W and V. `states` is the controller's number of them, or None for the plant's."""
+    family = family_of(plant)
+    if not family.inputs:
+        raise InputError("the plant has no input (B is None), so there is no gain to design")
+    W, V = noises or (None, None)
+    sensors, names = sensors_of(family, measured, noisy_sensors(family, V))
+    action = None if integral_action is None else _action(family, integral_action)
+    T = _integrators(family, sensors, names, action)
+    added = (f"integral[{i}]" for i in range(len(family.states) + len(T)))
+    integrators = tuple(name for name in added if name not in family.states)[: len(T)]
+    try:
+        weights = weights_for(family, integrators, names, Q, R, N, x0, W, V)
+        if len(T) and not isinstance(Q, Mapping) and np.shape(Q)[-1:] == (family.own,) != (1,):
+            raise InputError("Q has no entries for the integrators")
+    except InputError as error:
+        if not len(T):
+            raise
+        remark = f"the {len(family.states)} states are followed by {len(T)} integrators"
+        raise InputError(f"{error} ({remark})") from None
+    if weights.V is not None:
+        require_definite(weights.V, "V", "Give every measurement some noise, however small")
+        if not weights.X0.any():
+            raise InputError("W must not be zero: give some state a noise")
+    wiring = Wiring(sensors, T, len(family.states) if states is None else states)
+    free = _free(family, wiring, names, structure, has_noise=noises is not None)
+    bound = family.time.bound(decay)
+    if measured is not None:
+        measured = names if _checks.are_names(measured) else sensors[:, : len(family.states)]
+    task = Task(family, wiring, weights, free, bound, None if margin is None else disk(margin))
+    decay = None if decay is None else bound
+    return Request(plant, task, measured, names, integrators, action, decay)
+
+
+def disk(margin: Any) -> float:
+    """A required disk margin."""
+    if isinstance(margin, bool) or not 0 < _checks.number(margin, "margin") < 2:
+        raise InputError(
+            f"margin is a disk margin, and must lie between 0 and 2; found {margin!r}. "
+            "0.3 allows a factor of 1.35 on the gain, or 17 degrees of phase"
+        )
+    return _checks.number(margin, "margin")
+
+
+def degrees_of(schedule: Any, family: Family) -> dict[str, int | None]:
+    """Each scheduling parameter's degree, or None where it is to be chosen."""
+    if not isinstance(schedule, Mapping | Sequence):
+        raise InputError(
+            "schedule must map parameters to degrees, such as {'V': 2}, or list them; "
+            f"found {schedule!r:.80}"
+        )
+    names = [schedule] if isinstance(schedule, str) else schedule
+    names = [_checks.one_of(name, "parameter", family.box.names) for name in names]
+    if isinstance(schedule, Mapping):
+        return {name: _checks.integer(schedule[name], f"the degree in {name}") for name in names}
+    return dict.fromkeys(names)
+
+
+def _action(family: Family, given: Any) -> tuple[str, ...] | Array:
+    action = (
+        _checks.signals(given, "integral_action")
+        if _checks.are_names(given)
+        else _checks.frozen(on_states(family, given, "integral_action"))
+    )
+    if len(action) > len(family.inputs):
+        raise InputError(
+            f"integral_action has {len(action)} rows, but {len(family.inputs)} inputs cannot hold "
+            "more outputs than that at their set points"
+        )
+    return action
+
+
+def _integrators(
+    family: Family, sensors: Array, names: tuple[str, ...], action: tuple[str, ...] | Array | None
+) -> Array:
+    """T such that Ty is what is integrated."""
+    if action is None:
+        return np.zeros((0, len(sensors)))
+    if isinstance(action, tuple) and set(action) <= set(names):
+        return np.eye(len(names))[[names.index(name) for name in action]]
+    wanted, labels = sensors_of(family, action)
+    if np.array_equal(sensors, np.eye(*sensors.shape)) and not wanted[:, len(sensors) :].any():
+        return wanted[:, : len(sensors)]
+    rows, wanted = _in_states(family, sensors), _in_states(family, wanted)
+    # Each state and each sensor is measured in its own units.
+    sizes = np.abs(np.vstack([rows, wanted])).max(axis=0)
+    rows, wanted = (M / np.where(sizes > 0, sizes, 1) for M in (rows, wanted))
+    gram, norms = unit_diagonal(rows @ rows.T)
+    T = wanted @ rows.T / norms @ np.linalg.pinv(gram) / norms
+    missed = np.abs(T @ rows - wanted).max(axis=1) > _UNMEASURED * np.abs(wanted).max(axis=1)
+    if missed.any():
+        raise InputError(
+            f"integrators act on measured signals only, and {labels[missed.argmax()]} of "
+            f"integral_action is no fixed combination of them ({', '.join(names)}). "
+            "Add it to measured="
+        )
+    return np.asarray(T)
+
+
+def _in_states(family: Family, sensors: Array) -> Array:
+    """The rows, with each output that is a constant combination of the states written as one."""
+    rows, n = sensors.copy(), len(family.states)
+    for i in np.flatnonzero(sensors[:, n:].any(axis=0)):
+        loop = Loop.of(family, Wiring(np.eye(sensors.shape[1])[[n + i]], np.zeros((0, 1))))
+        is_fixed = all(node.operation not in ("parameter", "measured") for node in nodes([loop.C]))
+        if is_fixed and not feeds_through(family, np.eye(sensors.shape[1])[[n + i]]).any():
+            rows[:, :n] += rows[:, n + i, None] * loop.at(family.box.mean).C[0]
+            rows[:, n + i] = 0
+    return rows
+
+
+def _free(
+    family: Family, wiring: Wiring, names: tuple[str, ...], structure: Any, has_noise: bool
+) -> Array:
+    """Which entries of the gain are to be designed."""
+    m, (k, p), states = len(family.inputs), wiring.integrators.shape, wiring.states
+    free = np.ones((m + states, p + k + states), dtype=bool)
+    if structure is not None:
+        is_plain = p == len(family.states) and not states
+        given = _checks.real_array(structure, "structure")
+        if is_plain and not k:
+            given = on_states(family, given, "structure", rows=m)
+        given = _checks.matrix(given, "structure", *free.shape)
+        if not np.isin(given, (0, 1)).all():
+            raise InputError("structure must hold 1 for a free entry and 0 for a fixed one")
+        free = given == 1
+    if (tied := feeds_through(family, wiring.sensors)).any() and not has_noise:
+        raise InputError(
+            f"{names[tied.argmax()]} depends directly on the input (D is not 0), so a static gain "
+            "on it would be an algebraic loop, with u computed from u. Use lqg, whose controller "
+            "then has no direct term, or sample the plant with a delay"
+        )
+    # In continuous time a direct term would pass white noise to the input, at an infinite cost.
+    if tied.any() or (has_noise and not family.time.dt):
+        free[:m, :p] = False
+    if not free[:m].any():
+        raise InputError(
+            "no entry that drives the plant is left free. Free one in structure=, or give the "
+            "controller a state if it can have no direct term"
+        )
+    return free

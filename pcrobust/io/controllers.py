@@ -1,0 +1,63 @@
+"""A controller for other programs: as JSON, and in a .mat or .npz file."""
+
+from typing import Any
+
+import numpy as np
+
+from pcrobust import _checks
+from pcrobust._checks import Array
+from pcrobust._types import PathLike
+from pcrobust.errors import InputError
+from pcrobust.io.designs import CONVENTION
+from pcrobust.io.files import require_readable
+from pcrobust.io.variables import read_variables
+from pcrobust.models.controller import Controller, feedback_of
+
+_MATRICES = ("Ak", "Bk", "Ck", "Dk")
+
+
+def variables_of(K: Array | Controller) -> dict[str, Any]:
+    """K for a static gain. Otherwise Ak, Bk, Ck and Dk, and for a schedule one for each monomial."""
+    if not isinstance(K, Controller):
+        return {"convention": CONVENTION, "K": K}
+    feedback = feedback_of(K)
+    (m, p), schedule = feedback.sizes, feedback.schedule
+    variables: dict[str, Any] = {}
+    if feedback.measured is not None:
+        is_named = isinstance(feedback.measured, tuple)
+        variables["measured" if is_named else "sensors"] = feedback.measured
+    if not (feedback.states or schedule.ranges):
+        return {"convention": "u = Ky" if variables else CONVENTION, "K": feedback.gain} | variables
+    S = feedback.system().coefficients
+    S = S if schedule.ranges else S[0]
+    matrices = S[..., m:, p:], S[..., m:, :p], S[..., :m, p:], S[..., :m, :p]
+    variables |= dict(zip(_MATRICES, matrices, strict=True))
+    if schedule.ranges:
+        variables["schedule"] = tuple(schedule.ranges)
+        variables["ranges"] = np.array([*schedule.ranges.values()])
+        variables["exponents"] = schedule.exponents
+    return {"convention": "u = Ck xi + Dk y", **variables}
+
+
+def described(K: Array | Controller) -> dict[str, Any]:
+    """`variables_of`, with lists for arrays."""
+    return {key: np.asarray(value).tolist() for key, value in variables_of(K).items()}
+
+
+def read_gain(path: PathLike) -> Array | Controller:
+    """The gain K, or the controller Ak, Bk, Ck, Dk, of a .npz or .mat file."""
+    path = require_readable(path)
+    try:
+        variables = read_variables(path)
+        if "schedule" in variables and "Ak" in variables:
+            raise InputError("a scheduled controller loads only from a design saved as JSON")
+        # In a whole workspace these names may mean something else.
+        is_ours = str(variables.get("convention")).startswith("u = ")
+        measured = variables.get("measured", variables.get("sensors")) if is_ours else None
+        if "Ak" in variables and "K" not in variables:
+            A, B, C, D = (variables[_checks.one_of(n, "variable", variables)] for n in _MATRICES)
+            return Controller(A, B, C, D, measured=measured, dt=variables.get("dt"))
+        K = _checks.real_array(variables[_checks.one_of("K", "variable", variables)], "K")
+        return K if measured is None else Controller(None, None, None, K, measured=measured)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error.__cause__

@@ -1,0 +1,76 @@
+"""The plant of a design file of version 1: one ratio of polynomials, with the integrators in it."""
+
+import re
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from pcrobust import _checks
+from pcrobust.chaos.polynomial import Polynomial
+from pcrobust.errors import InputError
+from pcrobust.formulas import formula
+from pcrobust.formulas.measured import SavedFit
+from pcrobust.io.plants import decode_support
+from pcrobust.formulas.formula import Formula
+from pcrobust.io.proofs import decode_exponents
+from pcrobust.models.readers import Labels, assembled, on_box, split
+from pcrobust.systems.family import Family
+
+
+def migrate(document: dict[str, Any]) -> tuple[dict[str, Any], Family]:
+    """The document with the fields of the current version, and its plant."""
+    data, action = document["plant"], document["integral_action"]
+    support, whole = decode_support(data), len(data["states"])
+    n, width = whole - len(action or ()), whole + len(data["inputs"])
+    top = _polynomial(data["numerator"], len(support.box), (whole, width))
+    bottom = _polynomial(data["denominator"], len(support.box), ())
+    own = np.r_[:n, whole:width]
+    top = top.map(lambda c: c[:, :n, own])
+
+    if is_fit := data["fit_errors"] is not None:
+        errors = _checks.matrix(data["fit_errors"], "fit_errors", whole, width)[:n, own]
+        system = formula.measured(SavedFit(support.box, top, bottom, errors, has_allowance=True))
+    else:
+        divisor = on_box(bottom.map(lambda c: c[:, None, None]), support.box)
+        system = on_box(top, support.box) / divisor
+    labels = Labels(data["states"][:n], data["inputs"])
+    added = {
+        "weights": {**document["weights"], "V": None},
+        "controller": {"measured": None, "states": 0, "structure": None, "schedule": {}},
+        "margin": None,
+        "about_fit": is_fit,
+        "certificate": document["certificate"] and {**document["certificate"], "rates": None},
+    }
+    return document | added, assembled(split(system, n), support, data["dt"], labels)
+
+
+def without_allowance(family: Family) -> Family:
+    """What the proof of a version 1 file is about: its fit alone. A new proof needs the allowance."""
+
+    def rule(node: Formula, operands: list[Formula]) -> Formula:
+        is_fit = isinstance(node.data, SavedFit)
+        data = replace(node.data, has_allowance=False) if is_fit else node.data
+        return replace(node, operands=tuple(operands), data=data)
+
+    A, B, C, D = formula.interpret([family.A, family.B, family.C, family.D], rule)
+    return replace(family, A=A, B=B, C=C, D=D)
+
+
+def is_about_fit(family: Family) -> bool:
+    parts = formula.measurements([family.system])
+    return any(isinstance(part, SavedFit) and not part.has_allowance for part in parts)
+
+
+def _polynomial(data: dict[str, Any], dimension: int, shape: tuple[int, ...]) -> Polynomial:
+    def exactly(x: Any) -> Fraction:
+        if isinstance(x, str) and not re.fullmatch(r"-?\d+(/\d+)?", x):
+            raise InputError(f"a coefficient must be a number or a fraction; found {x!r:.40}")
+        return Fraction(x)
+
+    exponents = decode_exponents(data["exponents"], dimension)
+    coefficients = np.array(data["coefficients"], dtype=object)
+    if coefficients.shape != (len(exponents), *shape):
+        raise InputError(f"expected coefficients of shape {shape}; found {coefficients.shape[1:]}")
+    return Polynomial(exponents, np.asarray(np.frompyfunc(exactly, 1, 1)(coefficients)))

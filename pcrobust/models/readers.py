@@ -1,0 +1,152 @@
+"""From each kind of description to a `Family`. A new kind of plant is one more function here."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pcrobust import _checks
+from pcrobust._types import Names
+from pcrobust.chaos import fitting
+from pcrobust.chaos import indices as multi
+from pcrobust.chaos.expansion import Expansion
+from pcrobust.chaos.parameters import Parameters
+from pcrobust.chaos.polynomial import Polynomial
+from pcrobust.errors import AccuracyWarning, warn
+from pcrobust.formulas import formula
+from pcrobust.formulas.formula import Formula
+from pcrobust.formulas.measured import FunctionMatrices, SampledMatrices
+from pcrobust.models import stacked
+from pcrobust.models.functions import Member, ModelFunction, period_of, system_matrix
+from pcrobust.models.tracing.reading import Traced, agrees
+from pcrobust.systems.family import Family
+from pcrobust.systems.timebase import TimeBase
+
+Tracer = Callable[[Any, Parameters], Traced | str]
+"""Reads a model's formulas, or says what stopped it."""
+
+
+class Support(NamedTuple):
+    """The user's laws, the same cut to a bounded box, and that box's probability."""
+
+    parameters: Parameters
+    box: Parameters
+    coverage: float
+
+    @classmethod
+    def of(cls, parameters: Any, coverage: float) -> "Support":
+        laws = Parameters.of(parameters)
+        return cls(laws, *laws.central_box(coverage))
+
+
+class Labels(NamedTuple):
+    states: Names = None
+    inputs: Names = None
+    outputs: Names = None
+
+    def or_those_of(self, member: Member) -> "Labels":
+        own = member.states, member.inputs, member.outputs
+        return Labels(*(b if a is None else a for a, b in zip(self, own, strict=True)))
+
+
+def assembled(matrices: Sequence[Formula], support: Support, dt: float, labels: Labels) -> Family:
+    A, B, C, D = matrices
+    return Family(
+        *support,
+        TimeBase.of(dt),
+        *(A, B, C, D),
+        _checks.labels(labels.states, "states", A.shape[0], "x"),
+        _checks.labels(labels.inputs, "inputs", B.shape[1], "u"),
+        _checks.labels(labels.outputs, "outputs", C.shape[0], "y"),
+    )
+
+
+def split(system: Formula, n: int) -> tuple[Formula, Formula, Formula, Formula]:
+    """A, B, C and D of [A B; C D] with n states."""
+    return system[:n, :n], system[:n, n:], system[n:, :n], system[n:, n:]
+
+
+def of_function(
+    f: Callable[..., Any],
+    support: Support,
+    dt: float | None,
+    labels: Labels,
+    degree: int | None,
+    executor: Executor | None,
+    tracer: Tracer | None,
+) -> Family:
+    """The function's formulas if they can be read, and agree with it. Otherwise its values."""
+    box, degree = support.box, _degree(degree)
+    function = ModelFunction(f, box, dt, executor)
+    fitting.require_degree(len(box), degree, function.centre.system.size)
+    x = fitting.check_points(box)
+    values, found = function(x), tracer(f, box) if tracer else None
+    if isinstance(found, Traced) and not agrees(formula.block([found[:2], found[2:]]), box, x, values):
+        found = "its formulas disagree with plain calls of it"
+    matrices: Sequence[Formula] = (
+        found
+        if isinstance(found, Traced)
+        else split(formula.measured(FunctionMatrices(function, box, degree)), function.state_count)
+    )
+    family = assembled(matrices, support, function.dt, labels.or_those_of(function.centre))
+    notes = (f"the trace of the model stopped: {found}",) if isinstance(found, str) else ()
+    return replace(family, degree=degree, notes=notes)
+
+
+def of_expressions(matrices: Sequence[Any], support: Support, dt: float, labels: Labels) -> Family:
+    from pcrobust.models.symbolic import from_expressions
+
+    A, B, C, D = matrices
+    found = from_expressions(A, B, C, D, support.box)
+    if isinstance(found, Traced):
+        return assembled(found, support, dt, labels)
+    return of_function(found.function, support, dt, labels, None, None, lambda *_: found.reason)
+
+
+def of_samples(
+    points: Any,
+    matrices: Sequence[Any],
+    parameters: Any,
+    coverage: float,
+    dt: float | None,
+    labels: Labels,
+    degree: int | None,
+) -> Family:
+    matrices, first = stacked.unpack_systems(*matrices)
+    dt, (laws, x) = period_of(first.dt, dt), stacked.sample_points(points, parameters)
+    support = Support.of(laws, coverage)
+    values, n = stacked.matrices(matrices, x, laws)
+    fitted = SampledMatrices(x, values, support.box, _degree(degree), n)
+    if gaps := stacked.uncovered(x, support.box):
+        warn(f"the samples do not cover the support: {gaps}", AccuracyWarning)
+    return assembled(split(formula.measured(fitted), n), support, dt, labels.or_those_of(first))
+
+
+def of_coefficients(matrices: Sequence[Any], support: Support, dt: float, labels: Labels) -> Family:
+    laws, box, _ = support
+    terms, n, order = stacked.coefficients(matrices, len(laws))
+    expansion = Expansion(laws, multi.total_degree(len(laws), order), terms).trimmed()
+    exponents, powers = expansion.over(box.uniform()).monomials()
+    blocks = (part for rows in np.split(powers, [n], axis=1) for part in np.split(rows, [n], axis=2))
+    return assembled([on_box(Polynomial(exponents, M), box) for M in blocks], support, dt, labels)
+
+
+def on_box(terms: Polynomial, box: Parameters) -> Formula:
+    """A polynomial of the parameters, each mapped from its range to [−1, 1]."""
+    used = (terms.coefficients != 0).any(axis=(1, 2)) | ~terms.exponents.any(axis=1)
+    z = [formula.standard(*each) for each in zip(box.names, box.lower, box.upper, strict=True)]
+    return formula.polynomial(Polynomial(terms.exponents[used], terms.coefficients[used]), z)
+
+
+def with_outputs(family: Family, C: Any, D: Any, names: Names) -> Family:
+    """The family with constant matrices for its outputs."""
+    n, m = family.B.shape
+    system, _ = system_matrix(np.zeros((n, n)), np.zeros((n, m)) if m else None, C, D)
+    _, _, C, D = split(formula.constant(system), n)
+    return replace(family, C=C, D=D, outputs=_checks.labels(names, "outputs", C.shape[0], "y"))
+
+
+def _degree(degree: int | None) -> int | None:
+    return None if degree is None else _checks.integer(degree, "degree")

@@ -1,114 +1,96 @@
-"""Expected costs, by quadrature rules that are refined until the value settles."""
+"""Expected costs and their floors, each with an estimate of its error."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+import time
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust.chaos.quadrature import Rule, refinements
-from pcrobust.errors import AccuracyWarning, warn
+from pcrobust.chaos.integration import Integral, integrate
 from pcrobust.linalg.stacks import chunks
-from pcrobust.models.plant import Plant, require_plant
-from pcrobust.stability.certificate import examine
-from pcrobust.systems.weights import Weights
+from pcrobust.stability.search import refute
+from pcrobust.synthesis.objective import Members
+from pcrobust.synthesis.task import Task
+from pcrobust.synthesis.textbook import Textbook
+from pcrobust.systems.family import Family
+from pcrobust.systems.loop import Cost
 
 SECONDS_TO_REFUTE = 1.0
 
+_MOST_WORK, _FEWEST_POINTS, _MOST_POINTS = 2**28, 256, 2**14
+"""A rule's work is its points times the cube of the loop's states."""
+_MOST_CALLS, _MOST_SLOW_CALLS, _SLOW_CALL = 4096, 512, 5e-3
+"""For a model that must be called at each point, and one that takes more seconds than this."""
+_DEAR_WORK, _MODERATE_WORK, _DEAR_POINTS = 2**20, 2**14, 200
+_LOOSE, _MODERATE, _TIGHT = 1e-4, 1e-6, 1e-8
+"""Relative tolerances. Cheap rules are held to more digits."""
+_SETTLED = 1e-2
+
 
 class Estimate(NamedTuple):
-    """A value, and by how much it differed from that of the rule before."""
+    """A value, and an estimate from above of its error."""
 
     value: float
     error: float
 
-
-def rules(plant: Plant) -> Iterator[Rule]:
-    """Ever finer rules, as far as the plant's size and the price of its model allow."""
-    most, source = int(np.clip(2**30 // len(plant.states) ** 3, 256, 2**14)), plant._source
-    if source.has_function:
-        # More points do little for a model that is too rough to fit.
-        is_dear = source.fit_error > 1e-3 or source.seconds_per_point > 5e-3
-        most = min(most, 512 if is_dear else 4096)
-    return refinements(plant._box, most)
+    @property
+    def has_settled(self) -> bool:
+        """Whether it is good to 1%. If not, some member is nearly unstable or the model is rough."""
+        return self.error <= _SETTLED * self.value
 
 
-def has_settled(estimate: Estimate, rule: Rule, plant: Plant) -> bool:
-    """Small rules are cheap, so they are held to more digits.
-
-    The change measures the error of the coarser rule. That of the finer one is far smaller.
-    """
-    work = len(rule.points) * len(plant.states) ** 3
-    is_dear = work >= 2**20 and len(rule.points) > 200
-    tolerance = 1e-4 if is_dear else 1e-6 if work >= 2**14 else 1e-8
-    return estimate.error <= tolerance * abs(estimate.value)
+def is_dear(points: int, states: int) -> bool:
+    """Whether a rule of this size, on a loop with so many states, is worth saving on."""
+    return points * states**3 >= _DEAR_WORK * (1 if points > _DEAR_POINTS else 2)
 
 
-def member_costs(plant: Plant, K: Array, weights: Weights, x: Array) -> Array:
-    """tr(P X0) at each point; infinite where the loop is unstable."""
+def expectation(
+    function: Callable[[Array], Array], plant: Family, states: int, is_rough: bool = False
+) -> Integral:
+    """The mean of a function of points, as accurately as a loop of this size can afford."""
+    most = int(np.clip(_MOST_WORK // states**3, _FEWEST_POINTS, _MOST_POINTS))
+    if seconds := plant.seconds_per_point:
+        most = min(most, _MOST_SLOW_CALLS if seconds > _SLOW_CALL else _MOST_CALLS)
 
-    def matrices(x: Array) -> Array:
-        return plant._time.lyapunov(plant._closed_loop(K, x), weights.closed(K))[0]
+    def tolerance(points: int) -> float:
+        if is_dear(points, states) or (is_rough and points > _DEAR_POINTS):
+            return _LOOSE
+        return _MODERATE if points * states**3 >= _MODERATE_WORK else _TIGHT
 
-    return _traces(matrices, weights, x, failed=np.inf)
-
-
-def member_floors(plant: Plant, weights: Weights, x: Array) -> Array:
-    """Each member's own optimal cost. Zero, which is still a floor, where there is no optimum."""
-
-    def matrices(x: Array) -> Array:
-        return plant._time.riccati(*plant._matrices(x), weights.Q, weights.R, weights.N)[0]
-
-    return _traces(matrices, weights, x, failed=0.0)
+    return integrate(function, plant.box, most, tolerance)
 
 
-def _traces(matrices: Callable[[Array], Array], weights: Weights, x: Array, failed: float) -> Array:
-    parts = chunks(len(x), 4 * weights.joint.size)
-    values = np.concatenate([np.einsum("kij,ij->k", matrices(x[p]), weights.X0) for p in parts])
-    return np.where(np.isfinite(values), values, failed)
+def member_costs(cost: Cost, K: Array, x: Array) -> Array:
+    """The cost at each point; infinite where the loop is unstable."""
+    parts = chunks(len(x), cost.loop.A.shape[0] ** 2)
+    return np.concatenate([Members.of(cost, x[part]).costs(K) for part in parts])
 
 
-def expectation(plant: Plant, function: Callable[[Array], Array]) -> Estimate:
-    """The mean of a function of points over the plant's box."""
-    estimate = Estimate(math.inf, math.inf)
-    for rule in rules(plant):
-        values = function(rule.points)
-        if np.isinf(values).any():
-            return Estimate(math.inf, 0.0)
-        value = float(rule.weights @ values)
-        estimate = Estimate(value, abs(value - estimate.value))
-        if has_settled(estimate, rule, plant):
-            break
-    return estimate
+def member_floors(task: Task, x: Array) -> Array:
+    """The cost of each member's own LQR, or LQG. Where there is none, still a floor."""
+    parts = chunks(len(x), 4 * task.weights.joint.size)
+    return np.concatenate([Textbook(task, x[part], task.plant.time.edge).costs() for part in parts])
 
 
-def cost_of(plant: Plant, K: Array, weights: Weights, searched: bool = False) -> Estimate:
+def cost_of(cost: Cost, K: Array, searched: bool = False) -> Estimate:
     """The expected cost. Unless the loop was `searched` already, look for an unstable member first,
     since a rule can miss one."""
-    if not searched and examine(plant, K, None, SECONDS_TO_REFUTE)[0].verdict == "unstable":
-        return Estimate(math.inf, 0.0)
-    return expectation(plant, lambda x: member_costs(plant, K, weights, x))
+    plant, deadline = cost.loop.plant, time.monotonic() + SECONDS_TO_REFUTE
+    if not searched:
+        if refute(cost.loop.closed(K), plant.time.edge, deadline).verdict == "unstable":
+            return Estimate(math.inf, 0.0)
+    found = expectation(lambda x: member_costs(cost, K, x), plant, cost.loop.A.shape[0])
+    return Estimate(found.value, found.error)
 
 
-def expected_cost(plant: Plant, K: Any, Q: Any, R: Any, *, N: Any = None, x0: Any = None) -> float:
-    """E[Σ xᵀQx + uᵀRu + 2xᵀNu] under u = Kx; an integral in continuous time.
+def floor_of(task: Task) -> Estimate:
+    """The expected cost if the parameters were known, which no controller can beat.
 
-    It is infinite if an unstable member is found. A finite cost is no proof that there is none:
-    `certify` gives that. `x0` is the initial state, or the matrix E[x0 x0ᵀ], by default I.
-
-    Examples
-    --------
-    >>> plant = Plant.from_sympy([["a"]], [1], {"a": (0, 0.5)}, dt=1)
-    >>> round(expected_cost(plant, 0, Q=1, R=1), 6)  # the mean of 1 / (1 − a²) is ln 3
-    1.098612
+    Unless the mean has settled, its error is taken off, so that it is still a floor.
     """
-    K = require_plant(plant)._gain(K)
-    value, error = cost_of(plant, K, plant._weights(Q, R, N, x0))
-    if error > 0.01 * value:
-        warn(
-            f"the expected cost has settled only to {error / value:.0%}: some member is nearly "
-            "unstable, or the model is rough",
-            AccuracyWarning,
-        )
-    return value
+    states = task.cost.loop.A.shape[0]
+    found = expectation(lambda x: member_floors(task, x), task.plant, states)
+    value = found.value if found.error <= _LOOSE * found.value else found.value - found.error
+    return Estimate(max(value, 0.0), found.error)

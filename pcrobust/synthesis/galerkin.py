@@ -11,18 +11,17 @@ from pcrobust.chaos import indices as multi
 from pcrobust.chaos.basis import Basis
 from pcrobust.errors import DesignError
 from pcrobust.linalg.stacks import finite
-from pcrobust.models.plant import Plant
-from pcrobust.models.surrogate import surrogate
-from pcrobust.systems.weights import Weights
+from pcrobust.synthesis.task import Task
+from pcrobust.systems.family import Family
+from pcrobust.systems.loop import integrated
+from pcrobust.systems.surrogate import Surrogate, project
 
 _PAPERS_ORDER = 7
 
 
-def default_order(plant: Plant, most_states: int) -> int:
+def default_order(plant: Family, most_states: int) -> int:
     """The paper's order, or the highest from 1 whose surrogate has at most `most_states`."""
-    sizes = [
-        multi.count(len(plant.parameters), k) * len(plant.states) for k in range(_PAPERS_ORDER + 1)
-    ]
+    sizes = [multi.count(len(plant.box), k) * len(plant.states) for k in range(_PAPERS_ORDER + 1)]
     return max(sum(size <= most_states for size in sizes) - 1, 1)
 
 
@@ -36,17 +35,27 @@ def block_weights(basis: Basis) -> Array:
     return np.asarray(1 / (2.0 * basis.indices[:, is_uniform] + 1).prod(axis=1))
 
 
-def galerkin_gain(plant: Plant, weights: Weights, bound: float, order: int) -> Array:
+def with_integrators(task: Task) -> Family:
+    """The plant whose whole state the gain measures."""
+    names = tuple(f"integral[{i}]" for i in range(len(task.wiring.integrators)))
+    return integrated(task.plant, task.wiring, names) if names else task.plant
+
+
+def surrogate_of(task: Task, order: int) -> Surrogate:
+    return project(with_integrators(task), task.weights, order)
+
+
+def galerkin_gain(task: Task, order: int) -> Array:
     """K = −(Σᵢ hᵢSᵢᵢ)⁻¹ Σᵢ hᵢTᵢᵢ, with S = R + BᵀPB and T = Nᵀ + BᵀPA those of the surrogate."""
-    model = surrogate(plant, weights.Q, weights.R, N=weights.N, order=order)
-    A, B = plant._time.shifted(model.A_pc[None], model.B_pc[None], bound)
-    P, _ = plant._time.riccati(A, B, model.Q_pc, model.R_pc, model.N_pc)
+    plant, model = task.plant, surrogate_of(task, order)
+    A, B = plant.time.shifted(model.A_pc[None], model.B_pc[None], task.bound)
+    P, _ = plant.time.riccati(A, B, model.Q_pc, model.R_pc, model.N_pc)
     if not finite(P)[0]:
         raise unstabilisable_surrogate(order)
     h = block_weights(model.basis)
     S, T = (
         np.einsum("i,iaib->ab", h, M.reshape(len(h), len(plant.inputs), len(h), -1))
-        for M in plant._time.gain_terms(A, B, P, model.R_pc, model.N_pc)
+        for M in plant.time.gain_terms(A, B, P, model.R_pc, model.N_pc)
     )
     return np.asarray(-np.linalg.solve(S, T))
 

@@ -1,17 +1,36 @@
-"""Plain LQR at the mean of the parameters."""
+"""The best controller for the member at the mean of the parameters."""
+
+from dataclasses import replace
+
+import numpy as np
 
 from pcrobust._checks import Array
+from pcrobust.chaos.parameters import Parameters
+from pcrobust.errors import DesignError
 from pcrobust.linalg.stacks import finite
-from pcrobust.models.plant import Plant
-from pcrobust.synthesis import obstacles
-from pcrobust.systems.weights import Weights
+from pcrobust.synthesis.optimal import optimal_gain
+from pcrobust.synthesis.setting import regulator
+from pcrobust.synthesis.task import Task
 
 
-def nominal_solution(plant: Plant, weights: Weights, bound: float) -> tuple[Array, Array]:
-    """The Riccati solution P and the gain K that keeps the mean member's poles within the bound."""
-    obstacles.require_detectable(plant, weights)
-    A, B = plant._time.shifted(*plant._matrices(plant._box.mean), bound)
-    P, K = plant._time.riccati(A, B, weights.Q, weights.R, weights.N)
-    if not finite(K)[0]:
-        raise obstacles.riccati_failure(plant, weights, bound)
-    return P[0], K[0]
+def nominal_gain(task: Task) -> Array:
+    """Textbook LQR, or LQG with ξ the predicted state, for the mean member shifted by the bound.
+
+    No textbook has a controller with fixed entries or of another order, nor a static one on a few
+    sensors. Those are found by descent, on that one member.
+    """
+    mean, plant = regulator(task), task.plant
+    if task.is_state_feedback:
+        return np.asarray(mean.K[0])
+    if task.weights.V is not None and task.wiring.states == len(plant.states):
+        if not finite(K := mean.controllers())[0]:
+            raise DesignError(
+                "textbook LQG has no stable Kalman filter here: a mode on the stability boundary "
+                "gets no noise, or the sensors hardly see it. Give every state some noise in W, or "
+                "use method='optimal'"
+            )
+        if not K[0][~task.free].any():
+            return np.asarray(K[0])
+    member, nothing = task.for_member(plant.at(plant.box.mean), 0).plant, Parameters({})
+    certain = replace(task, plant=replace(member, parameters=nothing, box=nothing))
+    return optimal_gain(certain, prove=False, seconds=0).K

@@ -1,6 +1,5 @@
 """The gain with the lowest expected cost, kept stable by the prover's counterexamples."""
 
-import itertools
 import math
 import time
 from typing import NamedTuple
@@ -9,103 +8,164 @@ import numpy as np
 
 from pcrobust import _checks
 from pcrobust._checks import Array
-from pcrobust.errors import DesignError
-from pcrobust.models.plant import Plant
-from pcrobust.stability.certificate import Certificate, examine
-from pcrobust.synthesis.barrier import ROUGH, Minimiser, Setting
-from pcrobust.synthesis.cost import Estimate, has_settled, rules
-from pcrobust.synthesis.nominal import nominal_solution
-from pcrobust.synthesis.obstacles import ImpossibleError
+from pcrobust._display import progress
+from pcrobust.errors import DesignError, ImpossibleError
+from pcrobust.optimize.objective import Clock
+from pcrobust.stability.search import Finding, decide, refute
+from pcrobust.synthesis import obstacles
+from pcrobust.synthesis.cost import Estimate, expectation, is_dear, member_costs
+from pcrobust.synthesis.minimiser import Minimiser, StuckError
+from pcrobust.synthesis.setting import Setting
 from pcrobust.synthesis.starts import further_starts, usual_starts
-from pcrobust.systems.weights import Weights
+from pcrobust.synthesis.task import Task
 
-_FINE = 2e-6
+_HESSIANS_IN_MEMORY = 12.0
+_FINE, _FINE_IF_DEAR = 2e-6, 1e-3
+"""Relative accuracies of the final gain. The cost is accurate to about their squares."""
+_MOST_RULES = 5
+_UNMOVED = 1e-5
+"""A descent that saves less than this share of the cost leaves the rule as good as it was."""
+_GOOD_RULE = 1e-3
+"""A rule with this relative error loses about its square in cost, so a dear one is not needed."""
+_SAME = 2e-3
+"""Two starts have met if their members' costs differ by this share, whatever their coordinates."""
+_DEAR_START = 2**20
+"""States × entries². Above it, the first start that succeeds is the only one."""
 
 
 class Optimum(NamedTuple):
+    """A gain, and what was learnt about it on the way."""
+
     K: Array
-    cost: Estimate | None
-    certificate: Certificate | None
+    cost: Estimate | None = None
+    finding: Finding | None = None
+    """On its stability, if a proof was asked for."""
+    margin: Finding | None = None
+    """On the task's disk margin, likewise."""
+    is_cut_short: bool = False
 
 
 def optimal_gain(
-    plant: Plant, weights: Weights, decay: float | None, prove: bool, seconds: float
+    task: Task, prove: bool, seconds: float, search_seconds: float = math.inf
 ) -> Optimum:
-    """Descend from several starts on a coarse rule, refine the best, and prove it."""
-    what = f"a gain with {weights.N.size:,} entries"
-    _checks.require_memory(10.0 * weights.N.size**2, what, "Use method='nominal', or fewer inputs.")
-    bound, remaining = plant._time.bound(decay), rules(plant)
-    P, nominal = nominal_solution(plant, weights, bound)
-    setting = Setting.of(plant, weights, bound, next(remaining), P, nominal)
-    value, minimiser = _best_start(setting, nominal, decay)
-    for rule in remaining:
-        coarse, value = value, minimiser.refine(rule, ROUGH)
-        estimate = Estimate(value, abs(value - coarse))
-        # Beside the edge of stability rules converge slowly, and the barrier costs as much.
-        is_enough = minimiser.is_held_back and estimate.error <= 1e-4 * value
-        if has_settled(estimate, rule, plant) or (is_enough and len(rule.points) > 200):
+    """Descend from several starts on a coarse rule, refine the best, and prove it.
+
+    The proofs may take `seconds` in all, and everything else `search_seconds`.
+    """
+    _checks.require_memory(
+        _HESSIANS_IN_MEMORY * task.free.size**2,
+        f"a gain with {task.free.size:,} entries",
+        "Use method='nominal', or a smaller controller.",
+    )
+    with progress("designing", math.inf, bar_format="{desc}: {n} steps, {elapsed}") as bar:
+        setting = Setting.of(task, Clock(time.monotonic() + search_seconds, bar.update))
+        try:
+            return _proved(setting, _best_start(setting), prove, seconds)
+        except StuckError as stuck:
+            if setting.clock.has_interrupted:
+                raise DesignError(
+                    "a stabilising controller was not found before the search's time ran out; it "
+                    "is not proved that none exists. Raise search_limit"
+                ) from None
+            raise obstacles.no_gain(task, stuck.points) from None
+
+
+def _best_start(setting: Setting) -> Minimiser:
+    """The lowest minimum on the coarse rule that a search for unstable members does not refute."""
+    task, results, visited, failures = setting.task, {}, [], []
+    is_dear_start = task.cost.loop.A.shape[0] * task.free.size**2 > _DEAR_START
+    for is_usual, starts in [(True, usual_starts), (False, further_starts)]:
+        for start in [] if results else starts(setting):
+            minimiser = Minimiser(setting, start)
+            try:
+                if (value := _descend(setting, minimiser, visited, bool(results))) is not None:
+                    results[minimiser] = value
+            except StuckError as stuck:
+                if not failures and not results and not setting.clock.has_interrupted:
+                    _raise_if_impossible(task, stuck.points)
+                failures.append(stuck)
+            if (results and (is_dear_start or not is_usual)) or setting.clock.is_over():
+                break
+        if results or setting.clock.has_interrupted:
             break
-    seconds, may_relax = seconds if prove else math.inf, prove
+    if not results:
+        raise failures[0] if failures else StuckError(task.plant.box.mean)
+    return min(results, key=results.__getitem__)
+
+
+def _raise_if_impossible(task: Task, points: Array) -> None:
+    if isinstance(error := obstacles.no_gain(task, points), ImpossibleError):
+        raise error from None
+
+
+def _descend(
+    setting: Setting, minimiser: Minimiser, visited: list[Array], may_give_up: bool
+) -> float | None:
+    """The cost that one start leads to. None if it joins a path that `visited` records."""
+    task, nodes = setting.task, setting.coarse_nodes
+    known, is_draft = list(visited) if may_give_up else [], True
     while True:
-        value = minimiser.refine(rule, _FINE)
+        value = minimiser.minimise(is_draft)
+        costs = nodes.shares * nodes.costs(minimiser.K)
+        if is_draft and any(np.abs(costs - other).sum() <= _SAME * value for other in known):
+            return None
+        visited.append(costs)
+        # Until a guard is needed a glance will do, since the proof is still to come.
+        deadline = setting.clock.deadline if minimiser.is_guarded else time.monotonic()
+        finding = refute(task.closed(minimiser.K), task.bound, deadline)
+        if finding.verdict == "unstable" and finding.point is not None:
+            minimiser.guard(finding.point)
+        elif is_draft and minimiser.is_guarded:
+            is_draft = False
+        else:
+            return minimiser.minimise() if is_draft else value
+
+
+def _settle(setting: Setting, minimiser: Minimiser) -> Estimate | None:
+    """Refine the rule and the gain in turn, until the gain stays where it is. Then its cost."""
+    task, states = setting.task, setting.task.cost.loop.A.shape[0]
+    is_large = is_dear(len(setting.coarse.points), states)
+    tolerance, rules = _FINE_IF_DEAR if is_large else _FINE, 0
+    value = minimiser.refine(tolerance)
+    while not setting.clock.is_over():
+        K, is_rough = minimiser.K, minimiser.is_held_back
+        found = expectation(
+            lambda x, K=K: member_costs(task.cost, K, x), task.plant, states, is_rough
+        )
+        if not math.isfinite(found.value):
+            minimiser.guard(found.rule.points[0])
+            minimiser.minimise()
+            value = minimiser.refine(tolerance)
+            continue
+        enough = _GOOD_RULE * value if is_dear(len(found.rule.points), states) else 0
+        if abs(value - found.value) <= max(enough, found.error) or rules == _MOST_RULES:
+            return Estimate(found.value, found.error)
+        before, rules = minimiser.use(found.rule), rules + 1
+        value = minimiser.refine(tolerance)
+        if abs(saved := before - value) <= _UNMOVED * value and not is_rough:
+            return Estimate(found.value - saved, found.error + _GOOD_RULE * abs(saved))
+    return None
+
+
+def _proved(setting: Setting, minimiser: Minimiser, prove: bool, seconds: float) -> Optimum:
+    """Feed each counterexample back as a guard, until there is none."""
+    task, clock, may_relax = setting.task, setting.clock, prove
+    while True:
+        cost = _settle(setting, minimiser)
+        K, start = setting.balanced(minimiser.K), time.monotonic()
         # A gain that is held close to the edge may be too hard to prove, so keep time for another.
-        has_fallback, start = may_relax and minimiser.is_held_back, time.monotonic()
-        allowed = seconds / 2 if has_fallback else seconds
-        certificate, finding = examine(plant, minimiser.K, decay, allowed, prove)
-        seconds = max(seconds - (time.monotonic() - start), seconds / 2)
-        if finding.point is not None:
+        has_fallback = may_relax and minimiser.is_held_back
+        if prove:
+            finding = decide(task.closed(K), task.bound, start + seconds / (1 + has_fallback))
+            spent = time.monotonic() - start
+            seconds, clock.deadline = max(seconds - spent, 0), clock.deadline + spent
+        else:
+            finding = refute(task.closed(K), task.bound, clock.deadline)
+        if finding.verdict == "unstable" and finding.point is not None:
             minimiser.guard(finding.point)
         elif finding.verdict == "unknown" and has_fallback:
             may_relax = False
             minimiser.relax()
         else:
-            # With X0 widened, the descent's cost is not quite the user's.
-            cost = estimate._replace(value=value) if setting.weights is weights else None
-            return Optimum(minimiser.K, cost, certificate if prove else None)
+            return Optimum(K, cost, finding if prove else None, None, clock.has_interrupted)
         minimiser.minimise()
-
-
-def _best_start(setting: Setting, nominal: Array, decay: float | None) -> tuple[float, Minimiser]:
-    """The lowest minimum on the coarse rule that a search for unstable members does not refute."""
-    results: list[tuple[float, Minimiser]] = []
-    visited: list[Array] = []
-    failures = []
-
-    def descend(start: Array) -> None:
-        minimiser, known = Minimiser(setting, start), list(visited) if results else []
-        is_draft = True
-        while True:
-            value = minimiser.minimise(is_draft)
-            if is_draft and any(_is_near(minimiser.K, other, setting.seeing) for other in known):
-                return
-            visited.append(minimiser.K)
-            # Until a guard is needed a glance will do, since the proof is still to come.
-            seconds = math.inf if minimiser.is_guarded else 0
-            point = examine(setting.plant, minimiser.K, decay, seconds, prove=False)[1].point
-            if point is not None:
-                minimiser.guard(point)
-            elif is_draft and minimiser.is_guarded:
-                is_draft = False
-            else:
-                results.append((minimiser.minimise() if is_draft else value, minimiser))
-                return
-
-    arguments = setting.plant, setting.weights, setting.bound
-    further = itertools.takewhile(lambda _: not results, further_starts(*arguments))
-    for starts in (usual_starts(*arguments, nominal), further):
-        for start in starts:
-            try:
-                descend(start)
-            except ImpossibleError:
-                raise
-            except DesignError as error:
-                failures.append(error)
-        if results:
-            return min(results, key=lambda result: result[0])
-    raise failures[0]
-
-
-def _is_near(K: Array, other: Array, seeing: Weights) -> bool:
-    """Whether two gains differ by less than 2%, whatever the units of their entries."""
-    scales = np.sqrt(np.outer(seeing.R.diagonal(), seeing.X0.diagonal()))
-    return bool(np.linalg.norm(scales * (K - other)) <= 2e-2 * np.linalg.norm(scales * K))

@@ -6,29 +6,28 @@ from pcrobust import lmi
 from pcrobust._checks import Array
 from pcrobust.errors import SolverError
 from pcrobust.linalg.stacks import whitener
-from pcrobust.models.plant import Plant
-from pcrobust.models.surrogate import surrogate
-from pcrobust.synthesis.galerkin import block_weights, unstabilisable_surrogate
-from pcrobust.synthesis.nominal import nominal_solution
-from pcrobust.systems.weights import Weights
+from pcrobust.optimize.objective import Clock
+from pcrobust.synthesis.galerkin import block_weights, surrogate_of, unstabilisable_surrogate
+from pcrobust.synthesis.setting import Setting
+from pcrobust.synthesis.task import Task
 
 _MAGNIFIED = 1e-3
+_RIDGE = 1e-9
+"""What makes a singular cost matrix regular, relative to its diagonal."""
 
 
-def lmi_gain(plant: Plant, weights: Weights, bound: float, order: int, solver: str) -> Array:
+def lmi_gain(task: Task, order: int, solver: str) -> Array:
     """Maximise tr P under the Riccati lower bound, and then minimise tr X under gain recovery.
 
     Both are posed in coordinates x = Xy, u = Uv in which the nominal P and R + BᵀPB are the
     identity. That changes neither optimum, and without it solvers fail on the F-16.
     """
-    time, (m, n) = plant._time, weights.N.T.shape
-    nominal = nominal_solution(plant, weights, bound)[0]
-    nominal = nominal + 1e-9 * np.diag(np.where(nominal.diagonal() > 0, nominal.diagonal(), 1e9))
-    mean = time.shifted(*plant._matrices(plant._box.mean), bound)
-    X = whitener(nominal)
-    U = whitener(time.gain_terms(*mean, nominal, weights.R, weights.N)[0][0])
+    time, bound, (m, n) = task.plant.time, task.bound, task.free.shape
+    setting = Setting.of(task, Clock())
+    [own], [S], sizes = setting.mean.P, setting.mean.S, setting.attention / setting.rate
+    X, U = whitener(own + np.diag(sizes * np.where(own.diagonal() > 0, _RIDGE, 1))), whitener(S)
 
-    model = surrogate(plant, weights.Q, weights.R, N=weights.N, order=order)
+    model = surrogate_of(task, order)
     identity = np.eye(len(model.basis))
     X_pc, U_pc = np.kron(identity, X), np.kron(identity, U)
     A, B = time.shifted(model.A_pc, model.B_pc, bound)
@@ -37,14 +36,14 @@ def lmi_gain(plant: Plant, weights: Weights, bound: float, order: int, solver: s
 
     first = lmi.Model()
     P = first.symmetric(f"P of order {order}", len(A))
-    first.for_all(lmi.riccati_lower_bound(A, B, P, Q, R, N=N, dt=plant.dt) >> 0)
+    first.for_all(lmi.riccati_lower_bound(A, B, P, Q, R, N=N, dt=time.dt) >> 0)
     first.maximize(lmi.trace(P))
     cost_to_go = _solved(first, solver, order)[P].at()
 
     second = lmi.Model()
     K, excess = second.matrix("K", m, n), second.symmetric("X", len(A))
     K_pc, H = lmi.kron(identity, K), np.diag(np.repeat(block_weights(model.basis), n))
-    second.for_all(lmi.gain_recovery(A, B, cost_to_go, K_pc, excess, R, N=N, dt=plant.dt) >> 0)
+    second.for_all(lmi.gain_recovery(A, B, cost_to_go, K_pc, excess, R, N=N, dt=time.dt) >> 0)
     second.minimize(lmi.trace(H @ excess))
     gain = _solved(second, solver, order)[K].at()
     gain = _recentred(gain, *time.gain_terms(A, B, cost_to_go, R, N), H, solver, order)

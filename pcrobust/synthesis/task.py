@@ -1,11 +1,14 @@
 """What a method is asked to design."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from pcrobust._checks import Array
-from pcrobust.systems.family import Family
-from pcrobust.systems.loop import Cost, Loop, Wiring, cost_loop
+from pcrobust.formulas.formula import constant, support
+from pcrobust.systems.family import Family, Members
+from pcrobust.systems.loop import Cost, Loop, Wiring, cost_loop, disk_loop
 from pcrobust.systems.weights import Weights
 
 
@@ -26,6 +29,36 @@ class Task:
     @cached_property
     def cost(self) -> Cost:
         return cost_loop(self.plant, self.wiring, self.weights)
+
+    @cached_property
+    def disk(self) -> Loop:
+        """The loop whose gain, once it is closed, is the inverse of the disk margin."""
+        return disk_loop(self.plant, self.wiring, np.arange(len(self.plant.inputs)))
+
+    @cached_property
+    def bare_cost(self) -> Cost:
+        """The cost on the plant with its sensors and integrators, and no more of the controller."""
+        if not self.wiring.states and not self.wiring.schedule.ranges:
+            return self.cost
+        wiring = Wiring(self.wiring.sensors, self.wiring.integrators)
+        return cost_loop(self.plant, wiring, self.weights)
+
+    @cached_property
+    def is_state_feedback(self) -> bool:
+        """Whether the gain is a full one on the whole state, measured without noise."""
+        is_whole = np.array_equal(self.wiring.sensors, Wiring.whole_state(self.plant).sensors)
+        is_static = not self.wiring.states and self.weights.V is None
+        return is_whole and is_static and bool(self.free.all())
+
+    @cached_property
+    def feeds_through(self) -> bool:
+        """Whether a sensor can depend directly on the input."""
+        return bool(support(self.bare_cost.loop.D).any())
+
+    def for_member(self, members: Members, index: int) -> "Task":
+        """The same task for a plant that is one member everywhere."""
+        A, B, C, D = (constant(stack[index]) for stack in members)
+        return replace(self, plant=replace(self.plant, A=A, B=B, C=C, D=D))
 
     def closed(self, K: Array) -> Family:
         """The closed loop without ports: what a proof of stability is about."""

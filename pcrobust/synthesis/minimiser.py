@@ -1,0 +1,166 @@
+"""Minimising a quadrature rule's cost while chosen members, the guards, stay stable.
+
+Quadrature nodes miss the edge of the box, and the cost can stay finite up to the loss of
+stability. So the rule alone does not keep the loop stable. A guard's own cost does: it grows
+without bound as a pole nears the edge, and serves as a barrier.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pcrobust._checks import Array
+from pcrobust.chaos.quadrature import Rule
+from pcrobust.errors import DesignError
+from pcrobust.optimize.barrier import BarrierPath
+from pcrobust.optimize.continuation import draw_in
+from pcrobust.optimize.objective import Objective
+from pcrobust.stability.ascent import survey
+from pcrobust.synthesis.objective import Members
+from pcrobust.synthesis.setting import Setting
+
+_DRAFT, _ROUGH = 3e-3, 1e-4
+"""Relative accuracies of the gain."""
+_DRAFT_SHARE, _NEGLIGIBLE_SHARE = 1e-2, 1e-9
+"""How much of the total a barrier may keep if it holds nothing back."""
+_RESERVES = (1e-5, 1e-5, 1e-5, 1e-4, 1e-3)
+"""And if it does, by the number of parameters. It bounds what is lost in cost, and is the prover's
+room: more parameters need more of it."""
+_MORE_ROOM = 100
+_POLISHING_STEPS = 12
+_MOST_GUARDS = 200
+_FIRST_GUARDS_WORK, _FIRST_GUARDS_EACH, _MOST_FIRST_GUARDS = 2**17, 12, 80
+"""The first guards: so many for each parameter, unless their number times n³ is too much work."""
+
+
+class StuckError(DesignError):
+    """No stabilising gain was reached from one start. `points` are the members in the way."""
+
+    def __init__(self, points: Array) -> None:
+        super().__init__("a stabilising gain was not found")
+        self.points = points
+
+
+class Minimiser:
+    """The descent from one start: its gain `K`, its rule, its guards and its barrier."""
+
+    def __init__(self, setting: Setting, start: Array) -> None:
+        self._setting, self._x = setting, start[setting.task.free]
+        self._anchors = [self._x]
+        self._descent = setting.descent()
+        self._coarse = self._fine = setting.objective(setting.coarse_nodes)
+        self._rule, self._nodes = setting.coarse, setting.coarse_nodes
+        self._points = setting.coarse.points[:0]
+        self._guards: Members | None = None
+        self._barrier: Objective | None = None
+        reserve = _RESERVES[min(len(setting.task.plant.box), len(_RESERVES) - 1)]
+        self._path = BarrierPath(self._descent, reserve)
+
+    @property
+    def K(self) -> Array:
+        return self._setting.gain(self._x)
+
+    @property
+    def is_guarded(self) -> bool:
+        return self._guards is not None
+
+    @property
+    def is_held_back(self) -> bool:
+        return self._path.is_held_back
+
+    def minimise(self, is_draft: bool = False) -> float:
+        """Descend on the coarse rule, and return its cost.
+
+        A draft stops early. That is enough to show which guards are still missing.
+        """
+        for needs_stabilising in (False, True):
+            if needs_stabilising:
+                self._stabilise()
+            if self._barrier:
+                share = _DRAFT_SHARE if is_draft else _NEGLIGIBLE_SHARE
+                found = self._path.follow(self._coarse, self._barrier, self._x, share)
+            else:
+                found = self._descent.minimise(
+                    self._coarse, self._x, _DRAFT if is_draft else _ROUGH
+                )
+            if found:
+                self._x = found.x
+                return found.value
+        raise StuckError(self._points[::-1])
+
+    def use(self, rule: Rule) -> float:
+        """Take a finer rule for `refine`, and return its cost."""
+        self._rule, self._nodes = rule, self._setting.nodes(rule)
+        self._fine = self._setting.objective(self._nodes)
+        return here.value if (here := self._fine(self._x)) else np.inf
+
+    def refine(self, tolerance: float) -> float:
+        """Move from a minimum of the coarse rule to that of the finest, and return its cost."""
+        while True:
+            if self._barrier:
+                found = self._path.polish(
+                    self._fine, self._barrier, self._x, tolerance, _POLISHING_STEPS
+                )
+            else:
+                found = self._descent.minimise(self._fine, self._x, tolerance)
+            if found:
+                self._x = found.x
+                return found.value
+            self._guard_worst(self._rule.points, self._nodes)
+            self.minimise()
+
+    def guard(self, point: Array) -> None:
+        """Add the member that K leaves unstable there: the plant's, or the sample behind it."""
+        task = self._setting.task
+        members = Members.of(task.cost, point[None])
+        known, samples = task.plant.observed()
+        for i in np.flatnonzero((known == point).all(axis=1))[:1]:
+            members = members.joined(Members.of(task.for_member(samples, i).cost, point[None]))
+        self._guard_worst(np.tile(point, (len(members), 1)), members)
+
+    def relax(self) -> None:
+        """Give the prover far more room, at a small cost."""
+        self._path.retreat(_MORE_ROOM)
+
+    def _stabilise(self) -> None:
+        """Find a gain that is stable on the guards and the coarse nodes."""
+        setting = self._setting
+        self._path.forget()
+        while True:
+            guards = self._guard_worst(setting.coarse.points, setting.coarse_nodes)
+            self._anchors.append(self._drawn_in(guards))
+            self._x = self._anchors[-1]
+            if not (excess := guards.excess(self.K)).max() < 0:
+                raise StuckError(self._points[np.argsort(-excess)])
+            if setting.coarse_nodes.excess(self.K).max() < 0:
+                return
+
+    def _drawn_in(self, guards: Members) -> Array:
+        """A loosened bound is a discount in discrete time, and a shift in continuous time."""
+        setting = self._setting
+
+        def excess(x: Array) -> float:
+            return float(guards.excess(setting.gain(x)).max())
+
+        def barrier(slack: float, urgency: float) -> Objective:
+            loose = replace(setting.guards(guards, urgency), bound=guards.bound + slack)
+            return setting.objective(loose, is_barrier=True)
+
+        start = min([self._x, *self._anchors], key=excess)
+        return draw_in(excess, barrier, start, setting.rate, self._descent)
+
+    def _guard_worst(self, points: Array, members: Members) -> Members:
+        """Where one guard is needed so are others, so the first brings a spread of them along."""
+        setting, worst = self._setting, members.excess(self.K).argmax(keepdims=True)
+        if len(self._points) >= _MOST_GUARDS:
+            raise StuckError(self._points[::-1])
+        if self._guards is None:
+            box, n = setting.task.plant.box, members.loop.A.shape[-1]
+            most = min(_FIRST_GUARDS_EACH * len(box) + 4, _MOST_FIRST_GUARDS)
+            spread = survey(len(box), int(np.clip(_FIRST_GUARDS_WORK // n**3, 2, most)))
+            self._points = box.physical(spread)
+            self._guards = Members.of(setting.task.cost, self._points)
+        self._points = np.vstack([self._points, points[worst]])
+        self._guards = setting.guards(self._guards.joined(members[worst]))
+        self._barrier = setting.objective(self._guards, is_barrier=True)
+        return self._guards

@@ -7,7 +7,7 @@ import time
 import warnings
 from typing import Any
 
-from pcrobust.analysis.worst import Bounds, disk_margin
+from pcrobust.stability.pending import Bounds, disk_margin
 from pcrobust.cli.targets import Report, load_problem, rates_from
 from pcrobust.design.design import Design
 from pcrobust.design.request import disk

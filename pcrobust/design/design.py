@@ -11,7 +11,7 @@ from pcrobust._checks import Array
 from pcrobust._display import Readable
 from pcrobust._types import PathLike
 from pcrobust.analysis.cost import warn_if_unsettled
-from pcrobust.analysis.worst import Bounds
+from pcrobust.stability.pending import Bounds
 from pcrobust.design import report, saving
 from pcrobust.design.request import Request
 from pcrobust.errors import AccuracyWarning, InputError, warn

@@ -6,7 +6,7 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust._display import point_text, pole_text
-from pcrobust.analysis.worst import Bounds
+from pcrobust.stability.pending import Bounds
 from pcrobust.design.request import Request
 from pcrobust.models.controller import heading, tabulated
 from pcrobust.stability.certificate import Certificate

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._types import PathLike
-from pcrobust.analysis.worst import Bounds, margin_bounds
+from pcrobust.stability.pending import Bounds, margin_bounds
 from pcrobust.design.request import Request, degrees_of, request_for
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.io import designs, version1

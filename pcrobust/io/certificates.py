@@ -14,7 +14,7 @@ from pcrobust.models.controller import Controller
 from pcrobust.models.plant import Plant
 from pcrobust.stability.certificate import Certificate
 from pcrobust.stability.counterexample import confirmed_pole
-from pcrobust.stability.rates import clean_rates
+from pcrobust.stability.pending import clean_rates
 
 
 def summary(certificate: Certificate) -> dict[str, Any]:

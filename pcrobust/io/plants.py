@@ -64,7 +64,8 @@ def decode_plant(data: dict[str, Any]) -> Family:
         degree=None if data["degree"] is None else _checks.integer(data["degree"], "degree"),
         notes=tuple(map(str, data["notes"])),
     )
-    if family.own < 1 or family.largest_scale < 1 - 1e-9:
+    lower, upper = family.domain()
+    if family.own < 1 or (lower > family.box.lower).any() or (upper < family.box.upper).any():
         raise InputError("the plant's delay contradicts its states or its box")
     return family
 

@@ -20,9 +20,7 @@ from pcrobust.formulas.formula import Formula, assemble, block, evaluate
 from pcrobust.models.expressions import NoFormula, Translator
 from pcrobust.models.functions import system_matrix
 from pcrobust.models.tracing.reading import Traced, agrees, blocks
-from pcrobust.systems.sources import FunctionSource, Rational, RationalSource, Source
 
-_MAX_DENOMINATOR_TERMS = 256
 _MAX_DOUBTFUL_BOXES = 2000
 _PROBES = 64
 """Points at which a formula must be real. More would catch a smaller region that is not."""
@@ -90,40 +88,6 @@ def _require_denominators(entries: set[sympy.Expr], symbols: list[Any], box: Par
                 if factor not in seen:
                     _require_one_sign(_polynomial([in_box(factor)], ()), divisor, box)
                 seen.add(factor)
-
-
-def symbolic_source(A: Any, B: Any, box: Parameters) -> Source:
-    symbols = [sympy.Dummy(name) for name in box.names]
-    matrices = _entries(dict(zip(box.names, symbols, strict=True)), A, B)
-    AB = sympy.Matrix(np.hstack(matrices[:2]))
-    formula, in_box = _Stacks(_Function(matrices, symbols), box), _in_box(symbols, box)
-    _require_denominators(set(AB), symbols, box)
-    if not all(_is_rational(entry, symbols) for entry in set(AB)):
-        return FunctionSource(box, formula)
-    fractions = {entry: [in_box(part) for part in entry.as_numer_denom()] for entry in set(AB)}
-    common = in_box(sympy.S.One)
-    for bottom in {bottom.monic() for _, bottom in fractions.values()}:
-        common = common.lcm(bottom)
-        if len(common) > _MAX_DENOMINATOR_TERMS:
-            return FunctionSource(box, formula)
-    common = common.quo_ground(common.const())
-    cleared = {entry: top * common.exquo(bottom) for entry, (top, bottom) in fractions.items()}
-    ratio = Rational(_polynomial([cleared[e] for e in AB], AB.shape), _polynomial([common], ()))
-    return RationalSource(box, ratio, formula=formula)
-
-
-@dataclass
-class _Stacks:
-    function: Callable[..., Any]
-    box: Parameters
-
-    def __call__(self, x: Array) -> Array:
-        return np.array(
-            [
-                _checks.real_array(np.hstack(self.function(**at)), f"at {point_text(at)}: [A B]")
-                for at in map(self.box.named, x)
-            ]
-        )
 
 
 def _entries(symbols: dict[str, Any], *matrices: Any) -> list[Array]:

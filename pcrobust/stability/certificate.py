@@ -54,6 +54,7 @@ class Certificate(Readable):
     proof: Proof | None = None
     proved: float = 0.0
     reason: str = ""
+    rates: dict[str, float] | None = None
 
     @property
     def coverage(self) -> float:
@@ -126,6 +127,7 @@ def certify(
     *,
     time_limit: float = TIME_LIMIT,
     decay: float | None = None,
+    rates: dict[str, float] | None = None,
 ) -> Certificate:
     """Prove the loop stable for every parameter value, or find a value at which it is not.
 
@@ -150,7 +152,7 @@ def certify(
 
 
 def examine(
-    plant: Plant, K: Gain | None, decay: float | None, seconds: float, prove: bool = True
+    plant: Plant, K: Gain | None, decay: float | None, seconds: float, prove: bool = True, rates: dict[str, float] | None = None
 ) -> tuple[Certificate, Finding]:
     """The certificate and the finding behind it. Without `prove`, only try to refute."""
     deadline, closed = time.monotonic() + seconds, connect(plant, K).closed()

@@ -108,15 +108,6 @@ class Family:
         return 0.0 if is_exact else fit_error(self.fit, len(self.states))
 
     @property
-    def largest_scale(self) -> float:
-        """How far the box can be scaled about its centre while the plant is still known."""
-        scales = [1.0 if enclosure.is_bounded_by_data(self.system) else math.inf]
-        for name, ends in self.limits.items():
-            low, high = self.box.laws[self.box.axis(name)].standard(np.array(ends))
-            scales += [-float(low), float(high)]
-        return min(scales)
-
-    @property
     def seconds_per_point(self) -> float:
         """What a member costs in calls of the user's code."""
         return sum(part.seconds_per_point for part in measurements([self.system]))
@@ -126,14 +117,11 @@ class Family:
 
         Samples end with the box, and the hold of an uncertain delay with the periods that it spans.
         """
-        ends = np.array([self.box.lower, self.box.upper])
         if enclosure.is_bounded_by_data(self.system):
-            return ends
+            return np.array([self.box.lower, self.box.upper])
         domain = np.outer([-np.inf, np.inf], np.ones(len(self.box)))
-        if self.past and "delay" in self.box.names:
-            (first, last), axis = ends / self.time.dt, self.box.axis("delay")
-            periods = np.array([np.floor(first[axis] + 1e-9), np.ceil(last[axis] - 1e-9)])
-            domain[:, axis] = periods * self.time.dt
+        for name, ends in self.limits.items():
+            domain[:, self.box.axis(name)] = ends
         return domain
 
     def scope(self) -> list[str]:

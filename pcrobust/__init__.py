@@ -6,6 +6,7 @@ expected cost that it can find, proved stable for every Δ.
 
 from pcrobust import lmi, plants, plot
 from pcrobust._version import __version__
+from pcrobust.analysis.cost import expected_cost
 from pcrobust.analysis.response import Response, simulate
 from pcrobust.analysis.sensitivity import SobolIndices, sobol_indices
 from pcrobust.chaos.basis import Basis
@@ -25,13 +26,12 @@ from pcrobust.models.controller import Controller
 from pcrobust.models.plant import Plant
 from pcrobust.models.problem import Problem
 from pcrobust.models.surrogate import surrogate
-from pcrobust.systems.surrogate import Surrogate
 from pcrobust.models.trim import OperatingPoint, trim
 from pcrobust.stability.certificate import Certificate, certify
 from pcrobust.stability.margin import Margin, stability_margin
 from pcrobust.stability.mean_square import MeanSquareTest, mean_square_test
 from pcrobust.stability.probability import Probability, stability_probability
-from pcrobust.analysis.cost import expected_cost
+from pcrobust.systems.surrogate import Surrogate
 
 __all__ = [
     "AccuracyWarning",

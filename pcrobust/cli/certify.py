@@ -7,7 +7,6 @@ import time
 import warnings
 from typing import Any
 
-from pcrobust.stability.pending import Bounds, disk_margin
 from pcrobust.cli.targets import Report, load_problem, rates_from
 from pcrobust.design.design import Design
 from pcrobust.design.request import disk
@@ -17,6 +16,7 @@ from pcrobust.io.controllers import described, read_gain
 from pcrobust.io.designs import finite_or_none
 from pcrobust.models.plant import Plant
 from pcrobust.stability.certificate import Certificate, certify
+from pcrobust.stability.pending import Bounds, disk_margin
 
 _SECONDS_FOR_A_MARGIN = 3.0
 """What the margin may take if it is only reported, and not required."""
@@ -45,7 +45,9 @@ def run(arguments: argparse.Namespace) -> Report:
 
     if certificate is None:
         certificate = certify(plant, K, time_limit=arguments.time_limit, decay=decay, rates=rates)
-        title = "open loop" if K is None else f"closed loop, {described(certificate.K)['convention']}"
+        title = (
+            "open loop" if K is None else f"closed loop, {described(certificate.K)['convention']}"
+        )
     elif certificate.verdict == "stable":
         title = "the saved proof was rechecked in exact arithmetic"
     else:

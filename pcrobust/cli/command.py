@@ -56,7 +56,10 @@ def _parser() -> argparse.ArgumentParser:
     listing.set_defaults(run=_plants)
 
     designing = commands.add_parser(
-        "design", help="design a controller and prove it stable", epilog=_STATUSES, allow_abbrev=False
+        "design",
+        help="design a controller and prove it stable",
+        epilog=_STATUSES,
+        allow_abbrev=False,
     )
     designing.set_defaults(run=design.run)
     designing.add_argument("target", help=_TARGET)
@@ -64,7 +67,9 @@ def _parser() -> argparse.ArgumentParser:
     designing.add_argument("--order", type=int, help="of the surrogate, for galerkin and lmi")
     designing.add_argument("--solver", choices=SOLVERS, type=str.lower, help="for lmi")
     designing.add_argument(
-        "--measured", metavar="NAME,...", help="the signals that have a sensor; default: the problem's"
+        "--measured",
+        metavar="NAME,...",
+        help="the signals that have a sensor; default: the problem's",
     )
     designing.add_argument(
         "--schedule",

@@ -90,7 +90,9 @@ def _require_destinations(arguments: argparse.Namespace, problem: Problem) -> No
     paths = {flag: require_writable(name) for flag, name in files.items() if name}
     for flag, path in paths.items():
         if path.exists() and any(map(path.samefile, inputs)):
-            raise InputError(f"{flag} would overwrite the plant's own file {path}; give another name")
+            raise InputError(
+                f"{flag} would overwrite the plant's own file {path}; give another name"
+            )
     if len({path.resolve() for path in paths.values()}) < len(paths):
         raise InputError("--save and --c-source name the same file")
     if arguments.c_source:

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from pcrobust import plot
-from pcrobust.models.arguments import connect
-from pcrobust.models.controller import Controller
-from pcrobust.models.plant import family_of
 from pcrobust.analysis.response import Response, simulate
 from pcrobust.chaos.quadrature import corners
 from pcrobust.design.design import Design
 from pcrobust.errors import Error, InputError
 from pcrobust.io.files import as_path, write_atomically
+from pcrobust.models.arguments import connect
+from pcrobust.models.controller import Controller
+from pcrobust.models.plant import family_of
 from pcrobust.models.problem import Problem
 from pcrobust.plot._axes import add_axes
 from pcrobust.synthesis.galerkin import default_order
@@ -36,7 +36,11 @@ def prepare(name: str) -> Path:
 
 
 def write(
-    folder: Path, problem: Problem, design: Design, rivals: dict[str, Design], options: dict[str, Any]
+    folder: Path,
+    problem: Problem,
+    design: Design,
+    rivals: dict[str, Design],
+    options: dict[str, Any],
 ) -> list[str]:
     """Write each figure that applies, and return the files' names. `options` are the design's."""
     from matplotlib.figure import Figure

@@ -2,19 +2,16 @@
 
 import math
 
-import numpy as np
-
 from pcrobust._checks import Array
 from pcrobust._display import point_text, pole_text
-from pcrobust.stability.pending import Bounds
 from pcrobust.design.request import Request
 from pcrobust.models.controller import heading, tabulated
 from pcrobust.stability.certificate import Certificate
 from pcrobust.stability.extremes import gain_and_phase, least_damped, lowest_margin
+from pcrobust.stability.pending import Bounds
 from pcrobust.synthesis.cost import Estimate
 from pcrobust.synthesis.knowledge import most_worth_knowing
 from pcrobust.synthesis.task import Task
-from pcrobust.systems.loop import disk_loop
 
 _INDENT = 15
 _THIN_MARGIN = 0.1
@@ -79,7 +76,10 @@ def _margin(task: Task, K: Array, proved: Bounds | None) -> list[str]:
         point, value, _ = lowest_margin(task.disk.closed(K))
         status = f"{value:.3g}, found{_at(task, point)}"
     (low, high), phase = gain_and_phase(value)
-    lines = [status, f"allows gain factors from {low:.3g} to {high:.3g}, or {phase:.3g} deg of phase"]
+    lines = [
+        status,
+        f"allows gain factors from {low:.3g} to {high:.3g}, or {phase:.3g} deg of phase",
+    ]
     if value < _THIN_MARGIN and not task.margin:
         lines.append(f"this is under {_THIN_MARGIN:g}, so the loop is fragile: ask for margin=0.3")
     return lines

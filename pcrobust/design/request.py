@@ -13,7 +13,13 @@ from pcrobust.chaos import indices as multi
 from pcrobust.errors import InputError
 from pcrobust.formulas.formula import nodes
 from pcrobust.linalg.stacks import unit_diagonal
-from pcrobust.models.arguments import feeds_through, noisy_sensors, on_states, sensors_of, weights_for
+from pcrobust.models.arguments import (
+    feeds_through,
+    noisy_sensors,
+    on_states,
+    sensors_of,
+    weights_for,
+)
 from pcrobust.models.controller import Controller, controller_of
 from pcrobust.models.plant import Plant, family_of
 from pcrobust.synthesis.task import Task

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._types import PathLike
-from pcrobust.stability.pending import Bounds, margin_bounds
 from pcrobust.design.request import Request, degrees_of, request_for
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.io import designs, version1
@@ -17,6 +16,7 @@ from pcrobust.io.plants import decode_plant, encode_plant
 from pcrobust.io.proofs import decode_proof, encode_proof
 from pcrobust.models.plant import Plant, family_of
 from pcrobust.stability.certificate import Certificate
+from pcrobust.stability.pending import Bounds, margin_bounds
 from pcrobust.synthesis.cost import Estimate
 from pcrobust.systems.family import Family
 
@@ -64,7 +64,13 @@ def save(path: PathLike, record: Record, figures: Figures) -> None:
         and {"required": task.margin, "proof": record.margin and encode_proof(record.margin.proof)},
         "cost": _encoded(figures.cost),
         "lower_bound": _encoded(figures.floor),
-        "weights": {"Q": request.Q, "R": weights.R, "N": weights.N, "X0": weights.X0, "V": weights.V},
+        "weights": {
+            "Q": request.Q,
+            "R": weights.R,
+            "N": weights.N,
+            "X0": weights.X0,
+            "V": weights.V,
+        },
         "plant": encode_plant(task.plant, keep),
         "certificate": certificate and encode_certificate(certificate),
         "about_fit": bool(certificate and version1.is_about_fit(family_of(certificate.plant))),
@@ -151,8 +157,12 @@ def export(path: PathLike, record: Record) -> None:
     plant, certificate = request.plant, record.certificate
     variables = {
         **variables_of(request.as_given(record.gain)),
-        **{"dt": plant.dt, "states": plant.states, "inputs": plant.inputs},
-        **{"Q": weights.Q, "R": weights.R, "N": weights.N},
+        "dt": plant.dt,
+        "states": plant.states,
+        "inputs": plant.inputs,
+        "Q": weights.Q,
+        "R": weights.R,
+        "N": weights.N,
         "verdict": certificate.verdict if certificate else "not checked",
         "grounds": family_of(plant).grounds,
     }

@@ -54,7 +54,10 @@ def decode_certificate(
             reason = "the saved proof does not hold for the saved plant and gain"
             return replace(unknown, reason=reason)
     if verdict == "unstable":
-        [x], pole = closed.box.point(data["counterexample"]), _checks.vector(data["pole"], "pole", 2)
+        [x], pole = (
+            closed.box.point(data["counterexample"]),
+            _checks.vector(data["pole"], "pole", 2),
+        )
         # A file need not hold the value of the user's function that was unstable.
         is_checkable = closed.grounds != "measured"
         if is_checkable and confirmed_pole(closed, closed.time.bound(decay), x) is None:

@@ -82,10 +82,14 @@ def decode_support(data: dict[str, Any]) -> Support:
     is_inside = (parameters.lower <= box.lower).all() and (box.upper <= parameters.upper).all()
     if list(zip(box.lower, box.upper, strict=True)) != ranges or not is_inside:
         raise InputError("a parameter's box differs from the range of its law")
-    unbounded = [(law, ends) for law, ends in zip(parameters.laws, ranges, strict=True) if not law.bounded]
+    unbounded = [
+        (law, ends) for law, ends in zip(parameters.laws, ranges, strict=True) if not law.bounded
+    ]
     mass = math.prod(np.ptp(law.cdf(law.standard(np.array(ends)))) for law, ends in unbounded)
     if abs(mass - coverage) > (_TAILS * (1 - coverage) + _TABLE_RESOLUTION) * bool(unbounded):
-        raise InputError(f"the box holds {mass:.9g} of the probability, not a coverage of {coverage}")
+        raise InputError(
+            f"the box holds {mass:.9g} of the probability, not a coverage of {coverage}"
+        )
     return Support(parameters, box, coverage)
 
 

@@ -52,16 +52,6 @@ def read_problem(
         raise InputError(f"{path}: {error}") from error.__cause__
 
 
-def read_gain(path: PathLike) -> Array:
-    """The variable K of a .npz or .mat file."""
-    path = require_readable(path)
-    try:
-        variables = read_variables(path)
-        return _checks.real_array(variables[_checks.one_of("K", "variable", variables)], "K")
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error.__cause__
-
-
 def _unpacked(variables: dict[str, Any]) -> dict[str, Any]:
     """The variables, with the fields of a struct that holds the problem or its parameters."""
     for name, value in list(variables.items()):

@@ -1,20 +1,16 @@
 """The plant of a design file of version 1: one ratio of polynomials, with the integrators in it."""
 
-import re
 from dataclasses import replace
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from pcrobust import _checks
-from pcrobust.chaos.polynomial import Polynomial
-from pcrobust.errors import InputError
 from pcrobust.formulas import formula
-from pcrobust.formulas.measured import SavedFit
-from pcrobust.io.plants import decode_support
 from pcrobust.formulas.formula import Formula
-from pcrobust.io.proofs import decode_exponents
+from pcrobust.formulas.measured import SavedFit
+from pcrobust.io.formulas import decode_polynomial
+from pcrobust.io.plants import decode_support
 from pcrobust.models.readers import Labels, assembled, on_box, split
 from pcrobust.systems.family import Family
 
@@ -24,8 +20,8 @@ def migrate(document: dict[str, Any]) -> tuple[dict[str, Any], Family]:
     data, action = document["plant"], document["integral_action"]
     support, whole = decode_support(data), len(data["states"])
     n, width = whole - len(action or ()), whole + len(data["inputs"])
-    top = _polynomial(data["numerator"], len(support.box), (whole, width))
-    bottom = _polynomial(data["denominator"], len(support.box), ())
+    top = decode_polynomial(data["numerator"], len(support.box), (whole, width))
+    bottom = decode_polynomial(data["denominator"], len(support.box), ())
     own = np.r_[:n, whole:width]
     top = top.map(lambda c: c[:, :n, own])
 
@@ -61,16 +57,3 @@ def without_allowance(family: Family) -> Family:
 def is_about_fit(family: Family) -> bool:
     parts = formula.measurements([family.system])
     return any(isinstance(part, SavedFit) and not part.has_allowance for part in parts)
-
-
-def _polynomial(data: dict[str, Any], dimension: int, shape: tuple[int, ...]) -> Polynomial:
-    def exactly(x: Any) -> Fraction:
-        if isinstance(x, str) and not re.fullmatch(r"-?\d+(/\d+)?", x):
-            raise InputError(f"a coefficient must be a number or a fraction; found {x!r:.40}")
-        return Fraction(x)
-
-    exponents = decode_exponents(data["exponents"], dimension)
-    coefficients = np.array(data["coefficients"], dtype=object)
-    if coefficients.shape != (len(exponents), *shape):
-        raise InputError(f"expected coefficients of shape {shape}; found {coefficients.shape[1:]}")
-    return Polynomial(exponents, np.asarray(np.frompyfunc(exactly, 1, 1)(coefficients)))

@@ -12,12 +12,13 @@ from pcrobust.chaos import indices as multi
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import InputError
+from pcrobust.formulas.enclosure import as_polynomial
+from pcrobust.formulas.formula import block
 from pcrobust.lmi import relaxations, solvers
 from pcrobust.lmi.expression import Constraint, Expression, adopted, as_expression, leaf
 from pcrobust.lmi.program import TOLERANCE, Cones, Program
 from pcrobust.lmi.solution import Solution
-from pcrobust.models.plant import Plant, require_plant
-from pcrobust.models.surrogate import is_polynomial
+from pcrobust.models.plant import Plant, family_of
 
 MAX_UNKNOWNS = 5000
 Degree = int | Mapping[str, int]
@@ -71,18 +72,19 @@ class Model:
 
     def matrices(self, plant: Plant) -> tuple[Expression, Expression]:
         """The plant's A and B. Unless the plant is a polynomial, they are those of its fit."""
-        for name, (lower, upper) in require_plant(plant).box.items():
+        family = family_of(plant)
+        is_polynomial = as_polynomial(block([[family.A, family.B]]), family.box) is not None
+        for name, (lower, upper) in plant.box.items():
             law = self._parameters.laws[self._parameters.axis(name)]
             slack = 1e-9 * (upper - lower)
-            if (law.lower < lower - slack or law.upper > upper + slack) and not is_polynomial(
-                plant
-            ):
+            if (law.lower < lower - slack or law.upper > upper + slack) and not is_polynomial:
                 raise InputError(
                     f"the plant's fit holds for {name} in [{lower:g}, {upper:g}], but the model's "
                     "law reaches further. Use Model(plant.parameters, coverage=plant.coverage)"
                 )
-        expansion = plant._source.fit.expansion.over(self._parameters)
-        A, B = (expansion.with_coefficients(c) for c in plant._split(expansion.coefficients))
+        expansion = family.fit.expansion.over(self._parameters)
+        parts = np.split(expansion.coefficients, [len(family.states)], axis=-1)
+        A, B = map(expansion.with_coefficients, parts)
         return leaf(A.trimmed(), self), leaf(B.trimmed(), self)
 
     def symmetric(self, name: str, size: int, *, degree: Degree = 0) -> Expression:

@@ -12,14 +12,14 @@ from pcrobust._checks import Array
 from pcrobust._display import Readable
 from pcrobust._types import Distribution, Laws, Matrix, Names, StateSpace
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.formulas.formula import measurements
-from pcrobust.models.tracing.reading import trace_function
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.formulas.enclosure import is_bounded_by_data
+from pcrobust.formulas.formula import measurements
 from pcrobust.models import readers
 from pcrobust.models.readers import Labels, Support
-from pcrobust.models.trim import Dynamics, Guess, Linearizer
 from pcrobust.models.tracing.equilibria import trace_linearization
+from pcrobust.models.tracing.reading import trace_function
+from pcrobust.models.trim import Dynamics, Guess, Linearizer
 from pcrobust.systems.family import Family
 from pcrobust.systems.sampling import held
 
@@ -292,7 +292,9 @@ class Plant(Readable):
         try:
             family.at(family.box.mean)
         except InputError:
-            raise InputError(f"the hold over dt = {dt:g} overflows; take a shorter period") from None
+            raise InputError(
+                f"the hold over dt = {dt:g} overflows; take a shorter period"
+            ) from None
         return Plant(family)
 
     def __str__(self) -> str:

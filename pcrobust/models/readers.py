@@ -83,7 +83,9 @@ def of_function(
     fitting.require_degree(len(box), degree, function.centre.system.size)
     x = fitting.check_points(box)
     values, found = function(x), tracer(f, box) if tracer else None
-    if isinstance(found, Traced) and not agrees(formula.block([found[:2], found[2:]]), box, x, values):
+    if isinstance(found, Traced) and not agrees(
+        formula.block([found[:2], found[2:]]), box, x, values
+    ):
         found = "its formulas disagree with plain calls of it"
     matrices: Sequence[Formula] = (
         found
@@ -129,7 +131,9 @@ def of_coefficients(matrices: Sequence[Any], support: Support, dt: float, labels
     terms, n, order = stacked.coefficients(matrices, len(laws))
     expansion = Expansion(laws, multi.total_degree(len(laws), order), terms).trimmed()
     exponents, powers = expansion.over(box.uniform()).monomials()
-    blocks = (part for rows in np.split(powers, [n], axis=1) for part in np.split(rows, [n], axis=2))
+    blocks = (
+        part for rows in np.split(powers, [n], axis=1) for part in np.split(rows, [n], axis=2)
+    )
     return assembled([on_box(Polynomial(exponents, M), box) for M in blocks], support, dt, labels)
 
 

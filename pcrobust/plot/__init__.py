@@ -9,4 +9,15 @@ from pcrobust.plot.margins import cost_of_margin, sensitivity
 from pcrobust.plot.members import controllability, poles, regions
 from pcrobust.plot.responses import bands, trajectories
 
-__all__ = ["bands", "controllability", "cost_of_margin", "costs", "gain_norm", "poles", "regions", "schedule", "sensitivity", "trajectories"]
+__all__ = [
+    "bands",
+    "controllability",
+    "cost_of_margin",
+    "costs",
+    "gain_norm",
+    "poles",
+    "regions",
+    "schedule",
+    "sensitivity",
+    "trajectories",
+]

@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from pcrobust.analysis.sweeps import sweep
-from pcrobust.design.lqr import lqr
-from pcrobust.errors import InputError
 from pcrobust import _checks
 from pcrobust._types import Matrix, Weight
+from pcrobust.analysis.sweeps import sweep
 from pcrobust.chaos.parameters import Parameters
+from pcrobust.design.lqr import lqr
+from pcrobust.errors import InputError
 from pcrobust.models.arguments import Connection, connect, feeds_through
 from pcrobust.models.controller import Controller, Gain, feedback_of
 from pcrobust.models.plant import Plant, family_of
+from pcrobust.plot._axes import Units, label, stacked_axes, swept
+from pcrobust.synthesis.cost import member_costs, member_floors
 from pcrobust.synthesis.task import Task
 from pcrobust.systems.loop import Wiring
 from pcrobust.systems.weights import Weights
-from pcrobust.plot._axes import Units, label, stacked_axes, swept
-from pcrobust.synthesis.cost import member_costs, member_floors
 
 
 def gain_norm(

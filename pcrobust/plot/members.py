@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pcrobust import _checks
 from pcrobust.analysis.sweeps import (
     log_control_energy,
     scatter,
@@ -12,7 +13,6 @@ from pcrobust.analysis.sweeps import (
     sweep,
 )
 from pcrobust.errors import AccuracyWarning, InputError
-from pcrobust import _checks
 from pcrobust.linalg.stacks import eigenvalues
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Gain
@@ -81,7 +81,12 @@ def controllability(
 
 
 def regions(
-    plant: Plant, K: Gain | None = None, *, time_limit: float = 10, units: Units = None, ax: Any = None
+    plant: Plant,
+    K: Gain | None = None,
+    *,
+    time_limit: float = 10,
+    units: Units = None,
+    ax: Any = None,
 ) -> Any:
     """The boxes proved stable and proved unstable, for one or two parameters."""
     from matplotlib.collections import PolyCollection

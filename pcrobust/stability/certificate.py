@@ -152,7 +152,12 @@ def certify(
 
 
 def examine(
-    plant: Plant, K: Gain | None, decay: float | None, seconds: float, prove: bool = True, rates: dict[str, float] | None = None
+    plant: Plant,
+    K: Gain | None,
+    decay: float | None,
+    seconds: float,
+    prove: bool = True,
+    rates: dict[str, float] | None = None,
 ) -> tuple[Certificate, Finding]:
     """The certificate and the finding behind it. Without `prove`, only try to refute."""
     deadline, closed = time.monotonic() + seconds, connect(plant, K).closed()

@@ -280,23 +280,3 @@ def _where(task: Task, x: Array) -> str:
 
 def _places(task: Task, points: Array) -> str:
     return " and ".join(dict.fromkeys(f"({_where(task, x)})" for x in points))
-
-
-# stop-gap: delete from here on once nominal.py and barrier.py pass a Task.
-def _also_for_plants(function):  # type: ignore[no-untyped-def]
-    def call(plant, *rest):  # type: ignore[no-untyped-def]
-        if isinstance(plant, Task):
-            return function(plant, *rest)
-        from pcrobust.models.plant import family_of
-
-        family, is_search = family_of(plant), isinstance(rest[0], np.ndarray)
-        weights = plant._weights(1, 1, None, None) if is_search else rest[0]
-        free, bound = np.ones(family.B.shape[::-1], bool), (*rest, family.time.edge)[1]
-        task = Task(family, Wiring.whole_state(family), weights, free, bound)
-        return function(task, *rest[:is_search])
-
-    return call
-
-
-for _name in ("require_detectable", "riccati_failure", "no_gain"):
-    globals()[_name] = _also_for_plants(globals()[_name])

@@ -82,7 +82,7 @@ def _textbook(setting: Setting, task: Task, centre: Array) -> Iterator[Array]:
 def _static(own: Textbook) -> Array:
     """The gain on the sensors that comes nearest to the regulator's input, in mean square."""
     C = own.loop.C
-    if C.shape[1:] == own.P.shape[1:] and (C == np.eye(C.shape[-1])).all():
+    if C.shape[1:] == own.P.shape[1:] and (np.eye(C.shape[-1]) == C).all():
         return own.K
     signals, sizes = unit_diagonal(C @ own.covariance @ C.mT)
     wanted = C @ own.covariance @ own.K.mT / sizes[..., None]

@@ -1,6 +1,5 @@
 """A linear system for each point of a box. The inner layers know a plant only in this form."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 import pcrobust as pr
 from pcrobust import lmi
-from pcrobust.models.surrogate import chaos_expansion
 from pcrobust.stability.mean_square import projected_decrease
+from pcrobust.systems.surrogate import chaos_expansion
 
 import cases
 from support import assert_close, closed, legendre_rule, periods, random_plant, rngs, scalar

@@ -9,6 +9,7 @@ from pcrobust._version import __version__
 from pcrobust.analysis.cost import expected_cost
 from pcrobust.analysis.response import Response, simulate
 from pcrobust.analysis.sensitivity import SobolIndices, sobol_indices
+from pcrobust.analysis.worst import Bounds, disk_margin, worst_cost, worst_gain
 from pcrobust.chaos.basis import Basis
 from pcrobust.design.design import Design
 from pcrobust.design.lqr import lqg, lqr
@@ -36,6 +37,7 @@ from pcrobust.systems.surrogate import Surrogate
 __all__ = [
     "AccuracyWarning",
     "Basis",
+    "Bounds",
     "Certificate",
     "Controller",
     "Design",
@@ -56,6 +58,7 @@ __all__ = [
     "Surrogate",
     "__version__",
     "certify",
+    "disk_margin",
     "expected_cost",
     "lmi",
     "lqg",
@@ -70,4 +73,6 @@ __all__ = [
     "stability_probability",
     "surrogate",
     "trim",
+    "worst_cost",
+    "worst_gain",
 ]

@@ -7,6 +7,7 @@ import time
 import warnings
 from typing import Any
 
+from pcrobust.analysis.worst import Bounds, disk_margin
 from pcrobust.cli.targets import Report, load_problem, rates_from
 from pcrobust.design.design import Design
 from pcrobust.design.request import disk
@@ -16,7 +17,6 @@ from pcrobust.io.controllers import described, read_gain
 from pcrobust.io.designs import finite_or_none
 from pcrobust.models.plant import Plant
 from pcrobust.stability.certificate import Certificate, certify
-from pcrobust.stability.pending import Bounds, disk_margin
 
 _SECONDS_FOR_A_MARGIN = 3.0
 """What the margin may take if it is only reported, and not required."""

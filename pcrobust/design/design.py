@@ -11,6 +11,7 @@ from pcrobust._checks import Array
 from pcrobust._display import Readable
 from pcrobust._types import PathLike
 from pcrobust.analysis.cost import warn_if_unsettled
+from pcrobust.analysis.worst import Bounds
 from pcrobust.design import report, saving
 from pcrobust.design.request import Request
 from pcrobust.errors import InputError
@@ -18,7 +19,6 @@ from pcrobust.io.files import require_writable
 from pcrobust.models.controller import Controller, as_control, controller_of, feedback_of
 from pcrobust.models.plant import Plant
 from pcrobust.stability.certificate import Certificate
-from pcrobust.stability.pending import Bounds
 from pcrobust.synthesis.cost import Estimate, cost_of, floor_of
 
 

@@ -4,11 +4,11 @@ import math
 
 from pcrobust._checks import Array
 from pcrobust._display import point_text, pole_text
+from pcrobust.analysis.worst import Bounds
 from pcrobust.design.request import Request
 from pcrobust.models.controller import heading, tabulated
 from pcrobust.stability.certificate import Certificate
 from pcrobust.stability.extremes import gain_and_phase, least_damped, lowest_margin
-from pcrobust.stability.pending import Bounds
 from pcrobust.synthesis.cost import Estimate
 from pcrobust.synthesis.knowledge import most_worth_knowing
 from pcrobust.synthesis.task import Task

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from pcrobust import _checks
+from pcrobust.analysis.worst import margin_bounds
 from pcrobust.design.design import Design
 from pcrobust.design.request import Request, degrees_of
 from pcrobust.errors import AccuracyWarning, DesignError, InputError, StabilityWarning, warn
 from pcrobust.lmi import solvers
 from pcrobust.models.plant import family_of
 from pcrobust.stability.certificate import certificate_of, examine
-from pcrobust.stability.pending import clean_rates, margin_bounds
+from pcrobust.stability.rates import clean_rates
 from pcrobust.synthesis.cost import cost_of, floor_of
 from pcrobust.synthesis.galerkin import default_order, galerkin_gain
 from pcrobust.synthesis.nominal import nominal_gain

@@ -12,9 +12,9 @@ from pcrobust.io.proofs import decode_proof, encode_proof
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Controller
 from pcrobust.models.plant import Plant
-from pcrobust.stability.certificate import Certificate
+from pcrobust.stability.certificate import TIME_LIMIT, Certificate, examine
 from pcrobust.stability.counterexample import confirmed_pole
-from pcrobust.stability.pending import clean_rates
+from pcrobust.stability.rates import clean_rates
 
 
 def summary(certificate: Certificate) -> dict[str, Any]:
@@ -53,6 +53,9 @@ def decode_certificate(
         if not certificate.verify():
             reason = "the saved proof does not hold for the saved plant and gain"
             return replace(unknown, reason=reason)
+    if verdict == "unstable" and unknown.rates and data["counterexample"] is None:
+        # A motion is saved in words only, so it must be found again.
+        return examine(plant, K, decay, TIME_LIMIT, rates=unknown.rates)[0]
     if verdict == "unstable":
         [x], pole = (
             closed.box.point(data["counterexample"]),

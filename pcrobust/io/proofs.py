@@ -9,6 +9,7 @@ from pcrobust._checks import Array, frozen
 from pcrobust.chaos import indices as multi
 from pcrobust.errors import InputError
 from pcrobust.stability.proof import Cell, Piece, Proof
+from pcrobust.stability.rates import MovingProof
 
 _HIGHEST_POWER = 64
 _HIGHEST_ORDER = 16
@@ -17,6 +18,9 @@ _MOST_COEFFICIENTS = 2**17
 
 
 def encode_proof(proof: Proof) -> dict[str, Any]:
+    if isinstance(proof, MovingProof):
+        outer = encode_proof(Proof(proof.coordinates, proof.pieces))
+        return outer | {"kind": "moving", "decreases": list(map(encode_proof, proof.decreases))}
     cells = dict.fromkeys(piece.cell for piece in proof.pieces if piece.cell)
     numbers = {cell: number for number, cell in enumerate(cells)}
     return {
@@ -43,6 +47,11 @@ def encode_proof(proof: Proof) -> dict[str, Any]:
 
 def decode_proof(data: dict[str, Any]) -> Proof:
     """A proof of version 1 has no kind and no cells."""
+    if data.get("kind") == "moving":
+        outer, *inner = (
+            decode_proof(part | {"kind": "lyapunov"}) for part in (data, *data["decreases"])
+        )
+        return MovingProof(outer.coordinates, outer.pieces, tuple(inner))
     _checks.one_of(data.get("kind", "lyapunov"), "the proof's kind", ["lyapunov"])
     n = len(data["coordinates"])
     coordinates = frozen(_checks.matrix(data["coordinates"], "coordinates", n, n))

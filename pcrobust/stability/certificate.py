@@ -1,6 +1,7 @@
 """`certify`, and what it returns."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,10 +16,10 @@ from pcrobust.formulas.enclosure import Grounds
 from pcrobust.models.arguments import Connection, connect
 from pcrobust.models.controller import Controller, Gain
 from pcrobust.models.plant import Plant
-from pcrobust.stability import recheck
+from pcrobust.stability import rates as moving
 from pcrobust.stability.counterexample import confirmed_pole, excess
 from pcrobust.stability.proof import Proof
-from pcrobust.stability.search import Finding, decide, refute
+from pcrobust.stability.search import Finding, refute
 from pcrobust.systems.family import Family
 
 TIME_LIMIT = 30
@@ -42,7 +43,10 @@ class Certificate(Readable):
     decay
         The bound that the poles were held to, if it was not plain stability.
     reason
-        Why the verdict is "unknown", or a likely cause of "unstable".
+        Why the verdict is "unknown", or a likely cause of "unstable"; or the motion that is
+        unstable although every member is stable. There is no `counterexample` then.
+    rates
+        The most that each moving parameter changes in a second, if the verdict is about motion.
     """
 
     plant: Plant
@@ -80,7 +84,8 @@ class Certificate(Readable):
         inequalities are rechecked in integers."""
         if self.verdict != "stable" or self.proof is None:
             return False
-        return recheck.verify(self._closed, self._closed.time.bound(self.decay), self.proof)
+        bound = self._closed.time.bound(self.decay)
+        return moving.verify(self._closed, bound, self.rates, self.proof)
 
     def lyapunov(self, /, **values: float) -> Array:
         """The proof's Lyapunov matrix at one point, in the loop's own coordinates."""
@@ -108,8 +113,14 @@ class Certificate(Readable):
                 f"unstable{goal} at {point_text(self.counterexample)}",
                 f"pole {pole_text(self.pole)}, {measure} {growth:.10g}",
             ]
+        elif self.verdict == "unstable":
+            lines = [f"unstable{goal} in motion, though every member is stable"]
+        elif self.rates and any(self.rates.values()):
+            lines = [f"unknown{goal}"]
         else:
             lines = [f"unknown{goal}: {100 * self.proved:.6g}% of the probability is proved"]
+        if self.rates and self.counterexample is None:
+            lines += moving.motion_text(self._closed, self.rates)
         lines += [self.reason] if self.reason else []
         return "\n  ".join(lines + self._closed.scope())
 
@@ -127,7 +138,7 @@ def certify(
     *,
     time_limit: float = TIME_LIMIT,
     decay: float | None = None,
-    rates: dict[str, float] | None = None,
+    rates: Mapping[str, float] | None = None,
 ) -> Certificate:
     """Prove the loop stable for every parameter value, or find a value at which it is not.
 
@@ -138,7 +149,11 @@ def certify(
     time_limit
         Seconds after which the verdict is "unknown".
     decay
-        A stricter bound on the poles, as in `lqr`.
+        A stricter bound on the poles, as in `lqr`. With `rates`, every motion decays so fast.
+    rates
+        The most that some parameters change in a second, in their own units; `inf` for any motion.
+        The others are constant. In discrete time a parameter is constant within a sample, and
+        steps by at most rate · dt. A scheduled controller follows the motion without lag.
 
     Examples
     --------
@@ -148,7 +163,7 @@ def certify(
     >>> certify(plant, K=-0.5)
     stable: proved for every z in [-1, 1], on 1 box
     """
-    return examine(plant, K, decay, _checks.seconds(time_limit, "time_limit"))[0]
+    return examine(plant, K, decay, _checks.seconds(time_limit, "time_limit"), rates=rates)[0]
 
 
 def examine(
@@ -157,12 +172,16 @@ def examine(
     decay: float | None,
     seconds: float,
     prove: bool = True,
-    rates: dict[str, float] | None = None,
+    rates: Mapping[str, float] | None = None,
 ) -> tuple[Certificate, Finding]:
     """The certificate and the finding behind it. Without `prove`, only try to refute."""
     deadline, closed = time.monotonic() + seconds, connect(plant, K).closed()
-    finding = (decide if prove else refute)(closed, closed.time.bound(decay), deadline)
-    return certificate_of(plant, K, decay, finding), finding
+    bound, rates = closed.time.bound(decay), moving.clean_rates(closed.box, rates)
+    if prove:
+        finding = moving.decide(closed, bound, rates, deadline)
+    else:
+        finding = refute(closed, bound, deadline)
+    return replace(certificate_of(plant, K, decay, finding), rates=rates), finding
 
 
 def certificate_of(

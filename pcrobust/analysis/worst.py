@@ -1,0 +1,276 @@
+"""The worst cost, gain and disk margin of any member: attained on one side, proved on the other."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+
+from pcrobust import _checks
+from pcrobust._display import Readable, point_text
+from pcrobust._types import Matrix, Signals, Weight
+from pcrobust.errors import AccuracyWarning, InputError, warn
+from pcrobust.formulas.enclosure import Grounds
+from pcrobust.models.arguments import connect
+from pcrobust.models.controller import Gain
+from pcrobust.models.plant import Plant
+from pcrobust.stability import bounds, extremes, measures
+from pcrobust.stability.bounds import Enclosed
+from pcrobust.stability.certificate import TIME_LIMIT
+from pcrobust.stability.proof import Proof
+from pcrobust.systems.family import Family
+
+_COST, _GAIN, _MARGIN = "worst cost", "worst gain", "disk margin"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bounds(Readable):
+    """An interval that holds the worst value of any member.
+
+    Attributes
+    ----------
+    quantity
+        "worst cost", "worst gain" or "disk margin".
+    lower, upper
+        For a cost or a gain, `lower` is attained at `worst` and `upper` is proved. For a margin,
+        `lower` is proved and `upper` is attained.
+    worst
+        The worst member found: each parameter's value, in the user's units.
+    frequency
+        Where that member's gain peaks, in rad/s. None for a cost, or an unstable member.
+    proof
+        What `verify` rechecks. None if the proved side is infinity, or a margin of zero.
+    """
+
+    quantity: str
+    lower: float
+    upper: float
+    worst: dict[str, float]
+    frequency: float | None
+    proof: Proof | None
+    _measure: measures.Measure = field(kw_only=True)
+
+    @property
+    def grounds(self) -> Grounds:
+        """What the proved side rests on: "exact", "enclosed" or "measured"."""
+        return self._measure.family.grounds
+
+    @property
+    def gain_range(self) -> tuple[float, float]:
+        """The factors on the loop's gain that the proved disk margin guarantees."""
+        return self._disk()[0]
+
+    @property
+    def phase(self) -> float:
+        """The change of phase, in degrees either way, that the proved disk margin guarantees."""
+        return self._disk()[1]
+
+    def _disk(self) -> tuple[tuple[float, float], float]:
+        if self.quantity != _MARGIN:
+            raise AttributeError(
+                f"only a disk margin has a gain range and a phase, not a {self.quantity}"
+            )
+        return extremes.gain_and_phase(self.lower)
+
+    def verify(self) -> bool:
+        """Whether `worst` attains its side, and the proof, rechecked exactly, gives the other."""
+        if not 0 <= self.lower <= self.upper:
+            return False
+        [x] = self._measure.family.box.point(self.worst)
+        limit: Fraction | None
+        if self.quantity == _MARGIN:
+            value = 1 / self.upper if self.upper else math.inf
+            limit = 1 / Fraction(self.lower) if 0 < self.lower < math.inf else None
+        else:
+            value, limit = self.lower, Fraction(self.upper) if self.upper < math.inf else None
+        return bounds.is_attained(self._measure, value, x) and (
+            limit is None or bounds.is_limit(self._measure, limit, self.proof)
+        )
+
+    def __str__(self) -> str:
+        is_margin, family = self.quantity == _MARGIN, self._measure.family
+        member = point_text(self.worst)
+        if self.upper == 0 if is_margin else self.lower == math.inf:
+            [growth] = family.time.worst_growth(family.at(family.box.point(self.worst)).A)
+            is_direct = self.quantity == _COST and not family.time.dt and growth < 0
+            is_direct = is_direct and self._measure.feeds_through
+            cause = (
+                "white noise reaches a weighted signal directly"
+                if is_direct
+                else "the loop is unstable"
+            )
+            return f"{self.quantity} {self.lower:g}: {cause} at {member}"
+        lower, upper = _outwards(self.lower, math.floor), _outwards(self.upper, math.ceil)
+        attained, proved = ("upper", "lower") if is_margin else ("lower", "upper")
+        peak = "" if self.frequency is None else f", at {self.frequency:.4g} rad/s"
+        lines = [f"{self.quantity} between {lower} and {upper}"]
+        if is_margin and self.lower:
+            (least, most), phase = self._disk()
+            lines.append(
+                f"the loop bears {least:.4g} to {most:.4g} times its gain, or {phase:.4g} degrees"
+            )
+        lines.append(f"the {attained} bound is attained at {member}{peak}")
+        if self.proof is None:
+            lines.append(f"no {proved} bound is proved, nor is stability")
+        elif self.grounds == "measured":
+            lines.append(f"the {proved} bound is proved on measured grounds, under this condition")
+        else:
+            lines.append(
+                f"the {proved} bound is proved for every member, on {self.grounds} grounds"
+            )
+        return "\n  ".join(lines + family.scope())
+
+
+def _outwards(value: float, rounding: Callable[[Fraction], int]) -> str:
+    """Six digits, rounded so that a printed bound is still a bound."""
+    if not 0 < value < math.inf:
+        return f"{value:g}"
+    unit = Fraction(10) ** (math.floor(math.log10(value)) - 5)
+    return f"{float(rounding(Fraction(repr(value)) / unit) * unit):g}"
+
+
+def worst_cost(
+    plant: Plant,
+    K: Gain | None,
+    Q: Weight,
+    R: Weight | None,
+    *,
+    N: Matrix | None = None,
+    x0: Matrix | None = None,
+    W: Weight | None = None,
+    V: Weight | None = None,
+    tolerance: float = 1e-3,
+    time_limit: float = TIME_LIMIT,
+) -> Bounds:
+    """Enclose the highest cost of any member. It is infinite if a member is unstable.
+
+    Parameters
+    ----------
+    K, Q, R, N, x0, W, V
+        The gain or controller, and the cost, as in `expected_cost`.
+    tolerance
+        The relative gap between the bounds that is enough.
+    time_limit
+        Seconds after which wider bounds are returned, with an `AccuracyWarning`.
+
+    Examples
+    --------
+    >>> plant = Plant.from_sympy([["a"]], [1], {"a": (0.5, 1.1)}, dt=1)
+    >>> found = worst_cost(plant, -0.5, Q=1, R=0.1)
+    >>> round(found.lower, 4), found.worst
+    (1.6016, {'a': 1.1})
+    """
+    limits = _limits(tolerance, time_limit)
+    connection = connect(plant, K)
+    loop, weight, noise = connection.cost(connection.weights(Q, R, N, x0, W, V))
+    return _enclosed(_COST, measures.Cost.of(loop.closed(connection.gain), weight, noise), *limits)
+
+
+def worst_gain(
+    plant: Plant,
+    K: Gain | None = None,
+    *,
+    inputs: Signals | None = None,
+    outputs: Signals | None = None,
+    tolerance: float = 1e-3,
+    time_limit: float = TIME_LIMIT,
+) -> Bounds:
+    """Enclose the highest H∞ norm of any member. It is infinite if a member is unstable.
+
+    Parameters
+    ----------
+    K
+        The gain or controller. None is the open loop.
+    inputs
+        The names of the inputs at which a disturbance adds, by default all; or the matrix through
+        which it enters the state.
+    outputs
+        Names of states, outputs and inputs, or a matrix on the state. By default they are the
+        plant's outputs, or else its states.
+    tolerance, time_limit
+        As in `worst_cost`.
+
+    Examples
+    --------
+    >>> plant = Plant.from_sympy([["-a"]], [1], {"a": (2, 4)}, dt=0)
+    >>> worst_gain(plant)
+    worst gain between 0.5 and 0.50045
+      the lower bound is attained at a = 2, at 0 rad/s
+      the upper bound is proved for every member, on exact grounds
+    """
+    limits = _limits(tolerance, time_limit)
+    connection = connect(plant, K)
+    closed = connection.transfer(inputs, outputs).closed(connection.gain)
+    return _enclosed(_GAIN, measures.Gain.of(closed), *limits)
+
+
+def disk_margin(
+    plant: Plant,
+    K: Gain | None,
+    *,
+    inputs: str | Sequence[str] | None = None,
+    tolerance: float = 1e-3,
+    time_limit: float = TIME_LIMIT,
+) -> Bounds:
+    """Enclose the lowest disk margin α = 1/‖S − I/2‖∞ of any member. It is 0 if one is unstable.
+
+    S is the sensitivity at the plant's inputs. The loop stays stable if they are multiplied by
+    (2 + δ)/(2 − δ) for any complex δ with |δ| < α: at several inputs at once, each with its own δ,
+    and even if they are coupled. The result's `gain_range` and `phase` say what that allows.
+
+    Parameters
+    ----------
+    K
+        The gain or controller.
+    inputs
+        The names of the inputs at which the loop is broken, by default all. The others stay closed.
+    tolerance, time_limit
+        As in `worst_cost`.
+
+    Examples
+    --------
+    >>> plant = Plant.from_sympy([["a"]], [1], {"a": (0.5, 1)}, dt=0)
+    >>> margin = disk_margin(plant, -2)
+    >>> round(margin.upper, 4), round(margin.phase)
+    (0.6667, 37)
+    """
+    limits = _limits(tolerance, time_limit)
+    connection = connect(plant, K)
+    closed = connection.disk(inputs).closed(connection.gain)
+    return _enclosed(_MARGIN, measures.Gain.of(closed), *limits)
+
+
+def margin_bounds(disk: Family, margin: float, proof: Proof) -> Bounds:
+    """The bounds of a closed `disk_loop` that `prove_margin` has proved to have this margin."""
+    measure = measures.Gain.of(disk)
+    found = measure.highest(extremes.GLANCE, math.inf)
+    return replace(_bounds(_MARGIN, measure, Enclosed(found, proof=proof)), lower=margin)
+
+
+def _limits(tolerance: float, time_limit: float) -> tuple[float, float]:
+    """The tolerance and the deadline."""
+    if not _checks.number(tolerance, "tolerance") > 0:
+        raise InputError(f"tolerance is a relative gap, so it must be above 0; found {tolerance!r}")
+    return float(tolerance), time.monotonic() + _checks.seconds(time_limit, "time_limit")
+
+
+def _enclosed(
+    quantity: str, measure: measures.Measure, tolerance: float, deadline: float
+) -> Bounds:
+    enclosed = bounds.enclose_worst(measure, tolerance, deadline)
+    result = _bounds(quantity, measure, enclosed)
+    if enclosed.shortfall:
+        warn(
+            f"the {quantity} lies between {result.lower:.6g} and {result.upper:.6g}, which is "
+            f"wider than the tolerance of {tolerance:g}: {enclosed.shortfall}",
+            AccuracyWarning,
+        )
+    return result
+
+
+def _bounds(quantity: str, measure: measures.Measure, enclosed: Enclosed) -> Bounds:
+    (point, lower, frequency), upper = enclosed.found, enclosed.limit
+    if quantity == _MARGIN:
+        lower, upper = math.nextafter(1 / upper, 0), 1 / lower
+    worst, peak = measure.family.box.named(point), None if math.isnan(frequency) else frequency
+    return Bounds(quantity, lower, upper, worst, peak, enclosed.proof, _measure=measure)

@@ -1,0 +1,122 @@
+"""Many small matrix inequalities in a few matrices, solved by a primal-dual interior-point method.
+
+A general solver spends its time on the blocks one by one, and cannot be stopped at a deadline.
+Here the blocks are one stack, and the Newton matrix is a sum of Kronecker products.
+"""
+
+import time
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from pcrobust._checks import Array
+from pcrobust.linalg.stacks import symmetric_part
+
+_MOST_STEPS = 40
+_TO_THE_EDGE = 0.9
+_LEAST_DEPTH = 1e-7
+"""A solution that is less deep than this would not survive the rounding of a later check."""
+_DEEP_ENOUGH = 0.6
+"""The share of the greatest depth at which to stop. Going on gives up room in all other blocks."""
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """The linear map Lₖ(p) = Σ features[k, a, j] · p[j, i] · images[k, a, i], summed over a, j, i.
+
+    `images` is shaped (blocks, parts, entries, n, n), with symmetric matrices.
+    """
+
+    features: Array
+    images: Array
+
+    def __call__(self, p: Array) -> Array:
+        count, *_, n = self.images.shape
+        return ((self.features @ p).reshape(count, 1, -1) @ self._rows).reshape(count, n, n)
+
+    @property
+    def _rows(self) -> Array:
+        return self.images.reshape(len(self.images), -1, self.images.shape[-1] ** 2)
+
+    def adjoint(self, X: Array) -> Array:
+        """The gradient of Σₖ tr(XₖLₖ(p)), flattened."""
+        traces = (self._rows @ X.reshape(len(X), -1, 1)).reshape(self.images.shape[:3])
+        return np.tensordot(self.features, traces, axes=([0, 1], [0, 1])).ravel()
+
+    def gram(self, X: Array, Y: Array) -> Array:
+        """The matrix of the quadratic form Σₖ tr(XₖLₖ(p)YₖLₖ(p))."""
+        (count, parts, entries, n, _), terms = self.images.shape, self.features.shape[-1]
+        right = (self.images.reshape(count, -1, n) @ Y).reshape(count, -1, n, n)
+        both = (right.mT.reshape(count, -1, n) @ X).reshape(self._rows.shape)
+        pairs = (both @ self._rows.mT).reshape(count, parts, entries, parts, entries)
+        products = np.einsum("kaj,kbl->kabjl", self.features, self.features)
+        total = np.tensordot(products, pairs, axes=([0, 1, 2], [0, 1, 3]))
+        return total.transpose(0, 2, 1, 3).reshape(terms * entries, -1)
+
+
+class Solution(NamedTuple):
+    p: Array
+    depth: float
+    """The least eigenvalue of any block, where their mean is one."""
+    pressure: Array
+    """Each block's share in what limits the depth."""
+
+
+def deepest(blocks: Blocks, start: Array, deadline: float) -> Solution:
+    """Raise the least eigenvalue of all Lₖ(p), with their mean eigenvalue held at one.
+
+    The dual is Xₖ ⪰ 0 with traces that add up to one and an adjoint parallel to that of I. So it
+    starts feasible, at a multiple of I, and Σ tr(XₖLₖ) is always a ceiling on the depth.
+    """
+    count, *_, n = blocks.images.shape
+    X = np.broadcast_to(np.eye(n) / (count * n), (count, n, n))
+    mean = blocks.adjoint(X)
+    p = start / (mean @ start.ravel())
+    L = blocks(p)
+    floor = min(2 * np.linalg.eigvalsh(L).min(), 0.0) - 0.1
+    for _ in range(_MOST_STEPS):
+        depth, ceiling = np.linalg.eigvalsh(L).min(), np.vdot(X, L)
+        if depth > _DEEP_ENOUGH * ceiling or ceiling < _LEAST_DEPTH or time.monotonic() > deadline:
+            break
+        try:
+            change, rise, X = _step(blocks, mean, X, L - floor * np.eye(n))
+        except np.linalg.LinAlgError:
+            break
+        p, floor = p + change.reshape(p.shape), floor + rise
+        L = blocks(p)
+    return Solution(p, float(np.linalg.eigvalsh(L).min()), np.einsum("kii->k", X))
+
+
+def _step(blocks: Blocks, mean: Array, X: Array, S: Array) -> tuple[Array, float, Array]:
+    """Mehrotra's predictor and corrector: the changes in p and in the floor, and the next X."""
+    identity, roots = np.eye(S.shape[-1]), np.linalg.inv(np.linalg.cholesky(np.stack([X, S])))
+    Y = roots[1].mT @ roots[1]
+    mixed = -blocks.adjoint(X @ Y)
+    H = np.block([[blocks.gram(X, Y), mixed[:, None]], [mixed, np.vdot(X, Y)]])
+    scales = 1 / np.sqrt(H.diagonal())
+    factor = scipy.linalg.cho_factor(
+        H * scales * scales[:, None] + 1e-13 * np.eye(len(H)), check_finite=False
+    )
+
+    def solve(right: Array) -> Array:
+        return np.asarray(scales * scipy.linalg.cho_solve(factor, scales * right))
+
+    normal = np.append(mean, 0.0)
+    across = solve(normal)
+
+    def direction(target: Array) -> tuple[Array, Array, Array]:
+        """Towards XS = target · S: the change in (p, floor), those in X and S, and their reach."""
+        y = solve(np.append(blocks.adjoint(target), 1 - np.einsum("kii->", target)))
+        y -= across * (normal @ y) / (normal @ across)
+        dS = blocks(y[:-1].reshape(blocks.features.shape[-1], -1)) - y[-1] * identity
+        changes = np.stack([symmetric_part(target - X - X @ dS @ Y), dS])
+        falls = -np.linalg.eigvalsh(roots @ changes @ roots.mT).min(axis=(1, 2))
+        return y, changes, _TO_THE_EDGE / np.maximum(falls, _TO_THE_EDGE)
+
+    _, (dX, dS), (dual, primal) = direction(0 * X)
+    gap, predicted = np.vdot(X, S), np.vdot(X + dual * dX, S + primal * dS)
+    centring = max((predicted / gap) ** 2, 0.1) * gap / (len(X) * len(identity))
+    y, (dX, dS), (dual, primal) = direction((centring * identity - dX @ dS) @ Y)
+    return primal * y[:-1], float(primal * y[-1]), X + dual * dX

@@ -1,0 +1,206 @@
+"""A closed family's gain and its cost, as supplies for the prover.
+
+The Lyapunov matrices offered here need not be right, since the prover tests them. They are chosen
+to lie deep inside their inequalities and to vary smoothly, so that few boxes are needed.
+"""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Self
+
+import numpy as np
+import scipy.sparse.csgraph
+
+from pcrobust._checks import Array
+from pcrobust.formulas.formula import support
+from pcrobust.linalg.stacks import finite, inverse, symmetric_part, whitener
+from pcrobust.stability import extremes
+from pcrobust.stability.extremes import Effort, Extreme
+from pcrobust.stability.supply import Supply
+from pcrobust.systems.family import Family, Members
+
+_STIR = 1e-3
+"""The share of the excitation that is spread over all states, so that hidden modes get a Lyapunov
+matrix too. More wastes slack on them, and less makes their matrices ill-conditioned."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Measure(Supply):
+    """A size of each member of `family`, and the claim that none exceeds a limit."""
+
+    family: Family
+
+    @abstractmethod
+    def at_most(self, limit: Fraction) -> Self:
+        """The claim for this limit. Its level is rounded down, so that it implies the limit."""
+
+    @abstractmethod
+    def values(self, members: Members) -> Array:
+        """The size of each member, which is infinite if it is unstable."""
+
+    @abstractmethod
+    def highest(self, effort: Effort, deadline: float, hints: Array | None = None) -> Extreme:
+        """The worst member found."""
+
+    @abstractmethod
+    def uncancelled(self, x: Array) -> float:
+        """About the size that the member at x would have if no two of its paths cancelled."""
+
+    def _paths(self, x: Array) -> Array:
+        """For each state, how much it is excited times how much it is seen. Units drop out."""
+        A, B, C, _ = self.family.at(x[None])
+        excited = B @ B.mT if self.noise is None else B @ self.noise @ B.mT
+        [P], [Y] = self.family.time.lyapunov(A, C.mT @ self.weight @ C, excited)
+        return np.asarray(np.abs(P.diagonal() * Y.diagonal()))
+
+    def _ports(self) -> tuple[Array, Array]:
+        """Which inputs are excited, and which outputs have a weight."""
+        noise = np.eye(self.family.B.shape[1]) if self.noise is None else self.noise
+        return np.asarray(noise.any(axis=0)), np.asarray(self.weight.any(axis=0))
+
+    @property
+    def feeds_through(self) -> bool:
+        """Whether, by the formulas' structure, an input can reach an output directly."""
+        inputs, outputs = self._ports()
+        return bool(support(self.family.D)[np.ix_(outputs, inputs)].any())
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether, by the formulas' structure, no input reaches an output in any member."""
+        inputs, outputs = self._ports()
+        A, B, C = map(support, (self.family.A, self.family.B, self.family.C))
+        leads_to = scipy.sparse.csgraph.shortest_path(A.astype(float), unweighted=True) < np.inf
+        return not (self.feeds_through or (C[outputs] @ leads_to @ B[:, inputs]).any())
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Gain(Measure):
+    """The H∞ norm, whose square is the level of the bounded real lemma."""
+
+    @classmethod
+    def of(cls, family: Family) -> "Gain":
+        return cls(weight=np.eye(family.C.shape[0]), level=math.inf, family=family)
+
+    def at_most(self, limit: Fraction) -> Self:
+        return replace(self, level=_rounded_down(limit**2))
+
+    def values(self, members: Members) -> Array:
+        return self.family.time.peak_gain(*members)[0]
+
+    def highest(self, effort: Effort, deadline: float, hints: Array | None = None) -> Extreme:
+        return extremes.highest_gain(self.family, effort, deadline, hints)
+
+    def uncancelled(self, x: Array) -> float:
+        return float(np.sqrt(self._paths(x)).sum())
+
+    def excess(self, members: Members) -> Array:
+        return np.asarray(self.values(members) / math.sqrt(self.level) - 1)
+
+    @np.errstate(all="ignore")
+    def solutions(self, members: Members) -> Array:
+        """The geometric mean of the least solution and the greatest, which is a solution too.
+
+        Near the peak those two have square roots of the slack with opposite signs. The mean is
+        free of them, and has room on all sides.
+        """
+        limit, shape = math.sqrt(self.level), members.A.shape
+        A, B, C, D = members
+        B, C, D = B / math.sqrt(limit), C / math.sqrt(limit), D / limit
+        slack = 1 - self.values(_flat(Members(A, B, C, D))).reshape(shape[:2]).max(axis=0) ** 2
+        P, boxes = np.full(shape, np.nan), slack > 0
+        if boxes.any():
+            A, B, C, D = (M[:, boxes] for M in (A, B, C, D))
+            least = self._least(Members(A, B, C, D), slack[boxes])
+            inverse_of_greatest = self._least(Members(A.mT, C.mT, B.mT, D.mT), slack[boxes])
+            P[:, boxes] = limit * _geometric_mean(least, inverse_of_greatest)
+        return P
+
+    def _least(self, members: Members, slack: Array) -> Array:
+        """The Riccati solution for a gain below one. A third of each box's slack goes to a weight
+        on the state, and a third to a lower level."""
+        (A, B, C, D), time_base, shape = members, self.family.time, members.A.shape
+        root = whitener(_mean_covariance(self.family, A, B @ B.mT)).mT
+        excited = _stirred(B @ B.mT)
+        into = np.broadcast_to(excited @ whitener(excited), shape)
+        state = _flat(Members(A, into, np.broadcast_to(root, shape), np.zeros(shape)))
+        reach = time_base.peak_gain(*state, rough=True)[0].reshape(shape[:2]).max(axis=0)
+        share = slack[:, None, None] / 3
+        Q = C.mT @ C + share * root.mT @ root / reach[:, None, None] ** 2
+        R = D.mT @ D - (1 - share) * np.eye(D.shape[-1])
+        stacks = (M.reshape(-1, *M.shape[2:]) for M in (A, B, Q, R, C.mT @ D))
+        return time_base.riccati(*stacks)[0].reshape(shape)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Cost(Measure):
+    """The cost of `systems.loop.Cost`, which is the level itself."""
+
+    noise: Array
+
+    @classmethod
+    def of(cls, family: Family, weight: Array, noise: Array) -> "Cost":
+        return cls(weight=weight, level=math.inf, noise=noise, family=family)
+
+    def at_most(self, limit: Fraction) -> Self:
+        return replace(self, level=_rounded_down(limit))
+
+    def values(self, members: Members) -> Array:
+        return extremes.costs(self.family.time, members, self.weight, self.noise)
+
+    def highest(self, effort: Effort, deadline: float, hints: Array | None = None) -> Extreme:
+        return extremes.highest_cost(self.family, self.weight, self.noise, effort, deadline, hints)
+
+    def uncancelled(self, x: Array) -> float:
+        return float(self._paths(x).sum())
+
+    def excess(self, members: Members) -> Array:
+        return np.asarray(self.values(members) / self.level - 1)
+
+    @np.errstate(all="ignore")
+    def solutions(self, members: Members) -> Array:
+        """The cost matrix, with half of each member's slack spent on a weight on the state."""
+        A, B, C, _ = members
+        excited = B @ self.noise @ B.mT
+        extra = _lyapunov(self.family, A, inverse(_mean_covariance(self.family, A, excited)))
+        price = np.einsum("pkij,pkji->pk", extra, _stirred(excited))
+        slack = self.level - self.values(_flat(members)).reshape(price.shape)
+        share = np.where(slack > 0, slack / 2 / price, np.nan)[:, :, None, None]
+        return _lyapunov(self.family, A, C.mT @ self.weight @ C) + share * extra
+
+
+def _rounded_down(level: Fraction) -> float:
+    nearest = float(min(level, Fraction(np.finfo(float).max)))
+    return nearest if nearest <= level else math.nextafter(nearest, 0)
+
+
+def _flat(members: Members) -> Members:
+    """Stacks shaped (points, boxes, ·, ·) as plain ones."""
+    return Members(*(M.reshape(M.shape[0] * M.shape[1], *M.shape[2:]) for M in members))
+
+
+def _lyapunov(family: Family, A: Array, Q: Array) -> Array:
+    flat = (M.reshape(-1, *A.shape[2:]) for M in np.broadcast_arrays(A, Q))
+    return family.time.lyapunov(*flat)[0].reshape(A.shape)
+
+
+def _stirred(excited: Array) -> Array:
+    """The excitation of the state, with a little added in every direction."""
+    size = np.einsum("pkii->k", excited)[:, None, None] / excited[:, 0, 0].size
+    return np.asarray(excited + _STIR * np.where(size > 0, size, 1) * np.eye(excited.shape[-1]))
+
+
+def _mean_covariance(family: Family, A: Array, excited: Array) -> Array:
+    """The state's covariance in each box. Its inverse weighs all modes as they are excited."""
+    return np.asarray(_lyapunov(family, A.mT, _stirred(excited)).mean(axis=0))
+
+
+def _geometric_mean(P: Array, Y: Array) -> Array:
+    """The geometric mean of the positive definite P and Y⁻¹."""
+    W = whitener(Y)
+    between = (Y @ W).mT @ P @ (Y @ W)
+    good = finite(between)[..., None, None]
+    values, vectors = np.linalg.eigh(np.where(good, between, 0))
+    root = (vectors * np.sqrt(np.abs(values))[..., None, :]) @ vectors.mT
+    return np.where(good, symmetric_part(W @ root @ W.mT), np.nan)

@@ -1,0 +1,93 @@
+"""Which parameters move, and how fast."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from pcrobust import _checks
+from pcrobust._checks import Array
+from pcrobust.chaos.parameters import Parameters
+from pcrobust.errors import InputError
+from pcrobust.systems.family import Family
+
+
+def clean_rates(box: Parameters, rates: Any) -> dict[str, float] | None:
+    """A user's `rates=`, in the order of the parameters. None if none is given."""
+    if rates is None:
+        return None
+    if not isinstance(rates, Mapping):
+        raise InputError(
+            "rates must map each moving parameter to the most that it changes in a second, such "
+            f"as {{'V': 20}}; found {rates!r:.80}"
+        )
+    cleaned = {}
+    for name, rate in rates.items():
+        _checks.one_of(name, "parameter in rates", box.names)
+        is_any = isinstance(rate, float | np.floating) and rate == math.inf
+        cleaned[name] = math.inf if is_any else _checks.number(rate, f"rates[{name!r}]") + 0
+        if cleaned[name] < 0:
+            raise InputError(
+                f"rates[{name!r}] bounds the motion in both directions, so it must not be "
+                f"negative; found {rate!r}"
+            )
+    return {name: cleaned[name] for name in box.names if name in cleaned} or None
+
+
+@dataclass(frozen=True)
+class Motion:
+    """`steps` maps the axis of each moving parameter to the most that its z in [−1, 1] changes:
+    in a sample, or in continuous time in a second. None allows any change."""
+
+    steps: dict[int, Fraction | None]
+
+    @classmethod
+    def of(cls, family: Family, rates: Mapping[str, float] | None) -> "Motion":
+        steps: dict[int, Fraction | None] = {}
+        for name, rate in (rates or {}).items():
+            axis = family.box.axis(name)
+            law = family.box.laws[axis]
+            if rate == math.inf:
+                steps[axis] = None
+            elif rate:
+                width = Fraction(law.upper) - Fraction(law.lower)
+                steps[axis] = 2 * Fraction(rate) * Fraction(family.time.dt or 1) / width
+        return cls(steps)
+
+    @property
+    def axes(self) -> Array:
+        return np.array(list(self.steps), dtype=int)
+
+    def is_free(self, axis: int) -> bool:
+        """Whether a parameter's next sample is taken as anywhere in its range.
+
+        From a step of half the range on, that is a smaller set than z ± step, which leaves it.
+        """
+        step = self.steps[axis]
+        return step is None or step >= 1
+
+
+def motion_text(family: Family, rates: Mapping[str, float]) -> list[str]:
+    """In words, the motion that a result is about."""
+    moving = {name: rate for name, rate in rates.items() if rate}
+    if not moving:
+        return ["every parameter is constant"]
+    clauses = [
+        f"{name} moves " + ("in any way" if rate == math.inf else f"by at most {rate:g} a second")
+        for name, rate in moving.items()
+    ]
+    rest = "; the other parameters are constant" * (len(moving) < len(family.box))
+    lines = [f"while {', and '.join(clauses)}{rest}"]
+    if dt := family.time.dt:
+        lines.append(
+            f"parameters are taken as constant within a sample, and step by at most rate * {dt:g}"
+        )
+        if "delay" in moving:
+            lines.append(
+                "within a sample the plant gets the held input of one delay before; messages that "
+                "each have a delay of their own are not covered"
+            )
+    return lines

@@ -1,0 +1,95 @@
+"""The decision on a closed family whose parameters move: a proof, a counterexample, or neither."""
+
+import time
+from collections.abc import Mapping
+
+import numpy as np
+
+from pcrobust._checks import Array, frozen
+from pcrobust.linalg.stacks import symmetric_part
+from pcrobust.stability import search
+from pcrobust.stability.proof import Piece, Proof
+from pcrobust.stability.rates import check
+from pcrobust.stability.rates.lyapunov import Samples
+from pcrobust.stability.rates.motion import Motion
+from pcrobust.stability.rates.pumping import pumping
+from pcrobust.stability.search import Finding
+from pcrobust.systems.family import Family
+
+_FROZEN = "the loop is proved stable for constant parameters, but "
+_NO_MATRIX = "no Lyapunov matrix was found that bears these rates. Lower ones may be proved"
+_OUT_OF_TIME = "the time ran out on their motion"
+_NARROWEST = 2.0**-6
+"""The radius below which a constant parameter is not cut: the pieces would be too many."""
+_MOST_REPAIRS = 8
+
+
+def decide(
+    family: Family, bound: float, rates: Mapping[str, float] | None, deadline: float
+) -> Finding:
+    """Prove that the loop keeps the bound along every motion within the rates, or find a member or
+    a motion that does not. For a motion, "unstable" has no point, and its reason describes it."""
+    still, motion = search.decide(family, bound, deadline), Motion.of(family, rates)
+    if not motion.steps:
+        return still
+    if still.verdict != "stable":
+        return still._replace(proved=0.0)
+    dimension = len(family.box)
+    pending, pieces, proofs, U = [(np.zeros(dimension), np.ones(dimension))], [], [], None
+    while pending:
+        if time.monotonic() > deadline:
+            return Finding("unknown", reason=_FROZEN + _OUT_OF_TIME)
+        centre, radius = pending.pop()
+        samples = Samples(family, bound, motion, centre, radius)
+        U = samples.coordinates if U is None else U
+        settled = _settled(samples, U, deadline)
+        if isinstance(settled, tuple):
+            pieces.append(settled[0])
+            proofs.append(settled[1])
+        elif settled == _NO_MATRIX and (halves := _halves(samples, deadline)):
+            pending += halves
+        else:
+            hardest = centre + radius * samples.hardest[:dimension]
+            if words := pumping(family, bound, motion, hardest, deadline):
+                return Finding("unstable", reason=words)
+            reason = _OUT_OF_TIME if time.monotonic() > deadline else settled
+            return Finding("unknown", reason=_FROZEN + reason)
+    assert U is not None
+    proof = check.MovingProof(frozen(U), tuple(pieces), tuple(proofs))
+    return Finding("stable", None, proof, 1.0)
+
+
+def _settled(samples: Samples, U: Array, deadline: float) -> tuple[Piece, Proof] | str:
+    """A matrix for the samples' box, in the coordinates U, and its proof; or why there is none."""
+    turn = samples.coordinates @ np.linalg.inv(U)
+    for _ in range(_MOST_REPAIRS):
+        if (P := samples.lyapunov(deadline)) is None:
+            break
+        matrices = symmetric_part(turn.T @ P.coefficients @ turn)
+        centre, radius, exponents = map(frozen, (samples.centre, samples.radius, P.exponents))
+        piece = Piece(centre, radius, exponents, frozen(matrices), frozen(0 * P.degrees))
+        decrease = check.decrease(samples.family, samples.bound, samples.motion, U, piece)
+        finding = search.decide(decrease, 0.0, deadline)
+        if finding.proof is not None:
+            return piece, finding.proof
+        if finding.point is None:
+            return f"its decrease along their motion is not: {finding.reason}"
+        samples.add(decrease.box.standard(finding.point[None])[0])
+    return _NO_MATRIX
+
+
+def _halves(samples: Samples, deadline: float) -> list[tuple[Array, Array]]:
+    """The box cut across its widest constant parameter, the harder half last. Nothing, if even the
+    hardest of the constant values has no matrix."""
+    centre, radius = samples.centre, samples.radius
+    widths = np.where(np.isin(np.arange(len(centre)), samples.motion.axes), 0, radius)
+    if not widths.max() > _NARROWEST or time.monotonic() > deadline:
+        return []
+    hardest = samples.hardest[: len(centre)]
+    line = centre + widths * hardest, radius - widths
+    if Samples(samples.family, samples.bound, samples.motion, *line).lyapunov(deadline) is None:
+        return []
+    axis = widths.argmax()
+    step = np.eye(len(centre))[axis] * radius / 2
+    signs = (-1, 1) if hardest[axis] > 0 else (1, -1)
+    return [(centre + sign * step, radius - step) for sign in signs]

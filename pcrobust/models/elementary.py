@@ -50,6 +50,13 @@ def _hypot(*sides: Formula) -> Formula:
     return _sqrt(functools.reduce(operator.add, map(_square, sides)))
 
 
+def _angle(y: Formula, x: Formula) -> Formula:
+    """The half-angle form is smooth wherever the angle is, and 0 / 0 on the negative x axis."""
+    if y.is_zero:
+        return apply("select", -x, math.pi, 0.0)
+    return 2 * apply("atan", y / (_hypot(x, y) + x))
+
+
 def _cosh(x: Formula) -> Formula:
     return (_exp(x) + _exp(-x)) * 0.5
 
@@ -72,8 +79,7 @@ ELEMENTARY: dict[str, Callable[..., Formula]] = {
     "square": _square,
     "cbrt": _odd(lambda x: power(x, Fraction(1, 3))),
     "hypot": _hypot,
-    # The half-angle form is smooth wherever the angle is: all but the negative x axis.
-    "atan2": lambda y, x: 2 * apply("atan", y / (_hypot(x, y) + x)),
+    "atan2": _angle,
     "radians": lambda x: x * (math.pi / 180),
     "degrees": lambda x: x * (180 / math.pi),
     "exp2": lambda x: raised(constant(2.0), x),

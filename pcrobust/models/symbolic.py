@@ -15,14 +15,15 @@ from pcrobust._display import point_text
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
-from pcrobust.formulas.formula import Formula, assemble, block, evaluate
+from pcrobust.formulas.formula import Formula, assemble, block
 from pcrobust.models.expressions import NoFormula, Translator
 from pcrobust.models.functions import system_matrix
 from pcrobust.models.tracing.reading import Traced, agrees, blocks
 
 _MAX_DOUBTFUL_BOXES = 2000
 _PROBES = 64
-"""Points at which a formula must be real. More would catch a smaller region that is not."""
+"""Points at which a formula must give SymPy's value. More would be slower, and find a smaller
+region in which it is undefined."""
 _IMAGINARY_ROUND_OFF = 1e-9
 """What cancelling complex parts may leave behind, relative to the real part of a row or column."""
 
@@ -38,26 +39,25 @@ def from_expressions(A: Any, B: Any, C: Any, D: Any, box: Parameters) -> Traced 
     """The formulas of matrices of SymPy expressions or strings. B, C and D may be None."""
     symbols = [sympy.Dummy(name) for name in box.names]
     matrices = _entries(dict(zip(box.names, symbols, strict=True)), A, B, C, D)
-    _require_denominators({entry for M in matrices for entry in M.flat}, symbols, box)
+    entries, function = {entry for M in matrices for entry in M.flat}, _Function(matrices, symbols)
+    _require_denominators(entries, symbols, box)
     z = np.random.default_rng(0).uniform(-1.25, 1.25, (_PROBES, len(box))).clip(-1, 1)
     x = box.physical(np.vstack([np.zeros((1, len(box))), z]))
     translate = Translator(dict(zip(box.names, x[:1].T, strict=True)))
 
-    def part(M: Array, which: int) -> Formula:
-        entries = (index for index, entry in np.ndenumerate(M) if entry is not sympy.S.Zero)
-        return assemble(M.shape, [(i, j, translate(M[i, j])[which]) for i, j in entries])
+    def real_part(M: Array) -> Formula:
+        places = (index for index, entry in np.ndenumerate(M) if entry is not sympy.S.Zero)
+        return assemble(M.shape, [(i, j, translate(M[i, j]).real) for i, j in places])
 
     try:
-        real, imag = ([part(M, which) for M in matrices] for which in (0, 1))
+        traced = Traced(*map(real_part, matrices))
     except NoFormula as error:
-        return Unread(_Function(matrices, symbols), str(error))
-    values = evaluate(real, dict(zip(box.names, x.T, strict=True)))
-    # The real part is all that a proof is about, so the other need only be seen to vanish.
-    rest = block([imag[:2], imag[2:]])
-    is_real = rest.is_zero or agrees(rest, box, x, np.zeros((len(x), *rest.shape)))
-    if not is_real or not all(np.isfinite(stack).all() for stack in values):
-        return Unread(_Function(matrices, symbols), "an expression that is not real throughout")
-    return Traced(*real)
+        return Unread(function, str(error))
+    if not all(_is_rational(entry, symbols) for entry in entries):
+        values = np.array([function.system(point) for point in x])
+        if not agrees(block([traced[:2], traced[2:]]), box, x, values):
+            return Unread(function, "an expression that is not real throughout")
+    return traced
 
 
 def _in_box(symbols: list[Any], box: Parameters) -> Callable[[sympy.Expr], Any]:
@@ -210,9 +210,14 @@ class _Function:
         function = sympy.lambdify(self._symbols, list(self._system[places]), ["scipy", "numpy"])
         return np.where(places, 0, self._system).astype(float), places, function
 
-    @np.errstate(all="ignore")
     def __call__(self, /, **values: float) -> tuple[Array, ...]:
-        point = np.array([values[symbol.name] for symbol in self._symbols], dtype=float)
+        M = self.system(np.array([values[symbol.name] for symbol in self._symbols], dtype=float))
+        matrices = tuple(blocks(M, self._states))
+        return matrices if len(M) > self._states else matrices[:2]
+
+    @np.errstate(all="ignore")
+    def system(self, point: Array) -> Array:
+        """[A B; C D], which is complex or NaN where the expressions are not real."""
         try:
             constants, places, function = self._compiled
             M = constants.astype(complex)
@@ -221,8 +226,7 @@ class _Function:
                 M = _through_complex(M, places, lambda: function(*point.astype(complex)))
         except Exception as error:
             raise InputError(f"the SymPy entries cannot be evaluated: {error}") from error
-        matrices = tuple(blocks(_without_round_off(M), self._states))
-        return matrices if len(M) > self._states else matrices[:2]
+        return _without_round_off(M)
 
 
 def _through_complex(M: Array, places: Array, entries: Callable[[], list[Any]]) -> Array:

@@ -72,6 +72,7 @@ READ = """
 np.float64(2) * k - np.float64(1) / m + np.int64(2) ** k + np.sqrt(2) * m + True * k
 [sin(k), sqrt(m), math.cos(k), math.tan(k / 4), math.exp(-k), math.log(m), math.log(m, 3)]
 [math.atan2(k, m - 3.5), np.arctan2(k - 1.5, m), np.arctan2(-k, -m), math.hypot(k, m, 2)]
+[np.arctan2(0, k - 1.4), np.arctan2(k - 1.4, 0), 0 / k, k**0, 1**k, np.hypot(0, -k)]
 [np.sinh(1e-9 * k), np.cosh(k), np.tanh(k), np.arcsinh(k), np.arccosh(m), np.arctanh(1 / m)]
 [np.log10(k), np.log2(m), np.log1p(k), np.expm1(1e-9 * k), np.exp2(k), np.cbrt(k - 1.4)]
 [np.radians(k), math.degrees(k), np.deg2rad(m), np.arcsin(1 / m), math.acos(1 / m), pow(k, 3)]

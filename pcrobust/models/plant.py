@@ -17,8 +17,8 @@ from pcrobust.formulas.enclosure import is_bounded_by_data
 from pcrobust.formulas.formula import measurements
 from pcrobust.models import readers
 from pcrobust.models.readers import Labels, Support
-from pcrobust.models.tracing.equilibria import trace_linearization
-from pcrobust.models.tracing.reading import trace_function
+from pcrobust.models.tracing.equilibria import read_linearization
+from pcrobust.models.tracing.reading import read_function
 from pcrobust.models.trim import Dynamics, Guess, Linearizer
 from pcrobust.systems.family import Family
 from pcrobust.systems.sampling import held
@@ -90,7 +90,7 @@ class Plant(Readable):
             Spreads the calls. `f` is called once for each point.
         """
         support, labels = Support.of(parameters, coverage), Labels(states, inputs, outputs)
-        tracer = trace_function if trace else None
+        tracer = read_function if trace else None
         return _checked(readers.of_function(f, support, dt, labels, degree, executor, tracer))
 
     @classmethod
@@ -125,7 +125,7 @@ class Plant(Readable):
         model = Linearizer(
             dynamics, support.parameters, x, u, dt, fixed, constraints, limits, states, inputs
         )
-        labels, tracer = Labels(model.states, model.inputs), trace_linearization if trace else None
+        labels, tracer = Labels(model.states, model.inputs), read_linearization if trace else None
         family = readers.of_function(model, support, model.dt, labels, degree, executor, tracer)
         return _checked(readers.with_outputs(family, C, D, outputs))
 

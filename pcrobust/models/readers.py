@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pcrobust import _checks
+from pcrobust._checks import Array
 from pcrobust._types import Names
 from pcrobust.chaos import fitting
 from pcrobust.chaos import indices as multi
@@ -20,12 +21,12 @@ from pcrobust.formulas.formula import Formula
 from pcrobust.formulas.measured import FunctionMatrices, SampledMatrices
 from pcrobust.models import stacked
 from pcrobust.models.functions import Member, ModelFunction, period_of, system_matrix
-from pcrobust.models.tracing.reading import Traced, agrees
+from pcrobust.models.tracing.reading import Traced
 from pcrobust.systems.family import Family
 from pcrobust.systems.timebase import TimeBase
 
-Tracer = Callable[[Any, Parameters], Traced | str]
-"""Reads a model's formulas, or says what stopped it."""
+Tracer = Callable[[Any, Parameters, Array, Array], Traced | str]
+"""Reads a model's formulas, given points and its matrices there, or says what stopped it."""
 
 
 class Support(NamedTuple):
@@ -82,11 +83,8 @@ def of_function(
     function = ModelFunction(f, box, dt, executor)
     fitting.require_degree(len(box), degree, function.centre.system.size)
     x = fitting.check_points(box)
-    values, found = function(x), tracer(f, box) if tracer else None
-    if isinstance(found, Traced) and not agrees(
-        formula.block([found[:2], found[2:]]), box, x, values
-    ):
-        found = "its formulas disagree with plain calls of it"
+    values = function(x)
+    found = tracer(f, box, x, values) if tracer else None
     matrices: Sequence[Formula] = (
         found
         if isinstance(found, Traced)

@@ -1,5 +1,6 @@
 """From SymPy matrices to formulas, or to a plain function where no formula covers them."""
 
+import contextlib
 import functools
 import re
 from collections.abc import Callable, Iterator
@@ -15,7 +16,7 @@ from pcrobust._display import point_text
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
-from pcrobust.formulas.formula import Formula, assemble, block
+from pcrobust.formulas.formula import Formula, assemble
 from pcrobust.models.expressions import NoFormula, Translator
 from pcrobust.models.functions import system_matrix
 from pcrobust.models.tracing.reading import Traced, agrees, blocks
@@ -55,7 +56,7 @@ def from_expressions(A: Any, B: Any, C: Any, D: Any, box: Parameters) -> Traced 
         return Unread(function, str(error))
     if not all(_is_rational(entry, symbols) for entry in entries):
         values = np.array([function.system(point) for point in x])
-        if not agrees(block([traced[:2], traced[2:]]), box, x, values):
+        if not agrees(traced.system, box, x, values):
             return Unread(function, "an expression that is not real throughout")
     return traced
 
@@ -199,16 +200,25 @@ class _Function:
     def __init__(self, matrices: list[Array], symbols: list[Any]) -> None:
         self._system, self._symbols = np.block([matrices[:2], matrices[2:]]), symbols
         self._states = len(matrices[0])
+        self._compiled: dict[str, Callable[..., list[Any]]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_compiled"}
+        return vars(self) | {"_compiled": {}}
 
     @functools.cached_property
-    def _compiled(self) -> tuple[Array, Array, Callable[..., list[Any]]]:
-        """The constant entries, the places of the others, and the function that gives those."""
+    def _parts(self) -> tuple[Array, Array]:
+        """The constant entries, and the places of the others."""
         places = np.vectorize(lambda entry: not entry.is_Rational)(self._system)
-        function = sympy.lambdify(self._symbols, list(self._system[places]), ["scipy", "numpy"])
-        return np.where(places, 0, self._system).astype(float), places, function
+        return np.where(places, 0, self._system).astype(complex), places
+
+    def _entries(self, library: str, point: Array) -> Array:
+        constants, places = self._parts
+        if library not in self._compiled:
+            entries = list(self._system[places])
+            self._compiled[library] = sympy.lambdify(self._symbols, entries, library)
+        M = constants.copy()
+        M[places] = [complex(entry) for entry in self._compiled[library](*point)]
+        return _without_round_off(M)
 
     def __call__(self, /, **values: float) -> tuple[Array, ...]:
         M = self.system(np.array([values[symbol.name] for symbol in self._symbols], dtype=float))
@@ -219,25 +229,15 @@ class _Function:
     def system(self, point: Array) -> Array:
         """[A B; C D], which is complex or NaN where the expressions are not real."""
         try:
-            constants, places, function = self._compiled
-            M = constants.astype(complex)
-            M[places] = function(*point)
-            if np.isnan(M).any():
-                M = _through_complex(M, places, lambda: function(*point.astype(complex)))
+            M = self._entries("scipy", point)
         except Exception as error:
             raise InputError(f"the SymPy entries cannot be evaluated: {error}") from error
-        return _without_round_off(M)
-
-
-def _through_complex(M: Array, places: Array, entries: Callable[[], list[Any]]) -> Array:
-    """M, with each NaN replaced where complex arithmetic gives a real value."""
-    other = M.copy()
-    try:
-        other[places] = entries()
-    except TypeError:
+        if np.isnan(M).any():
+            # Unlike NumPy, mpmath goes on through complex values, which may cancel in the end.
+            with contextlib.suppress(Exception):
+                other = self._entries("mpmath", point)
+                M = M if np.iscomplexobj(other) else other
         return M
-    other = _without_round_off(other)
-    return np.where(np.isnan(M) & (other.imag == 0), other, M)
 
 
 def _without_round_off(M: Array) -> Array:

@@ -29,9 +29,23 @@ _TRIMS = 3
 """Numerical trims, beside that at the centre, which must find the formula's equilibrium."""
 _SAME = 1e-6
 """How near two trims must be to count as one equilibrium. It only chooses among true ones."""
+_SLOPES = 1e-4
+"""How near differences must come to a derivative. Less would refuse equations that round badly;
+more would miss a trim that jumps to another equilibrium."""
 _MOST_UNKNOWNS = 16
 """Entries to solve for. Each costs a pass over the equations, and lengthens the formulas."""
 _NO_FORMULA = "an equilibrium that could not be written as a formula of the parameters"
+
+
+def read_linearization(model: Linearizer, box: Parameters, x: Array, values: Array) -> Traced | str:
+    """The trace, if it is near `values`, the stack of [A B] by differences at the points x."""
+    found = trace_linearization(model, box)
+    if isinstance(found, str):
+        return found
+    (own,) = evaluate([found.system], dict(zip(box.names, x.T, strict=True)))
+    # A slope that is zero has no scale of its own, by which to judge the round-off of a trim.
+    is_near = ~own.any(axis=0) | (np.abs(own - values) <= _SLOPES * np.abs(values).max(axis=0))
+    return found if is_near.all() else "its derivatives disagree with differences of it"
 
 
 def trace_linearization(model: Linearizer, box: Parameters) -> Traced | str:

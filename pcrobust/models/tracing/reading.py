@@ -10,7 +10,7 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.formulas.formula import Formula, evaluate, interpret
+from pcrobust.formulas.formula import Formula, block, evaluate, interpret
 from pcrobust.models.functions import system_matrix
 from pcrobust.models.tracing.sandbox import Sandbox
 from pcrobust.models.tracing.systems import Codes
@@ -30,6 +30,19 @@ class Traced(NamedTuple):
     B: Formula
     C: Formula
     D: Formula
+
+    @property
+    def system(self) -> Formula:
+        """[A B; C D]."""
+        return block([[self.A, self.B], [self.C, self.D]])
+
+
+def read_function(f: Callable[..., Any], box: Parameters, x: Array, values: Array) -> Traced | str:
+    """The trace of `f`, if it agrees with `values`, the stack of [A B; C D] at the points x."""
+    found = trace_function(f, box)
+    if isinstance(found, str) or agrees(found.system, box, x, values):
+        return found
+    return "its formulas disagree with plain calls of it"
 
 
 def trace_function(f: Callable[..., Any], box: Parameters) -> Traced | str:

@@ -149,10 +149,10 @@ def _shaped(data: Any, name: str, shape: tuple[int, ...]) -> Array:
     return array.reshape(shape)
 
 
-def _floats(data: Any, name: str, shape: tuple[int, ...], least: float = -np.inf) -> Array:
+def _floats(data: Any, name: str, shape: tuple[int, ...], least: float = -1e300) -> Array:
     array = _shaped(data, name, shape)
-    if not all(type(x) in (int, float) and x >= least for x in array.flat):
-        raise InputError(f"{name} must be numbers of at least {least}; found {data!r:.60}")
+    if not all(type(x) in (int, float) and least <= x < 1e300 for x in array.flat):
+        raise InputError(f"{name} must be numbers from {least:g} to 1e300; found {data!r:.60}")
     return _checks.real_array(array, name)
 
 

@@ -22,9 +22,15 @@ def precise(value):
     )(value)
 
 
+def is_real(x):
+    return isinstance(x, mpmath.mpf) and mpmath.isfinite(x)
+
+
 def value_at(formula, point):
     def rule(node, values):
         scalars = [value.flat[0] for value in values]
+        if node.operation != "select" and not all(map(is_real, scalars)):
+            return np.full(node.shape, mpmath.nan)
         match node.operation:
             case "constant":
                 return precise(node.data)
@@ -46,7 +52,7 @@ def value_at(formula, point):
             case "maximum" | "minimum":
                 return np.array([[max(scalars) if node.operation == "maximum" else min(scalars)]])
             case "select":
-                return values[1] if scalars[0] > 0 else values[2]
+                return values[(1 if scalars[0] > 0 else 2) if is_real(scalars[0]) else 0]
         return np.array([[getattr(mpmath, node.operation, abs)(scalars[0])]])
 
     return F.interpret([formula], rule)[0]
@@ -71,7 +77,7 @@ def check(formula, box, centre, reach, order, points, **options):
         bottom = polynomial_at(enclosure.denominator, w).item()
         if bottom:
             true = value_at(formula, x)
-            assert all(mpmath.im(entry) == 0 for entry in true.flat)
+            assert all(map(is_real, true.flat))
             miss = np.abs(true - polynomial_at(enclosure.numerator, w) / bottom)
             assert (miss <= precise(enclosure.radius) + 1e-45 * (1 + np.abs(true).max())).all()
     return enclosure

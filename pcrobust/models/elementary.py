@@ -61,8 +61,9 @@ def _cosh(x: Formula) -> Formula:
     return (_exp(x) + _exp(-x)) * 0.5
 
 
-def _odd(function: Callable[[Formula], Formula]) -> Callable[[Formula], Formula]:
-    return lambda x: apply("select", x, function(x), -function(-x))
+def _cbrt(x: Formula) -> Formula:
+    size = power(apply("abs", x), Fraction(1, 3))
+    return apply("select", x, size, -size)
 
 
 ELEMENTARY: dict[str, Callable[..., Formula]] = {
@@ -77,7 +78,7 @@ ELEMENTARY: dict[str, Callable[..., Formula]] = {
     "pow": raised,
     "sqrt": _sqrt,
     "square": _square,
-    "cbrt": _odd(lambda x: power(x, Fraction(1, 3))),
+    "cbrt": _cbrt,
     "hypot": _hypot,
     "atan2": _angle,
     "radians": lambda x: x * (math.pi / 180),

@@ -1,9 +1,10 @@
 """Equilibria of nonlinear models, and their linearisations."""
 
+import collections
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from pcrobust.models.differences import Jacobian, jacobian
 from pcrobust.models.functions import period_of, require_arguments
 from pcrobust.models.rest import FAILED, find_rest
 from pcrobust.systems.timebase import TimeBase
+
+RECORDS = 4
+"""Trims that are kept, so that a trace can be checked against them without calling the model."""
 
 
 class NonlinearSystem(Protocol):
@@ -50,6 +54,14 @@ class Linearization(OperatingPoint):
     """An operating point that knows how far each entry of [A B] may be from the derivative."""
 
     error: Array
+
+
+class Record(NamedTuple):
+    """A trim, with each point at which it called the equations, and what they gave."""
+
+    values: dict[str, float]
+    trim: Linearization
+    calls: list[tuple[Array, Array]]
 
 
 def trim(
@@ -129,6 +141,10 @@ class Linearizer:
         self._fixed = [fixed] if isinstance(fixed, str) else list(fixed)
         self.limits = dict(limits or {})
         self.states, self.inputs = states, inputs
+        self.recent: collections.deque[Record] = collections.deque(maxlen=RECORDS)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"recent": collections.deque(maxlen=RECORDS)}
 
     def __call__(self, /, **values: float) -> Linearization:
         x = _checks.vector(self.x(**values) if callable(self.x) else self.x, "x")
@@ -138,17 +154,22 @@ class Linearizer:
         inputs = _checks.labels(self.inputs, "inputs, one for each entry of u,", len(u), "u")
         dynamics = _as_function(self.dynamics)
 
+        calls = []
+
         def equations(point: Array) -> Array:
             result = dynamics(point[:n].copy(), point[n:].copy(), **values)
             rate = _checks.vector(result, "the result of the dynamics", n)
-            if self.constraints is None:
-                return rate
-            extra = self.constraints(point[:n].copy(), point[n:].copy(), **values)
-            return np.concatenate([rate, _checks.vector(extra, "the result of the constraints")])
+            if self.constraints is not None:
+                extra = self.constraints(point[:n].copy(), point[n:].copy(), **values)
+                rate = np.append(rate, _checks.vector(extra, "the result of the constraints"))
+            calls.append((point.copy(), rate.copy()))
+            return rate
 
         point, slopes = self._equilibrium(equations, guess, n, states + inputs)
         A, B = np.hsplit(slopes.values[:n], [n])
-        return Linearization(point[:n], point[n:], A, B, states, inputs, slopes.errors[:n])
+        found = Linearization(point[:n], point[n:], A, B, states, inputs, slopes.errors[:n])
+        self.recent.append(Record(values, found, calls))
+        return found
 
     def _equilibrium(
         self, equations: Callable[[Array], Array], guess: Array, n: int, names: tuple[str, ...]

@@ -1,12 +1,16 @@
 """Linearisations read from nonlinear equations, against those worked out by hand."""
 
+from concurrent.futures import ProcessPoolExecutor
+
 import control
 import numpy as np
 import pytest
 
+import pcrobust as pr
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.formulas.enclosure import grounds_of
 from pcrobust.formulas.formula import block, evaluate
+from pcrobust.models.plant import family_of
 from pcrobust.models.tracing.equilibria import trace_linearization
 from pcrobust.models.trim import Linearizer
 
@@ -114,6 +118,11 @@ def arm_by_hand(m, k):
             {"x": [0.6], "u": [0], "fixed": ["u[0]"], "dt": 1},
             lambda m, k: [[2 - 1.5 * m, 1]],
         ),
+        (
+            lambda x, u, m, k: np.diff([-u[0], -m * np.sqrt(x[0] - x[1]), -k * np.sqrt(x[1])]),
+            {"x": [2, 1], "u": [3], "fixed": ["x[1]"]},
+            lambda m, k: np.array([[-m * m, m * m, 2 * k], [m * m, -m * m - k * k, 0]]) / (2 * k),
+        ),
         (arm, {"x": [0.25, 0.5, 0, 0], "u": [0, 0], "fixed": ["x[0]", "x[1]"]}, arm_by_hand),
     ],
 )
@@ -180,3 +189,37 @@ def test_a_branch_on_the_state_is_named():
     reason = linearized(lambda x, u, m, k: [-k * x[0] if x[0] < 1 else 0], [0], [])
     assert "comparison" in reason
     assert "test_equilibria.py, line" in reason
+
+
+@pytest.mark.parametrize("dynamics", ["pendulum", "with_friction"])
+def test_a_trace_costs_one_call(dynamics):
+    def count(trace):
+        class Calls(Exception):  # The one kind of class that a trace does not copy.
+            count = 0
+
+        def model(x, u, m, k):
+            Calls.count += 1
+            friction = 0 if dynamics == "pendulum" else np.tanh(x[0] + u[0])
+            return pendulum(x, u - friction, m, k)
+
+        plant = pr.Plant.from_nonlinear(model, BOX, x=[1, 0], u=[0], fixed=["x[0]"], trace=trace)
+        return Calls.count, family_of(plant).grounds
+
+    (traced, grounds), (plain, _) = count(True), count(False)
+    assert traced == plain + 1
+    assert grounds == ("exact" if dynamics == "pendulum" else "measured")
+
+
+def test_trims_made_in_another_process_leave_the_plant_readable():
+    with ProcessPoolExecutor(1) as pool:
+        plant = pr.Plant.from_nonlinear(pendulum, BOX, x=[0, 0], u=[0], executor=pool)
+    certificate = pr.certify(plant, [[0, -1]])
+    assert (certificate.verdict, certificate.grounds) == ("stable", "exact")
+
+
+def test_an_equilibrium_that_is_unstable_in_a_narrow_spot_is_not_called_stable():
+    def dynamics(x, u, m, k):
+        return [(2 * np.exp(-1e10 * (k - 4.321) ** 2) - 1) * np.sin(x[0]) + u[0] / m]
+
+    plant = pr.Plant.from_nonlinear(dynamics, BOX, x=[0], u=[0])
+    assert pr.certify(plant, time_limit=3).verdict != "stable"

@@ -5,33 +5,32 @@ steps need no trust: the result counts only if the equations then vanish identic
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
-from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.formulas.enclosure import enclose
-from pcrobust.formulas.formula import Formula, evaluate, nodes, parameter, zeros
+from pcrobust.formulas.formula import Formula, evaluate, nodes, zeros
 from pcrobust.models.elementary import exact, raised
 from pcrobust.models.tracing.derivatives import ANY_DIRECTION, KINK, Differentiator, Jet
 from pcrobust.models.tracing.reading import Traced, agrees_on, tracing
 from pcrobust.models.tracing.sandbox import Sandbox
 from pcrobust.models.tracing.tape import Tape
-from pcrobust.models.tracing.terms import Expander, Terms
+from pcrobust.models.tracing.terms import Expander, Terms, grouped
 from pcrobust.models.tracing.values import Scalar, Tensor, unwrap, variable, wrap
-from pcrobust.models.trim import Linearizer, OperatingPoint
+from pcrobust.models.trim import RECORDS, Linearizer, Record
 
-_TRIMS = 3
-"""Numerical trims, beside that at the centre, which must find the formula's equilibrium."""
 _SAME = 1e-6
 """How near two trims must be to count as one equilibrium. It only chooses among true ones."""
 _SLOPES = 1e-4
 """How near differences must come to a derivative. Less would refuse equations that round badly;
 more would miss a trim that jumps to another equilibrium."""
+_MOST_CALLS = 256
+"""Plain calls of each trim to compare with. More would take memory for many states."""
 _MOST_UNKNOWNS = 16
 """Entries to solve for. Each costs a pass over the equations, and lengthens the formulas."""
 _NO_FORMULA = "an equilibrium that could not be written as a formula of the parameters"
@@ -50,9 +49,6 @@ def read_linearization(model: Linearizer, box: Parameters, x: Array, values: Arr
 
 def trace_linearization(model: Linearizer, box: Parameters) -> Traced | str:
     """A and B at each member's equilibrium, checked against plain calls, or why there are none."""
-    generator = np.random.default_rng(0)
-    z = np.vstack([np.zeros(len(box)), generator.uniform(-1, 1, (_TRIMS, len(box)))])
-    members = [box.named(x) for x in box.physical(z)]
     sandbox = Sandbox()
     with tracing(sandbox.tape) as tape:
         values = {name: variable(tape, name) for name in box.names}
@@ -61,17 +57,18 @@ def trace_linearization(model: Linearizer, box: Parameters) -> Traced | str:
         n, guess = len(x), wrap(tape, [*x, *u])
         names = [f"unknown {i}" for i in range(len(guess))]
         point = Tensor(tape, _flat([variable(tape, name) for name in names]))
-        results = _flat(_results(model, sandbox.copy, point[:n], point[n:], values))
+        results = _flat(_results(model, sandbox, point[:n], point[n:], values))
         formula = tape.formula(results[:, None])
         tape.require_no_doubt()
 
-        trims = [model(**member) for member in members]
-        _require_agreement(tape, model, formula, names, members, trims)
+        records = _records(model, box)
+        _require_agreement(tape, formula, names, records)
         solver = _Solver(tape, box, formula, names, n if model.dt else 0)
-        found = np.array([[*trim.x, *trim.u] for trim in trims])
-        equilibrium = solver.solve(guess, members, found)
+        found = np.array([[*trim.x, *trim.u] for _, trim, _ in records])
+        equilibrium = solver.solve(guess, [record.values for record in records], found)
+        labels = records[0].trim.states + records[0].trim.inputs
         for name, (lower, upper) in model.limits.items():
-            entry = equilibrium[(trims[0].states + trims[0].inputs).index(name)]
+            entry = equilibrium[labels.index(name)]
             if not _is_within(tape.scalar(unwrap(entry)), box, lower, upper):
                 tape.stop(f"the limits of {name}, which may bind for some member")
         AB = solver.jacobian(equilibrium, n)
@@ -82,9 +79,10 @@ def trace_linearization(model: Linearizer, box: Parameters) -> Traced | str:
 
 
 def _results(
-    model: Linearizer, copy: Callable[[Any], Any], x: Any, u: Any, values: Mapping[str, Any]
+    model: Linearizer, sandbox: Sandbox, x: Any, u: Any, values: Mapping[str, Any]
 ) -> list[Any]:
-    """The dynamics and the constraints, from the functions that `copy` makes of them."""
+    """The dynamics and the constraints, from their copies."""
+    copy = sandbox.copy
     if hasattr(model.dynamics, "updfcn"):
         params = {**copy(dict(model.dynamics.params)), **values}
         rate = copy(model.dynamics.updfcn)(0, x.copy(), u.copy(), params)
@@ -108,25 +106,27 @@ def _columns(members: Sequence[Mapping[str, float]]) -> dict[str, Array]:
     return {name: np.array([member[name] for member in members]) for name in members[0]}
 
 
+def _records(model: Linearizer, box: Parameters) -> list[Record]:
+    """The latest trims. New ones are needed only if those were made in other processes."""
+    if not model.recent:
+        for x in box.physical(np.random.default_rng(0).uniform(-1, 1, (RECORDS, len(box)))):
+            model(**box.named(x))
+    return list(model.recent)
+
+
 def _require_agreement(
-    tape: Tape,
-    model: Linearizer,
-    formula: Formula,
-    names: list[str],
-    members: list[dict[str, float]],
-    trims: Sequence[OperatingPoint],
+    tape: Tape, formula: Formula, names: list[str], records: list[Record]
 ) -> None:
-    """Compare with plain calls at the trims and beside them, where the slopes show."""
-    generator, points, values = np.random.default_rng(0), [], []
-    for member, trim in zip(members, trims, strict=True):
-        at, n = np.concatenate([trim.x, trim.u]), len(trim.x)
-        for step in (0, 2.0**-12 * generator.uniform(-1, 1, len(at))):
-            point = at + step * np.where(at == 0, 2.0**-20, at)
-            results = _results(model, lambda f: f, point[:n], point[n:], member)
-            values.append(np.concatenate([_checks.vector(r, "the dynamics") for r in results]))
-            points.append(member | dict(zip(names, point, strict=True)))
-    if not agrees_on(formula, _columns(points), np.array(values)[:, :, None]):
-        tape.stop("formulas that do not agree with plain calls of the dynamics")
+    """Compare with plain calls: at each trim, and beside it, where the slopes show."""
+    points, values = [], []
+    for member, trim, calls in records:
+        at, stride = np.concatenate([trim.x, trim.u]), 1 + len(calls) // _MOST_CALLS
+        for i, (point, result) in enumerate(calls):
+            if i % stride == 0 or np.array_equal(point, at):
+                points.append(member | dict(zip(names, point, strict=True)))
+                values.append(result[:, None])
+    if not agrees_on(formula, _columns(points), np.array(values)):
+        tape.stop("its formulas disagree with plain calls of it")
 
 
 def _is_within(entry: Formula, box: Parameters, lower: float, upper: float) -> bool:
@@ -212,31 +212,37 @@ class _Solver:
     def _eliminate(
         self, residuals: list[Formula], unknowns: Mapping[str, int], found: Array
     ) -> tuple[str, Any]:
-        """One unknown w and its value, from the simplest equation of the form a wᵖ + b = 0."""
+        """One unknown and its value, from the simplest equation a wᵖ + b = 0 that holds it.
+
+        If w is not an unknown but a sum under a root, its value gives one more equation.
+        """
         options = []
-        for terms in (part for residual in residuals for part in self._parts(residual)):
-            inside = {atom: _parameters([atom]) for powers in terms for atom, _ in powers}
-            present = [name for name in unknowns if any(name in p for p in inside.values())]
-            for name in present:
-                w = self._tape.shared(parameter(name))
-                groups: dict[Fraction, Terms] = {}
-                for powers, c in terms.items():
-                    rest = frozenset(factor for factor in powers if factor[0] is not w)
-                    groups.setdefault(dict(powers).get(w, Fraction(0)), {})[rest] = c
-                is_bare = not any(name in p for atom, p in inside.items() if atom is not w)
-                if is_bare and len(groups) == 2:
-                    (low, b), (high, a) = sorted(groups.items())
-                    options.append(
-                        ((len(present), high - low != 1, len(a)), name, high - low, a, b)
-                    )
+        equations = [part for residual in residuals for part in self._parts(residual)]
+        for terms in equations:
+            atoms = {atom for powers in terms for atom, _ in powers}
+            inside = {atom: _parameters([atom]) & unknowns.keys() for atom in atoms}
+            count = len(set().union(*inside.values()))
+            for w in sorted(atoms, key=self._tape.address):
+                others = set().union(*(inside[atom] for atom in atoms - {w}))
+                groups = grouped(terms, w)
+                if len(groups) != 2 or not inside[w] - others:
+                    continue
+                (low, b), (high, a) = sorted(groups.items())
+                p = high - low
+                if w.operation == "parameter":
+                    options.append(((count, p != 1, len(a)), w.data, (a, p, b)))
+                elif p.denominator > 1 and len(equations) < _MOST_UNKNOWNS**2:
+                    equations.append(self._expand(w - self._root(a, p, b, 1)))
         if not options:
             self._tape.stop(_NO_FORMULA)
-        _, name, p, a, b = min(options, key=lambda option: option[0])
-        # A negative root is −v, where a (−1)ᵖ vᵖ + b = 0.
+        _, name, (a, p, b) = min(options, key=lambda option: option[0])
         sign = -1 if p.denominator == 1 and p != 1 and found[unknowns[name]] < 0 else 1
+        return name, self._at([self._root(a, p, b, sign)], {})[0]
+
+    def _root(self, a: Terms, p: Fraction, b: Terms, sign: int) -> Formula:
+        """w with a wᵖ + b = 0. A negative one is −v, where a (−1)ᵖ vᵖ + b = 0."""
         ratio = -(sign**p.numerator) * self._expand.formula(b) / self._expand.formula(a)
-        value = self._expand.formula(self._expand(sign * raised(ratio, exact(1 / p))))
-        return name, self._at([value], {})[0]
+        return self._expand.formula(self._expand(sign * raised(ratio, exact(1 / p))))
 
     def _parts(self, residual: Formula) -> list[Terms]:
         """M⁻¹f vanishes if f does, so each entry of an inverse has an equation of its own."""

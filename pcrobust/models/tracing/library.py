@@ -77,7 +77,8 @@ def _objects(tape: Tape, value: Any) -> Any:
 
 
 def _on_objects(tape: Tape, function: Any, *arguments: Any, **options: Any) -> Any:
-    result = function(*(_objects(tape, argument) for argument in arguments), **options)
+    named = {name: _objects(tape, value) for name, value in options.items()}
+    result = function(*(_objects(tape, argument) for argument in arguments), **named)
     if not isinstance(result, np.ndarray):
         return result
     return wrap(tape, np.array(unwrap(result.tolist()), dtype=float).view(type(result)))
@@ -245,6 +246,6 @@ def call(tape: Tape, function: Any, /, *arguments: Any, **options: Any) -> Any:
         return compute(tape, ufunc, *arguments)
     if key in _MOVING and "out" not in options:
         return moved(tape, function(*unwrap(arguments), **unwrap(options)))
-    if key in _ARITHMETIC and not options.keys() - {"axis", "axes", "keepdims", "n", "mode"}:
+    if key in _ARITHMETIC and not options.keys() & {"out", "dtype", "where"}:
         return _on_objects(tape, function, *arguments, **options)
     return tape.stop(f"{name} of a value that depends on the parameters")

@@ -22,6 +22,8 @@ from pcrobust.formulas.formula import Formula, block, constant
 
 _TAG, _ADDRESS_BITS = 0x7FFD, 48
 _FIRST = _TAG << _ADDRESS_BITS
+_MOST_NODES, _MOST_ENTRIES = 20_000, 4_000_000
+"""More would read longer loops, such as a simulation, which are far quicker to measure."""
 
 
 class Stopped(BaseException):
@@ -88,6 +90,8 @@ class Tape:
             data = tuple(data.flat) if data.dtype == object else data.tobytes()
         key = (formula.operation, formula.shape, operands, data)
         if key not in self._shared:
+            if len(self._formulas) > _MOST_NODES or self._starts[-1] > _FIRST + _MOST_ENTRIES:
+                self.stop("a computation too long to be a formula")
             node = Formula(formula.operation, formula.shape, operands, formula.data)
             self._shared[key], self._addresses[node] = node, self._starts[-1]
             self._formulas.append(node)

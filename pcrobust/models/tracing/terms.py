@@ -51,6 +51,15 @@ def _atom(node: Formula, exponent: Fraction = Fraction(1)) -> Terms:
     return {frozenset([(node, exponent)]): Fraction(1)}
 
 
+def grouped(terms: Terms, atom: Formula) -> dict[Fraction, Terms]:
+    """The coefficient of each power of the atom."""
+    groups: dict[Fraction, Terms] = {}
+    for powers, c in terms.items():
+        rest = frozenset(factor for factor in powers if factor[0] is not atom)
+        groups.setdefault(dict(powers).get(atom, Fraction(0)), {})[rest] = c
+    return groups
+
+
 class Expander:
     """Multiplies out the scalars of one tape. `positive` names the parameters that are."""
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from flint import arb, arb_mat, arb_series, fmpq
 
-from pcrobust.formulas.series import Series, weighted_sum
+from pcrobust.formulas.series import TINY, Series, weighted_sum
 
 DEGREE = 8
 """Of the interpolant of a function. Its terms beyond a series' order are bounded."""
@@ -24,6 +24,8 @@ class Ranged(NamedTuple):
     series: Series
     lower: float = -math.inf
     upper: float = math.inf
+    reciprocal: Series | None = None
+    """Known if this is one over a scalar."""
 
 
 def _down(x: Any) -> float:
@@ -64,15 +66,29 @@ def multiply(a: Ranged, b: Ranged) -> Ranged:
     product = a.series * b.series
     if product.radius.size != 1:
         return Ranged(product)
+    for top, factor in ((a, b), (b, a)):
+        if factor.reciprocal and len(top.series.coefficients) > 1:
+            product = _quotient(top.series, factor, factor.reciprocal, product)
     ends = [x * y for x in (a.lower, a.upper) for y in (b.lower, b.upper)]
     least = _down(min(ends))
     is_positive = a is b or min(a.lower, b.lower) >= 0
     return ranged(product, max(least, 0.0) if is_positive else least, _up(max(ends)))
 
 
+def _quotient(top: Series, factor: Ranged, bottom: Series, product: Series) -> Series:
+    """top / bottom = q + (top − bottom · q) · factor for any q, where factor = 1 / bottom.
+
+    Where the two rise together, this is far tighter than their product.
+    """
+    q = product.without_radius()
+    q = (q + (top - bottom * q) * factor.series).without_radius()
+    q = q.widened((top - bottom * q).size * max(-factor.lower, factor.upper, TINY))
+    return q if q.radius < product.radius else product
+
+
 def maximum(a: Ranged, b: Ranged) -> Ranged:
     """The larger one, or a mixture that follows the chord across the kink."""
-    _, lower, upper = add(a, negated(b))
+    _, lower, upper, _ = add(a, negated(b))
     if lower >= 0 or upper <= 0:
         return a if lower >= 0 else b
     # The maximum exceeds s·a + (1 − s)·b by max((1 − s)(a − b), s(b − a)).
@@ -87,7 +103,7 @@ def minimum(a: Ranged, b: Ranged) -> Ranged:
 
 
 def absolute(a: Ranged) -> Ranged:
-    series, lower, upper = maximum(a, negated(a))
+    series, lower, upper, _ = maximum(a, negated(a))
     return Ranged(series, max(lower, 0.0), upper)
 
 
@@ -97,7 +113,7 @@ def select(test: Ranged | None, a: Ranged | None, b: Ranged | None) -> Ranged | 
         return a if test.lower > 0 else b
     if not (test and a and b):
         return None
-    _, lower, upper = add(a, negated(b))
+    _, lower, upper, _ = add(a, negated(b))
     mean = weighted_sum([0.5, 0.5], [a.series, b.series]).widened(_up(max(-lower, upper) / 2))
     return ranged(mean, min(a.lower, b.lower), max(a.upper, b.upper))
 
@@ -111,8 +127,13 @@ def power(base: Ranged, exponent: Fraction) -> Ranged | None:
             if not result.series.is_finite:
                 return None
         return result
+    result = _root_or_reciprocal(base, exponent)
+    return result._replace(reciprocal=base.series) if result and exponent == -1 else result
+
+
+def _root_or_reciprocal(base: Ranged, exponent: Fraction) -> Ranged | None:
     if exponent.denominator == 1 and base.upper < 0:
-        mirrored = power(negated(base), exponent)
+        mirrored = _root_or_reciprocal(negated(base), exponent)
         return negated(mirrored) if mirrored and exponent % 2 else mirrored
     inside = _within(base, 0.0, math.inf)
     if not inside or (exponent < 0 and inside.lower == 0):

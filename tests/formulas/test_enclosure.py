@@ -171,6 +171,7 @@ def test_each_function_is_enclosed_to_its_order(name, order):
     [
         (1 / a, (5, 40), 0.007),
         (1 / a, (-50, -2), 0.09),
+        ((a * 9 + 0.1) / a, (1, 6), 0.005),
         (F.power(a * 3, Fraction(1, 2)), (0, 1 / 3), 0.08),
         (F.power(1 - a * a, Fraction(1, 2)), (0, 1), 0.51),
         (F.apply("asin", a), (-1, 1), 1.58),

@@ -88,7 +88,7 @@ def state_scales(A: Array) -> Array:
     This is least squares on the logarithms. Unlike the balancing of eigenvalue solvers, it also
     removes the units from a triangular matrix. No units change the product of entries round a
     cycle, so those tell structure from round-off: an entry that lies only on negligible cycles has
-    almost no say, and is only kept from growing large.
+    almost no say.
     """
     n, logs = len(A), np.log2(np.abs(A))
     logs -= _highest_cycle_mean(logs)
@@ -105,14 +105,16 @@ def state_scales(A: Array) -> Array:
         scales = np.linalg.lstsq(np.diag(both.sum(axis=1)) - both, imbalance, rcond=1e-14)[0]
         # Entries that stay tiny are weak couplings: they get little say too.
         weights = say / (1 + np.minimum(known + scales - scales[:, None], 0) ** 2)
-    # Lifting round-off may have lifted real couplings beside it, so move whole groups back.
+    # Between groups that only weak entries join, the largest of those decides.
     groups = scipy.sparse.csgraph.connected_components(edges & ~is_weak, directed=False)[1]
     is_same = groups == groups[:, None]
-    for _ in range(n):
-        over = np.where(is_same, 0, logs + scales - scales[:, None]).max(axis=1)
-        if over.max() < 1:
+    for _ in range(60):
+        across = np.where(is_same, -np.inf, logs + scales - scales[:, None])
+        into, out = (np.where(is_same, across.max(axis=k), -np.inf).max(axis=1) for k in (1, 0))
+        step = (np.where(into > -np.inf, into, 0) - np.where(out > -np.inf, out, 0)) / 3
+        if np.abs(step).max() < 0.1:
             break
-        scales = scales + (is_same * over).max(axis=1)
+        scales = scales + step
     return 2.0 ** np.round(scales)
 
 

@@ -126,7 +126,11 @@ class Atlas:
         root = self._chart(whole, enclosure)
         A = self._state_matrices(root, z)
         rates = np.abs(A[finite(A)] - family.time.edge * np.eye(self.n))
-        self._scales = state_scales(rates.max(axis=0, initial=0))
+        # Entries that cancel to zero still have a radius, which the scales must keep small.
+        is_plain = self.is_exact or (enclosure and family.grounds == "measured")
+        small = enclosure if is_plain else family.enclose(zeros, ones / 8, 2)
+        blur = small.radius[: self.n, : self.n] if small else 0
+        self._scales = state_scales(rates.max(axis=0, initial=0) + blur)
         rows, columns = self._factors()
         root = replace(root, N=root.N.map(lambda c: c * rows * columns), R=root.R * rows * columns)
         for _ in range(4 if self.n <= _MOST_STATES_TO_TURN else 0):

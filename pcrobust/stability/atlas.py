@@ -14,6 +14,8 @@ from pcrobust.formulas.enclosure import Enclosure
 from pcrobust.formulas.formula import measurements, nodes
 from pcrobust.linalg.stacks import EPS, finite, state_scales, unit_diagonal, whitener
 from pcrobust.stability.definite import entries, integers, matrix
+from pcrobust.stability.factors import factored
+from pcrobust.stability.local import Local
 from pcrobust.stability.proof import Cell
 from pcrobust.systems.family import Family
 
@@ -29,11 +31,10 @@ _WORST_CANCELLATION = 2.0**16
 
 @dataclass(eq=False)
 class Chart:
-    """The system on a cell: (N + E)/d, with N in the atlas's coordinates and |E| ≤ R·|d| in the
-    scaled ones. Without an enclosure, N is zero and R infinite."""
+    """An enclosure in floats: (F + E)/d with |E| ≤ R·|d|. If there is none, R is infinite."""
 
     cell: Cell
-    N: Polynomial
+    F: Polynomial
     d: Polynomial
     R: Array
     may_rise: bool = True
@@ -42,61 +43,6 @@ class Chart:
     """About the radius that no smaller cell gets below."""
     blame: Array | None = None
     """How much each parameter adds to the radius."""
-
-
-@dataclass(frozen=True, eq=False)
-class Local:
-    """The system (N + E)/d on some boxes, with coefficients shaped (terms, boxes, ·, ·).
-
-    |left⁻¹·E·right⁻¹| ≤ R, where the two are None unless the coordinates mix the states. `rounding`
-    times `N_far` and `d_far` bounds the rounding errors of N and d.
-    """
-
-    N: Polynomial
-    d: Polynomial
-    R: Array
-    N_far: Array
-    d_far: Array
-    rounding: float
-    left: Array | None
-    right: Array | None
-
-    def __len__(self) -> int:
-        return len(self.R)
-
-    def select(self, boxes: Array) -> "Local":
-        N, d = (part.map(lambda c: c[:, boxes]) for part in (self.N, self.d))
-        R, N_far, d_far = self.R[boxes], self.N_far[boxes], self.d_far[boxes]
-        return replace(self, N=N, d=d, R=R, N_far=N_far, d_far=d_far)
-
-    def block(self, rows: slice, columns: slice) -> "Local":
-        N = self.N.map(lambda c: c[..., rows, columns])
-        return replace(
-            self,
-            N=_without_zeros(N),
-            R=self.R[:, rows, columns],
-            N_far=self.N_far[:, rows, columns],
-            left=None if self.left is None else self.left[rows, rows],
-            right=None if self.right is None else self.right[columns, columns],
-        )
-
-    def truncated(self, kept: Array) -> "Local":
-        """With each box's terms above a total degree moved to its radius."""
-        is_kept = (self.N.exponents.sum(axis=1)[:, None] <= kept)[:, :, None, None]
-        dropped = np.abs(self.N.coefficients * ~is_kept).sum(axis=0)
-        N = _without_zeros(self.N.map(lambda c: c * is_kept))
-        return replace(self, N=N, R=self.R + dropped)
-
-    @np.errstate(all="ignore")
-    def __call__(self, w: Array) -> Array:
-        """N/d at the same points of each box, shaped (points, boxes, ·, ·)."""
-        return np.asarray(self.N(w) / self.d(w))
-
-
-def _without_zeros(M: Polynomial) -> Polynomial:
-    used = M.coefficients.reshape(len(M.exponents), -1).any(axis=1)
-    used[0] = True
-    return Polynomial(M.exponents[used], M.coefficients[used])
 
 
 class Atlas:
@@ -118,21 +64,24 @@ class Atlas:
 
         zeros, ones = frozen(np.zeros(self.dimension)), frozen(np.ones(self.dimension))
         whole = Cell(zeros, ones, min(4 if count <= 2 else 3 if count <= 4 else 2, self._highest))
-        enclosure = family.enclose(zeros, ones, whole.order)
-        self.is_exact = bool(enclosure and not enclosure.radius.any())
+        self._factors = factored(family)
+        enclosure = self._factors.enclose(whole)
+        self.is_exact = (
+            bool(enclosure and not enclosure.radius.any()) and self._factors.right is None
+        )
         z = np.vstack([zeros, chebyshev_points(self.dimension, 8)])
         self._turn: Array | None = None
         self._scales = np.ones(self.n)
         root = self._chart(whole, enclosure)
         A = self._state_matrices(root, z)
-        rates = np.abs(A[finite(A)] - family.time.edge * np.eye(self.n))
+        rates = np.abs(A[finite(A)] - family.time.edge * np.eye(self.n)).max(axis=0, initial=0)
         # Entries that cancel to zero still have a radius, which the scales must keep small.
         is_plain = self.is_exact or (enclosure and family.grounds == "measured")
-        small = enclosure if is_plain else family.enclose(zeros, ones / 8, 2)
-        blur = small.radius[: self.n, : self.n] if small else 0
-        self._scales = state_scales(rates.max(axis=0, initial=0) + blur)
-        rows, columns = self._factors()
-        root = replace(root, N=root.N.map(lambda c: c * rows * columns), R=root.R * rows * columns)
+        if small := enclosure if is_plain else self._factors.enclose(Cell(zeros, ones / 8, 2)):
+            rates += (small.radius @ np.abs(self._right()))[: self.n, : self.n]
+        self._scales = state_scales(rates)
+        rows, columns = self._scaling()
+        root = replace(root, F=root.F.map(lambda c: c * rows * columns), R=root.R * rows * columns)
         for _ in range(4 if self.n <= _MOST_STATES_TO_TURN else 0):
             Y = family.time.lyapunov(self._state_matrices(root, z).mT, np.eye(self.n))[0]
             Y = Y[finite(Y)]
@@ -142,33 +91,45 @@ class Atlas:
             self._turn = turn if self._turn is None else turn @ self._turn
             root = self._chart(whole, enclosure)
         if self.is_exact:
-            self.active = (root.N.degrees + root.d.degrees) > 0
+            self.active = (root.F.degrees + root.d.degrees) > 0
         self.coordinates = (np.eye(self.n) if self._turn is None else self._turn) / self._scales
-        self.charts = [root]
+        self.charts, self._right_factor = [root], self._right()
+        self.may_shorten = not self.is_exact or self._turn is None
         self._cells = np.array([[zeros, ones]])
 
-    def _factors(self) -> tuple[Array, Array]:
-        """What scales the system's rows, and its columns."""
+    def _scaling(self) -> tuple[Array, Array]:
+        """What scales the rows of a chart, and its columns."""
         rows = np.append(1 / self._scales, np.ones(len(self.family.outputs)))
-        return rows[:, None], np.append(self._scales, np.ones(len(self.family.inputs)))
+        columns = np.append(self._scales, np.ones(len(self.family.inputs)))
+        return rows[:, None], columns if self.is_exact else np.ones(1)
+
+    def _right(self) -> Array:
+        """The factor after a chart. An exact one is in the atlas's coordinates already."""
+        identity, right = np.eye(self.family.system.shape[1]), self._factors.right
+        right = identity if right is None else right
+        if self.is_exact:
+            return identity
+        if self._turn is None:
+            return np.asarray(right.astype(float) @ _padded(np.diag(self._scales), len(identity)))
+        return self._turned(right[None], is_square=False)[0]
 
     def _state_matrices(self, root: Chart, z: Array) -> Array:
         if self.is_exact:
-            return np.asarray(root.N(z)[:, : self.n, : self.n] / root.d(z)[:, None, None])
+            return np.asarray(root.F(z)[:, : self.n, : self.n] / root.d(z)[:, None, None])
         A = self.family.at(self.family.box.physical(z)).A * self._scales / self._scales[:, None]
         return A if self._turn is None else self._turn @ A @ np.linalg.inv(self._turn)
 
     def _chart(self, cell: Cell, enclosure: Enclosure | None) -> Chart:
-        rows, columns = self._factors()
+        rows, columns = self._scaling()
         if enclosure is None:
-            constant, shape = np.zeros((1, self.dimension), dtype=int), self.family.system.shape
+            constant, shape = np.zeros((1, self.dimension), dtype=int), self._factors.F.shape
             N, d = Polynomial(constant, np.zeros((1, *shape))), Polynomial(constant, np.ones(1))
             return Chart(cell, N, d, np.full(shape, np.inf), may_rise=False)
         N, d = enclosure.numerator, enclosure.denominator
         if not 2.0**-20 < (size := Fraction(np.abs(d.coefficients).max() or 1)) < 2.0**20:
             N, d = N.map(lambda c: c / size), d.map(lambda c: c / size)
         try:
-            if self._turn is None:
+            if self._turn is None or not self.is_exact:
                 N = N.map(lambda c: c.astype(float) * rows * columns)
             else:
                 N = N.map(self._turned)
@@ -176,12 +137,13 @@ class Atlas:
             raise InputError("the plant's entries overflow on its box; change the units") from None
         return Chart(cell, N, d.map(lambda c: c.astype(float)), enclosure.radius * rows * columns)
 
-    def _turned(self, stack: Array) -> Array:
+    def _turned(self, stack: Array, is_square: bool = True) -> Array:
         """A high-gain loop works by cancellation between huge entries, which no scaling undoes. So
         a change that mixes the states is made exactly, and only its result is rounded."""
         assert self._turn is not None
         U = self._turn / self._scales
-        (left, over), (right, under) = (integers(_padded(U, size)) for size in stack.shape[1:])
+        left, over = integers(_padded(U if is_square else U[:0, :0], stack.shape[1]))
+        right, under = integers(_padded(U, stack.shape[2]))
         back, divisor = matrix(right).inv().numer_denom()
         whole, scale = integers(stack)
         turned = np.array([entries(matrix(left) * matrix(X) * back) for X in whole])
@@ -219,15 +181,16 @@ class Atlas:
                 far[boxes] = part.map(np.abs)(np.abs(c) + r)
             return Polynomial(exponents, stack), far
 
-        N, N_far = gathered([chart.N for chart, _ in groups])
+        F, F_far = gathered([chart.F for chart, _ in groups])
         d, d_far = gathered([chart.d for chart, _ in groups])
         d, d_far = d.map(lambda c: c[:, :, None, None]), d_far[:, None, None]
         R = np.array([self.charts[k].R for k in numbers]) * d_far
-        rounding = EPS * (16 + sum(R.shape[1:]) + 3 * (len(N.exponents) + len(d.exponents)))
-        if self._turn is None:
-            return Local(N, d, R, N_far, d_far, rounding, None, None)
-        left, right = (_padded(self._turn, size) for size in R.shape[1:])
-        return Local(N, d, R, N_far, d_far, rounding, left, np.linalg.inv(right))
+        rounding = EPS * (16 + 2 * sum(R.shape[1:]) + 3 * (len(F.exponents) + len(d.exponents)))
+        local = Local(F, d, R, F_far, d_far, rounding, self._right_factor)
+        if self._turn is None or self.is_exact:
+            return local
+        left, turn = (_padded(self._turn, size) for size in self.family.system.shape)
+        return replace(local, left=left, turn=turn)
 
     def members(self, centres: Array, radii: Array, w: Array) -> Array:
         """A at the same points of each box, (points, boxes, n, n), to guide a search. They come
@@ -241,7 +204,7 @@ class Atlas:
     def loses_digits(self, local: Local) -> Array:
         """On which boxes an exact chart is the small difference of large terms."""
         lost = np.zeros(len(local), dtype=bool)
-        for part, far in ((local.N, local.N_far), (local.d, local.d_far)) if self.is_exact else ():
+        for part, far in ((local.F, local.F_far), (local.d, local.d_far)) if self.is_exact else ():
             near = np.abs(part.coefficients).sum(axis=0)
             lost |= (far > _WORST_CANCELLATION * near).any(axis=(1, 2))
         return lost
@@ -288,9 +251,9 @@ class Atlas:
     def blame(self, number: int, sensitivity: Array) -> Array:
         """How much a cut across each axis would reduce a chart's radius."""
         chart, cell = self.charts[number], self.charts[number].cell
-        size, exponents = _weighed(chart.R, sensitivity), chart.N.exponents
+        size, exponents = _weighed(chart.R, sensitivity), chart.F.exponents
         is_last = exponents.sum(axis=1) >= max(cell.order - 1, 1)
-        masses = (np.abs(chart.N.coefficients[is_last]) * sensitivity).sum(axis=(1, 2))
+        masses = (np.abs(chart.F.coefficients[is_last]) * sensitivity).sum(axis=(1, 2))
         if self.active.sum() <= 1:
             return np.asarray(1.0 * self.active)
         if 4 * masses.sum() >= size and chart.may_rise:
@@ -305,7 +268,7 @@ class Atlas:
         return chart.blame
 
     def _enclosed(self, cell: Cell) -> Chart:
-        return self._chart(cell, self.family.enclose(cell.centre, cell.radius, cell.order))
+        return self._chart(cell, self._factors.enclose(cell))
 
     def _add(self, chart: Chart) -> bool:
         self.charts.append(chart)

@@ -12,8 +12,8 @@ from pcrobust.chaos.polynomial import Polynomial, powers
 from pcrobust.chaos.quadrature import chebyshev_points, corners, grid
 from pcrobust.errors import SolverError
 from pcrobust.linalg.stacks import finite, inverse, symmetric_part, whitener
-from pcrobust.stability.atlas import Local
 from pcrobust.stability.decrease import decrease, radius_shares
+from pcrobust.stability.local import Local
 from pcrobust.stability.supply import Supply
 from pcrobust.systems.family import Members
 from pcrobust.systems.timebase import TimeBase

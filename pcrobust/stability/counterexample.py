@@ -160,7 +160,7 @@ def _has_inertia(time_base: TimeBase, bound: float, A: Array, R: Array) -> bool:
     shifted = time_base.shifted(rounded, rounded, bound)[0]
     none = np.zeros((1, 0), dtype=int)
     enclosure = Enclosure(Polynomial(none, A[None]), Polynomial(none, np.ones(1)), R, "exact")
-    checker, form = exact.Checker(np.diag(1 / scales), 0, 0), time_base.form(Fraction(bound))
+    checker, form = exact.Checker(np.diag(1 / scales), A.shape), time_base.form(Fraction(bound))
     W = whitener(time_base.indefinite_lyapunov(shifted.mT, identity))
     return any(
         checker.holds(enclosure, Piece(none[0], none[0], none, P, none[0]), form, is_stable=False)

@@ -12,7 +12,7 @@ from pcrobust._checks import Array
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.chaos.quadrature import corners
 from pcrobust.linalg.stacks import chunks, finite, symmetric_part, unit_diagonal, whitener
-from pcrobust.stability.atlas import Local
+from pcrobust.stability.local import Local
 from pcrobust.stability.supply import Supply
 from pcrobust.systems.timebase import TimeBase
 
@@ -54,7 +54,7 @@ def decrease(
     A cost's two conditions are the blocks of one diagonal.
     """
     a, b, c = time.form(bounds[:, None, None])
-    n, (rows, columns) = P.coefficients.shape[-1], local.R.shape[1:]
+    n, (rows, columns) = P.coefficients.shape[-1], local.N.coefficients.shape[2:]
     state, ports, everything = slice(n), slice(n, None), slice(None)
 
     def placed(
@@ -82,12 +82,11 @@ def decrease(
     limit = local.d.product(local.d, np.multiply).map(lambda x: supply.level * x)
     slack = limit + second.M.map(lambda x: _trace(X, x))
     error = _trace(np.abs(X), second.error) + local.rounding * abs(supply.level) * local.d_far**2
-    shares = first.sensitivity, second.sensitivity / np.abs(slack.coefficients[0])
     return Dissipation(
         first.M.map(lambda x: _joined(x, 0)) + slack.map(lambda x: _joined(0 * first.room, x)),
         _joined(first.room, _trace(X, second.room)),
         _joined(first.error, error),
-        np.concatenate(shares, axis=2),
+        first.sensitivity + second.sensitivity / np.abs(slack.coefficients[0]),
     )
 
 
@@ -112,9 +111,8 @@ def dissipation(
 ) -> Dissipation:
     """The form of `exact.dissipates`, where None is zero. The room is least for vectors of
     covariance `spread`, which is the inverse of M by default."""
-    N, d, N_far, d_far = local.N, local.d, local.N_far, local.d_far
-    has_radius = local.R.any()
-    R = local.R if local.left is None else np.abs(local.left) @ local.R @ np.abs(local.right)
+    N, d, N_far, d_far = local.N, local.d, local.reach(local.F_far), local.d_far
+    has_radius, R = local.R.any(), local.reach(local.R)
     N_near, d_near = _size(N) + local.rounding * N_far + R, _size(d) + local.rounding * d_far
     parts, slopes, errors = [], [], []
     if Theta11 is not None:
@@ -137,22 +135,22 @@ def dissipation(
         spread = W @ W.mT
     H = sum(slopes[1:], slopes[0]) if has_radius else None
     if H is None:
-        return Dissipation(M, np.zeros(error.shape), error, np.zeros(R.shape))
+        return Dissipation(M, np.zeros(error.shape), error, np.zeros(local.R.shape))
     room, sensitivity = _room(local, H, Theta22, np.broadcast_to(spread, error.shape))
     return Dissipation(M, room, error + local.rounding * np.abs(room), sensitivity)
 
 
 def _room(local: Local, H: Polynomial, Theta: Polynomial | None, Y: Array) -> tuple[Array, Array]:
     """The bound of `exact._room`, and its sensitivity to the radius."""
-    terms, R, left, right = H.coefficients, local.R, local.left, local.right
+    terms, R, right = H.coefficients, local.R, local.right
     curvature = None if Theta is None else Theta.coefficients
     own, own_Y = terms, Y
-    if left is not None and right is not None:
-        terms, own_Y = left.T @ terms, right @ Y @ right.T
-        own = terms @ np.linalg.inv(right)
-        curvature = None if curvature is None else left.T @ curvature @ left
-    spreads = np.abs(np.einsum("kii->ki", own_Y))
-    g = np.sqrt(np.maximum(spreads, 1e-60 * spreads.max(axis=1, keepdims=True)))[:, :, None]
+    if local.left is not None and local.turn is not None:
+        terms, back = local.left.T @ terms, np.linalg.inv(local.turn)
+        own, own_Y = terms @ local.turn, back @ Y @ back.T
+        curvature = None if curvature is None else local.left.T @ curvature @ local.left
+    spreads, g = np.abs(np.einsum("kii->ki", own_Y)), np.abs(((right @ Y) * right).sum(axis=2))
+    g = np.sqrt(np.maximum(g, 1e-100 * g.max(axis=1, keepdims=True)))[:, :, None]
     reach = R @ g
     second = 0 * reach if curvature is None else np.abs(curvature).sum(axis=0) @ reach
     squares = (np.abs(((X @ Y) * X).sum(axis=2)) for X in (terms[0], terms[1:].sum(axis=0)))
@@ -161,8 +159,7 @@ def _room(local: Local, H: Polynomial, Theta: Polynomial | None, Y: Array) -> tu
     s = np.sqrt(((root * own) ** 2 * spreads[:, None]).sum(axis=(2, 3), keepdims=True))
     s = s / (s.max(axis=0) + _UNDERFLOW) + 2.0**-20
     X = root * terms * np.sqrt(s.sum(axis=0) / s)
-    diagonal = R.mT @ (h + second) / g * np.eye(g.shape[1])
-    room = (X.mT @ X).sum(axis=0) + (diagonal if right is None else right.T @ diagonal @ right)
+    room = (X.mT @ X).sum(axis=0) + right.T @ (R.mT @ (h + second) / g * right)
     return _SPARE * room, 2 * h * g.mT
 
 

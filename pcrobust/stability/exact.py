@@ -1,7 +1,7 @@
 """The check of a proof by Lyapunov matrices, in integers. It shares no code with the search.
 
-On a piece of the box, the system G = [A B; C D] is (N + E)/d with polynomials N and d, and with
-|E| ≤ R entry by entry. Every claim has one form, for all such G and some polynomials Θ:
+On a piece of the box, the system G = [A B; C D] is (N + ES)/d with polynomials N and d, a constant
+S, and |E| ≤ R entry by entry. Every claim has one form, for all such G and some polynomials Θ:
 
     Θ₁₁ + Θ₁₂G + GᵀΘ₁₂ᵀ − GᵀΘ₂₂G ≻ 0.
 
@@ -35,11 +35,13 @@ _BITS = (30, 60, None)
 
 
 class System(NamedTuple):
-    """G = (N + E)/d on [−1, 1]ᵈ, with |E| ≤ R."""
+    """G = (N + E·S/over)/d on [−1, 1]ᵈ, with |E| ≤ R."""
 
     N: Terms
     d: Terms
     R: Any
+    S: Any
+    over: int
     dimension: int
 
     @classmethod
@@ -54,11 +56,12 @@ class System(NamedTuple):
         N, R = stack[:-1] * one, np.abs(stack[-1]) * np.abs(d).sum()
         used = (N != 0).any(axis=(1, 2)) | ~top.exponents.any(axis=1)
         terms = Terms.of(bottom.exponents, d * (scale * over * under))
-        return cls(Terms.of(top.exponents[used], N[used]), terms, R, top.exponents.shape[1])
+        S = np.eye(len(columns), dtype=int).astype(object)
+        return cls(Terms.of(top.exponents[used], N[used]), terms, R, S, 1, top.exponents.shape[1])
 
     def on(self, centre: Iterable[Fraction], radius: Iterable[Fraction]) -> "System":
         """The same on a box inside [−1, 1]ᵈ, in that box's own coordinates."""
-        N, d, R, dimension = self
+        N, d, R, _, _, dimension = self
         degrees = np.vstack([N.exponents(dimension), d.exponents(dimension)]).max(axis=0).tolist()
         for axis, (c, r, degree) in enumerate(zip(centre, radius, degrees, strict=True)):
             if r < 0 or abs(c) + r > 1:
@@ -67,40 +70,64 @@ class System(NamedTuple):
                 ends, one = integers([c, r])
                 N, d = (terms.substituted(axis, ends[0], ends[1], one, degree) for terms in (N, d))
                 R = R * one**degree
-        return System(N, d, R, dimension)
+        return self._replace(N=N, d=d, R=R)
 
-    def shortened(self, degree: int | None, bits: int | None) -> "System":
-        """With the terms above a total degree, and the bits beyond `bits`, moved to the radius."""
-        if list(self.d) != [0] or (degree is None and not (bits and self.R.any())):
+    def truncated(self, degree: int | None) -> "System":
+        """With the terms above a total degree moved to the radius. S must be the identity."""
+        if degree is None:
             return self
-        exponents, N, d = self.N.exponents(self.dimension), self.N.stack(), abs(self.d[0])
-        kept = exponents.sum(axis=1) <= (math.inf if degree is None else degree)
-        N, R = N[kept] * (self.d[0] // d), self.R + np.abs(N[~kept]).sum(axis=0)
-        if bits:
-            one = 1 << max(bits + d.bit_length() - int(np.abs(N).max()).bit_length(), 0)
-            N, R, d = N * one // d, -(-R * one // d) + (N != 0).sum(axis=0), one
-        return System(Terms.of(exponents[kept], N), Terms({0: d}), R, self.dimension)
+        N = Terms(self.N)
+        degrees = zip(list(N), N.exponents(self.dimension).sum(axis=1), strict=True)
+        dropped = (np.abs(entries(N.pop(key))) for key, total in degrees if total > degree)
+        return self._replace(R=sum(dropped, self.R), N=N)
+
+    def times(self, right: Any) -> "System":
+        """G·right. S must be the identity."""
+        S, over = integers(right)
+        N = self.N @ Terms({0: matrix(S)})
+        return System(N, self.d * over, self.R * over, S, over, self.dimension)
+
+    def rounded(self, bits: int | None) -> "System":
+        """With the bits of N beyond so many moved to the radius, if there is one already."""
+        if not (bits and self.R.any() and list(self.d) == [0] and self.d[0] > 0):
+            return self
+        N, d = self.N.stack(), self.d[0]
+        one = 1 << max(bits + d.bit_length() - int(np.abs(N).max()).bit_length(), 0)
+        R = np.hstack([-(-self.R * one // d), (N != 0).sum(axis=0).astype(object)])
+        S = np.vstack([self.S, np.eye(N.shape[-1], dtype=int).astype(object) * self.over])
+        N = Terms.of(self.N.exponents(self.dimension), N * one // d)
+        return self._replace(N=N, d=Terms({0: one}), R=R, S=S)
 
 
 class Checker:
-    """Checks pieces on which V = UᵀPU, with U the `coordinates`, for a system with so many ports.
+    """Checks pieces on which V = UᵀPU, with U the `coordinates`, for a system G of some shape.
 
-    A supply has `weight` W, `level` and `noise`. With a noise X it adds only −zᵀWz, at w = 0, and
-    also claims tr(X(BᵀVB + DᵀWD)) < level.
+    Enclosures are of G, or of F where G = F·right. A supply has `weight` W, `level` and `noise`.
+    With a noise X it adds only −zᵀWz, at w = 0, and also claims tr(X(BᵀVB + DᵀWD)) < level.
     """
 
-    def __init__(self, coordinates: Any, outputs: int, inputs: int, supply: Any = None) -> None:
+    def __init__(
+        self, coordinates: Any, shape: tuple[int, ...], right: Any = None, supply: Any = None
+    ) -> None:
         # Powers of two take the units out of the states, so that few bits will do.
-        scales = np.ldexp(0.5, np.frexp(np.abs(coordinates).max(axis=0))[1])
-        U, one = integers(coordinates / scales)
-        self._U, self._U_scale = Terms({0: matrix(U)}), one
-        self._supply, self._n, self._systems = supply, len(scales), dict[Any, list[System]]()
+        scales = _powers_of_two(np.abs(coordinates).max(axis=0))
+        U, self._U_scale = integers(coordinates / scales)
+        self._U, self._n, self._supply = Terms({0: matrix(U)}), len(scales), supply
+        self._systems: dict[Any, list[System]] = {}
         ports = float(supply is not None)
-        self._rows = np.append(scales, np.full(outputs, ports))
-        self._columns = [np.append(1 / scales, np.full(inputs, ports))]
+        self._rows = np.append(scales, np.full(shape[0] - self._n, ports))
+        self._columns = [np.append(1 / scales, np.full(shape[1] - self._n, ports))]
         if supply is not None and supply.noise is not None:
-            is_state = np.arange(self._n + inputs) < self._n
+            is_state = np.arange(shape[1]) < self._n
             self._columns = [self._columns[0] * is_state, self._columns[0] * ~is_state]
+        self._rights = []
+        for i, factors in enumerate([] if right is None else self._columns):
+            S = (_fractions(right) * _fractions(factors))[:, factors > 0]
+            sizes = np.abs(S).max(axis=1).astype(float)
+            self._columns[i] = _powers_of_two(sizes) * (S != 0).any(axis=1)
+            self._rights.append(
+                (S / _fractions(_powers_of_two(sizes))[:, None])[self._columns[i] > 0]
+            )
 
     def holds(self, enclosure: Any, piece: Any, form: Sequence[Any], is_stable: bool) -> bool:
         """Whether a piece shows its claim, given the enclosure on its cell.
@@ -111,10 +138,12 @@ class Checker:
             if enclosure not in self._systems:
                 systems = [System.of(enclosure, self._rows, part) for part in self._columns]
                 self._systems[enclosure] = systems
-            systems = [G.on(*_within_cell(piece)) for G in self._systems[enclosure]]
+            box = _within_cell(piece)
+            systems = [G.on(*box).truncated(piece.kept) for G in self._systems[enclosure]]
+            systems = list(map(System.times, systems, self._rights)) or systems
             for bits in _BITS:
                 V, scale = self._lyapunov(piece, bits)
-                short = [G.shortened(piece.kept, bits) for G in systems]
+                short = [G.rounded(bits) for G in systems]
                 if (is_definite(V[0]) if is_stable else _is_indefinite(V[0])) and self._dissipates(
                     short, V, scale, form, piece.degrees
                 ):
@@ -142,7 +171,10 @@ class Checker:
             return c <= 0 and dissipates(G, V * a, V * b, V * -c, degrees)
         numbers, one = integers([*form, supply.level, *np.ravel(supply.weight + supply.weight.T)])
         a, b, c, level = 2 * numbers[:4]
-        (rows, columns), W = G.R.shape, numbers[4:].reshape(supply.weight.shape) * scale
+        (rows, columns), W = (
+            (len(G.R), G.S.shape[1]),
+            numbers[4:].reshape(supply.weight.shape) * scale,
+        )
         x_in, x_out = (Terms({0: matrix(np.eye(n, size, dtype=int))}) for size in (columns, rows))
         before, after = _corner(np.eye(columns - n, dtype=int), n), _corner(W, n)
         Theta11, V_out = x_in.T @ V @ x_in * a + before * (level * scale), x_out.T @ V @ x_out
@@ -158,31 +190,31 @@ class Checker:
 
 def dissipates(G: System, Theta11: Terms, Theta12: Terms, Theta22: Terms, degrees: Any) -> bool:
     """Whether Θ₁₁ + Θ₁₂G + GᵀΘ₁₂ᵀ − GᵀΘ₂₂G ≻ 0 for all G. Θ₂₂ is symmetric; `Terms()` is zero."""
-    N, d, R, _ = G
+    N, d = G.N, G.d
     pushed = Theta22 @ N
     M = d * (d * Theta11 + Theta12 @ N * 2) - N.T @ pushed
-    if R.any():
+    if G.R.any():
         W = whitener(M[0])
-        M -= _room(d * Theta12.T - pushed, Theta22, R, W * W.transpose())
+        M -= _room(d * Theta12.T - pushed, Theta22, G, W * W.transpose())
     return is_definite_on_box(M, degrees)
 
 
 def mean_square(G: System, Theta: Terms, X: fmpz_mat) -> Terms:
     """A 1 × 1 polynomial above d²·tr(X·GᵀΘG), for X ⪰ 0."""
     pushed = Theta @ G.N
-    M = G.N.T @ pushed + (_room(pushed, Theta, G.R, X) if G.R.any() else Terms())
+    M = G.N.T @ pushed + (_room(pushed, Theta, G, X) if G.R.any() else Terms())
     return M.map(lambda term: fmpz_mat([[_diagonal(X * term).sum()]]))
 
 
-def _room(H: Terms, Theta: Terms, R: Any, Y: fmpz_mat) -> Terms:
-    """A constant above ±(EᵀH + HᵀE) + EᵀΘE for all |E| ≤ R, least for vectors v of covariance Y.
+def _room(H: Terms, Theta: Terms, G: System, Y: fmpz_mat) -> Terms:
+    """A constant above ±(EᵀH + HᵀE) + EᵀΘE for the errors of G, least for v of covariance Y.
 
-    For any positive g and h, 2|(Hv)ᵢvⱼ| ≤ (gⱼ/hᵢ)(Hv)ᵢ² + (hᵢ/gⱼ)vⱼ². The sum over Rᵢⱼ gives HᵀΛH and
+    With u = Sv and any positive g and h, 2|(Hv)ᵢuⱼ| ≤ (gⱼ/hᵢ)(Hv)ᵢ² + (hᵢ/gⱼ)uⱼ². The sum over Rᵢⱼ gives HᵀΛH and
     a diagonal, with Λ = diag(Rg/h), and EᵀΘE is bounded alike. For any positive s, by Cauchy and
     Schwarz, HᵀΛH ⪯ Σₖ (Σs/sₖ)·HₖᵀΛHₖ over the terms of H. Every division rounds up.
     """
-    spreads = np.abs(_diagonal(Y))
-    g = _roots(spreads)
+    R, S, spreads = G.R, matrix(G.S), np.abs(_diagonal(Y))
+    g = _roots(np.abs(_diagonal(S * Y * S.transpose())) // G.over**2)
     reach = R @ g
     second = np.abs(Theta.stack()).sum(axis=0) @ reach if Theta else 0 * reach
     rest = sum((X for key, X in H.items() if key), H[0] * 0)
@@ -194,7 +226,18 @@ def _room(H: Terms, Theta: Terms, R: Any, Y: fmpz_mat) -> Terms:
     s = 1 + (s << 20) // s.max()
     parts = (X * k for X, k in zip(squares, -(-1024 * s.sum() // s), strict=True))
     total = entries(sum(parts, squares[0] * 0)) // (1024 * one)
-    return Terms({0: matrix(total + np.diag(len(g) + 1 + R.T @ (h + second) // g))})
+    total += (
+        entries(S.transpose() * matrix(G.S * (1 + R.T @ (h + second) // g)[:, None])) // G.over**2
+    )
+    return Terms({0: matrix(total + 2 * len(total) * np.eye(len(total), dtype=int))})
+
+
+def _powers_of_two(sizes: Any) -> Any:
+    return np.ldexp(0.5, np.frexp(sizes)[1])
+
+
+def _fractions(array: Any) -> Any:
+    return np.frompyfunc(Fraction, 1, 1)(array)
 
 
 def _diagonal(M: fmpz_mat) -> Any:

@@ -7,7 +7,7 @@ from pcrobust._checks import Array
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """The arguments of `Family.enclose`. Pieces share a cell, since an enclosure is costly."""
+    """The box and the order of an enclosure. Pieces share a cell, since an enclosure is costly."""
 
     centre: Array
     radius: Array

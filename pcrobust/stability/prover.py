@@ -9,9 +9,10 @@ import numpy as np
 from pcrobust._checks import Array, frozen
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.polynomial import Polynomial
-from pcrobust.stability.atlas import Atlas, Local
+from pcrobust.stability.atlas import Atlas
 from pcrobust.stability.candidates import Candidates
 from pcrobust.stability.decrease import decrease, inertia, judge, radius_shares
+from pcrobust.stability.local import Local
 from pcrobust.stability.proof import Piece
 from pcrobust.stability.supply import Supply
 
@@ -19,7 +20,7 @@ _MOST_FLOATS_FOR_A_BOX = 2**23
 _MOST_STATES_FOR_AN_LMI = 16
 _FAIR_SHARE = 0.25
 """Of the decrease, for the radius. Less needs more enclosures, and more needs smaller boxes."""
-_NEGLIGIBLE = 0.15
+_NEGLIGIBLE = 0.25
 """Terms that would take no more of the decrease than this are moved to the radius."""
 _GRACE = 0.5
 """Seconds by which a step may be expected to pass the deadline."""
@@ -128,9 +129,8 @@ class Prover:
         Q = np.zeros(len(centres)) if self.supply else self._candidates.weights(local, bounds)
         if not (local.R.any() or self._may_shorten(local)):
             return _Ready(local, charts, Q, shares, sensitivity)
-        N, d = (Polynomial(M.exponents[:1], M.coefficients[:1]) for M in (local.N, local.d))
         # Without any radius there would be no sensitivity to it.
-        centre = replace(local, N=N, d=d, R=local.R + local.rounding * local.N_far)
+        centre = replace(local.centres(), R=local.R + local.rounding * local.F_far)
         is_robust = self.supply is not None or self.atlas.family.grounds != "measured"
         while True:
             P = self._candidates.through(centre, bounds, 0, Q)
@@ -142,22 +142,25 @@ class Prover:
             is_robust = True
             Q[tight] = self._candidates.robust(centre.select(tight), bounds[tight], Q[tight])
         is_known = np.isfinite(found.sensitivity).all(axis=(1, 2), keepdims=True)
-        sensitivity[:, rows, columns] = np.where(is_known, found.sensitivity, 1.0)
+        sensitivity[:, rows] = np.where(is_known, found.sensitivity, 1.0)
         return _Ready(local, charts, Q, shares, sensitivity)
 
     def _may_shorten(self, local: Local) -> bool:
-        is_polynomial = len(local.d.exponents) == 1
-        return is_polynomial and local.left is None and local.N.exponents.sum(axis=1).max() > 1
+        is_polynomial = len(local.d.exponents) == 1 and self.atlas.may_shorten
+        return is_polynomial and local.F.exponents.sum(axis=1).max() > 1
 
     def _shortened(self, ready: _Ready) -> tuple[Local, list[int | None]]:
         """The system without its negligible terms, and the degree that each box keeps."""
         local = ready.local
         if not self._may_shorten(local):
             return local, [None] * len(local)
-        (rows, columns), degrees = local.R.shape[1:], local.N.exponents.sum(axis=1)
-        sensitivity = ready.sensitivity[:, :rows, :columns]
-        masses = np.einsum("tkij,kij->tk", np.abs(local.N.coefficients), sensitivity)
+        degrees = local.F.exponents.sum(axis=1)
+        sensitivity = ready.sensitivity[:, : local.R.shape[1]]
+        masses = np.einsum("tkij,kij->tk", np.abs(local.F.coefficients), sensitivity)
         above = (degrees > np.arange(1, degrees.max() + 1)[:, None]) @ masses
+        # The masses add up the shares of all directions, of which only the largest counts.
+        whole = (local.R * sensitivity).sum(axis=(1, 2))
+        above *= np.where(whole > 0, np.clip(ready.shares / np.where(whole > 0, whole, 1), 0, 1), 1)
         kept = 1 + (above <= _NEGLIGIBLE * np.clip(1 - ready.shares, 0, 1)).argmax(axis=0)
         # The longest polynomial sets the cost of all, so the others may as well be exact.
         if kept.max() == degrees.max() and not local.R.any():
@@ -175,20 +178,17 @@ class Prover:
         if is_first and self.atlas.n <= _MOST_STATES_FOR_AN_LMI:
             # With many parameters splitting explodes, so one matrix for all is worth an LMI.
             self._common = self._candidates.common(local.select(some[:1]), bounds[:1], deadline)
-        local = local.select(some)
-        zero, half = np.zeros((1, self.atlas.dimension)), np.full((1, self.atlas.dimension), 0.5)
-        N, d = (M.on_boxes(zero, half).map(lambda c: c[:, 0]) for M in (local.N, local.d))
         degree = min(self._degrees[-1], 2)
         seconds = self._pace * len(some) * multi.count(self._dimension, degree)
-        self._candidates.tune(replace(local, N=N, d=d), bounds, degree, deadline - seconds)
+        self._candidates.tune(local.select(some).halved(), bounds, degree, deadline - seconds)
 
     def _floats(self, degree: int) -> int:
         """About the size of the decrease of a matrix of this degree, on one box."""
         root = self.atlas.charts[0]
-        exponents = root.N.exponents
+        exponents = root.F.exponents
         if not self.atlas.is_exact:
             exponents = multi.total_degree(self._dimension, min(root.cell.order, 2))
         total = degree + 2 * int(exponents.sum(axis=1).max())
         by_pairs = multi.count(self._dimension, degree) * len(exponents) ** 2 // 2 + 1
-        size = self.atlas.n if self.supply is None else max(root.R.shape)
+        size = self.atlas.n if self.supply is None else max(self.atlas.family.system.shape)
         return min(multi.count(self._dimension, total), by_pairs) * size**2

@@ -1,4 +1,4 @@
-"""The recheck of a proof against a family. It trusts the enclosures, `exact` and `definite`."""
+"""The recheck of a proof against a family. It trusts `factors`, `exact` and `definite`."""
 
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
@@ -7,6 +7,7 @@ import numpy as np
 
 from pcrobust.formulas.enclosure import Enclosure
 from pcrobust.stability import exact
+from pcrobust.stability.factors import factored
 from pcrobust.stability.proof import Cell, Piece, Proof
 from pcrobust.stability.supply import Supply
 from pcrobust.systems.family import Family
@@ -38,7 +39,8 @@ def holds(
     n, dimension = len(family.states), len(family.box)
     if proof.coordinates.shape != (n, n) or not np.isfinite(proof.coordinates).all():
         return False
-    checker = exact.Checker(proof.coordinates, len(family.outputs), len(family.inputs), supply)
+    factors = factored(family)
+    checker = exact.Checker(proof.coordinates, family.system.shape, factors.right, supply)
     whole = Cell(np.zeros(dimension), np.ones(dimension), 1)
     enclosures: dict[Cell, Enclosure | None] = {}
     for piece, bound in zip(proof.pieces, bounds, strict=True):
@@ -46,7 +48,7 @@ def holds(
         if not np.shape(cell.centre) == np.shape(cell.radius) == (dimension,):
             return False
         if cell not in enclosures:
-            enclosures[cell] = family.enclose(cell.centre, cell.radius, cell.order)
+            enclosures[cell] = factors.enclose(cell)
         if not (enclosures[cell] and checker.holds(enclosures[cell], piece, form, is_stable)):
             return False
     return True

@@ -122,7 +122,8 @@ class Certificate(Readable):
         if self.rates and self.counterexample is None:
             lines += moving.motion_text(self._closed, self.rates)
         lines += [self.reason] if self.reason else []
-        return "\n  ".join(lines + self._closed.scope())
+        lines += self._closed.scope()
+        return "\n  ".join(lines + ([f"fit error {self.fit_error:.2g}"] if self.fit_error else []))
 
 
 def _ranges(plant: Plant) -> str:

@@ -20,11 +20,13 @@ _REMEMBERED_STEPS = 12
 _SUFFICIENT_DECREASE = 1e-4
 _SHRINK, _MOST_TRIALS = 0.3, 16
 """Each trial of a line search is this much shorter than the last."""
+_POOR, _GOOD, _GROW = 0.15, 0.45, 2.5
+"""Steps may grow after one that gained a good share of what its slope promised."""
 _ROUNDING = 1e-11
 """A relative change of the value below this may be rounding, and only slopes can tell."""
 _RIDGE = 1e-13
 """What makes a singular metric regular, relative to its diagonal."""
-_LEAST_CURVATURE = 1e-3
+_LEAST_CURVATURE = 1e-6
 """Relative to the metric. Less is faster along a flat valley, and overshoots more often."""
 _PATIENCE, _STALL = 8, 0.1
 """A descent ends once so many steps together have gained only this share of the tolerance."""
@@ -98,19 +100,20 @@ class Descent:
         """A point within a relative `tolerance` of a minimum; None if x is outside the domain."""
         if (here := objective(x)) is None:
             return None
-        values, radius, previous = [here.value], np.inf, 0.0
+        values, radius, previous = [here.value], np.sqrt(2 * abs(here.value)) or np.inf, 0.0
         for _ in range(steps):
             if self.clock.is_over() or (model := self._model(x, here)) is None:
                 break
             direction = self._direction(model, here.gradient, 0.0)
             change = _relative_size(direction, x, model, here.value)
-            if change <= tolerance:
+            gain = -here.gradient @ direction / 2
+            # Beside the domain's edge a tiny step can still gain much.
+            if change <= tolerance and gain <= _STALL / _PATIENCE * tolerance * here.value:
                 break
             # If the steps shrink so fast that this one must be the last, it needs no evaluation.
-            gain = -here.gradient @ direction / 2
             if change**2 <= tolerance * previous and gain <= _SAFE_GAIN * here.value:
                 return Minimum(x + direction, here.value - gain)
-            found = self._search(objective, x, here, model, min(radius, model.length(direction)))
+            found = self._search(objective, x, here, model, radius)
             if found is None:
                 if model.is_exact or not self._pairs:
                     break
@@ -120,9 +123,9 @@ class Descent:
             self._remember(step, there.gradient - here.gradient, model)
             x, here, previous = x + step, there, change
             values.append(here.value)
-            if len(values) > _PATIENCE:
-                if values[-_PATIENCE - 1] - here.value <= _STALL * tolerance * here.value:
-                    break
+            lately = values[-_PATIENCE - 1] - here.value if len(values) > _PATIENCE else np.inf
+            if lately <= _STALL * tolerance * here.value:
+                break
         return Minimum(x, here.value)
 
     def _model(self, x: Array, here: Evaluation) -> _Model | None:
@@ -132,7 +135,7 @@ class Descent:
         return _Model.of(curvature, self._symmetries(x) if self._symmetries else np.zeros(0))
 
     def _remember(self, step: Array, change: Array, model: _Model) -> None:
-        if step @ change > _LEAST_CURVATURE**2 * model.length(step) ** 2:
+        if step @ change > _LEAST_CURVATURE * model.length(step) ** 2:
             self._pairs.append((step, change))
 
     def _direction(self, model: _Model, gradient: Array, damping: float) -> Array:
@@ -162,15 +165,16 @@ class Descent:
             slope, there = here.gradient @ step, objective(x + step)
             if there and -slope < _ROUNDING * abs(here.value):
                 if abs(there.gradient @ step) < -0.9 * slope:
-                    return step, there, np.inf
+                    return step, there, radius
                 if trial > 1:
                     return None
             elif there and there.value <= here.value + _SUFFICIENT_DECREASE * slope:
-                if step is whole:
-                    return step, there, np.inf
                 # A quadratic at its minimum gains half of the slope, and a straight line all of it.
                 gained = (there.value - here.value) / slope
-                return step, there, radius * (3 if gained > 0.45 else 1 if gained > 0.15 else 0.5)
+                length = model.length(step)
+                if gained < _POOR:
+                    return step, there, length / 2
+                return step, there, max(radius, _GROW * length) if gained > _GOOD else radius
             if self.clock.is_over():
                 break
             radius = _SHRINK * model.length(step)

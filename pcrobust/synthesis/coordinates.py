@@ -8,7 +8,7 @@ from pcrobust.synthesis.objective import Members, Solution
 from pcrobust.synthesis.task import Task
 
 _HIDDEN = 1e-12
-"""A state that is excited less than this, relative to the others, is not magnified any further."""
+"""A state with less variance or effect than this, relative to the others, is scaled no further."""
 
 
 def can_mix(task: Task) -> bool:
@@ -38,10 +38,10 @@ def mixings(task: Task, K: Array) -> Array:
 
 
 def balanced(members: Members, K: Array, monomials: int, count: int, kept: int) -> Array:
-    """The controller in states of unit variance, uncorrelated, and ordered by their effect on the
-    cost. Of its `count` states, the first are `kept`.
+    """The controller in balanced states. Of its `count` states, the most effective are `kept`.
 
-    These states have no units. Variance and effect are those in the members' closed loops.
+    In the members' closed loops, the states' covariance and their cost matrix become diagonal and
+    proportional. The first state has a variance of one, so none has units.
     """
     solution = Solution(members, K)
     shares = members.shares / members.shares.sum()
@@ -52,8 +52,9 @@ def balanced(members: Members, K: Array, monomials: int, count: int, kept: int) 
     variances, axes = np.linalg.eigh(correlation)
     spread = np.sqrt(np.maximum(variances, _HIDDEN))
     right, left = deviations[:, None] * axes * spread, (axes / spread).T / deviations
-    turn = np.linalg.eigh(right.T @ P @ right)[1][:, ::-1][:, :kept]
-    K = transformed(K, monomials, turn.T @ left, right @ turn)
+    effects, turn = (M[..., ::-1][..., :kept] for M in np.linalg.eigh(right.T @ P @ right))
+    sizes = np.maximum(effects / (effects[0] or 1), _HIDDEN) ** 0.25
+    K = transformed(K, monomials, (turn * sizes).T @ left, right @ turn / sizes)
     # Only the signs are still free. Each state is to raise the first input.
     signs = np.diag(np.where(_by_monomial(K, monomials)[0, 0, -kept:] < 0, -1.0, 1.0))
     return transformed(K, monomials, signs, signs)

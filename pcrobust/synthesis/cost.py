@@ -37,7 +37,7 @@ class Estimate(NamedTuple):
 
     @property
     def has_settled(self) -> bool:
-        """Whether it is good to 1%. If not, some member is nearly unstable or the model is rough."""
+        """Whether it is good to 1%. If not, a member is nearly unstable or the model is rough."""
         return self.error <= _SETTLED * self.value
 
 
@@ -78,9 +78,9 @@ def cost_of(cost: Cost, K: Array, searched: bool = False) -> Estimate:
     """The expected cost. Unless the loop was `searched` already, look for an unstable member first,
     since a rule can miss one."""
     plant, deadline = cost.loop.plant, time.monotonic() + SECONDS_TO_REFUTE
-    if not searched:
-        if refute(cost.loop.closed(K), plant.time.edge, deadline).verdict == "unstable":
-            return Estimate(math.inf, 0.0)
+    finding = None if searched else refute(cost.loop.closed(K), plant.time.edge, deadline)
+    if finding and finding.verdict == "unstable":
+        return Estimate(math.inf, 0.0)
     found = expectation(lambda x: member_costs(cost, K, x), plant, cost.loop.A.shape[0])
     return Estimate(found.value, found.error)
 

@@ -14,7 +14,7 @@ from pcrobust.chaos.quadrature import Rule
 from pcrobust.errors import DesignError
 from pcrobust.optimize.barrier import BarrierPath
 from pcrobust.optimize.continuation import draw_in
-from pcrobust.optimize.objective import Objective
+from pcrobust.optimize.objective import Minimum, Objective, weighted_sum
 from pcrobust.stability.ascent import survey
 from pcrobust.synthesis.objective import Members
 from pcrobust.synthesis.setting import Setting
@@ -27,7 +27,7 @@ _RESERVES = (1e-5, 1e-5, 1e-5, 1e-4, 1e-3)
 """And if it does, by the number of parameters. It bounds what is lost in cost, and is the prover's
 room: more parameters need more of it."""
 _MORE_ROOM = 100
-_POLISHING_STEPS = 12
+_POLISHING_STEPS = 30
 _MOST_GUARDS = 200
 _FIRST_GUARDS_WORK, _FIRST_GUARDS_EACH, _MOST_FIRST_GUARDS = 2**17, 12, 80
 """The first guards: so many for each parameter, unless their number times n³ is too much work."""
@@ -45,7 +45,7 @@ class Minimiser:
     """The descent from one start: its gain `K`, its rule, its guards and its barrier."""
 
     def __init__(self, setting: Setting, start: Array) -> None:
-        self._setting, self._x = setting, start[setting.task.free]
+        self.setting, self._x = setting, start[setting.task.free]
         self._anchors = [self._x]
         self._descent = setting.descent()
         self._coarse = self._fine = setting.objective(setting.coarse_nodes)
@@ -53,12 +53,13 @@ class Minimiser:
         self._points = setting.coarse.points[:0]
         self._guards: Members | None = None
         self._barrier: Objective | None = None
+        self._penalty: tuple[Objective, float] | None = None
         reserve = _RESERVES[min(len(setting.task.plant.box), len(_RESERVES) - 1)]
         self._path = BarrierPath(self._descent, reserve)
 
     @property
     def K(self) -> Array:
-        return self._setting.gain(self._x)
+        return self.setting.gain(self._x)
 
     @property
     def is_guarded(self) -> bool:
@@ -73,58 +74,68 @@ class Minimiser:
 
         A draft stops early. That is enough to show which guards are still missing.
         """
+        cost = self._penalised(self._coarse)
         for needs_stabilising in (False, True):
             if needs_stabilising:
                 self._stabilise()
+            self._x = self.setting.balanced(self.K)[self.setting.task.free]
             if self._barrier:
                 share = _DRAFT_SHARE if is_draft else _NEGLIGIBLE_SHARE
-                found = self._path.follow(self._coarse, self._barrier, self._x, share)
+                found = self._path.follow(cost, self._barrier, self._x, share)
             else:
-                found = self._descent.minimise(
-                    self._coarse, self._x, _DRAFT if is_draft else _ROUGH
-                )
+                found = self._descent.minimise(cost, self._x, _DRAFT if is_draft else _ROUGH)
             if found:
-                self._x = found.x
-                return found.value
+                return self._move_to(found)
         raise StuckError(self._points[::-1])
 
     def use(self, rule: Rule) -> float:
         """Take a finer rule for `refine`, and return its cost."""
-        self._rule, self._nodes = rule, self._setting.nodes(rule)
-        self._fine = self._setting.objective(self._nodes)
+        self._rule, self._nodes = rule, self.setting.nodes(rule)
+        self._fine = self.setting.objective(self._nodes)
         return here.value if (here := self._fine(self._x)) else np.inf
 
     def refine(self, tolerance: float) -> float:
         """Move from a minimum of the coarse rule to that of the finest, and return its cost."""
         while True:
+            cost = self._penalised(self._fine)
             if self._barrier:
-                found = self._path.polish(
-                    self._fine, self._barrier, self._x, tolerance, _POLISHING_STEPS
-                )
+                found = self._path.polish(cost, self._barrier, self._x, tolerance, _POLISHING_STEPS)
             else:
-                found = self._descent.minimise(self._fine, self._x, tolerance)
+                found = self._descent.minimise(cost, self._x, tolerance)
             if found:
-                self._x = found.x
-                return found.value
+                return self._move_to(found)
             self._guard_worst(self._rule.points, self._nodes)
             self.minimise()
 
     def guard(self, point: Array) -> None:
         """Add the member that K leaves unstable there: the plant's, or the sample behind it."""
-        task = self._setting.task
+        task = self.setting.task
         members = Members.of(task.cost, point[None])
         known, samples = task.plant.observed()
         for i in np.flatnonzero((known == point).all(axis=1))[:1]:
             members = members.joined(Members.of(task.for_member(samples, i).cost, point[None]))
         self._guard_worst(np.tile(point, (len(members), 1)), members)
 
+    def penalise(self, penalty: Objective, weight: float) -> None:
+        """Minimise the cost plus weight · penalty from now on. Values returned stay the cost's."""
+        self._penalty = penalty, weight
+
     def relax(self) -> None:
         """Give the prover far more room, at a small cost."""
         self._path.retreat(_MORE_ROOM)
 
+    def _penalised(self, cost: Objective) -> Objective:
+        return weighted_sum(cost, *self._penalty) if self._penalty else cost
+
+    def _move_to(self, found: Minimum) -> float:
+        self._x = found.x
+        if self._penalty and (there := self._penalty[0](found.x)):
+            return found.value - self._penalty[1] * there.value
+        return found.value
+
     def _stabilise(self) -> None:
         """Find a gain that is stable on the guards and the coarse nodes."""
-        setting = self._setting
+        setting = self.setting
         self._path.forget()
         while True:
             guards = self._guard_worst(setting.coarse.points, setting.coarse_nodes)
@@ -137,7 +148,7 @@ class Minimiser:
 
     def _drawn_in(self, guards: Members) -> Array:
         """A loosened bound is a discount in discrete time, and a shift in continuous time."""
-        setting = self._setting
+        setting = self.setting
 
         def excess(x: Array) -> float:
             return float(guards.excess(setting.gain(x)).max())
@@ -147,11 +158,13 @@ class Minimiser:
             return setting.objective(loose, is_barrier=True)
 
         start = min([self._x, *self._anchors], key=excess)
+        loose = replace(guards, bound=guards.bound + max(2 * excess(start), 0) + setting.rate / 100)
+        start = setting.balanced(setting.gain(start), loose)[setting.task.free]
         return draw_in(excess, barrier, start, setting.rate, self._descent)
 
     def _guard_worst(self, points: Array, members: Members) -> Members:
         """Where one guard is needed so are others, so the first brings a spread of them along."""
-        setting, worst = self._setting, members.excess(self.K).argmax(keepdims=True)
+        setting, worst = self.setting, members.excess(self.K).argmax(keepdims=True)
         if len(self._points) >= _MOST_GUARDS:
             raise StuckError(self._points[::-1])
         if self._guards is None:

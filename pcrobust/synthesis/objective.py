@@ -17,16 +17,16 @@ from pcrobust.systems.timebase import TimeBase
 
 EFFORT, HIGH_EFFORT = 2**22, 2**29
 """The operations that a Hessian may take. Its cheap model serves a state feedback that is well
-inside the stable gains. Near their edge, and for output feedback, the true one is worth far more."""
+inside the stable gains. Near their edge, or for output feedback, the true one is worth more."""
 _FEWEST_SAMPLED = 8
 """A Hessian from fewer members than this is no better than the model from all of them."""
 _FLOATS_AT_ONCE = 2**19
 _SPLITTING, _TRUSTED = 1e-4, 1e-3
 """Repeated poles are split by this share of their distance from the edge. A member's modes are
 used if they then give its cost to within that."""
-_STIFFNESS = 1e-2
-"""What the metric charges for changing a controller's dynamics in ways that the cost hardly sees.
-More keeps steps safe, and less lets them go further."""
+_STIFFNESS, _WEAKEST = 1e-1, 1e-2
+"""What the metric charges for changing a controller's states, and the least share of their joint
+effect that it credits each with. More keeps steps safe, and less lets them go further."""
 
 
 def close(loop: Blocks, K: Array) -> Blocks:
@@ -198,12 +198,24 @@ class Solution:
             around += np.einsum("s,sil,sjk->ijkl", shares, self.slopes, D, optimize=True).reshape(
                 around.shape
             )
-        costless = ~R.any(axis=(0, 1))
-        stiffness = _STIFFNESS * _kronecker_sum(
-            shares / rates, reach * np.outer(costless, costless), signals
-        )
-        added = spikes + stiffness
+        added = spikes + self._stiffness(R, rates)
         return Curvature(metric + apart + apart.T + added, around + around.T - added, is_exact)
+
+    def _stiffness(self, R: Array, rates: Array) -> Array | float:
+        """A metric on the entries of a controller's states, which must be balanced.
+
+        Gauss–Newton's alone would let a state that the cost hardly sees change without limit. The
+        states are the last, and their rows of the gain are those without a weight in R.
+        """
+        if not (count := int((~R.any(axis=(0, 1))).sum())):
+            return 0.0
+        loop, P, Y = self.loop, self.P.copy(), self.Y.copy()
+        for M in P[:, -count:, -count:], Y[:, -count:, -count:]:
+            M += _WEAKEST * np.einsum("kii->k", M)[:, None, None] * np.eye(count)
+        rows = np.broadcast_to(self._regulator[0], (len(P), *R.shape[1:])).copy()
+        rows[:, :-count, -count:] = rows[:, -count:, :-count] = 0
+        rows[:, -count:, -count:] = P[:, -count:, -count:] / rates[:, None, None]
+        return _STIFFNESS * _kronecker_sum(self.members.shares, rows, loop.C @ Y @ loop.C.mT)
 
     def _through_modes(self) -> tuple[Array, Array, Array, bool]:
         """The Hessian's terms in which one entry changes P and another changes Y.

@@ -2,6 +2,9 @@
 
 import math
 import time
+from collections.abc import Callable
+from functools import partial
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +12,13 @@ import numpy as np
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import progress
+from pcrobust.chaos.quadrature import refinements
 from pcrobust.errors import DesignError, ImpossibleError
 from pcrobust.optimize.objective import Clock
 from pcrobust.stability.search import Finding, decide, refute
 from pcrobust.synthesis import obstacles
 from pcrobust.synthesis.cost import Estimate, expectation, is_dear, member_costs
+from pcrobust.synthesis.margin import MarginError, MarginMinimiser
 from pcrobust.synthesis.minimiser import Minimiser, StuckError
 from pcrobust.synthesis.setting import Setting
 from pcrobust.synthesis.starts import further_starts, usual_starts
@@ -29,6 +34,8 @@ _GOOD_RULE = 1e-3
 """A rule with this relative error loses about its square in cost, so a dear one is not needed."""
 _SAME = 2e-3
 """Two starts have met if their members' costs differ by this share, whatever their coordinates."""
+_HOPELESS = 1.03
+"""A draft is a little dearer than its minimum, and more guards can only add to that."""
 _DEAR_START = 2**20
 """States × entries². Above it, the first start that succeeds is the only one."""
 
@@ -60,7 +67,7 @@ def optimal_gain(
     with progress("designing", math.inf, bar_format="{desc}: {n} steps, {elapsed}") as bar:
         setting = Setting.of(task, Clock(time.monotonic() + search_seconds, bar.update))
         try:
-            return _proved(setting, _best_start(setting), prove, seconds)
+            return _proved(_best_start(setting), prove, seconds)
         except StuckError as stuck:
             if setting.clock.has_interrupted:
                 raise DesignError(
@@ -72,25 +79,38 @@ def optimal_gain(
 
 def _best_start(setting: Setting) -> Minimiser:
     """The lowest minimum on the coarse rule that a search for unstable members does not refute."""
-    task, results, visited, failures = setting.task, {}, [], []
+    task, clock = setting.task, setting.clock
+    results: dict[Minimiser, float] = {}
+    visited: list[Array] = []
+    stuck: list[StuckError] = []
+    missed: list[MarginError] = []
     is_dear_start = task.cost.loop.A.shape[0] * task.free.size**2 > _DEAR_START
-    for is_usual, starts in [(True, usual_starts), (False, further_starts)]:
-        for start in [] if results else starts(setting):
-            minimiser = Minimiser(setting, start)
+    further = takewhile(lambda _: not (results or missed), further_starts(setting))
+    for starts in usual_starts(setting), further:
+        for start in starts:
+            minimiser = (MarginMinimiser if task.margin else Minimiser)(setting, start)
+            known, best = (
+                list(visited) if results or missed else [],
+                min(results.values(), default=math.inf),
+            )
             try:
-                if (value := _descend(setting, minimiser, visited, bool(results))) is not None:
+                if (value := _descend(minimiser, best, known, visited)) is not None:
                     results[minimiser] = value
-            except StuckError as stuck:
-                if not failures and not results and not setting.clock.has_interrupted:
-                    _raise_if_impossible(task, stuck.points)
-                failures.append(stuck)
-            if (results and (is_dear_start or not is_usual)) or setting.clock.is_over():
+            except MarginError as error:
+                missed.append(error)
+            except StuckError as error:
+                if not (stuck or results or missed or clock.has_interrupted):
+                    _raise_if_impossible(task, error.points)
+                stuck.append(error)
+            if (is_dear_start and (results or missed)) or clock.is_over():
                 break
-        if results or setting.clock.has_interrupted:
+        if results:
+            return min(results, key=results.__getitem__)
+        if missed:
+            raise max(missed, key=lambda error: error.reached)
+        if clock.has_interrupted:
             break
-    if not results:
-        raise failures[0] if failures else StuckError(task.plant.box.mean)
-    return min(results, key=results.__getitem__)
+    raise stuck[0] if stuck else StuckError(task.plant.box.mean)
 
 
 def _raise_if_impossible(task: Task, points: Array) -> None:
@@ -99,15 +119,17 @@ def _raise_if_impossible(task: Task, points: Array) -> None:
 
 
 def _descend(
-    setting: Setting, minimiser: Minimiser, visited: list[Array], may_give_up: bool
+    minimiser: Minimiser, best: float, known: list[Array], visited: list[Array]
 ) -> float | None:
-    """The cost that one start leads to. None if it joins a path that `visited` records."""
-    task, nodes = setting.task, setting.coarse_nodes
-    known, is_draft = list(visited) if may_give_up else [], True
+    """The cost that one start leads to. None if it cannot beat the `best`, or if it joins a `known`
+    path. Its own path is added to `visited`, as the costs of the coarse nodes."""
+    setting = minimiser.setting
+    task, nodes, is_draft = setting.task, setting.coarse_nodes, True
     while True:
         value = minimiser.minimise(is_draft)
         costs = nodes.shares * nodes.costs(minimiser.K)
-        if is_draft and any(np.abs(costs - other).sum() <= _SAME * value for other in known):
+        has_joined = any(np.abs(costs - other).sum() <= _SAME * value for other in known)
+        if has_joined or value > _HOPELESS * best:
             return None
         visited.append(costs)
         # Until a guard is needed a glance will do, since the proof is still to come.
@@ -117,14 +139,17 @@ def _descend(
             minimiser.guard(finding.point)
         elif is_draft and minimiser.is_guarded:
             is_draft = False
+        elif isinstance(minimiser, MarginMinimiser):
+            return minimiser.demand()
         else:
             return minimiser.minimise() if is_draft else value
 
 
-def _settle(setting: Setting, minimiser: Minimiser) -> Estimate | None:
+def _settle(minimiser: Minimiser) -> Estimate | None:
     """Refine the rule and the gain in turn, until the gain stays where it is. Then its cost."""
+    setting = minimiser.setting
     task, states = setting.task, setting.task.cost.loop.A.shape[0]
-    is_large = is_dear(len(setting.coarse.points), states)
+    is_large = is_dear(len(setting.coarse.points), states) or task.wiring.states
     tolerance, rules = _FINE_IF_DEAR if is_large else _FINE, 0
     value = minimiser.refine(tolerance)
     while not setting.clock.is_over():
@@ -137,35 +162,68 @@ def _settle(setting: Setting, minimiser: Minimiser) -> Estimate | None:
             minimiser.minimise()
             value = minimiser.refine(tolerance)
             continue
-        enough = _GOOD_RULE * value if is_dear(len(found.rule.points), states) else 0
-        if abs(value - found.value) <= max(enough, found.error) or rules == _MOST_RULES:
+        allowed, ladder = found.error, [found.rule]
+        if is_dear(size := len(found.rule.points), states):
+            allowed = max(allowed, _GOOD_RULE * found.value)
+            ladder[:0] = [r for r in refinements(task.plant.box, size) if len(r.points) < size / 2]
+        if abs(value - found.value) <= allowed or rules == _MOST_RULES:
             return Estimate(found.value, found.error)
-        before, rules = minimiser.use(found.rule), rules + 1
+        for rule in ladder:
+            if abs((before := minimiser.use(rule)) - found.value) <= allowed:
+                break
+        rules += 1
         value = minimiser.refine(tolerance)
         if abs(saved := before - value) <= _UNMOVED * value and not is_rough:
-            return Estimate(found.value - saved, found.error + _GOOD_RULE * abs(saved))
+            return Estimate(found.value - saved, found.error + abs(saved))
     return None
 
 
-def _proved(setting: Setting, minimiser: Minimiser, prove: bool, seconds: float) -> Optimum:
-    """Feed each counterexample back as a guard, until there is none."""
-    task, clock, may_relax = setting.task, setting.clock, prove
+def _proved(minimiser: Minimiser, prove: bool, seconds: float) -> Optimum:
+    """Feed each counterexample back, until there is none."""
+    setting = minimiser.setting
+    task, clock, may_relax, may_widen = setting.task, setting.clock, prove, prove
+
+    def attempt(proof: Callable[[float], Finding], share: float) -> Finding:
+        """The search's clock stands still meanwhile."""
+        nonlocal seconds
+        start = time.monotonic()
+        finding = proof(start + share * seconds)
+        spent = time.monotonic() - start
+        seconds, clock.deadline = max(seconds - spent, 0), clock.deadline + spent
+        return finding
+
     while True:
-        cost = _settle(setting, minimiser)
-        K, start = setting.balanced(minimiser.K), time.monotonic()
+        cost = _settle(minimiser)
+        K, margin = setting.balanced(minimiser.K), None
         # A gain that is held close to the edge may be too hard to prove, so keep time for another.
         has_fallback = may_relax and minimiser.is_held_back
         if prove:
-            finding = decide(task.closed(K), task.bound, start + seconds / (1 + has_fallback))
-            spent = time.monotonic() - start
-            seconds, clock.deadline = max(seconds - spent, 0), clock.deadline + spent
+            share = 0.5 if has_fallback or task.margin else 1
+            finding = attempt(partial(decide, task.closed(K), task.bound), share)
         else:
             finding = refute(task.closed(K), task.bound, clock.deadline)
         if finding.verdict == "unstable" and finding.point is not None:
             minimiser.guard(finding.point)
-        elif finding.verdict == "unknown" and has_fallback:
+            minimiser.minimise()
+            continue
+        if finding.verdict == "unknown" and has_fallback:
             may_relax = False
             minimiser.relax()
-        else:
-            return Optimum(K, cost, finding if prove else None, None, clock.has_interrupted)
-        minimiser.minimise()
+            minimiser.minimise()
+            continue
+        if prove and task.margin and isinstance(minimiser, MarginMinimiser):
+            from pcrobust.stability.bounds import prove_margin
+
+            proof = partial(prove_margin, task.disk.closed(K), task.margin)
+            margin = attempt(proof, 0.5 if may_widen else 1)
+            if (
+                margin.verdict == "unstable"
+                and margin.point is not None
+                and minimiser.watch(margin.point)
+            ):
+                continue
+            if margin.verdict != "stable" and may_widen and seconds and not clock.has_interrupted:
+                may_widen = False
+                minimiser.widen()
+                continue
+        return Optimum(K, cost, finding if prove else None, margin, clock.has_interrupted)

@@ -54,7 +54,7 @@ class Setting:
         sizes, variances = mean.P[0].diagonal(), rate * mean.covariance[0].diagonal()
         with np.errstate(divide="ignore"):
             by_cost = np.where(sizes > 0, share / sizes, 0)
-        # A state that matters only to a sensor has no cost of its own, and is known by its variance.
+        # A state that matters only to a sensor has no cost, and is known by its variance.
         first, second = (by_cost, variances) if task.is_state_feedback else (variances, by_cost)
         excitation = np.where(first > 0, first, second)
         if not (known := excitation > 0).all():
@@ -121,13 +121,13 @@ class Setting:
         K[self.task.free] = x
         return K
 
-    def balanced(self, K: Array) -> Array:
+    def balanced(self, K: Array, members: Members | None = None) -> Array:
         """The same controller, in well-scaled states."""
         if not coordinates.can_mix(self.task):
             return K
         wiring = self.task.wiring
         count, monomials = wiring.states, len(wiring.schedule.exponents)
-        return coordinates.balanced(self.coarse_nodes, K, monomials, count, count)
+        return coordinates.balanced(members or self.coarse_nodes, K, monomials, count, count)
 
 
 def _plus(M: Array, corner: Array) -> Array:

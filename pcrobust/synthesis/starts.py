@@ -43,6 +43,7 @@ def usual_starts(setting: Setting) -> Iterator[Array]:
     yield from _textbook(setting, task, mean)
     if not task.is_state_feedback:
         yield from _textbook(setting, setting.excited(_MODEL_ERROR), mean)
+    if not task.is_state_feedback and task.wiring.states < len(task.plant.states):
         yield from (_random(setting, seed) for seed in range(_RANDOM_STARTS))
 
 
@@ -82,7 +83,7 @@ def _textbook(setting: Setting, task: Task, centre: Array) -> Iterator[Array]:
 def _static(own: Textbook) -> Array:
     """The gain on the sensors that comes nearest to the regulator's input, in mean square."""
     C = own.loop.C
-    if C.shape[1:] == own.P.shape[1:] and (np.eye(C.shape[-1]) == C).all():
+    if C.shape[1:] == own.P.shape[1:] and np.array_equiv(C, np.eye(C.shape[-1])):
         return own.K
     signals, sizes = unit_diagonal(C @ own.covariance @ C.mT)
     wanted = C @ own.covariance @ own.K.mT / sizes[..., None]

@@ -13,8 +13,8 @@ from pcrobust.synthesis.task import Task
 class Textbook:
     """The controllers of the members at points x, with poles within `bound`. NaN where none exists.
 
-    `P`, `K` and `S` = R + BᵀPB are the regulator's, on the plant's states and the integrators. The filter estimates
-    only the plant's: the integrators are known.
+    `P`, `K` and `S` = R + BᵀPB are the regulator's, on the plant's states and the integrators. The
+    filter estimates only the plant's: the integrators are known.
     """
 
     def __init__(self, task: Task, x: Array, bound: float) -> None:

@@ -8,7 +8,10 @@ from pcrobust.linalg.stacks import chunks, eigenvalues, finite, inverse, solve, 
 
 # 2⁴⁸ steps of the recursion: a spectral radius within 1e-13 of one counts as unstable.
 _DOUBLINGS = 48
-_NEGLIGIBLE, _LARGE = 1e-8, 1e4
+_SMALL, _LARGE = 1e-2, 1e4
+"""Squared norms of a power of F: one that shows stability, and one that threatens cancellation."""
+_NEGLIGIBLE = 1e-7
+"""A doubling that adds less than this share leaves about its square to the next."""
 
 
 @np.errstate(all="ignore")
@@ -42,18 +45,24 @@ def _doubling(F: Array, Q: Array, X: Array) -> tuple[Array, Array, Array]:
         power, p, y = F[part], P[part], Y[part]
         for _ in range(_DOUBLINGS):
             transposed = np.ascontiguousarray(power.mT)
-            p += transposed @ (p @ power)
-            if y.size:
-                y += power @ (y @ transposed)
+            p += (more_p := transposed @ (p @ power))
+            y += (more_y := power @ (y @ transposed) if y.size else y)
             size = np.einsum("kij,kij->k", power, power)
-            if not ((size > _NEGLIGIBLE) & (size < np.inf)).any():
+            is_small = not ((size > _SMALL) & (size < np.inf)).any()
+            if is_small and _is_negligible(more_p, p) and _is_negligible(more_y, y):
                 break
             if (size > _LARGE).any():
                 spoilt[part] |= np.abs(power * transposed).sum(axis=(1, 2)) > _LARGE
             power = power @ power
-        unstable = ~((size <= _NEGLIGIBLE) & finite(p) & finite(y))
+        unstable = ~((size <= _SMALL) & finite(p) & finite(y))
         p[unstable] = y[unstable] = np.nan
     return P, Y, spoilt
+
+
+def _is_negligible(step: Array, total: Array) -> bool:
+    """On every diagonal entry, since a small norm may hide a state that has small units."""
+    steps, totals = (np.abs(np.einsum("kii->ki", M)) for M in (step, total))
+    return not (steps > _NEGLIGIBLE * totals).any()
 
 
 @np.errstate(all="ignore")

@@ -95,9 +95,18 @@ class Descent:
         return Descent(self.clock, self._symmetries)
 
     def minimise(
-        self, objective: Objective, x: Array, tolerance: float, steps: int = MOST_STEPS
+        self,
+        objective: Objective,
+        x: Array,
+        tolerance: float,
+        steps: int = MOST_STEPS,
+        trusted: float = 0.0,
     ) -> Minimum | None:
-        """A point within a relative `tolerance` of a minimum; None if x is outside the domain."""
+        """A point within a relative `tolerance` of a minimum; None if x is outside the domain.
+
+        A step that promises less than the `trusted` share of the value is the last, and is taken
+        unseen. That is for a dear objective, far from the edge of its domain.
+        """
         if (here := objective(x)) is None:
             return None
         values, radius, previous = [here.value], np.sqrt(2 * abs(here.value)) or np.inf, 0.0
@@ -111,7 +120,8 @@ class Descent:
             if change <= tolerance and gain <= _STALL / _PATIENCE * tolerance * here.value:
                 break
             # If the steps shrink so fast that this one must be the last, it needs no evaluation.
-            if change**2 <= tolerance * previous and gain <= _SAFE_GAIN * here.value:
+            is_last = change**2 <= tolerance * previous and gain <= _SAFE_GAIN * here.value
+            if is_last or gain <= trusted * here.value:
                 return Minimum(x + direction, here.value - gain)
             found = self._search(objective, x, here, model, radius)
             if found is None:

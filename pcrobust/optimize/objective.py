@@ -4,7 +4,7 @@ import functools
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from pcrobust._checks import Array
@@ -75,6 +75,7 @@ class Clock:
     deadline: float = math.inf
     on_step: Callable[[], object] = lambda: None
     has_interrupted: bool = False
+    start: float = field(default_factory=time.monotonic)
 
     def is_over(self) -> bool:
         """Ask this only with work left to do, since the answer is remembered."""

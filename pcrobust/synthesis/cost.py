@@ -46,20 +46,25 @@ def is_dear(points: int, states: int) -> bool:
     return points * states**3 >= _DEAR_WORK * (1 if points > _DEAR_POINTS else 2)
 
 
+def most_points(plant: Family, states: int) -> int:
+    """The largest rule that a loop of this size, and the price of the plant's model, allow."""
+    most = int(np.clip(_MOST_WORK // states**3, _FEWEST_POINTS, _MOST_POINTS))
+    if seconds := plant.seconds_per_point:
+        return min(most, _MOST_SLOW_CALLS if seconds > _SLOW_CALL else _MOST_CALLS)
+    return most
+
+
 def expectation(
     function: Callable[[Array], Array], plant: Family, states: int, is_rough: bool = False
 ) -> Integral:
     """The mean of a function of points, as accurately as a loop of this size can afford."""
-    most = int(np.clip(_MOST_WORK // states**3, _FEWEST_POINTS, _MOST_POINTS))
-    if seconds := plant.seconds_per_point:
-        most = min(most, _MOST_SLOW_CALLS if seconds > _SLOW_CALL else _MOST_CALLS)
 
     def tolerance(points: int) -> float:
         if is_dear(points, states) or (is_rough and points > _DEAR_POINTS):
             return _LOOSE
         return _MODERATE if points * states**3 >= _MODERATE_WORK else _TIGHT
 
-    return integrate(function, plant.box, most, tolerance)
+    return integrate(function, plant.box, most_points(plant, states), tolerance)
 
 
 def member_costs(cost: Cost, K: Array, x: Array) -> Array:

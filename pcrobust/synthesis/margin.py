@@ -25,7 +25,7 @@ penalty starts at twice that."""
 _FIRST_WORK, _FIRST_EACH, _MOST_FIRST = 2**15, 8, 20
 """The first members: so many for each parameter, unless their number times n³ is too much work."""
 _FREQUENCIES, _BEYOND, _AROUND = 48, 3, 0.05
-"""Each member has a grid that reaches some times beyond the poles, and frequencies near its peak."""
+"""Each member has a grid that reaches some times beyond the poles, and more near its peak."""
 _FIRMER, _FIRMEST = 5, 1e5
 """The penalty's weight grows by this factor, up to so many times the cost."""
 _MOST_ROUNDS = 50

@@ -26,6 +26,8 @@ _DRAFT_SHARE, _NEGLIGIBLE_SHARE = 1e-2, 1e-9
 _RESERVES = (1e-5, 1e-5, 1e-5, 1e-4, 1e-3)
 """And if it does, by the number of parameters. It bounds what is lost in cost, and is the prover's
 room: more parameters need more of it."""
+_TRUSTED = 1e-4
+"""A large state feedback that needs no guard takes a step that saves less than this unseen."""
 _MORE_ROOM = 100
 _POLISHING_STEPS = 30
 _MOST_GUARDS = 200
@@ -42,18 +44,20 @@ class StuckError(DesignError):
 
 
 class Minimiser:
-    """The descent from one start: its gain `K`, its rule, its guards and its barrier."""
+    """The descent from one start: its gain `K`, its `rule`, its guards and its barrier."""
 
     def __init__(self, setting: Setting, start: Array) -> None:
         self.setting, self._x = setting, start[setting.task.free]
         self._anchors = [self._x]
         self._descent = setting.descent()
         self._coarse = self._fine = setting.objective(setting.coarse_nodes)
-        self._rule, self._nodes = setting.coarse, setting.coarse_nodes
+        self.rule, self._nodes = setting.coarse, setting.coarse_nodes
         self._points = setting.coarse.points[:0]
         self._guards: Members | None = None
         self._barrier: Objective | None = None
         self._penalty: tuple[Objective, float] | None = None
+        is_tame = setting.is_large and setting.task.is_state_feedback and not setting.task.margin
+        self._trusted = _TRUSTED if is_tame else 0.0
         reserve = _RESERVES[min(len(setting.task.plant.box), len(_RESERVES) - 1)]
         self._path = BarrierPath(self._descent, reserve)
 
@@ -83,14 +87,16 @@ class Minimiser:
                 share = _DRAFT_SHARE if is_draft else _NEGLIGIBLE_SHARE
                 found = self._path.follow(cost, self._barrier, self._x, share)
             else:
-                found = self._descent.minimise(cost, self._x, _DRAFT if is_draft else _ROUGH)
+                found = self._descent.minimise(
+                    cost, self._x, _DRAFT if is_draft else _ROUGH, trusted=self._trusted
+                )
             if found:
                 return self._move_to(found)
         raise StuckError(self._points[::-1])
 
     def use(self, rule: Rule) -> float:
         """Take a finer rule for `refine`, and return its cost."""
-        self._rule, self._nodes = rule, self.setting.nodes(rule)
+        self.rule, self._nodes = rule, self.setting.nodes(rule)
         self._fine = self.setting.objective(self._nodes)
         return here.value if (here := self._fine(self._x)) else np.inf
 
@@ -101,10 +107,10 @@ class Minimiser:
             if self._barrier:
                 found = self._path.polish(cost, self._barrier, self._x, tolerance, _POLISHING_STEPS)
             else:
-                found = self._descent.minimise(cost, self._x, tolerance)
+                found = self._descent.minimise(cost, self._x, tolerance, trusted=self._trusted)
             if found:
                 return self._move_to(found)
-            self._guard_worst(self._rule.points, self._nodes)
+            self._guard_worst(self.rule.points, self._nodes)
             self.minimise()
 
     def guard(self, point: Array) -> None:

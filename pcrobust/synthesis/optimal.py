@@ -12,26 +12,22 @@ import numpy as np
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import progress
-from pcrobust.chaos.quadrature import refinements
 from pcrobust.errors import DesignError, ImpossibleError
 from pcrobust.optimize.objective import Clock
+from pcrobust.stability.bounds import prove_margin
 from pcrobust.stability.search import Finding, decide, refute
 from pcrobust.synthesis import obstacles
-from pcrobust.synthesis.cost import Estimate, expectation, is_dear, member_costs
+from pcrobust.synthesis.cost import Estimate
 from pcrobust.synthesis.margin import MarginError, MarginMinimiser
 from pcrobust.synthesis.minimiser import Minimiser, StuckError
+from pcrobust.synthesis.refinement import settle
 from pcrobust.synthesis.setting import Setting
 from pcrobust.synthesis.starts import further_starts, usual_starts
 from pcrobust.synthesis.task import Task
 
 _HESSIANS_IN_MEMORY = 12.0
-_FINE, _FINE_IF_DEAR = 2e-6, 1e-3
-"""Relative accuracies of the final gain. The cost is accurate to about their squares."""
-_MOST_RULES = 5
-_UNMOVED = 1e-5
-"""A descent that saves less than this share of the cost leaves the rule as good as it was."""
-_GOOD_RULE = 1e-3
-"""A rule with this relative error loses about its square in cost, so a dear one is not needed."""
+_GLANCE = 0.2
+"""Without a proof, the search for unstable members may add this share to a large design's time."""
 _SAME = 2e-3
 """Two starts have met if their members' costs differ by this share, whatever their coordinates."""
 _HOPELESS = 1.03
@@ -145,39 +141,6 @@ def _descend(
             return minimiser.minimise() if is_draft else value
 
 
-def _settle(minimiser: Minimiser) -> Estimate | None:
-    """Refine the rule and the gain in turn, until the gain stays where it is. Then its cost."""
-    setting = minimiser.setting
-    task, states = setting.task, setting.task.cost.loop.A.shape[0]
-    is_large = is_dear(len(setting.coarse.points), states) or task.wiring.states
-    tolerance, rules = _FINE_IF_DEAR if is_large else _FINE, 0
-    value = minimiser.refine(tolerance)
-    while not setting.clock.is_over():
-        K, is_rough = minimiser.K, minimiser.is_held_back
-        found = expectation(
-            lambda x, K=K: member_costs(task.cost, K, x), task.plant, states, is_rough
-        )
-        if not math.isfinite(found.value):
-            minimiser.guard(found.rule.points[0])
-            minimiser.minimise()
-            value = minimiser.refine(tolerance)
-            continue
-        allowed, ladder = found.error, [found.rule]
-        if is_dear(size := len(found.rule.points), states):
-            allowed = max(allowed, _GOOD_RULE * found.value)
-            ladder[:0] = [r for r in refinements(task.plant.box, size) if len(r.points) < size / 2]
-        if abs(value - found.value) <= allowed or rules == _MOST_RULES:
-            return Estimate(found.value, found.error)
-        for rule in ladder:
-            if abs((before := minimiser.use(rule)) - found.value) <= allowed:
-                break
-        rules += 1
-        value = minimiser.refine(tolerance)
-        if abs(saved := before - value) <= _UNMOVED * value and not is_rough:
-            return Estimate(found.value - saved, found.error + abs(saved))
-    return None
-
-
 def _proved(minimiser: Minimiser, prove: bool, seconds: float) -> Optimum:
     """Feed each counterexample back, until there is none."""
     setting = minimiser.setting
@@ -193,7 +156,7 @@ def _proved(minimiser: Minimiser, prove: bool, seconds: float) -> Optimum:
         return finding
 
     while True:
-        cost = _settle(minimiser)
+        cost = settle(minimiser)
         K, margin = setting.balanced(minimiser.K), None
         # A gain that is held close to the edge may be too hard to prove, so keep time for another.
         has_fallback = may_relax and minimiser.is_held_back
@@ -201,7 +164,9 @@ def _proved(minimiser: Minimiser, prove: bool, seconds: float) -> Optimum:
             share = 0.5 if has_fallback or task.margin else 1
             finding = attempt(partial(decide, task.closed(K), task.bound), share)
         else:
-            finding = refute(task.closed(K), task.bound, clock.deadline)
+            now, is_safe = time.monotonic(), setting.is_large and not minimiser.is_guarded
+            glance = now + _GLANCE * (now - clock.start) if is_safe else math.inf
+            finding = refute(task.closed(K), task.bound, min(glance, clock.deadline))
         if finding.verdict == "unstable" and finding.point is not None:
             minimiser.guard(finding.point)
             minimiser.minimise()
@@ -212,8 +177,6 @@ def _proved(minimiser: Minimiser, prove: bool, seconds: float) -> Optimum:
             minimiser.minimise()
             continue
         if prove and task.margin and isinstance(minimiser, MarginMinimiser):
-            from pcrobust.stability.bounds import prove_margin
-
             proof = partial(prove_margin, task.disk.closed(K), task.margin)
             margin = attempt(proof, 0.5 if may_widen else 1)
             if (

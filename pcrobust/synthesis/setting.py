@@ -18,6 +18,8 @@ from pcrobust.synthesis.textbook import Textbook
 
 _SINGULAR, _WIDENING = 1e-9, 1e-10
 """A singular excitation could leave the gain undetermined, so it is widened by this share."""
+_LARGE = 2**18
+"""Coarse nodes × states³."""
 _NODES_ON_A_LINE, _MOST_GAUSS_NODES, _SOBOL_NODES = 8, 256, 64
 
 
@@ -63,6 +65,11 @@ class Setting:
             excitation = np.where(known, excitation, level * squares)
         attention = rate * np.where(sizes > 0, sizes, share / excitation)
         return cls(task, clock, mean, rate, excitation, attention)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the members are so dear that no accuracy is bought but what the gain needs."""
+        return len(self.coarse.points) * self.task.cost.loop.A.shape[0] ** 3 >= _LARGE
 
     @cached_property
     def widened(self) -> Task:

@@ -8,14 +8,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pcrobust as pr
+from pcrobust.chaos.quadrature import gauss
+from pcrobust.models.plant import family_of
 from pcrobust.synthesis.objective import Members
+from pcrobust.systems.loop import Wiring, cost_loop
 from pcrobust.systems.weights import Weights
 
 import cases
 from support import (
     assert_close,
     growth,
-    legendre_rule,
     periods,
     random_plant,
     random_weights,
@@ -49,13 +51,9 @@ def test_the_cost_matches_scipy_and_its_gradient_finite_differences(rng, dt):
     K, X0 = pr.lqr(plant, 1, 1, method="nominal").K, random_weights(rng, 3, 1)[0]
     expected = scipy_cost(plant, K, Q, R, N, X0)
     assert pr.expected_cost(plant, K, Q, R, N=N, x0=X0) == pytest.approx(expected, rel=1e-8)
-    shares, points = zip(*legendre_rule(plant.box, 24), strict=True)
-    AB = np.array([np.hstack(plant.at(**values)) for values in points])
-    members = Members(plant._time, AB, np.array(shares), np.full(24, dt))
-    gradient, step = (
-        members.evaluate(K, Weights.of(3, 2, Q, R, N, X0)).gradient,
-        rng.normal(size=K.shape),
-    )
+    family, step = family_of(plant), rng.normal(size=K.shape)
+    cost = cost_loop(family, Wiring.whole_state(family), Weights.of(3, 2, Q, R, N, X0))
+    gradient = Members.of(cost, *gauss(family.box, 24)).evaluate(K, np.full(K.shape, True)).gradient
     ahead, behind = (scipy_cost(plant, K + h * step, Q, R, N, X0) for h in (1e-6, -1e-6))
     assert gradient @ step.ravel() == pytest.approx((ahead - behind) / 2e-6, rel=1e-5, abs=1e-6)
 

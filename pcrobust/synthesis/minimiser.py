@@ -170,7 +170,7 @@ class Minimiser:
 
     def _guard_worst(self, points: Array, members: Members) -> Members:
         """Where one guard is needed so are others, so the first brings a spread of them along."""
-        setting, worst = self.setting, members.excess(self.K).argmax(keepdims=True)
+        setting, worst = self.setting, np.array([members.excess(self.K).argmax()])
         if len(self._points) >= _MOST_GUARDS:
             raise StuckError(self._points[::-1])
         if self._guards is None:

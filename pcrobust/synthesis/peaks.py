@@ -13,9 +13,9 @@ _TIED = 1e-9
 """Singular values that are relatively closer than this count as equal."""
 
 
-def ports(loop: Blocks, count: int) -> list[Array]:
-    """A, B, C and D from w to z, as stacks of `count`."""
-    return [np.broadcast_to(M, (count, *M.shape[1:])) for M in (loop.A, loop.Bw, loop.Cz, loop.Dzw)]
+def ports(loop: Blocks, count: int) -> tuple[Array, Array, Array, Array]:
+    """A, B, C and D from w to z, for `count` members."""
+    return np.broadcast_to(loop.A, (count, *loop.A.shape[1:])), loop.Bw, loop.Cz, loop.Dzw
 
 
 def overshoot(
@@ -36,8 +36,9 @@ def overshoot(
         nothing = np.zeros((free.sum(), free.sum()))
         return Evaluation(0.0, nothing[0], lambda: Curvature(nothing, nothing, True))
     A, B, C, D, Bw, Dyw, Cz, Dzu, Dzw = (M[members % len(M)] for M in loop)
-    whole = np.block([Bw, B]), np.block([[Cz], [C]]), np.block([[Dzw, Dzu], [Dyw, D]])
-    G, q = time.response(A, *whole, frequencies[members, columns, None])[:, 0], Dzw.shape[-1]
+    q = Dzw.shape[-1]
+    B, C, D = np.block([Bw, B]), np.block([[Cz], [C]]), np.block([[Dzw, Dzu], [Dyw, D]])
+    G = time.response(A, B, C, D, frequencies[members, columns, None])[:, 0]
     U, sizes, Vh = np.linalg.svd(G[:, :q, :q] / limit)
     # In the bases of singular vectors, a change d of the gain changes a response by left·d·right.
     left, right = U.conj().mT @ G[:, :q, q:] / limit, G[:, q:, :q] @ Vh.conj().mT

@@ -5,6 +5,7 @@ from typing import Any
 
 import chaospy
 import numpy as np
+import scipy.special
 import scipy.stats
 
 from pcrobust._checks import Array, vector
@@ -19,6 +20,8 @@ _DISCRETE = (
     "a discrete law is not supported. Rewrite it as a continuous law that spans its values, "
     "such as (lowest, highest); the proof then covers every one of them"
 )
+_DISAGREEMENT = 1e-3
+"""Between two descriptions of one law. Less would refuse those that are computed numerically."""
 
 
 def uniform(lower: float, upper: float) -> Law:
@@ -69,15 +72,37 @@ def as_law(distribution: Any) -> Law:
         with np.errstate(all="ignore"):
             if isinstance(distribution, chaospy.Distribution):
                 law = _from_chaospy(distribution)
+            elif hasattr(distribution, "icdf") and not isinstance(distribution, type):
+                law = _from_random_variable(distribution)
             else:
                 law = _from_scipy(distribution)
             if not (np.diff(law.ppf(np.array([0.1, 0.5, 0.9]))) > 0).all():
                 raise InputError("the law has no spread, or its arguments are out of range")
+            if law.family == "other":
+                _require_consistent(law)
             return law
     except InputError:
         raise
     except Exception as error:
         raise InputError(f"the law {distribution!r} cannot be evaluated: {error}") from error
+
+
+def _require_consistent(law: Law) -> None:
+    """Samples come from the quantiles, probabilities from the cdf and means from the density."""
+    levels = (np.arange(32) + 0.382) / 32
+    z = law.ppf(levels)
+    fault = "quantiles disagree"
+    if (np.abs(law.cdf(z) - levels) <= _DISAGREEMENT).all():
+        steps = np.minimum(np.diff(z, prepend=-np.inf), np.diff(z, append=np.inf)) / 256
+        slopes = (law.cdf(z + steps) - law.cdf(z - steps)) / (2 * steps)
+        # A few of the steps may straddle a jump of the density.
+        if np.mean(np.abs(law.pdf(z) / slopes - 1) <= _DISAGREEMENT) >= 0.75:
+            return
+        fault = "density disagrees"
+    raise InputError(
+        f"the law's {fault} with its distribution function, so it has no one meaning. Use another "
+        "library's version of it, such as that of scipy.stats"
+    )
 
 
 def as_distribution(law: Law) -> Any:
@@ -149,11 +174,7 @@ def _from_scipy(frozen: Any) -> Law:
             "expected a chaospy distribution, a frozen scipy.stats one or (lower, upper); "
             f"found {frozen!r:.80}"
         )
-    if np.ndim(frozen.support()) > 1:
-        raise InputError(DEPENDENT)
-    lower, upper = map(float, frozen.support())
-    if not lower < upper:
-        raise InputError("the law's arguments are out of range; its scale must be positive")
+    lower, upper = _support(frozen)
     if family is frozen or not _is_standard(family):
         return other(frozen, lower, upper)
     names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
@@ -172,14 +193,63 @@ def _from_scipy(frozen: Any) -> Law:
 
 
 @dataclass(frozen=True)
+class _RandomVariable:
+    """A random variable of scipy.stats, behind the method names of a frozen distribution."""
+
+    variable: Any
+
+    def cdf(self, x: Array) -> Array:
+        return np.asarray(self.variable.cdf(x))
+
+    def pdf(self, x: Array) -> Array:
+        return np.asarray(self.variable.pdf(x))
+
+    def ppf(self, q: Array) -> Array:
+        return np.asarray(self.variable.icdf(q))
+
+
+def _from_random_variable(variable: Any) -> Law:
+    if any(kind.__name__ == "DiscreteDistribution" for kind in type(variable).__mro__):
+        raise InputError(_DISCRETE)
+    lower, upper = _support(variable)
+    reference = _RandomVariable(variable)
+    if np.isfinite([lower, upper]).any():
+        classical = uniform(lower, upper) if np.isfinite(upper - lower) else None
+    else:
+        middle, above = reference.ppf(scipy.special.ndtr([0.0, 1.0])).tolist()
+        classical = normal(middle, above - middle)
+    if classical and _is_alike(reference, classical):
+        return classical
+    return other(reference, lower, upper)
+
+
+def _is_alike(reference: Any, law: Law) -> bool:
+    """Whether their quantiles agree to rounding, in the tails too."""
+    levels = np.r_[1e-12, 1e-6, np.linspace(0, 1, 17)[1:-1], 1 - 1e-6, 1 - 1e-12]
+    misses = np.abs(reference.ppf(levels) - law.physical(law.ppf(levels)))
+    return bool(misses.max() <= 1e-13 * law.scale + 1e-14 * abs(law.centre))
+
+
+def _support(law: Any) -> tuple[float, float]:
+    if np.ndim(law.support()) > 1:
+        raise InputError(DEPENDENT)
+    lower, upper = map(float, law.support())
+    if not lower < upper:
+        raise InputError("the law's arguments are out of range; its scale must be positive")
+    return lower, upper
+
+
+@dataclass(frozen=True)
 class _Chaospy:
     """A chaospy distribution, behind scipy's method names."""
 
     distribution: Any
 
     def cdf(self, x: Array) -> Array:
-        ends = self.distribution.lower[0], self.distribution.upper[0]
-        return np.asarray(self.distribution.fwd(np.clip(x, *ends)))
+        # On the bounds themselves chaospy's formulas can be 0/0.
+        lower, upper = self.distribution.lower[0], self.distribution.upper[0]
+        inside = self.distribution.fwd(np.clip(x, lower, upper))
+        return np.where(x <= lower, 0.0, np.where(x >= upper, 1.0, inside))
 
     def pdf(self, x: Array) -> Array:
         return np.asarray(self.distribution.pdf(x))
@@ -207,10 +277,11 @@ def _from_chaospy(distribution: Any) -> Law:
         return _mapped(operand, *((1.0, constant) if added else (constant, 0.0)))
     if isinstance(distribution, chaospy.Trunc):
         # chaospy's own cdf of a law cut on both sides does not reach one, so it is not used.
-        # A side left open arrives as chaospy's finite stand-in for infinity.
+        # A side left open arrives as chaospy's finite stand-in for infinity. A bound beyond that
+        # stand-in is the user's own.
         whole = _from_chaospy(inner)
-        lower = whole.lower if own["lower"] <= inner.lower[0] else own["lower"]
-        upper = whole.upper if own["upper"] >= inner.upper[0] else own["upper"]
+        lower = whole.lower if own["lower"] == inner.lower[0] else max(own["lower"], whole.lower)
+        upper = whole.upper if own["upper"] == inner.upper[0] else min(own["upper"], whole.upper)
         if whole.family == "uniform":
             return uniform(lower, upper)
         return other(whole.reference, lower, upper)
@@ -219,6 +290,10 @@ def _from_chaospy(distribution: Any) -> Law:
             return uniform(own["lower"], own["upper"])
         case "beta_" if "lower" in own:
             return beta(shape["a"], shape["b"], own["lower"], own["upper"])
+        case "triangle" if "lower" in own and "a" in shape:
+            width = own["upper"] - own["lower"]
+            triangle = NamedReference("triang", (shape["a"],), own["lower"], width)
+            return other(triangle, own["lower"], own["upper"])
         case "normal" if "shift" in own:
             return normal(own["shift"], own["scale"])
         case "gamma" if "shift" in own:
@@ -277,12 +352,10 @@ def _from_quantiles(distribution: Any) -> Law:
     """
     reference = _Chaospy(distribution)
     lower, upper = float(distribution.lower[0]), float(distribution.upper[0])
-    levels = np.linspace(0, 1, 17)[1:-1]
-    quantiles = reference.ppf(levels)
-    if np.abs(reference.cdf(quantiles) - levels).max() > 1e-3:
+    if not np.diff(reference.ppf(np.linspace(0, 1, 65)[1:-1])).all():
         raise InputError(_DISCRETE)
-    if np.abs(quantiles - lower - levels * (upper - lower)).max() <= 1e-13 * (upper - lower):
-        return uniform(lower, upper)
+    if np.isfinite(upper - lower) and _is_alike(reference, flat := uniform(lower, upper)):
+        return flat
     tail = np.array([1e-3, 1e-6, 1e-9])
     left, right = (np.abs(np.diff(reference.ppf(q))) for q in (tail, 1 - tail))
     return other(

@@ -90,6 +90,9 @@ class Law:
         start, mass = self._cut
         return np.clip((self.reference.cdf(self.physical(z)) - start) / mass, 0, 1)
 
+    def pdf(self, z: Array) -> Array:
+        return np.asarray(self.reference.pdf(self.physical(z)) * self.scale / self._cut[1])
+
     def ppf(self, q: Array) -> Array:
         if self.family == "uniform":
             return 2 * q - 1
@@ -165,8 +168,7 @@ class Law:
         for _ in range(40):
             half = np.diff(edges)[:, None] / 2
             z = edges[:-1, None] + half * (1 + nodes)
-            density = self.reference.pdf(self.physical(z.ravel())).reshape(z.shape)
-            mass = np.nan_to_num(density, posinf=0) * self.scale / self._cut[1] * half * weights
+            mass = np.nan_to_num(self.pdf(z.ravel()), posinf=0).reshape(z.shape) * half * weights
             exact = np.diff(self.cdf(edges))
             rough = np.abs(mass.sum(axis=1) - exact) > 1e-13
             if not rough.any() or rough.sum() > 500:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from pcrobust.chaos import distributions
 from pcrobust.chaos.laws import Law
 from pcrobust.errors import InputError
 
+T = TypeVar("T")
+
 
 class Parameters(Mapping[str, Any]):
     """A read-only map from names to the user's distributions, with the `laws` behind them.
@@ -20,13 +22,12 @@ class Parameters(Mapping[str, Any]):
     """
 
     def __init__(self, given: Mapping[str, Any]) -> None:
-        if isinstance(given, Mapping) and not all(isinstance(name, str) for name in given):
-            raise InputError(f"each parameter's name must be a string; found {list(given)!r:.80}")
         if not isinstance(given, Mapping):
             raise InputError(
                 "parameters must map each name to its law, such as {'k': (0.5, 10)}; "
                 f"found {given!r:.80}. The {distributions.DEPENDENT}"
             )
+        given = by_name(given)
         for first, second in itertools.combinations(given, 2):
             if distributions.are_dependent(given[first], given[second]):
                 raise InputError(
@@ -41,7 +42,7 @@ class Parameters(Mapping[str, Any]):
         return given if isinstance(given, cls) else cls(given)
 
     def __getitem__(self, name: str) -> Any:
-        given = self._given[name]
+        given = self._given[name := _name(name)]
         if isinstance(given, Law | tuple | list | np.ndarray):
             law = self.laws[self.names.index(name)]
             given = self._given[name] = distributions.as_distribution(law)
@@ -114,7 +115,7 @@ class Parameters(Mapping[str, Any]):
         return result
 
     def axis(self, name: str) -> int:
-        return self.names.index(_checks.one_of(name, "parameter", self.names))
+        return self.names.index(_checks.one_of(_name(name), "parameter", self.names))
 
     def named(self, x: Array) -> dict[str, float]:
         """One point as a map from names to values."""
@@ -122,7 +123,7 @@ class Parameters(Mapping[str, Any]):
 
     def points(self, values: Mapping[str, Any]) -> Array:
         """Points from a value, or a vector of values, for each name."""
-        for name in values:
+        for name in (values := by_name(values)):
             self.axis(name)
         if missing := [name for name in self.names if name not in values]:
             raise InputError(f"every parameter needs a value; missing: {', '.join(missing)}")
@@ -134,6 +135,21 @@ class Parameters(Mapping[str, Any]):
     def point(self, values: Mapping[str, Any]) -> Array:
         """One point, shaped (1, parameters), from a value for each name."""
         return self.points({name: _checks.number(x, name) for name, x in values.items()})
+
+
+def _name(key: Any) -> Any:
+    return key.name if getattr(key, "is_Symbol", False) else key
+
+
+def by_name(given: Mapping[Any, T]) -> dict[str, T]:
+    """A map whose keys are parameters: their names, or SymPy symbols of those names."""
+    named = {_name(key): value for key, value in given.items()}
+    if len(named) < len(given) or not all(isinstance(name, str) for name in named):
+        raise InputError(
+            "each parameter's name must be a string or a SymPy symbol, and given once; "
+            f"found {list(given)!r:.80}"
+        )
+    return named
 
 
 def _law(name: str, distribution: Any) -> Law:

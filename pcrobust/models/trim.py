@@ -12,6 +12,7 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import Readable, point_text, table
 from pcrobust._types import Matrix, Names
+from pcrobust.chaos.parameters import by_name
 from pcrobust.errors import InputError
 from pcrobust.models.differences import Jacobian, jacobian
 from pcrobust.models.functions import period_of, require_arguments
@@ -103,6 +104,7 @@ def trim(
     >>> point.u.round(6), point.A.round(6)
     (array([1.]), array([[-0.125]]))
     """
+    values = by_name(values)
     model = Linearizer(dynamics, values, x, u, dt, fixed, constraints, limits, states, inputs)
     try:
         return model(**values)

@@ -1,21 +1,23 @@
 """The total-degree polynomial chaos basis."""
 
 import functools
-from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-import sympy
+from numpy.typing import ArrayLike
 
 from pcrobust import _checks
 from pcrobust._checks import Array
+from pcrobust._types import Laws
 from pcrobust.chaos import indices as multi
-from pcrobust.chaos.exact import ExactFamily, expressions
 from pcrobust.chaos.expansion import orthonormal_values
 from pcrobust.chaos.laws import Law
 from pcrobust.chaos.moments import MomentTensor, one_parameter
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import InputError
+
+if TYPE_CHECKING:
+    import sympy
 
 MAX_ORDER = 2000
 
@@ -48,9 +50,7 @@ class Basis:
     2/15
     """
 
-    def __init__(
-        self, parameters: Mapping[str, Any], order: int, *, normalization: str = "orthonormal"
-    ) -> None:
+    def __init__(self, parameters: Laws, order: int, *, normalization: str = "orthonormal") -> None:
         self._parameters = Parameters.of(parameters)
         self.order = _checks.integer(order, "order")
         self.normalization = _checks.one_of(
@@ -71,7 +71,7 @@ class Basis:
         ]
 
     @property
-    def parameters(self) -> Mapping[str, Any]:
+    def parameters(self) -> Parameters:
         return self._parameters
 
     def __len__(self) -> int:
@@ -80,22 +80,18 @@ class Basis:
     def __repr__(self) -> str:
         return f"Basis({self.parameters}, {self.order}, normalization={self.normalization!r})"
 
-    def __call__(self, /, **values: Any) -> Array:
+    def __call__(self, /, **values: ArrayLike) -> Array:
         """The polynomials at values in the user's units, shaped (terms, points)."""
         points = self._parameters.points(values)
         _checks.require_memory(2 * len(self) * len(points), "the table of values", "Ask in parts.")
-        return self._norms[:, None] * orthonormal_values(self._parameters, self.indices, points)
+        return norms_of(self)[:, None] * orthonormal_values(self._parameters, self.indices, points)
 
-    @property
-    def _norms(self) -> Array:
-        """±√E[φᵢ²]: what turns the orthonormal polynomial i into this basis's."""
-        norms = np.ones(len(self))
-        for scales, degrees in zip(self._scales, self.indices.T, strict=True):
-            norms *= scales[degrees]
-        return norms
-
-    def to_sympy(self) -> list[Any]:
+    def to_sympy(self) -> list["sympy.Expr"]:
         """The polynomials as SymPy expressions in symbols with the parameters' names."""
+        import sympy
+
+        from pcrobust.chaos.exact import expressions
+
         factors = [
             expressions(name, law, self.order, self.normalization == "orthonormal")
             for name, law in zip(self._parameters.names, self._parameters.laws, strict=True)
@@ -114,6 +110,10 @@ class Basis:
             )
         laws = self._parameters.laws
         if exact:
+            import sympy
+
+            from pcrobust.chaos.exact import ExactFamily
+
             orthonormal = self.normalization == "orthonormal"
             families = [ExactFamily(law, self.order, orthonormal).moments for law in laws]
             return MomentTensor(laws, families, self.indices, k, sympy.Integer(1))
@@ -121,6 +121,14 @@ class Basis:
             functools.partial(_scaled, *pair) for pair in zip(laws, self._scales, strict=True)
         ]
         return MomentTensor(laws, factors, self.indices, k, 1.0)
+
+
+def norms_of(basis: Basis) -> Array:
+    """±√E[φᵢ²]: what turns the orthonormal polynomial i into the basis's."""
+    norms = np.ones(len(basis))
+    for scales, degrees in zip(basis._scales, basis.indices.T, strict=True):
+        norms *= scales[degrees]
+    return norms
 
 
 def _scaled(law: Law, scales: Array, degrees: Array) -> Array:

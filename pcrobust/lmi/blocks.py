@@ -5,18 +5,19 @@ a symmetric expression, on which the caller imposes `>> 0` or a margin. Formulas
 discrete time.
 """
 
-from typing import Any
-
 import numpy as np
 
+from pcrobust._types import Matrix
 from pcrobust.linalg.stacks import square_root
-from pcrobust.lmi.expression import Expression, as_expression
+from pcrobust.lmi.expression import Expression, Operand, affine_of, as_expression
 from pcrobust.lmi.functions import block
 from pcrobust.systems.timebase import TimeBase
 from pcrobust.systems.weights import Weights
 
 
-def lyapunov_decrease(A: Any, P: Any, *, dt: float, decay: float | None = None) -> Expression:
+def lyapunov_decrease(
+    A: Operand, P: Operand, *, dt: float, decay: float | None = None
+) -> Expression:
     """P − AᵀPA, or −AᵀP − PA if dt = 0. If it and P are positive definite, A is stable.
 
     With `decay`, the poles then also keep the bound that it sets in `lqr`.
@@ -29,7 +30,7 @@ def lyapunov_decrease(A: Any, P: Any, *, dt: float, decay: float | None = None) 
 
 
 def riccati_lower_bound(
-    A: Any, B: Any, P: Any, Q: Any, R: Any, *, dt: float, N: Any = None
+    A: Operand, B: Operand, P: Operand, Q: Matrix, R: Matrix, *, dt: float, N: Matrix | None = None
 ) -> Expression:
     """[[Q + AᵀPA − P, Tᵀ], [T, S]], with S = R + BᵀPB and T = Nᵀ + BᵀPA.
 
@@ -39,11 +40,19 @@ def riccati_lower_bound(
     A, B, P = map(as_expression, (A, B, P))
     weights = _weights(B, Q, R, N)
     S, T = _gain_terms(A, B, P, weights, dt)
-    return block([[weights.Q - lyapunov_decrease(A, P, dt=dt), T.T], [T, S]])
+    return block([[-lyapunov_decrease(A, P, dt=dt) + weights.Q, T.T], [T, S]])
 
 
 def gain_recovery(
-    A: Any, B: Any, P: Any, K: Any, X: Any, R: Any, *, dt: float, N: Any = None
+    A: Operand,
+    B: Operand,
+    P: Operand,
+    K: Operand,
+    X: Operand,
+    R: Matrix,
+    *,
+    dt: float,
+    N: Matrix | None = None,
 ) -> Expression:
     """[[X, (SK + T)ᵀ], [SK + T, S]] for a known P, with S and T as in `riccati_lower_bound`.
 
@@ -58,7 +67,15 @@ def gain_recovery(
 
 
 def guaranteed_cost(
-    A: Any, B: Any, Y: Any, L: Any, Q: Any, R: Any, *, dt: float, N: Any = None
+    A: Operand,
+    B: Operand,
+    Y: Operand,
+    L: Operand,
+    Q: Matrix,
+    R: Matrix,
+    *,
+    dt: float,
+    N: Matrix | None = None,
 ) -> Expression:
     """[[Y, Zᵀ, Mᵀ], [Z, I, 0], [M, 0, Y]], with M = AY + BL and Z = [[Q, N], [Nᵀ, R]]^½ [Y; L].
 
@@ -75,15 +92,15 @@ def guaranteed_cost(
     return block([[corner, Z.T, M.T], [Z, identity, 0], [M, 0, Y / -c]])
 
 
-def _weights(B: Expression, Q: Any, R: Any, N: Any = None) -> Weights:
-    n, m = B._sides
+def _weights(B: Expression, Q: Matrix, R: Matrix, N: Matrix | None = None) -> Weights:
+    n, m = affine_of(B).sides
     return Weights.of(n, m, Q, R, N)
 
 
 def _gain_terms(
     A: Expression, B: Expression, P: Expression, weights: Weights, dt: float
-) -> tuple[Any, Any]:
+) -> tuple[Expression, Expression]:
     time = TimeBase.of(dt)
     _, b, c = time.form(time.edge)
     BP = B.T @ P
-    return weights.R - c * (BP @ B), weights.N.T - b * BP - c * (BP @ A)
+    return -c * (BP @ B) + weights.R, -b * BP - c * (BP @ A) + weights.N.T

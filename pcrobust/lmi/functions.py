@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,55 +10,60 @@ from pcrobust.chaos import indices as multi
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.errors import InputError
 from pcrobust.linalg.stacks import stacked_kron
-from pcrobust.lmi.expression import Expression, as_expression, combined, product
+from pcrobust.lmi.affine import Affine, combined, product
+from pcrobust.lmi.expression import Expression, Operand, affine_of
 
 
-def block(rows: Sequence[Sequence[Any]]) -> Expression:
+def block(rows: Sequence[Sequence[Operand]]) -> Expression:
     """A block matrix of expressions and arrays. A plain 0 fills a block of any shape."""
     nested = isinstance(rows, list | tuple) and all(isinstance(r, list | tuple) for r in rows)
     if not nested or len({len(row) for row in rows}) != 1 or not rows[0]:
         raise InputError("block needs a list of equally long lists, one for each row of blocks")
-    parts = {(i, j): as_expression(x) for i, row in enumerate(rows) for j, x in enumerate(row)}
+    parts = {(i, j): affine_of(x) for i, row in enumerate(rows) for j, x in enumerate(row)}
     heights: dict[int, int] = {}
     widths: dict[int, int] = {}
     for (i, j), part in parts.items():
-        if not part._is_zero:
-            height, width = part._sides
+        if not part.is_zero:
+            height, width = part.sides
             expected = heights.setdefault(i, height), widths.setdefault(j, width)
-            if expected != part._sides:
+            if expected != part.sides:
                 raise InputError(
                     f"block [{i}][{j}] must have shape {expected}, to match its row and column; "
-                    f"found shape {part._sides}"
+                    f"found shape {part.sides}"
                 )
     for (i, j), part in parts.items():
-        if part._is_zero:
+        if part.is_zero:
             if i not in heights or j not in widths:
                 raise InputError(f"the shape of block [{i}][{j}] is open: write it as numpy.zeros")
-            parts[i, j] = as_expression(np.zeros((heights[i], widths[j])))
+            parts[i, j] = affine_of(np.zeros((heights[i], widths[j])))
     count = len(rows[0])
-    return combined(
+    joined = combined(
         list(parts.values()),
         lambda arrays: np.block([arrays[k : k + count] for k in range(0, len(arrays), count)]),
     )
+    return Expression(joined)
 
 
-def trace(X: Any) -> Expression:
+def trace(X: Operand) -> Expression:
     """The sum of the diagonal entries."""
-    X = as_expression(X)
-    if X._sides[0] != X._sides[1]:
-        raise InputError(f"trace needs a square matrix; found shape {X.shape}")
-    return X._map(lambda c: np.einsum("...ii->...", c)[..., None, None], is_scalar=True)
+    square = affine_of(X)
+    if square.sides[0] != square.sides[1]:
+        raise InputError(f"trace needs a square matrix; found shape {square.shape}")
+    return Expression(
+        square.map(lambda c: np.einsum("...ii->...", c)[..., None, None], is_scalar=True)
+    )
 
 
-def kron(left: Any, right: Any) -> Expression:
+def kron(left: Operand, right: Operand) -> Expression:
     """The Kronecker product. At most one side may hold variables."""
-    return product(as_expression(left), as_expression(right), stacked_kron)
+    return Expression(product(affine_of(left), affine_of(right), stacked_kron))
 
 
-def expectation(X: Any) -> Expression:
+def expectation(X: Operand) -> Expression:
     """E[X] over the model's parameters."""
-    X = as_expression(X)
-    return replace(X, _expansion=Expansion.constant(X._expansion.parameters, X._expansion.mean))
+    affine = affine_of(X)
+    mean = Expansion.constant(affine.expansion.parameters, affine.expansion.mean)
+    return Expression(replace(affine, expansion=mean))
 
 
 def expected_congruence(G: Expansion, P: Expression, H: Expansion) -> Expression:
@@ -67,13 +71,12 @@ def expected_congruence(G: Expansion, P: Expression, H: Expansion) -> Expression
 
     Summing over k first avoids the expansion of GᵀPH, which has very many terms.
     """
-    position = multi.locate(G.indices, H.indices)
+    inner, position = affine_of(P), multi.locate(G.indices, H.indices)
     left, right = G.coefficients[position >= 0], H.coefficients[position[position >= 0]]
-    what = f"a matrix with {len(P._unknowns) - 1:,} unknowns"
-    require_memory(6.0 * P._sizes[0].size ** 2, what, "Lower the order.")
+    what = f"a matrix with {len(inner.unknowns) - 1:,} unknowns"
+    require_memory(6.0 * inner.sizes[0].size ** 2, what, "Lower the order.")
     operator = np.tensordot(left, right, axes=(0, 0))
-    value = np.tensordot(P._expansion.mean, operator, axes=([1, 2], [0, 2]))
-    sizes = np.tensordot(P._sizes, np.abs(operator), axes=([1, 2], [0, 2]))
-    return Expression(
-        Expansion.constant(P._expansion.parameters, value), P._unknowns, sizes, P._owner
-    )
+    value = np.tensordot(inner.expansion.mean, operator, axes=([1, 2], [0, 2]))
+    sizes = np.tensordot(inner.sizes, np.abs(operator), axes=([1, 2], [0, 2]))
+    expansion = Expansion.constant(inner.expansion.parameters, value)
+    return Expression(Affine(expansion, inner.unknowns, sizes, inner.owner))

@@ -2,23 +2,29 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pcrobust import _checks
 from pcrobust._checks import Array
+from pcrobust._types import Laws
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import InputError
+from pcrobust.formulas import formula
 from pcrobust.formulas.enclosure import as_polynomial
-from pcrobust.formulas.formula import block
 from pcrobust.lmi import relaxations, solvers
-from pcrobust.lmi.expression import Constraint, Expression, adopted, as_expression, leaf
+from pcrobust.lmi.affine import Relation, adopted, leaf
+from pcrobust.lmi.expression import Constraint, Expression, Operand, affine_of, relation_of
+from pcrobust.lmi.infeasibility import is_certificate
 from pcrobust.lmi.program import TOLERANCE, Cones, Program
 from pcrobust.lmi.solution import Solution
 from pcrobust.models.plant import Plant, family_of
+
+if TYPE_CHECKING:
+    import picos
 
 MAX_UNKNOWNS = 5000
 Degree = int | Mapping[str, int]
@@ -44,16 +50,14 @@ class Model:
     2.0
     """
 
-    def __init__(
-        self, parameters: Mapping[str, Any] | None = None, *, coverage: float | None = None
-    ) -> None:
+    def __init__(self, parameters: Laws | None = None, *, coverage: float | None = None) -> None:
         self._parameters = Parameters.of({} if parameters is None else parameters)
         if coverage is not None:
             self._parameters, _ = self._parameters.central_box(coverage)
         self._variables: dict[str, Expression] = {}
         self._width = 1
         self._constraints: list[relaxations.Blocks] = []
-        self._objective, self._sign = as_expression(0), 1
+        self._objective, self._sign = affine_of(0), 1
 
     def __repr__(self) -> str:
         return (
@@ -68,24 +72,26 @@ class Model:
         exponents = np.outer([0, 1], np.arange(len(self._parameters)) == axis)
         coefficients = np.array([law.centre, law.scale]).reshape(2, 1, 1)
         expansion = Expansion.from_monomials(self._parameters, exponents, coefficients)
-        return leaf(expansion, self, scalar=True)
+        return Expression(leaf(expansion, self, scalar=True))
 
     def matrices(self, plant: Plant) -> tuple[Expression, Expression]:
         """The plant's A and B. Unless the plant is a polynomial, they are those of its fit."""
         family = family_of(plant)
-        is_polynomial = as_polynomial(block([[family.A, family.B]]), family.box) is not None
-        for name, (lower, upper) in plant.box.items():
-            law = self._parameters.laws[self._parameters.axis(name)]
-            slack = 1e-9 * (upper - lower)
-            if (law.lower < lower - slack or law.upper > upper + slack) and not is_polynomial:
+        expansion = as_polynomial(formula.block([[family.A, family.B]]), family.box)
+        for name, own in zip(family.box.names, family.box.laws, strict=True):
+            law, slack = self._parameters.laws[self._parameters.axis(name)], 2e-9 * own.scale
+            if expansion is None and (
+                law.lower < own.lower - slack or law.upper > own.upper + slack
+            ):
                 raise InputError(
-                    f"the plant's fit holds for {name} in [{lower:g}, {upper:g}], but the model's "
-                    "law reaches further. Use Model(plant.parameters, coverage=plant.coverage)"
+                    f"the plant's fit holds for {name} in [{own.lower:g}, {own.upper:g}], but the "
+                    "model's law reaches further. Use Model(plant.parameters, "
+                    "coverage=plant.coverage)"
                 )
-        expansion = family.fit.expansion.over(self._parameters)
-        parts = np.split(expansion.coefficients, [len(family.states)], axis=-1)
-        A, B = map(expansion.with_coefficients, parts)
-        return leaf(A.trimmed(), self), leaf(B.trimmed(), self)
+        AB = (expansion or family.fit.expansion).over(self._parameters)
+        parts = np.split(AB.coefficients, [len(family.states)], axis=-1)
+        A, B = (Expression(leaf(AB.with_coefficients(c).trimmed(), self)) for c in parts)
+        return A, B
 
     def symmetric(self, name: str, size: int, *, degree: Degree = 0) -> Expression:
         """A symmetric variable. `degree` is its total degree, or maps parameters to their own."""
@@ -136,21 +142,21 @@ class Model:
         order = _checks.integer(order, "order")
         self._constraints.append(relaxations.galerkin(self._own(constraint), order))
 
-    def minimize(self, objective: Any) -> None:
+    def minimize(self, objective: Operand) -> None:
         """Set the objective: a scalar that does not depend on the parameters."""
-        objective = adopted(as_expression(objective), self, self._parameters)
-        if objective._sides != (1, 1):
+        scalar = adopted(affine_of(objective), self, self._parameters)
+        if scalar.sides != (1, 1):
             raise InputError(
-                f"the objective must be a scalar; found shape {objective.shape}. Use lmi.trace"
+                f"the objective must be a scalar; found shape {scalar.shape}. Use lmi.trace"
             )
-        if objective._expansion.trimmed().indices.any():
+        if scalar.expansion.trimmed().indices.any():
             raise InputError(
                 "the objective depends on the parameters. Take its lmi.expectation, or bound it "
                 "by a scalar variable with for_all"
             )
-        self._objective, self._sign = objective, 1
+        self._objective, self._sign = scalar, 1
 
-    def maximize(self, objective: Any) -> None:
+    def maximize(self, objective: Operand) -> None:
         """As `minimize`."""
         self.minimize(objective)
         self._sign = -1
@@ -163,24 +169,15 @@ class Model:
         max_iterations = _checks.integer(max_iterations, "max_iterations", least=1)
         objective = self._gradient()
         program = Program(self._constraints, self._sign * objective)
-        if program.is_contradictory:
-            claim = solvers.Claim("infeasible", None)
-        elif program.has_free_descent:
-            feasibility = Cones(program.cones.stacks, 0 * program.cones.objective)
-            status = solvers.solve(feasibility, solver, max_iterations).status
-            claim = solvers.Claim("unbounded" if status == "optimal" else status, None)
-        else:
-            claim = solvers.solve(program.cones, solver, max_iterations)
-        status, value, violation, unknowns = claim.status, None, None, None
+        claim, status = _judged(program, solver, max_iterations)
+        value, violation, unknowns = None, None, None
         if claim.point is not None:
             unknowns, violation = program.unknowns(claim.point), program.violation(claim.point)
             value = float(objective @ unknowns)
-            if status == "optimal" and not violation <= TOLERANCE:
-                status = "inaccurate"
         variables = dict(self._variables)
         return Solution(status, value, claim.status, violation, solver, unknowns, variables, self)
 
-    def to_picos(self) -> Any:
+    def to_picos(self) -> "picos.Problem":
         """The assembled `picos.Problem`. It has this optimal value, in one scaled vector y."""
         program = Program(self._constraints, self._gradient())
         if program.is_contradictory or program.has_free_descent:
@@ -190,13 +187,12 @@ class Model:
 
     def _gradient(self) -> Array:
         gradient = np.zeros(self._width)
-        gradient[self._objective._unknowns] = self._objective._expansion.mean[:, 0, 0]
+        gradient[self._objective.unknowns] = self._objective.expansion.mean[:, 0, 0]
         return gradient
 
-    def _own(self, constraint: Constraint) -> Constraint:
-        if not isinstance(constraint, Constraint):
-            raise InputError(f"expected a constraint, such as P >> 0; found {constraint!r:.80}")
-        return Constraint(adopted(constraint._difference, self, self._parameters), constraint._kind)
+    def _own(self, constraint: Constraint) -> Relation:
+        difference, kind = relation_of(constraint)
+        return Relation(adopted(difference, self, self._parameters), kind)
 
     def _terms(self, name: str, degree: Degree, free: int, entries: int) -> Array:
         """The indices of a new variable with `free` unknowns for each term, if it fits."""
@@ -230,5 +226,29 @@ class Model:
         unknowns = np.append(0, self._width + np.arange(terms * free))
         self._width += terms * free
         expansion = Expansion(self._parameters, indices, coefficients)
-        self._variables[name] = leaf(expansion, self, unknowns, scalar)
+        self._variables[name] = Expression(leaf(expansion, self, unknowns, scalar))
         return self._variables[name]
+
+
+def _judged(program: Program, solver: str, max_iterations: int) -> tuple[solvers.Claim, str]:
+    """The solver's claim, and the status that a recheck leaves of it."""
+    if program.is_contradictory:
+        return solvers.Claim("infeasible"), "infeasible"
+    if program.has_free_descent:
+        claim = solvers.Claim("unbounded")
+    else:
+        claim = solvers.solve(program.cones, solver, max_iterations)
+    if claim.status != "unbounded":
+        return claim, _rechecked(program, claim)
+    # The claim is only that a direction of descent exists. There may be no point to start from.
+    feasibility = Cones(program.cones.stacks, 0 * program.cones.objective)
+    status = _rechecked(program, solvers.solve(feasibility, solver, max_iterations))
+    return claim, {"optimal": "unbounded", "infeasible": "infeasible"}.get(status, "unknown")
+
+
+def _rechecked(program: Program, claim: solvers.Claim) -> str:
+    if claim.status == "infeasible":
+        return "infeasible" if is_certificate(program.cones.stacks, claim.duals) else "unknown"
+    if claim.status == "optimal" and claim.point is not None:
+        return "optimal" if program.violation(claim.point) <= TOLERANCE else "inaccurate"
+    return "unknown"

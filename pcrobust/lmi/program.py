@@ -11,10 +11,12 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.errors import InputError
 from pcrobust.linalg.stacks import unit_diagonal, whitener
-from pcrobust.lmi.expression import TOO_LARGE
+from pcrobust.lmi.affine import TOO_LARGE
 from pcrobust.lmi.relaxations import MAX_BLOCKS, Blocks
 
 TOLERANCE = 1e-6
+_RIDGE = 1e-6
+"""Beside counts of entries, just enough to settle the scales that no entry decides."""
 
 
 class Cones(NamedTuple):
@@ -97,6 +99,7 @@ def _on_all_unknowns(blocks: Blocks, width: int) -> Array:
 
 def _equilibrate(stacks: list[Array], width: int) -> Array:
     """Scale the stacks in place, by diagonal congruences and by the unknowns' scales, returned."""
+    units = _remove_units(stacks, width)
     squares = [stack**2 for stack in stacks]
     rows = [np.ones((len(stack), stack.shape[-1])) for stack in stacks]
     columns = np.ones(width)
@@ -114,7 +117,32 @@ def _equilibrate(stacks: list[Array], width: int) -> Array:
     for stack, d in zip(stacks, rows, strict=True):
         stack *= np.sqrt(d[:, None, :, None] * d[:, None, None, :])
         stack *= np.sqrt(columns)[:, None, None]
-    return np.asarray(np.sqrt(columns / columns[0]))
+    return np.asarray(np.sqrt(columns / columns[0]) * units / units[0])
+
+
+def _remove_units(stacks: list[Array], width: int) -> Array:
+    """As `_equilibrate`, by least squares on log |F[k, i, j]| + rᵢ + rⱼ + cₖ.
+
+    Scaling by norms never sees a small entry beside a large one, so its result depends on the units
+    in which it starts. This one does not. Each matrix's r is eliminated first.
+    """
+    normal, right, eliminated = _RIDGE * np.eye(width), np.zeros(width), []
+    for stack in stacks:
+        present = stack != 0
+        logs = np.log2(np.abs(stack), out=np.zeros(stack.shape), where=present).sum(axis=3)
+        pairs, counts = present.sum(axis=1), present.sum(axis=3).mT.astype(float)
+        own = pairs + np.eye(stack.shape[-1]) * (pairs.sum(axis=2) + _RIDGE)[:, None]
+        r = -np.linalg.solve(own, np.concatenate([logs.sum(axis=1)[..., None], counts], axis=2))
+        coupling = 2 * counts.reshape(-1, width).T @ r.reshape(-1, 1 + width)
+        normal += np.diag(counts.sum(axis=(0, 1))) + coupling[:, 1:]
+        right -= logs.sum(axis=(0, 2)) + coupling[:, 0]
+        eliminated.append(r)
+    c = np.linalg.solve(normal, right)
+    for stack, r in zip(stacks, eliminated, strict=True):
+        d = 2 ** (r @ np.append(1, c))
+        stack *= d[:, None, :, None] * d[:, None, None, :]
+        stack *= 2 ** c[:, None, None]
+    return np.asarray(2**c)
 
 
 def _solution_space(equalities: Array) -> Array:

@@ -13,7 +13,7 @@ from pcrobust.chaos.expansion import Expansion
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.chaos.quadrature import grid
 from pcrobust.errors import InputError
-from pcrobust.lmi.expression import TOO_LARGE, Constraint, Expression
+from pcrobust.lmi.affine import TOO_LARGE, Affine, Relation
 
 MAX_BLOCKS = 5000
 _ROUNDING = 1e-14
@@ -28,11 +28,11 @@ class Blocks(NamedTuple):
     are_zero: bool
 
 
-def bernstein(constraint: Constraint, elevation: int, splits: int) -> Blocks:
+def bernstein(constraint: Relation, elevation: int, splits: int) -> Blocks:
     """Conditions that imply the constraint on the whole support."""
-    difference = constraint._difference
+    difference = constraint.difference
     expansion = _expansion(difference)
-    if constraint._kind == "zero":
+    if constraint.kind == "zero":
         return _blocks(constraint, expansion.coefficients)
     parameters, degrees = expansion.parameters, expansion.degrees
     for name, law, degree in zip(parameters.names, parameters.laws, degrees, strict=True):
@@ -48,20 +48,20 @@ def bernstein(constraint: Constraint, elevation: int, splits: int) -> Blocks:
         [2 ** min(splits, 64) if c else 1 for c in curved],
     )
     count = math.prod((degrees + 1).tolist()) * math.prod(pieces)
-    what = f"the constraint, with {count:,} Bernstein coefficients of shape {difference._sides},"
+    what = f"the constraint, with {count:,} Bernstein coefficients of shape {difference.sides},"
     if count > MAX_BLOCKS:
         raise InputError(f"{what} is too large to solve; the limit is {MAX_BLOCKS:,}. {TOO_LARGE}")
-    _checks.require_memory(4.0 * count * difference._sizes.size, what, TOO_LARGE)
+    _checks.require_memory(4.0 * count * difference.sizes.size, what, TOO_LARGE)
     centres = grid([(2 * np.arange(k) + 1) / k - 1 for k in pieces])
     local = Polynomial(*expansion.monomials()).on_boxes(centres, np.ones_like(centres) / pieces)
-    coefficients = local.bernstein(degrees).reshape(count, *difference._sizes.shape)
+    coefficients = local.bernstein(degrees).reshape(count, *difference.sizes.shape)
     return _blocks(constraint, _without_noise(coefficients, difference))
 
 
-def galerkin(constraint: Constraint, order: int) -> Blocks:
+def galerkin(constraint: Relation, order: int) -> Blocks:
     """E[ΦΦᵀ ⊗ F] ⪰ 0 for an inequality, and E[Φ ⊗ F] = 0 for an equality."""
-    expansion = _expansion(constraint._difference)
-    if constraint._kind == "zero":
+    expansion = _expansion(constraint.difference)
+    if constraint.kind == "zero":
         return _blocks(constraint, expansion.coefficients[expansion.indices.sum(axis=1) <= order])
     coefficients = _blocks(constraint, expansion.coefficients).coefficients
     coefficients = coefficients.reshape(len(expansion.indices), -1, *coefficients.shape[1:])
@@ -73,22 +73,22 @@ def galerkin(constraint: Constraint, order: int) -> Blocks:
     )
     basis = Basis(expansion.parameters, order).indices
     projected = expansion.with_coefficients(coefficients).galerkin(basis)
-    return Blocks(projected, constraint._difference._unknowns, False)
+    return Blocks(projected, constraint.difference.unknowns, False)
 
 
-def _expansion(expression: Expression) -> Expansion:
-    expansion = expression._expansion
-    if not np.isfinite(expression._sizes).all():
+def _expansion(affine: Affine) -> Expansion:
+    expansion = affine.expansion
+    if not np.isfinite(affine.sizes).all():
         raise InputError("the constraint's coefficients overflow; rescale the model")
-    return expansion.with_coefficients(_without_noise(expansion.coefficients, expression)).trimmed()
+    return expansion.with_coefficients(_without_noise(expansion.coefficients, affine)).trimmed()
 
 
-def _without_noise(coefficients: Array, expression: Expression) -> Array:
+def _without_noise(coefficients: Array, affine: Affine) -> Array:
     """Rounding errors become zeros. Scaled up, they would pass for a stability margin."""
-    return np.where(np.abs(coefficients) > _ROUNDING * expression._sizes, coefficients, 0.0)
+    return np.where(np.abs(coefficients) > _ROUNDING * affine.sizes, coefficients, 0.0)
 
 
-def _blocks(constraint: Constraint, coefficients: Array) -> Blocks:
-    if constraint._kind != "semidefinite":
+def _blocks(constraint: Relation, coefficients: Array) -> Blocks:
+    if constraint.kind != "semidefinite":
         coefficients = np.moveaxis(coefficients, 1, -1).reshape(-1, coefficients.shape[1], 1, 1)
-    return Blocks(coefficients, constraint._difference._unknowns, constraint._kind == "zero")
+    return Blocks(coefficients, constraint.difference.unknowns, constraint.kind == "zero")

@@ -9,7 +9,8 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import Readable
 from pcrobust.errors import InputError, SolverError
-from pcrobust.lmi.expression import Expression, adopted, as_expression, leaf
+from pcrobust.lmi.affine import adopted, leaf
+from pcrobust.lmi.expression import Expression, Operand, affine_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,8 +21,8 @@ class Solution(Readable):
     ----------
     status
         "optimal" if the solver claimed it and every constraint passed the recheck; "inaccurate"
-        if one failed it; "infeasible" or "unbounded" on the solver's word; or "unknown" if the
-        solver stopped early.
+        if one failed it; "infeasible" if the solver's certificate of that passed its own recheck;
+        "unbounded" on the solver's word, once a feasible point is found; and else "unknown".
     value
         The objective at the solver's point (0 without an objective), or None without a point.
     claimed
@@ -39,17 +40,17 @@ class Solution(Readable):
     _variables: Mapping[str, Expression]
     _owner: object
 
-    def __getitem__(self, key: Expression | str) -> Expression:
+    def __getitem__(self, key: "Operand | str") -> Expression:
         if isinstance(key, str):
             key = self._variables[_checks.one_of(key, "variable", self._variables)]
-        key = as_expression(key)
-        expansion = adopted(key, self._owner, key._expansion.parameters)._expansion
+        affine = affine_of(key)
+        expansion = adopted(affine, self._owner, affine.expansion.parameters).expansion
         if self._unknowns is None:
             raise SolverError(f"the solution has no values, since its status is {self.status!r}")
-        if key._unknowns[-1] >= len(self._unknowns):
+        if affine.unknowns[-1] >= len(self._unknowns):
             raise InputError("the expression holds a variable that was added after this solve")
-        values = np.tensordot(self._unknowns[key._unknowns], expansion.coefficients, axes=(0, 1))
-        return leaf(expansion.with_coefficients(values), scalar=key._is_scalar)
+        values = np.tensordot(self._unknowns[affine.unknowns], expansion.coefficients, axes=(0, 1))
+        return Expression(leaf(expansion.with_coefficients(values), scalar=affine.is_scalar))
 
     def __str__(self) -> str:
         lines = [f"LMI solution: {self.status}", f"  {self.solver} claimed  {self.claimed}"]

@@ -1,14 +1,12 @@
-"""The one module that talks to PICOS."""
+"""The one module that talks to PICOS, which is slow to import and so waits for its first use."""
 
+import contextlib
 import functools
 import importlib.util
 import warnings
 from typing import Any, NamedTuple
 
-import cvxopt
 import numpy as np
-import picos
-from picos.expressions import AffineExpression
 
 from pcrobust import _checks
 from pcrobust._checks import Array
@@ -36,7 +34,9 @@ class Claim(NamedTuple):
     """What a solver says: "optimal", "infeasible", "unbounded" or "unknown", and its last point."""
 
     status: str
-    point: Array | None
+    point: Array | None = None
+    duals: Array | None = None
+    """What shows it infeasible: a matrix for each one in the stacks, flattened and joined."""
 
 
 def choose(solver: str | None) -> str:
@@ -49,25 +49,32 @@ def choose(solver: str | None) -> str:
             f"the solver {name!r} is not installed. It needs pcrobust's extra [{name}]{licence}; "
             "the default, 'cvxopt', needs nothing"
         )
-    if name == "mosek" and (fault := _mosek_fault()):
-        raise SolverError(
-            f"MOSEK is installed but failed a trial solve, most likely for want of a licence "
-            f"({fault}). Install a MOSEK license file, or use 'cvxopt' or 'qics'"
-        )
+    if name == "mosek":
+        _require_licence()
     return name
 
 
 @functools.cache
-def _mosek_fault() -> str:
+def _require_licence() -> None:
+    """Only a success is remembered, so a licence that is installed later takes effect."""
     trial = Cones([np.array([[-np.eye(2), np.eye(2)]])], np.array([0.0, 1.0]))
     try:
-        return "" if solve(trial, "mosek", MAX_ITERATIONS).status == "optimal" else "no optimum"
+        fault = "" if solve(trial, "mosek", MAX_ITERATIONS).status == "optimal" else "no optimum"
     except SolverError as error:
-        return str(error.__cause__)
+        fault = repr(error.__cause__)
+    if fault:
+        raise SolverError(
+            f"MOSEK is installed but failed a trial solve, most likely for want of a licence "
+            f"({fault}). Install a MOSEK license file, or use 'cvxopt' or 'qics'"
+        )
 
 
 def to_picos(cones: Cones, direction: str = "min") -> Any:
     """The program in one vector variable y, with each matrix handed over whole."""
+    import cvxopt
+    import picos
+    from picos.expressions import AffineExpression
+
     problem = picos.Problem(solver="cvxopt", max_iterations=MAX_ITERATIONS)
     y = picos.RealVariable("y", max(len(cones.objective) - 1, 1))
 
@@ -107,17 +114,27 @@ def solve(cones: Cones, solver: str, max_iterations: int) -> Claim:
             f"the solver {solver!r} broke down ({type(fault).__name__}: {fault}). Rescale the "
             "states, add a margin to the inequalities, or try another solver"
         ) from fault
+    if claim.status == "infeasible" and solver != "cvxopt":
+        # What PICOS hands over from QICS is no certificate, so CVXOPT is asked for one.
+        with contextlib.suppress(SolverError):
+            feasibility = Cones(cones.stacks, 0 * gradient)
+            return claim._replace(duals=solve(feasibility, "cvxopt", max_iterations).duals)
     return claim
 
 
 def _attempt(problem: Any, **options: Any) -> Claim:
+    has_duals = options["solver"] == "cvxopt"
+    options["duals"] = None if has_duals else False
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        answer = problem.solve(primals=None, duals=False, apply_solution=False, **options)
+        answer = problem.solve(primals=None, apply_solution=False, **options)
+    if answer.problemStatus == "infeasible" and has_duals:
+        duals = [np.ravel(answer.duals[constraint]) for constraint in problem.constraints.values()]
+        return Claim("infeasible", duals=np.concatenate(duals))
     if answer.problemStatus in ("infeasible", "unbounded"):
-        return Claim(answer.problemStatus, None)
+        return Claim(answer.problemStatus)
     values = next(iter(answer.primals.values()), None)
     point = None if values is None else np.array(values, dtype=float).ravel()
     if point is None or not np.isfinite(point).all():
-        return Claim("unknown", None)
+        return Claim("unknown")
     return Claim("optimal" if answer.claimedStatus == "optimal" else "unknown", point)

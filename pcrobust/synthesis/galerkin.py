@@ -31,7 +31,7 @@ def block_weights(basis: Basis) -> Array:
     The gain depends on how the basis is scaled. The authors scale Legendre's polynomials to
     Pₖ(1) = 1, so that E[Pₖ²] = 1/(2k + 1). Other laws keep the weight one.
     """
-    is_uniform = np.array([law.family == "uniform" for law in basis._parameters.laws], dtype=bool)
+    is_uniform = np.array([law.family == "uniform" for law in basis.parameters.laws], dtype=bool)
     return np.asarray(1 / (2.0 * basis.indices[:, is_uniform] + 1).prod(axis=1))
 
 

@@ -9,7 +9,7 @@ from pcrobust._checks import Array
 from pcrobust._display import Readable
 from pcrobust._types import Matrix
 from pcrobust.chaos import indices as multi
-from pcrobust.chaos.basis import Basis
+from pcrobust.chaos.basis import Basis, norms_of
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.formulas.enclosure import as_polynomial
 from pcrobust.formulas.formula import block
@@ -60,7 +60,7 @@ def project(
     )
     expansion = chaos_expansion(family)
     basis = Basis(expansion.parameters, order, normalization=normalization)
-    norms = basis._norms
+    norms = norms_of(basis)
     A_pc, B_pc = (
         expansion.with_coefficients(part).galerkin(basis.indices)
         * np.kron(norms / norms[:, None], np.ones(part.shape[1:]))

@@ -1,5 +1,6 @@
 """One suite for every solver."""
 
+import functools
 import sys
 
 import chaospy
@@ -196,9 +197,62 @@ def test_mosek_without_a_licence_breaks_only_itself(monkeypatch, is_installed):
         return attempt(problem, solver=solver, **options)
 
     monkeypatch.setattr(solvers, "_attempt", unlicensed)
-    monkeypatch.setattr(solvers, "_mosek_fault", solvers._mosek_fault.__wrapped__)
+    monkeypatch.setattr(solvers, "_require_licence", solvers._require_licence.__wrapped__)
     monkeypatch.setitem(sys.modules, "mosek", picos if is_installed else None)
     model, _ = lyapunov_model(scalar("z/2"))
     with pytest.raises(pr.SolverError, match="licence"):
         model.solve("mosek")
     assert model.solve().status == "optimal"
+
+
+def test_a_licence_that_comes_later_is_used(monkeypatch):
+    claims = [solvers.Claim("unknown"), solvers.Claim("optimal")]
+    monkeypatch.setattr(solvers, "solve", lambda *_: claims.pop(0))
+    trial = functools.cache(solvers._require_licence.__wrapped__)
+    monkeypatch.setattr(solvers, "_require_licence", trial)
+    monkeypatch.setitem(sys.modules, "mosek", picos)
+    with pytest.raises(pr.SolverError, match="licence"):
+        solvers.choose("mosek")
+    assert [solvers.choose("mosek"), solvers.choose("mosek")] == ["mosek", "mosek"]
+
+
+@pytest.mark.parametrize(("top", "status"), [(0.999, "infeasible"), (1.001, "unbounded")])
+def test_infeasible_is_not_unbounded(solver, top, status):
+    model = lmi.Model()
+    x, y = model.scalar("x"), model.scalar("y")
+    for constraint in (x >= 1, x <= top, y >= 0):
+        model.for_all(constraint)
+    model.maximize(y)
+    assert model.solve(solver).status == status
+
+
+def strict_lyapunov(A, solver, units=1.0):
+    """The least P ⪰ I whose decrease is I, with the states in the given units."""
+    D, model = np.diag(np.ones(len(A)) / units), lmi.Model()
+    A, P = np.linalg.solve(D, A @ D), model.symmetric("P", len(A))
+    model.for_all(P >> D @ D)
+    model.for_all(A.T @ P + P @ A << -D @ D)
+    model.minimize(lmi.trace(np.linalg.inv(D @ D) @ P))
+    return model.solve(solver)
+
+
+@pytest.mark.parametrize("pole", [-1e-2, -2e-3, -5e-4, -1e-4])
+def test_hard_is_not_infeasible(solver, pole):
+    U = np.array([[np.cos(0.6), np.sin(0.6)], [-np.sin(0.6), np.cos(0.6)]])
+    assert strict_lyapunov(U @ [[pole, 1], [0, pole]] @ U.T, solver).status != "infeasible"
+
+
+@pytest.mark.parametrize("worst", [1.0, 1e-2, 1e-4])
+@pytest.mark.parametrize("size", [1, 3, 8])
+def test_one_unstable_pole_is_infeasible(worst, size):
+    A = np.random.default_rng(size).normal(size=(size, size))
+    A += (worst - np.linalg.eigvals(A).real.max()) * np.eye(size)
+    assert strict_lyapunov(A, "cvxopt").status == "infeasible"
+
+
+@pytest.mark.parametrize("units", [(1e9, 1, 1e-9), (1e-9, 1e-9, 1e-9), (1, 1e9, 1e9)])
+def test_units_change_no_answer(solver, units):
+    A = np.array([[0, 1, 0], [-2, -0.3, 1], [0, 0, -4]])
+    plain, scaled = strict_lyapunov(A, solver), strict_lyapunov(A, solver, np.array(units))
+    assert (scaled.status, scaled.value) == ("optimal", pytest.approx(plain.value, rel=1e-5))
+    assert strict_lyapunov(A + np.eye(3), solver, np.array(units)).status == "infeasible"

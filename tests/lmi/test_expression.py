@@ -93,6 +93,8 @@ def test_zero_fills_a_block_and_vectors_fit_their_side():
         (lambda m, P, X: m.for_all(P), "expected a constraint"),
         (lambda m, P, X: m.symmetric("P", 2), "name of its own"),
         (lambda m, P, X: m.scalar("t", degree={"K": 1}), "Did you mean 'k'"),
+        (lambda m, P, X: np.sin(m.parameter("k")), "numpy.sin does not apply.*polynomial"),
+        (lambda m, P, X: np.maximum(0, X), "numpy.maximum does not apply"),
         (lambda m, P, X: m.symmetric("Y", 40, degree=9), "8,213 unknowns.*too large.*Lower"),
         (lambda m, P, X: m.for_all(P >> 0, splits=30), "Bernstein coefficients.*too large.*Lower"),
         (lambda m, P, X: m.projected(P >> 0, order=10**6), "too large.*Lower"),

@@ -120,17 +120,17 @@ class Gain(Measure):
     def _least(self, members: Members, slack: Array) -> Array:
         """The Riccati solution for a gain below one. A third of each box's slack goes to a weight
         on the state, and a third to a lower level."""
-        (A, B, C, D), time_base, shape = members, self.family.time, members.A.shape
-        root = whitener(_mean_covariance(self.family, A, B @ B.mT)).mT
-        excited = _stirred(B @ B.mT)
-        into = np.broadcast_to(excited @ whitener(excited), shape)
-        state = _flat(Members(A, into, np.broadcast_to(root, shape), np.zeros(shape)))
-        reach = time_base.peak_gain(*state, rough=True)[0].reshape(shape[:2]).max(axis=0)
-        share = slack[:, None, None] / 3
-        Q = C.mT @ C + share * root.mT @ root / reach[:, None, None] ** 2
+        A, B, C, D = members
+        Y = _mean_covariance(self.family, A, B @ B.mT)
+        W = whitener(Y)
+        # Twice the sum of the Hankel singular values bounds the gain from w to Wᵀx.
+        seen = (Y @ W).mT @ _lyapunov(self.family, A, W @ W.mT) @ (Y @ W)
+        hankel = np.sqrt(np.abs(np.linalg.eigvalsh(np.nan_to_num(seen))))
+        share, reach = slack[:, None, None] / 3, 2 * hankel.sum(axis=-1).max(axis=0)
+        Q = C.mT @ C + share * W @ W.mT / reach[:, None, None] ** 2
         R = D.mT @ D - (1 - share) * np.eye(D.shape[-1])
         stacks = (M.reshape(-1, *M.shape[2:]) for M in (A, B, Q, R, C.mT @ D))
-        return time_base.riccati(*stacks)[0].reshape(shape)
+        return self.family.time.riccati(*stacks)[0].reshape(A.shape)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -4,9 +4,10 @@ The norms are those of continuous time. `substituted` brings any other time base
 """
 
 import numpy as np
+import scipy.linalg.lapack
 
 from pcrobust._checks import Array
-from pcrobust.linalg.stacks import chunks, eigenvalues, finite, inverse, solve, state_scales
+from pcrobust.linalg.stacks import chunks, eigenvalues, finite, inverse, solve
 
 _TOLERANCE = 1e-9
 """How far below the norm a peak may be, relatively. Less would make the Hamiltonian singular."""
@@ -78,8 +79,12 @@ def peak_gain(A: Array, B: Array, C: Array, D: Array, rough: bool = False) -> tu
 
 
 def _without_units(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array, Array, Array]:
-    """Equally long stacks, with the states scaled by powers of two."""
-    scales = state_scales(np.abs(A[finite(A)]).max(axis=0, initial=0))
+    """Equally long stacks, with the states scaled by powers of two.
+
+    Balancing only shrinks large entries. A scaling that also lifted the round-off between two
+    parts of a system would mix them in each solve, and B and C would magnify the error.
+    """
+    scales = scipy.linalg.lapack.dgebal(np.abs(A[finite(A)]).max(axis=0, initial=0), scale=1)[3]
     stacks = A * scales / scales[:, None], B / scales[:, None], C * scales, D
     [count] = np.broadcast_shapes(*(M.shape[:1] for M in stacks))
     A, B, C, D = (np.broadcast_to(M, (count, *M.shape[1:])) for M in stacks)

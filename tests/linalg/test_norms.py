@@ -4,6 +4,7 @@ import control
 import numpy as np
 import pytest
 from hypothesis import given
+from scipy.linalg import block_diag
 
 from pcrobust.linalg.norms import largest_singular_value
 from pcrobust.systems.timebase import TimeBase
@@ -80,3 +81,13 @@ def test_a_gain_that_vanishes_at_zero_at_infinity_and_at_its_repeated_poles():
 @pytest.mark.parametrize(("dt", "pole"), [(0, 0), (0, 2), (1, -1), (1, 1), (1, 2)])
 def test_a_hidden_unstable_mode_has_an_infinite_gain(dt, pole):
     assert peak(TimeBase.of(dt), np.diag([-0.5, pole]), [[1], [0]], [[1, 0]], 0)[0] == np.inf
+
+
+@given(rngs, periods)
+def test_round_off_between_separate_parts_does_not_disturb_the_peak(rng, dt):
+    time, parts = TimeBase.of(dt), [stable_stack(rng, dt, count=1) for _ in range(3)]
+    A, B, C, D = (block_diag(*(M[0] for M in each)) for each in zip(*parts, strict=True))
+    noise = np.triu(1e-16 * rng.normal(size=A.shape)) + 1e-30 * rng.normal(size=A.shape)
+    mixing = np.linalg.qr(rng.normal(size=(B.shape[1],) * 2)).Q
+    expected = max(time.peak_gain(*part)[0][0] for part in parts)
+    assert peak(time, A + noise, B @ mixing, C, D @ mixing)[0] == pytest.approx(expected, rel=1e-7)

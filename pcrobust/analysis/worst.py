@@ -17,7 +17,7 @@ from pcrobust.models.plant import Plant
 from pcrobust.stability import bounds, extremes, measures
 from pcrobust.stability.bounds import Enclosed
 from pcrobust.stability.certificate import TIME_LIMIT
-from pcrobust.stability.proof import Proof
+from pcrobust.stability.proof import AnyProof
 from pcrobust.systems.family import Family
 
 _COST, _GAIN, _MARGIN = "worst cost", "worst gain", "disk margin"
@@ -47,7 +47,7 @@ class Bounds(Readable):
     upper: float
     worst: dict[str, float]
     frequency: float | None
-    proof: Proof | None
+    proof: AnyProof | None
     _measure: measures.Measure = field(kw_only=True)
 
     @property
@@ -240,7 +240,7 @@ def disk_margin(
     return _enclosed(_MARGIN, measures.Gain.of(closed), *limits)
 
 
-def margin_bounds(disk: Family, margin: float, proof: Proof) -> Bounds:
+def margin_bounds(disk: Family, margin: float, proof: AnyProof) -> Bounds:
     """The bounds of a closed `disk_loop` that `prove_margin` has proved to have this margin."""
     measure = measures.Gain.of(disk)
     found = measure.highest(extremes.GLANCE, math.inf)

@@ -8,7 +8,9 @@ from pcrobust import _checks
 from pcrobust._checks import Array, frozen
 from pcrobust.chaos import indices as multi
 from pcrobust.errors import InputError
-from pcrobust.stability.proof import Cell, Piece, Proof
+from pcrobust.io.bands import decode_bands, encode_bands
+from pcrobust.stability.bands.proof import BandProof
+from pcrobust.stability.proof import AnyProof, Cell, Piece, Proof
 from pcrobust.stability.rates import MovingProof
 
 _HIGHEST_POWER = 64
@@ -17,7 +19,9 @@ _MOST_COEFFICIENTS = 2**17
 """Of a piece's Bernstein form, so that a damaged file cannot ask for endless work."""
 
 
-def encode_proof(proof: Proof) -> dict[str, Any]:
+def encode_proof(proof: AnyProof) -> dict[str, Any]:
+    if isinstance(proof, BandProof):
+        return encode_bands(proof)
     if isinstance(proof, MovingProof):
         outer = encode_proof(Proof(proof.coordinates, proof.pieces))
         return outer | {"kind": "moving", "decreases": list(map(encode_proof, proof.decreases))}
@@ -45,14 +49,22 @@ def encode_proof(proof: Proof) -> dict[str, Any]:
     }
 
 
-def decode_proof(data: dict[str, Any]) -> Proof:
+def decode_proof(data: dict[str, Any]) -> AnyProof:
     """A proof of version 1 has no kind and no cells."""
-    if data.get("kind") == "moving":
-        outer, *inner = (
-            decode_proof(part | {"kind": "lyapunov"}) for part in (data, *data["decreases"])
-        )
-        return MovingProof(outer.coordinates, outer.pieces, tuple(inner))
-    _checks.one_of(data.get("kind", "lyapunov"), "the proof's kind", ["lyapunov"])
+    if data.get("kind") != "moving":
+        return _frozen_proof(data)
+    outer = _lyapunov_proof(data)
+    return MovingProof(
+        outer.coordinates, outer.pieces, tuple(map(_frozen_proof, data["decreases"]))
+    )
+
+
+def _frozen_proof(data: dict[str, Any]) -> AnyProof:
+    kind = _checks.one_of(data.get("kind", "lyapunov"), "the proof's kind", ["lyapunov", "bands"])
+    return decode_bands(data) if kind == "bands" else _lyapunov_proof(data)
+
+
+def _lyapunov_proof(data: dict[str, Any]) -> Proof:
     n = len(data["coordinates"])
     coordinates = frozen(_checks.matrix(data["coordinates"], "coordinates", n, n))
     cells = [_cell(cell) for cell in data.get("cells", [])]

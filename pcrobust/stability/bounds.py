@@ -11,7 +11,7 @@ from pcrobust._checks import Array
 from pcrobust.stability import recheck
 from pcrobust.stability.extremes import THOROUGH, Extreme
 from pcrobust.stability.measures import Cost, Gain, Measure
-from pcrobust.stability.proof import Proof
+from pcrobust.stability.proof import AnyProof
 from pcrobust.stability.search import Finding, Search, decide, refute
 from pcrobust.systems.family import Family
 
@@ -29,7 +29,7 @@ class Enclosed(NamedTuple):
 
     found: Extreme
     limit: float = math.inf
-    proof: Proof | None = None
+    proof: AnyProof | None = None
     shortfall: str = ""
     """Why the limit is not within the tolerance, if it is not."""
 
@@ -95,7 +95,7 @@ def _may_be_infinite(measure: Measure) -> bool:
     return isinstance(measure, Cost) and not measure.family.time.dt and measure.feeds_through
 
 
-def is_limit(measure: Measure, limit: Fraction, proof: Proof | None) -> bool:
+def is_limit(measure: Measure, limit: Fraction, proof: AnyProof | None) -> bool:
     """Whether the proof passes its recheck: all members are stable, and within the limit."""
     family = measure.family
     if proof is None or limit < 0 or _may_be_infinite(measure):

@@ -17,8 +17,10 @@ from pcrobust.models.arguments import Connection, connect
 from pcrobust.models.controller import Controller, Gain
 from pcrobust.models.plant import Plant
 from pcrobust.stability import rates as moving
+from pcrobust.stability.bands.proof import BandPiece, BandProof
+from pcrobust.stability.bands.separators import lyapunov_matrix
 from pcrobust.stability.counterexample import confirmed_pole, excess
-from pcrobust.stability.proof import Proof
+from pcrobust.stability.proof import AnyProof, Piece, Proof
 from pcrobust.stability.search import Finding, refute
 from pcrobust.systems.family import Family
 
@@ -37,7 +39,8 @@ class Certificate(Readable):
     counterexample, pole
         If unstable: each parameter's value, in the user's units, and the offending pole there.
     proof
-        If stable: boxes that cover the plant's, each with a Lyapunov matrix.
+        If stable: boxes that cover the plant's, each with a Lyapunov matrix, or each with
+        multipliers on bands of frequency.
     proved
         The probability of the parameter values that were proved stable.
     decay
@@ -55,7 +58,7 @@ class Certificate(Readable):
     decay: float | None = None
     counterexample: dict[str, float] | None = None
     pole: complex | None = None
-    proof: Proof | None = None
+    proof: AnyProof | None = None
     proved: float = 0.0
     reason: str = ""
     rates: dict[str, float] | None = None
@@ -81,21 +84,30 @@ class Certificate(Readable):
 
     def verify(self) -> bool:
         """Whether this is a valid proof of stability. The enclosures are computed anew, and the
-        inequalities are rechecked in integers."""
+        inequalities are rechecked in integers or balls."""
         if self.verdict != "stable" or self.proof is None:
             return False
         bound = self._closed.time.bound(self.decay)
         return moving.verify(self._closed, bound, self.rates, self.proof)
 
     def lyapunov(self, /, **values: float) -> Array:
-        """The proof's Lyapunov matrix at one point, in the loop's own coordinates."""
-        box = self._closed.box
-        z = box.standard(box.point(values))
-        if self.proof:
-            for piece in self.proof.pieces:
-                if (np.abs(z - piece.centre) <= piece.radius + 1e-12).all():
-                    [P] = Polynomial(piece.exponents, piece.P)((z - piece.centre) / piece.radius)
-                    return np.asarray(self.proof.coordinates.T @ P @ self.proof.coordinates)
+        """The proof's Lyapunov matrix at one point, in the loop's own coordinates.
+
+        A proof by multipliers holds none, so the member's own Lyapunov equation is solved.
+        """
+        family, proof = self._closed, self.proof
+        x = family.box.point(values)
+        z = family.box.standard(x)
+
+        def covers(piece: Piece | BandPiece) -> bool:
+            return bool((np.abs(z - piece.centre) <= piece.radius + 1e-12).all())
+
+        if isinstance(proof, BandProof) and (near := next(filter(covers, proof.pieces), None)):
+            bound, [A] = family.time.bound(self.decay), family.at(x).A
+            return lyapunov_matrix(family.time, bound, A, near.sizes)
+        if isinstance(proof, Proof) and (piece := next(filter(covers, proof.pieces), None)):
+            [P] = Polynomial(piece.exponents, piece.P)((z - piece.centre) / piece.radius)
+            return np.asarray(proof.coordinates.T @ P @ proof.coordinates)
         raise InputError(f"this certificate holds no proof at {point_text(values)}")
 
     def __str__(self) -> str:
@@ -107,6 +119,9 @@ class Certificate(Readable):
             boxes = "1 box" if count == 1 else f"{count:,} boxes"
             proved = "proved on measured grounds" if self.grounds == "measured" else "proved"
             lines = [f"stable{goal}: {proved} for {_ranges(self.plant)}, on {boxes}"]
+            if isinstance(self.proof, BandProof):
+                count = sum(len(piece.bands) for piece in self.proof.pieces)
+                lines.append(f"by multipliers on {count} band{'s' * (count > 1)} of frequency")
         elif self.counterexample is not None and self.pole is not None:
             growth = float(time_base.growth(np.array(self.pole)))
             lines = [

@@ -19,7 +19,7 @@ from pcrobust.models.plant import Plant
 from pcrobust.stability import recheck
 from pcrobust.stability.certificate import TIME_LIMIT
 from pcrobust.stability.counterexample import Refuter, confirmed_pole
-from pcrobust.stability.proof import Proof
+from pcrobust.stability.proof import AnyProof
 from pcrobust.stability.search import Finding, decide
 from pcrobust.systems.family import Family
 
@@ -51,7 +51,7 @@ class Margin(Readable):
     notes: tuple[str, ...]
     grounds: Grounds = "exact"
     _connection: Connection | None = field(default=None, kw_only=True)
-    _proof: Proof | None = field(default=None, kw_only=True)
+    _proof: AnyProof | None = field(default=None, kw_only=True)
 
     def verify(self) -> bool:
         """Whether the proof of `lower`, and the counterexample of `upper`, pass their rechecks."""
@@ -101,7 +101,7 @@ def stability_margin(
         return replace(result, counterexample=box.named(middle), notes=tuple(closed.scope()))
 
     # Scales in `proofs` are proved, and those from `ceiling` on are refuted or out of reach.
-    proofs: dict[float, Proof | None] = {0.0: None}
+    proofs: dict[float, AnyProof | None] = {0.0: None}
     lower, upper, ceiling, point, scale, refuted = 0.0, math.inf, math.inf, None, 1.0, 0
     largest, notes, cause = min(_scale_of_domain(connection.plant), _LARGEST_SCALE), [], ""
     while ceiling - lower > tolerance and time.monotonic() < deadline:

@@ -1,8 +1,10 @@
 """A proof by Lyapunov matrices, as plain data."""
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 from pcrobust._checks import Array
+from pcrobust.stability.bands.proof import BandProof
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,3 +41,7 @@ class Proof:
 
     coordinates: Array
     pieces: tuple[Piece, ...]
+
+
+AnyProof: TypeAlias = Proof | BandProof
+"""By Lyapunov matrices, or by multipliers on bands of frequency."""

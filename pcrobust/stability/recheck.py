@@ -1,4 +1,7 @@
-"""The recheck of a proof against a family. It trusts `factors`, `exact` and `definite`."""
+"""The recheck of a proof against a family.
+
+It trusts `factors`, `exact` and `definite`, and for a proof by multipliers `bands.exact`.
+"""
 
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
@@ -7,22 +10,29 @@ import numpy as np
 
 from pcrobust.formulas.enclosure import Enclosure
 from pcrobust.stability import exact
+from pcrobust.stability.bands import exact as bands
+from pcrobust.stability.bands.proof import BandPiece, BandProof
 from pcrobust.stability.factors import factored
-from pcrobust.stability.proof import Cell, Piece, Proof
+from pcrobust.stability.proof import AnyProof, Cell, Piece, Proof
 from pcrobust.stability.supply import Supply
 from pcrobust.systems.family import Family
 
 
-def verify(family: Family, bound: float, proof: Proof, supply: Supply | None = None) -> bool:
+def verify(family: Family, bound: float, proof: AnyProof, supply: Supply | None = None) -> bool:
     """Whether the proof shows that every member is within the bound, and meets the supply."""
-    bounds = [bound] * len(proof.pieces)
-    return share(family, proof.pieces) == 1 and holds(family, proof, bounds, True, supply)
+    if share(family, proof.pieces) != 1:
+        return False
+    if isinstance(proof, BandProof):
+        return supply is None and all(bands.holds(family, bound, piece) for piece in proof.pieces)
+    return holds(family, proof, [bound] * len(proof.pieces), True, supply)
 
 
-def share(family: Family, pieces: Sequence[Piece]) -> Fraction | None:
+def share(family: Family, pieces: Sequence[Piece | BandPiece]) -> Fraction | None:
     """The share of the box's volume that the pieces fill. None if they overlap or are amiss."""
     shape = len(pieces), len(family.box)
-    if any(np.shape(part) != shape[1:] for p in pieces for part in (p.centre, p.radius, p.degrees)):
+    parts = [part for p in pieces for part in (p.centre, p.radius)]
+    parts += [p.degrees for p in pieces if isinstance(p, Piece)]
+    if any(np.shape(part) != shape[1:] for part in parts):
         return None
     centres, radii = [p.centre for p in pieces], [p.radius for p in pieces]
     return exact.volume(np.reshape(centres, shape), np.reshape(radii, shape))

@@ -1,6 +1,8 @@
 """The decision on a closed family: a proof, a counterexample, or neither."""
 
+import math
 import time
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,16 +13,23 @@ from pcrobust._display import point_text, progress
 from pcrobust.formulas import enclosure
 from pcrobust.stability.ascent import survey
 from pcrobust.stability.atlas import Atlas
+from pcrobust.stability.bands.search import BandSearch
 from pcrobust.stability.boxes import Boxes
 from pcrobust.stability.counterexample import Refuter, confirmed_pole
-from pcrobust.stability.proof import Piece, Proof
+from pcrobust.stability.proof import AnyProof, Piece, Proof
 from pcrobust.stability.prover import Prover
 from pcrobust.stability.supply import Supply
 from pcrobust.systems.family import Family, Members
 
 _MOST_PROOF_BYTES = 2**28
+_BAR = "{l_bar}{bar}| {elapsed}"
 _SPECK = 2.0**-40
 """The radius of a box that stands for a point."""
+_MOST_STATES_OF_A_SMALL_LOOP = 16
+_HEAD_START = 1.0
+"""The seconds that Lyapunov matrices have to themselves on a small loop. They settle most."""
+_TURNS = {True: 3.0, False: 0.5}
+"""The seconds that they then get for each that multipliers take, on a small loop or not."""
 _OUT_OF_TIME = "the time ran out"
 _TOO_NEAR = "a pole is too near the boundary for floating point"
 _TOO_ROUGH = "somewhere the formulas are undefined, or cannot be enclosed tightly enough"
@@ -31,7 +40,7 @@ class Finding(NamedTuple):
     """With a supply, "stable" says that its bound is proved too, and "unstable" that it fails."""
     point: Array | None = None
     """In the user's units: a counterexample, or with "unknown" a point that could not be settled."""
-    proof: Proof | None = None
+    proof: AnyProof | None = None
     proved: float = 0.0
     """The share of the box's probability that is proved."""
     reason: str = ""
@@ -61,39 +70,73 @@ class Search:
         return Atlas(self.family)
 
     def decide(self, deadline: float, supply: Supply | None = None) -> Finding:
-        """Refute, or else split the box until each part has a Lyapunov matrix."""
-        splitting = Splitting(self, supply)
-        finding = splitting.examined(*splitting.refuter.worst(deadline), deadline)
-        return finding or splitting.run(deadline) or splitting.unfinished(_OUT_OF_TIME)
+        """Refute, or else prove: by Lyapunov matrices on parts of the box, or by multipliers."""
+        with progress("proving stability", 1.0, bar_format=_BAR, miniters=0) as bar:
+
+            def show(share: float) -> None:
+                bar.update(max(min(share, 1) - bar.n, 0))
+
+            splitting = Splitting(self, supply, show)
+            finding = splitting.examined(*splitting.refuter.worst(deadline), deadline)
+            if finding is None and supply is None:
+                bands = BandSearch(self.family, self.bound, deadline, show)
+                finding = self._in_turns(splitting, bands, deadline)
+            return finding or splitting.run(deadline) or splitting.unfinished(_OUT_OF_TIME)
+
+    def _in_turns(self, splitting: "Splitting", bands: BandSearch, deadline: float) -> Finding:
+        """Run both searches, since no rule tells beforehand which will end first.
+
+        The turns are measured in the processor's time, so a busy machine gives the same proof.
+        """
+        is_small = len(self.family.states) <= _MOST_STATES_OF_A_SMALL_LOOP
+        start, finding = time.thread_time(), None
+        for cost in bands.steps():
+            taken = time.thread_time() - start - splitting.seconds
+            allowed = _HEAD_START * is_small + _TURNS[is_small] * (taken + cost)
+            finding = finding or splitting.run(deadline, allowed)
+            if finding and (is_small or finding.verdict != "unknown"):
+                break
+        if bands.proof:
+            return Finding("stable", None, bands.proof, 1.0)
+        finding = finding or splitting.run(deadline) or splitting.unfinished(_OUT_OF_TIME)
+        if finding.verdict != "unknown":
+            return finding
+        return finding._replace(proved=max(finding.proved, min(bands.proved, 1.0)))
 
 
 class Splitting:
     """A proof in the making. It can be run on after a deadline."""
 
-    def __init__(self, search: Search, supply: Supply | None) -> None:
+    def __init__(
+        self, search: Search, supply: Supply | None, show: Callable[[float], None]
+    ) -> None:
         self._search, self._family, self._bound = search, search.family, search.bound
         self.refuter = Refuter(search.family, search.bound, supply)
         box = search.family.box
         self.boxes = Boxes(np.zeros(len(box)), np.ones(len(box)), box.mass)
         self._pieces: list[Piece] = []
         self._bytes = self._rounds = self._doubts = 0
+        self._show = show
+        self.seconds = 0.0
+        """Of the processor's time, that its steps have taken."""
 
     @cached_property
     def _prover(self) -> Prover:
         return Prover(self._search.atlas, self._bound, self.refuter.supply)
 
-    def run(self, deadline: float) -> Finding | None:
-        """The finding, or None if the time ends first."""
+    def run(self, deadline: float, seconds: float = math.inf) -> Finding | None:
+        """The finding, or None at the deadline, or once the steps so far have taken `seconds`."""
         boxes = self.boxes
-        with progress("proving stability", 1.0, bar_format="{l_bar}{bar}| {elapsed}") as bar:
-            while len(boxes):
-                if time.monotonic() >= deadline:
-                    return None
-                if self._bytes >= _MOST_PROOF_BYTES:
-                    return self.unfinished("the proof outgrew its memory")
-                if finding := self._step(deadline):
-                    return finding
-                bar.update(max(1 - boxes.unsettled - bar.n, 0))
+        while len(boxes):
+            if time.monotonic() >= deadline or self.seconds >= seconds:
+                return None
+            if self._bytes >= _MOST_PROOF_BYTES:
+                return self.unfinished("the proof outgrew its memory")
+            start = time.thread_time()
+            if finding := self._step(deadline):
+                return finding
+            self.seconds += time.thread_time() - start
+            self._show(1 - boxes.unsettled)
         if not boxes.is_whole:
             return self.unfinished(_TOO_NEAR if self._search.atlas.is_exact else _TOO_ROUGH)
         proof = Proof(frozen(self._search.atlas.coordinates), tuple(self._pieces))

@@ -26,7 +26,7 @@ from pcrobust.formulas import formula
 from pcrobust.formulas.formula import constant, zeros
 from pcrobust.stability import recheck
 from pcrobust.stability.definite import integers, is_definite, matrix
-from pcrobust.stability.proof import Piece, Proof
+from pcrobust.stability.proof import AnyProof, Piece, Proof
 from pcrobust.stability.rates.motion import Motion
 from pcrobust.systems.family import Family
 from pcrobust.systems.timebase import TimeBase
@@ -36,10 +36,12 @@ from pcrobust.systems.timebase import TimeBase
 class MovingProof(Proof):
     """Pieces that are cut across constant parameters only, each with a proof of its `decrease`."""
 
-    decreases: tuple[Proof, ...]
+    decreases: tuple[AnyProof, ...]
 
 
-def verify(family: Family, bound: float, rates: Mapping[str, float] | None, proof: Proof) -> bool:
+def verify(
+    family: Family, bound: float, rates: Mapping[str, float] | None, proof: AnyProof
+) -> bool:
     """Whether the proof shows that the loop keeps the bound along every motion within the rates."""
     motion = Motion.of(family, rates)
     if not motion.steps:

@@ -8,7 +8,7 @@ import numpy as np
 from pcrobust._checks import Array, frozen
 from pcrobust.linalg.stacks import symmetric_part
 from pcrobust.stability import search
-from pcrobust.stability.proof import Piece, Proof
+from pcrobust.stability.proof import AnyProof, Piece
 from pcrobust.stability.rates import check
 from pcrobust.stability.rates.lyapunov import Samples
 from pcrobust.stability.rates.motion import Motion
@@ -59,7 +59,7 @@ def decide(
     return Finding("stable", None, proof, 1.0)
 
 
-def _settled(samples: Samples, U: Array, deadline: float) -> tuple[Piece, Proof] | str:
+def _settled(samples: Samples, U: Array, deadline: float) -> tuple[Piece, AnyProof] | str:
     """A matrix for the samples' box, in the coordinates U, and its proof; or why there is none."""
     turn = samples.coordinates @ np.linalg.inv(U)
     for _ in range(_MOST_REPAIRS):

@@ -7,9 +7,9 @@ import uuid
 from pathlib import Path
 from typing import Any
 
+from pcrobust._types import PathLike
 from pcrobust.errors import InputError
 
-PathLike = str | os.PathLike[str]
 MAX_BYTES = 2**30
 
 

@@ -1,134 +1,197 @@
 """A design problem from a file of linearisations."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from pcrobust import _checks
 from pcrobust._checks import Array
+from pcrobust._types import Laws, PathLike, Signals, Weight
+from pcrobust.chaos.parameters import by_name
 from pcrobust.errors import InputError
-from pcrobust.io.files import PathLike, require_readable
-from pcrobust.io.variables import Opaque, read_variables
+from pcrobust.io.files import require_readable
+from pcrobust.io.samples import output_matrices, state_matrices
+from pcrobust.io.variables import MATLAB_OBJECT, Unread, leaves, read_variables
 from pcrobust.models.plant import Plant
 from pcrobust.models.problem import Problem, output_rows
 
 _RESERVED = {"A", "B", "C", "D", "Q", "R", "N", "K", "x0", "dt", "Ts", "degree", "sample_axis"}
+_RESERVED |= {"Qn", "Rn"}
+_NEEDED = ("A", "B", "Q", "R", "x0", "dt")
+_SENSING = {"measured": "measured", "W": "Qn", "V": "Rn"}
+"""The variables that can mean nothing else. Qn and Rn are the names in MATLAB's `kalman`."""
+_EXPORT = (
+    "it holds opaque MATLAB objects, such as ss models, which only MATLAB can read. With the "
+    "models in the cell array `models` and the parameter's values in V, export them by:\n"
+    "  sys = stack(1, models{:}); [A, B] = ssdata(sys); dt = sys.Ts; "
+    "save('plant.mat', 'A', 'B', 'dt', 'V', '-v7')"
+)
 
 
 def read_problem(
     path: PathLike,
     *,
-    parameters: Mapping[str, Any] | Sequence[str] | None = None,
+    parameters: Laws | Sequence[str] | None = None,
     dt: float | None = None,
-    Q: Any = None,
-    R: Any = None,
+    Q: Weight | None = None,
+    R: Weight | None = None,
     degree: int | None = None,
     sample_axis: int | None = None,
+    measured: Signals | None = None,
+    W: Weight | None = None,
+    V: Weight | None = None,
 ) -> Problem:
-    """Read linearisations from a .npz or .mat file. An argument replaces the variable of its name.
+    """Read linearisations from a .npz, .mat or HDF5 file. An argument overrules the file.
 
     The file holds A and B as k × n × n stacks, as MATLAB's n × n × k, or as cell arrays; the period
     `dt` or `Ts`; and for each parameter a vector of its k values. It may hold Q and R (by default
-    the identity), N, x0, the output matrix C, and the names `states` and `inputs`.
+    the identity), N, x0, the output matrix C, and the names `states` and `inputs`. Other
+    variables are ignored, so a whole workspace will do.
+
+    For output feedback it holds `measured`, or the noises W and V, or all three. C and D, named by
+    `outputs`, are then the plant's outputs, and with noises they are what is measured by default.
+    The noises may also be called Qn and Rn, and must be if V is a parameter.
 
     Parameters
     ----------
     parameters
         The names of the vectors that are parameters, or a map from those names to laws. By default
-        every other vector of length k is one, uniform over its range.
+        every other vector of k numbers is one, uniform over its range. Flags are not.
     degree
         As in `Plant.from_samples`.
     sample_axis
         0 for k × n × n, or -1 for n × n × k. It is needed only where the shapes do not tell.
+    measured, W, V
+        The sensors and the noises, as in `lqg`.
     """
     path = require_readable(path)
     given = {"dt": dt, "Q": Q, "R": R, "degree": degree, "sample_axis": sample_axis}
+    sensing = {k: v for k, v in {"measured": measured, "W": W, "V": V}.items() if v is not None}
     try:
         variables = _unpacked(read_variables(path))
         variables |= {name: value for name, value in given.items() if value is not None}
-        return _problem(variables, parameters, f"Linearisations from {path.name}")
+        return _problem(variables, parameters, sensing, f"Linearisations from {path.name}")
     except InputError as error:
         raise InputError(f"{path}: {error}") from error.__cause__
 
 
 def _unpacked(variables: dict[str, Any]) -> dict[str, Any]:
     """The variables, with the fields of a struct that holds the problem or its parameters."""
-    for name, value in list(variables.items()):
-        if isinstance(value, list) and value and all(isinstance(v, dict) for v in value):
-            value = {key: [entry[key] for entry in value] for key in value[0]}
-        holds_problem = isinstance(value, dict) and "A" in value and "A" not in variables
-        if holds_problem or (
-            isinstance(value, dict) and name in ("points", "parameters", "params")
-        ):
-            variables = _unpacked(value) | {k: v for k, v in variables.items() if k != name}
+    structs = {name: fields for name, value in variables.items() if (fields := _fields(value))}
+    holders = [name for name, fields in structs.items() if "A" in fields and "A" not in variables]
+    if len(holders) > 1:
+        raise InputError(f"{' and '.join(holders)} each hold an A. Save only one of them")
+    for name in dict.fromkeys([*holders, "points", "parameters", "params"]):
+        if name in structs:
+            variables = _unpacked(structs[name]) | {k: v for k, v in variables.items() if k != name}
     return {k: v for k, v in variables.items() if not isinstance(v, np.ndarray) or v.size}
 
 
-def _problem(variables: dict[str, Any], parameters: Any, description: str) -> Problem:
-    opaque = [name for name, value in variables.items() if any(_opaque(value))]
-    if "A" in opaque or "B" in opaque or (opaque and "A" not in variables):
-        raise _unreadable(opaque[0], next(_opaque(variables[opaque[0]])))
+def _fields(value: Any) -> dict[str, Any]:
+    """Those of a struct; or of several structs, the fields that they share, as lists."""
+    if isinstance(value, list) and value and all(isinstance(entry, dict) for entry in value):
+        shared = (key for key in value[0] if all(key in entry for entry in value))
+        return {key: [entry[key] for entry in value] for key in shared}
+    return value if isinstance(value, dict) else {}
+
+
+def _problem(
+    variables: dict[str, Any], parameters: Any, given: dict[str, Any], description: str
+) -> Problem:
+    _require_read(variables, _NEEDED)
     if "A" not in variables:
+        if MATLAB_OBJECT in (leaf for leaf in leaves(variables) if isinstance(leaf, Unread)):
+            raise InputError(_EXPORT)
         raise InputError(f"the variable A is missing; found: {', '.join(variables) or 'nothing'}")
     periods = variables.get("dt", variables.get("Ts"))
     if periods is None:
         raise InputError("the period is missing: save it as dt (0 if continuous), or pass dt=")
     dt = _checks.number(np.unique(_checks.real_array(periods, "dt")), "dt")
-    degree = _whole(variables, "degree")
-    names = {key: _names(variables.get(key)) for key in ("states", "inputs")}
-    A, B = _stacks(variables["A"], variables.get("B"), _whole(variables, "sample_axis"))
+    axis = _whole(variables, "sample_axis")
+    A, B = state_matrices(variables["A"], variables.get("B"), axis)
     n = len(np.atleast_1d(A[0]))
-    for name, size in {"Q": n, "R": np.size(B[0]) // n if B else 0}.items():
+    m = np.size(B[0]) // n if B else 0
+    for name, size in {"Q": n, "R": m}.items():
         if np.size(variables.get(name, 1)) == len(A) not in (1, size, size**2):
             raise InputError(f"{name} is the name of a weight. If it is a parameter, rename it")
-    if len(A) == 1 and parameters is None:
-        plant = Plant.from_coefficients(A, B, {}, dt=dt, **names)
-    else:
-        points = _points(variables, parameters, len(A))
-        laws = parameters if isinstance(parameters, Mapping) else None
-        try:
-            plant = Plant.from_samples(points, A, B, laws, dt=dt, degree=degree, **names)
-        except InputError as error:
-            if parameters is not None or len(points) == 1:
-                raise
-            hint = f"{', '.join(points)} were all taken as parameters; choose with parameters="
-            raise InputError(f"{error} ({hint})") from None
-    C = variables.get("C")
-    outputs: Any = C if getattr(C, "ndim", 0) in (1, 2) else None
+    points = {} if len(A) == 1 and parameters is None else _points(variables, parameters, len(A))
+    if parameters is None and {"W", "V"} < points.keys() and "measured" in variables:
+        raise InputError("W and V could be parameters or noises. Choose with parameters=")
+    others = {name: value for name, value in variables.items() if name not in points}
+    sensing = _sensing(others, given, n, "V" in points)
+    options = {"dt": dt, **{key: _names(variables.get(key)) for key in ("states", "inputs")}}
+    if (sensing or isinstance(variables.get("Q"), Mapping)) and "C" in others:
+        _require_read(others, "CD")
+        options["outputs"] = _names(others.get("outputs"))
+        for name, columns in {"C": n, "D": m}.items():
+            options[name] = output_matrices(others.get(name), name, len(A), columns, axis)
+    plant = _plant(points, A, B, parameters, _whole(variables, "degree"), options)
+    if "V" in sensing and "measured" not in sensing and plant.outputs:
+        sensing["measured"] = plant.outputs
+    C, N = variables.get("C"), variables.get("N")
+    rows: Any = C if getattr(C, "ndim", 0) in (1, 2) else None
+    if rows is not None and plant.outputs:
+        rows = dict(zip(plant.outputs, np.reshape(rows, (-1, n)), strict=True))
     if missing := [name for name in "QR" if name not in variables]:
         description += f", with the identity for {' and '.join(missing)}"
     return Problem(
         plant,
         variables.get("Q", 1),
         variables.get("R", 1),
-        N=variables.get("N"),
+        # In a workspace, a lone number of this name is a count.
+        N=None if getattr(N, "size", 0) == 1 < n * m else N,
         x0=variables.get("x0"),
-        outputs=output_rows(plant, outputs),
+        outputs=output_rows(plant, rows),
         description=description,
+        **sensing,
     )
 
 
-def _opaque(value: Any) -> Iterator[Opaque]:
-    if isinstance(value, Opaque):
-        yield value
-    for child in (
-        value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
-    ):
-        yield from _opaque(child)
+def _plant(
+    points: dict[str, Array], A: Any, B: Any, parameters: Any, degree: int | None, options: Any
+) -> Plant:
+    if not points:
+        return Plant.from_coefficients(A, B, {}, **options)
+    laws = parameters if isinstance(parameters, Mapping) else None
+    try:
+        return Plant.from_samples(points, A, B, laws, degree=degree, **options)
+    except InputError as error:
+        if parameters is not None or len(points) == 1:
+            raise
+        hint = f"{', '.join(points)} were all taken as parameters; choose with parameters="
+        raise InputError(f"{error} ({hint})") from None
 
 
-def _unreadable(name: str, value: Opaque) -> InputError:
-    if not value.is_matlab:
-        return InputError(
-            f"{name} holds pickled objects, which are never loaded. Save numpy.stack({name})"
-        )
-    return InputError(
-        "it holds opaque MATLAB objects, such as ss models, which only MATLAB can read. With the "
-        "models in the cell array `models` and the parameter's values in V, export them by:\n"
-        "  sys = stack(1, models{:}); [A, B] = ssdata(sys); dt = sys.Ts; "
-        "save('plant.mat', 'A', 'B', 'dt', 'V', '-v7')"
-    )
+def _sensing(
+    variables: dict[str, Any], given: dict[str, Any], n: int, is_v_a_parameter: bool
+) -> dict[str, Any]:
+    """`measured`, `W` and `V`, as far as the arguments and the file ask for output feedback.
+
+    W and V are also common names of a weight and a speed. So they are noises only if sensors are
+    named, or if both are there and W has an entry for each of several states.
+    """
+    found = {key: variables[name] for key, name in _SENSING.items() if name in variables}
+    if getattr(found.get("measured"), "shape", (n,))[-1:] != (n,):
+        del found["measured"]  # Some data of that name.
+    loose = {key: variables[key] for key in "WV" if key in variables}
+    if not given and "measured" not in found:
+        is_for_states = n > 1 and getattr(loose.get("W"), "size", 0) in (n, n * n)
+        if len(loose | found) < 2 or not (found or is_for_states):
+            return {}
+    found = loose | found | given
+    _require_read(found, found)
+    if is_v_a_parameter and "W" in found and "V" not in found:
+        raise InputError("V is a parameter here, so save the sensors' noise as Rn, or pass V=")
+    return found
+
+
+def _require_read(variables: dict[str, Any], names: Iterable[str]) -> None:
+    for name in names:
+        for leaf in leaves(variables.get(name)):
+            if isinstance(leaf, Unread):
+                is_model = leaf == MATLAB_OBJECT and name in ("A", "B")
+                raise InputError(_EXPORT if is_model else f"{name} {leaf.reason}")
 
 
 def _whole(variables: dict[str, Any], name: str) -> int | None:
@@ -145,17 +208,17 @@ def _names(value: Any) -> Any:
 
 
 def _points(variables: dict[str, Any], parameters: Any, count: int) -> dict[str, Array]:
-    vectors = {}
+    vectors, kinds = {}, "iufc" if parameters is None else "iufcb"
     for name, value in variables.items():
         if name not in _RESERVED or name in (parameters or ()):
             try:
-                shape = np.shape(value) if np.asarray(value).dtype.kind in "iufc" else ()
+                shape = np.shape(value) if np.asarray(value).dtype.kind in kinds else ()
             except ValueError:
                 continue
             if count in shape and np.prod(shape) == count:
                 vectors[name] = value
     if parameters is not None:
-        chosen = [parameters] if isinstance(parameters, str) else parameters
+        chosen = by_name(dict.fromkeys([parameters] if isinstance(parameters, str) else parameters))
         return {n: vectors[_checks.one_of(n, f"vector of {count} values", vectors)] for n in chosen}
     if not vectors:
         reserved = ", ".join(sorted(_RESERVED))
@@ -164,56 +227,5 @@ def _points(variables: dict[str, Any], parameters: Any, count: int) -> dict[str,
             f"of that length for each parameter, under its name, which is none of {reserved}. "
             "For a grid, save V(:) for each V from ndgrid"
         )
-    return vectors
-
-
-def _stacks(A: Any, B: Any, axis: int | None) -> tuple[list[Any], list[Any] | None]:
-    """The matrices of each sample, from the one reading of the axes that makes A and B agree."""
-    if axis not in (None, 0, -1, 2):
-        raise InputError(f"sample_axis must be 0 or -1; found {axis}")
-    readings = []
-    for option in (0, -1) if axis is None else (axis,):
-        As, Bs = _members(A, option), None if B is None else _members(B, option)
-        shape = np.shape(As[0]) if As else (0, 1)
-        n = shape[0] if shape else 1
-        if shape not in ((n, n), (), (1,)):
-            continue
-        if Bs is not None and len(Bs) == 1 and np.shape(Bs[0]) == (len(As), n) != (n, n):
-            Bs = list(Bs[0])
-        count = max(len(As), len(Bs or ()))
-        # A single matrix, unlike a stack of one, serves every sample.
-        As = As * count if _is_single(A, As) else As
-        Bs = Bs * count if Bs and _is_single(B, Bs) else Bs
-        if len(As) == count and (Bs is None or (len(Bs) == count and _fits(Bs[0], n))):
-            readings.append((As, Bs))
-    shapes = f"A has shape {_shape(A)}" + ("" if B is None else f" and B has shape {_shape(B)}")
-    if not readings:
-        raise InputError(f"{shapes}; expected k × n × n and k × n × m, or n × n × k and n × m × k")
-    if len(readings) == 2 and any(getattr(M, "ndim", 0) == 3 and M.size > 1 for M in (A, B)):
-        raise InputError(
-            f"the axes are ambiguous: {shapes}, so the samples may run along the first or the "
-            "last. Pass or save sample_axis=0 for k × n × n, or sample_axis=-1 for n × n × k"
-        )
-    return readings[0]
-
-
-def _members(value: Any, axis: int) -> list[Any]:
-    if isinstance(value, list):
-        return value or [np.zeros((0, 1))]
-    array = np.asarray(value)
-    if array.ndim > 3:
-        # An array of models over a grid has several trailing axes, in MATLAB's order.
-        array = array.reshape(*array.shape[:2], -1, order="F") if axis else array[:0]
-    return list(np.moveaxis(array, axis, 0)) or [np.zeros((0, 1))] if array.ndim >= 3 else [array]
-
-
-def _is_single(value: Any, members: list[Any]) -> bool:
-    return len(members) == 1 and getattr(value, "ndim", 0) < 3
-
-
-def _fits(B: Any, n: int) -> bool:
-    return np.shape(B)[:1] == (n,) or (np.size(B) == n and np.ndim(B) < 3)
-
-
-def _shape(value: Any) -> str:
-    return f"{len(value)} cells" if isinstance(value, list) else str(np.shape(value))
+    # Poles and constants are no parameters. If there is nothing else, they are refused by name.
+    return {n: v for n, v in vectors.items() if np.isrealobj(v) and np.ptp(v) != 0} or vectors

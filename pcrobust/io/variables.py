@@ -1,8 +1,13 @@
-"""The variables of a .npz or .mat file, in one form: arrays, strings, lists and dicts."""
+"""The variables of a .npz, .mat or HDF5 file, in one form: arrays, strings, lists and dicts.
+
+A whole workspace holds much besides the plant. So a variable that cannot be read becomes `Unread`,
+which is a fault only if it turns out to be needed.
+"""
 
 import math
 import warnings
 import zipfile
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,14 +20,20 @@ from pcrobust import _checks
 from pcrobust.errors import InputError
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_ADVICE = "Save fewer samples, or only the variables that are needed."
+_MOST_ENTRIES = _checks.MEMORY_LIMIT // 32
+"""Of all the variables together. Reading makes a few copies of each."""
+_MOST_SPARSE_ENTRIES = 2**20
 
 
 @dataclass(frozen=True)
-class Opaque:
-    """Something that only its own program can read, such as a MATLAB `ss` object."""
+class Unread:
+    """What stands for a variable that was left in the file. The reason follows its name."""
 
-    is_matlab: bool = True
+    reason: str
+
+
+MATLAB_OBJECT = Unread("is an object that only MATLAB can read")
+_TOO_LARGE = Unread("is too large to read. Save fewer samples, or only what is needed")
 
 
 def read_variables(path: Path) -> dict[str, Any]:
@@ -39,12 +50,11 @@ def read_variables(path: Path) -> dict[str, Any]:
         reader = _from_mat
     else:
         raise InputError(
-            "it is not a NumPy .npz or a MATLAB .mat file. Write it with numpy.savez, or with "
-            "save(..., '-v7') in MATLAB or Octave"
+            "it is not a NumPy .npz, a MATLAB .mat or an HDF5 file. Write it with numpy.savez, or "
+            "with save(..., '-v7') in MATLAB or Octave"
         )
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             return reader(path)
     except InputError:
         raise
@@ -52,19 +62,35 @@ def read_variables(path: Path) -> dict[str, Any]:
         raise InputError(f"it is truncated or damaged ({type(error).__name__}: {error})") from error
 
 
+def leaves(value: Any) -> Iterator[Any]:
+    """All that a variable holds, through its cells and fields."""
+    if isinstance(value, dict | list):
+        for child in value.values() if isinstance(value, dict) else value:
+            yield from leaves(child)
+    else:
+        yield value
+
+
+def _too_large(entries: Mapping[str, float]) -> dict[str, Any]:
+    """The largest variables, so many that the rest fit in memory."""
+    names = sorted(entries, key=entries.__getitem__)
+    totals = np.cumsum([float(entries[name]) for name in names])
+    return {n: _TOO_LARGE for n, total in zip(names, totals, strict=True) if total > _MOST_ENTRIES}
+
+
 def _from_npz(path: Path) -> dict[str, Any]:
-    variables: dict[str, Any] = {}
     with zipfile.ZipFile(path) as archive:
-        size = sum(member.file_size for member in archive.infolist())
-    _checks.require_memory(size / 2, "its content", _ADVICE)
+        sizes = {m.filename.removesuffix(".npy"): m.file_size / 8 for m in archive.infolist()}
+    variables = _too_large(sizes)
     with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-        for name in arrays:
+        for name in [name for name in arrays if name not in variables]:
             try:
                 variables[name] = _plain(arrays[name])
             except ValueError as error:
                 if "pickle" not in str(error):
                     raise
-                variables[name] = Opaque(is_matlab=False)
+                advice = f"Save numpy.stack({name})"
+                variables[name] = Unread(f"holds pickled objects, which are never loaded. {advice}")
     return variables
 
 
@@ -72,57 +98,95 @@ def _from_mat(path: Path) -> dict[str, Any]:
     with path.open("rb") as file:
         # SciPy cannot list a file that holds objects, and then only the file's size limits it.
         try:
-            size = sum(math.prod(shape) for _, shape, _ in scipy.io.whosmat(file))
+            listed = scipy.io.whosmat(file)
         except TypeError:
-            size = 0
-        _checks.require_memory(4.0 * size, "its content", _ADVICE)
-        file.seek(0)
-        loaded = scipy.io.loadmat(file)
-    return {name: _plain(value) for name, value in loaded.items() if not name.startswith("__")}
+            listed = []
+        sizes = {name: 0 if kind == "sparse" else math.prod(shape) for name, shape, kind in listed}
+        skipped = _too_large(sizes)
+
+        def load(names: list[str] | None, **options: bool) -> dict[str, Any]:
+            file.seek(0)
+            loaded = scipy.io.loadmat(file, variable_names=names, **options)
+            return {name: _plain(v) for name, v in loaded.items() if not name.startswith("__")}
+
+        variables = load([name for name in sizes if name not in skipped] if skipped else None)
+        # Flags and small whole numbers are both stored as bytes. mat_dtype tells them apart, but
+        # it also drops imaginary parts.
+        kinds = {
+            name: {leaf.dtype.char for leaf in leaves(value) if isinstance(leaf, np.ndarray)}
+            for name, value in variables.items()
+        }
+        if again := [n for n, chars in kinds.items() if "B" in chars and not chars & set("FD")]:
+            variables |= load(again, mat_dtype=True)
+    return variables | skipped
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, scipy.io.matlab.MatlabOpaque | scipy.io.matlab.MatlabObject):
-        return Opaque()
-    array = value.toarray() if hasattr(value, "toarray") else np.asarray(value)
+    matlab = scipy.io.matlab
+    if isinstance(value, matlab.MatlabOpaque | matlab.MatlabObject | matlab.MatlabFunction):
+        return MATLAB_OBJECT
+    if scipy.sparse.issparse(value):
+        return value.toarray() if math.prod(value.shape) <= _MOST_SPARSE_ENTRIES else _TOO_LARGE
+    array = np.asarray(value)
     if array.dtype.names:
         entries = [{k: _plain(e[k]) for k in array.dtype.names} for e in array.ravel(order="F")]
         return entries[0] if len(entries) == 1 else entries
     if array.dtype.kind == "O":
-        return (
-            []
-            if array.size == 1 and array.item() is None
-            else [_plain(e) for e in array.ravel(order="F")]
-        )
+        return [_plain(entry) for entry in array.ravel(order="F") if entry is not None]
     if array.dtype.kind in "US":
-        strings = [string.strip() for string in array.astype(str).ravel().tolist()]
+        text = array if array.dtype.kind == "U" else np.strings.decode(array, "utf-8", "replace")
+        strings = [string.strip() for string in text.ravel().tolist()]
         return strings[0] if len(strings) == 1 else strings
     return array
 
 
 def _from_hdf5(path: Path) -> dict[str, Any]:
-    h5py = _checks.optional_module("h5py", "mat", "reading a MATLAB v7.3 file")
+    h5py = _checks.optional_module("h5py", "mat", "reading a MATLAB v7.3 or an HDF5 file")
+    room = _MOST_ENTRIES
+
+    def fields(group: Any) -> dict[str, Any]:
+        """The smallest are read first. A link, which can lead to another file, is not followed."""
+        links = {name: group.get(name, getlink=True) for name in group if name[0] != "#"}
+        nodes = {n: group[n] for n, link in links.items() if isinstance(link, h5py.HardLink)}
+        order = sorted(nodes, key=lambda name: getattr(nodes[name], "size", math.inf) or 0)
+        found = dict.fromkeys(links, Unread("is a link. Save the array itself"))
+        return found | {name: read(nodes[name]) for name in order}
 
     def read(node: Any) -> Any:
-        kind = node.attrs.get("MATLAB_class", b"")
-        kind = kind.decode() if isinstance(kind, bytes) else str(kind)
+        nonlocal room
+        kind = _plain(node.attrs.get("MATLAB_class", ""))
         if "MATLAB_object_decode" in node.attrs or kind in ("ss", "tf", "zpk", "uss"):
-            return Opaque()
+            return MATLAB_OBJECT
+        if "OCTAVE_NEW_FORMAT" in node.attrs:
+            return Unread("is in Octave's own layout. Save it with save('-v7', ...)")
         if "MATLAB_sparse" in node.attrs:
             shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
-            _checks.require_memory(4.0 * math.prod(shape), f"the variable {node.name}", _ADVICE)
-            parts: Any = tuple(node[key][()] if key in node else [] for key in ("data", "ir", "jc"))
-            return scipy.sparse.csc_array(parts, shape=shape).toarray()
+            if math.prod(shape) > _MOST_SPARSE_ENTRIES:
+                return _TOO_LARGE
+            data, rows, starts = (node[k][()] if k in node else [] for k in ("data", "ir", "jc"))
+            return scipy.sparse.csc_array((_numbers(data), rows, starts), shape=shape).toarray()
         if isinstance(node, h5py.Group):
-            return {name: read(child) for name, child in node.items() if not name.startswith("#")}
-        _checks.require_memory(4.0 * node.size, f"the variable {node.name}", _ADVICE)
-        # MATLAB writes its arrays with the axes reversed.
-        array: Any = np.zeros((0, 0)) if node.attrs.get("MATLAB_empty") else np.asarray(node[()]).T
+            return fields(node)
+        if not getattr(node, "size", 0) or node.attrs.get("MATLAB_empty"):
+            return np.zeros((0, 0))
+        if node.size > room:
+            return _TOO_LARGE
+        room -= node.size
+        # MATLAB writes its arrays with the axes reversed, and marks each with its class.
+        array: Any = np.asarray(node[()]).T if kind else np.asarray(node[()])
         if h5py.check_ref_dtype(node.dtype):
-            return [read(node.file[reference]) for reference in array.ravel(order="F")]
+            references = np.asarray(node[()]).ravel()
+            return [read(node.file[reference]) for reference in references if reference]
         if kind == "char":
             return _plain(["".join(map(chr, row)) for row in np.atleast_2d(array)])
-        return array["real"] + 1j * array["imag"] if array.dtype.names else array
+        return array.astype(bool) if kind == "logical" else _plain(_numbers(array))
 
     with h5py.File(path, "r") as file:
-        return dict(read(file))
+        attributes = {name: _plain(value) for name, value in file.attrs.items()}
+        return attributes | fields(file)
+
+
+def _numbers(stored: Any) -> Any:
+    """MATLAB stores a complex number as a pair of fields."""
+    array = np.asarray(stored)
+    return array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array

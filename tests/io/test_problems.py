@@ -5,8 +5,12 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
+import scipy.linalg
+import scipy.sparse
 
 import pcrobust as pr
+from pcrobust.models.arguments import sensors_of
+from pcrobust.models.plant import family_of
 
 from support import assert_close, authors_file
 
@@ -181,3 +185,91 @@ def test_opaque_objects_get_the_matlab_line(tmp_path):
 def test_the_authors_opaque_objects_get_the_matlab_line():
     with pytest.raises(pr.InputError, match="ssdata"):
         pr.read_problem(authors_file("trimmedF16.mat"))
+
+
+CLUTTER = {
+    "notes": np.array([{"a": 1}, {"b": 2}], object),
+    "converged": np.array([1, 1, 0, 1, 1], bool),
+    "mesh": scipy.sparse.eye(20000).tocsc(),
+    "poles": 1j * K,
+    "mass": np.full(5, 3.0),
+    "N": 5,
+    "params": {"ok": np.array([1, 0, 1, 1, 1], bool), "g": 9.81},
+    "empty": np.zeros((0, 0), [("a", object)]),
+    "W": 5000.0,
+    "V": 100.0,
+    "measured": np.ones((40, 3)),
+}
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_a_whole_workspace(tmp_path, compressed):
+    scipy.io.savemat(tmp_path / "all.mat", MATLAB | CLUTTER, do_compression=compressed)
+    problem = pr.read_problem(tmp_path / "all.mat")
+    assert_is_the_plant(problem)
+    assert problem.V is None
+
+
+def test_a_whole_workspace_of_version_73(tmp_path):
+    path = write(tmp_path, "mat73", MATLAB | {"converged": K % 2, "C": [[1]]})
+    with h5py.File(path, "r+") as file:
+        file["converged"].attrs["MATLAB_class"] = np.bytes_("logical")
+        file["C"].attrs["MATLAB_class"] = np.bytes_("tf")
+        file.create_dataset("field", shape=(10**4,) * 3, chunks=True, dtype=float)
+    assert_is_the_plant(pr.read_problem(path))
+
+
+def test_two_structs_with_a_plant_each_are_refused(tmp_path):
+    with pytest.raises(pr.InputError, match="old and new each hold an A"):
+        pr.read_problem(write(tmp_path, "mat", {"old": MATLAB, "new": MATLAB}))
+
+
+@pytest.mark.parametrize("kind", ["npz", "mat", "mat73"])
+def test_a_constant_b_may_be_a_row(tmp_path, kind):
+    plant = pr.read_problem(write(tmp_path, kind, MATLAB | {"B": [0, 0.1]})).plant
+    assert_close(plant.at(k=2)[1], [[0], [0.1]], 1e-12)
+
+
+@pytest.mark.parametrize("stacks", [{"A": A, "B": B}, {}])
+def test_plain_hdf5_keeps_its_axes(tmp_path, stacks):
+    with h5py.File(tmp_path / "plant.h5", "w") as file:
+        file.update(MATLAB | stacks | {"states": ["p", "v"], "inputs": "force"})
+        file["lost"] = h5py.SoftLink("/nowhere")
+        file.attrs["dt"] = file.pop("dt")[()]
+    problem = pr.read_problem(tmp_path / "plant.h5")
+    assert_is_the_plant(problem)
+    assert (problem.plant.states, problem.plant.inputs) == (("p", "v"), ("force",))
+
+
+SPEED = {"A": A, "B": B, "V": K, "dt": 0.1, "C": [[1, 0]]}
+
+
+@pytest.mark.parametrize("more", [{}, {"W": 5000}, {"W": np.eye(2)}, {"D": [[0]]}, {"Qn": 1}])
+def test_a_speed_and_an_output_matrix_ask_for_no_sensors(tmp_path, more):
+    problem = pr.read_problem(write(tmp_path, "mat", SPEED | more))
+    assert (list(problem.plant.box), problem.measured, problem.V) == (["V"], None, None)
+
+
+@pytest.mark.parametrize("kind", ["npz", "mat", "mat73"])
+@pytest.mark.parametrize(
+    ("variables", "arguments"),
+    [
+        (MATLAB | {"C": [[1, 0]], "W": 2 * np.eye(2), "V": 3}, {}),
+        (MATLAB | {"C": [[1, 0]], "W": 2, "V": 3, "outputs": "p", "measured": "p"}, {}),
+        (MATLAB | {"measured": [[1, 0]], "W": 2, "V": 3}, {}),
+        (MATLAB | {"C": np.tile([[[1], [0]]], 5), "Qn": 2, "Rn": 3}, {}),
+        (SPEED | {"W": [2, 2], "Rn": 3}, {}),
+        (SPEED, {"W": 2, "V": 3}),
+    ],
+)
+def test_sensors_and_noises(tmp_path, kind, variables, arguments):
+    problem = pr.read_problem(write(tmp_path, kind, variables), **arguments)
+    assert_close(scipy.linalg.block_diag(problem.W, problem.V), np.diag([2, 2, 3]), 0)
+    sensors, _ = sensors_of(family := family_of(problem.plant), problem.measured)
+    C = np.vstack([np.eye(2), family.at(family.box.mean).C[0]])
+    assert_close(sensors @ C, [[1, 0]], 1e-12)
+
+
+def test_a_speed_is_not_taken_for_the_missing_noise(tmp_path):
+    with pytest.raises(pr.InputError, match="V is a parameter here"):
+        pr.read_problem(write(tmp_path, "mat", SPEED | {"measured": "y[0]", "W": np.eye(2)}))

@@ -13,7 +13,7 @@ from pcrobust.chaos.fitting import Fit, fit_error
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.formulas import enclosure
 from pcrobust.formulas.enclosure import Enclosure, Grounds
-from pcrobust.formulas.formula import Formula, Measured, block, evaluate, measurements
+from pcrobust.formulas.formula import Formula, Measured, block, evaluate, measurements, nodes
 from pcrobust.linalg.stacks import finite
 from pcrobust.systems.timebase import TimeBase
 
@@ -61,6 +61,10 @@ class Family:
     def own(self) -> int:
         """How many states the plant has by itself."""
         return len(self.states) - self.past
+
+    def __getstate__(self) -> dict[str, object]:
+        # With each node after its operands, pickle need not recurse through a deep formula.
+        return {"nodes": nodes([self.A, self.B, self.C, self.D]), **vars(self)}
 
     def at(self, x: Array) -> Members:
         return self._members(x, {})

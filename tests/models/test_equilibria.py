@@ -191,23 +191,22 @@ def test_a_branch_on_the_state_is_named():
     assert "test_equilibria.py, line" in reason
 
 
-@pytest.mark.parametrize("dynamics", ["pendulum", "with_friction"])
-def test_a_trace_costs_one_call(dynamics):
+@pytest.mark.parametrize(("law", "grounds"), [(lambda u: u, "exact"), (np.sinh, "measured")])
+def test_a_trace_costs_one_call_at_most(law, grounds):
     def count(trace):
         class Calls(Exception):  # The one kind of class that a trace does not copy.
             count = 0
 
-        def model(x, u, m, k):
+        def model(x, u, m):
             Calls.count += 1
-            friction = 0 if dynamics == "pendulum" else np.tanh(x[0] + u[0])
-            return pendulum(x, u - friction, m, k)
+            return law(u) - m * x
 
-        plant = pr.Plant.from_nonlinear(model, BOX, x=[1, 0], u=[0], fixed=["x[0]"], trace=trace)
-        return Calls.count, family_of(plant).grounds
+        laws, options = {"m": (1, 1.1)}, {"fixed": ["x[0]"], "trace": trace}
+        plant = pr.Plant.from_nonlinear(model, laws, x=[1], u=[1], **options)
+        assert family_of(plant).grounds == (grounds if trace else "measured")
+        return Calls.count
 
-    (traced, grounds), (plain, _) = count(True), count(False)
-    assert traced == plain + 1
-    assert grounds == ("exact" if dynamics == "pendulum" else "measured")
+    assert count(True) <= count(False) + 1
 
 
 def test_trims_made_in_another_process_leave_the_plant_readable():

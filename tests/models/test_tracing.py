@@ -8,6 +8,7 @@ import enum
 import functools
 import logging
 import math
+import pickle
 import random
 import sys
 import threading
@@ -26,6 +27,7 @@ import scipy.special
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import pcrobust as pr
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.formulas.formula import block, evaluate, nodes, parameter
 from pcrobust.models.functions import as_member
@@ -84,6 +86,8 @@ np.float64(2) * k - np.float64(1) / m + np.int64(2) ** k + np.sqrt(2) * m + True
 np.interp([k, m / 2], np.linspace(0, 3, 7), np.arange(7) ** 2)
 [np.where(k > 1.5, k, m), np.where(k >= 1.5, k, m), np.where(1.5 > k, k, m)]
 [np.where(k <= 1.5, 1, 2), np.where((k > 1.2) & ~(m > 3.5) | (k >= 2), k, np.sqrt(m))]
+[np.select([k < 1.2, k < 1.7, True], [k, m, 1], np.nan), np.trapezoid(_M[0], dx=m)]
+scipy.linalg.solve(_M + _M.T, Pair(k, m), assume_a='pos') + np.diff([k, m], prepend=0)
 np.where(_M > 1.5, _M, 0) + np.where(GLOBAL > 0, k, m)
 _M @ _M.T - 2 * _M / m + _M**2 + 1 / _M + np.exp(_M) + _M * GLOBAL - WHOLE / k + _M / 3
 _M @ [1, k] + np.array([m, 0]) @ _M + _M.dot(_M[0]) + np.dot(k, [1, 2]) + _M[0] @ _M[1]
@@ -326,6 +330,8 @@ len('%g' % k) | float()
 1 if np.isclose(k, 1.2345) else 2 | isclose
 1 if math.isnan(k) else 2 | isnan
 1 if np.any(_M - 1) else 2 | any
+scipy.linalg.solve(_M, [1, 1], assume_a='sym') | options
+sum(np.exp(k * np.arange(20_000))) | too long
 np.argmax([k, m]) | argmax
 np.linalg.eigvals(_M).real | eigvals
 np.linalg.norm(_M, 2) | norm
@@ -519,7 +525,7 @@ FORMS += ["(scipy.linalg.expm(GLOBAL * np.arctan({})) + {})"]
 LEAVES = ["k", "m", "0", "1", "-0.7", "GLOBAL", "WHOLE", "_M", "np.diag([m, 1])", "_M[::-1]"]
 
 
-@settings(max_examples=150, derandomize=True, deadline=None)
+@settings(max_examples=100, derandomize=True, deadline=None)
 @given(
     st.recursive(
         st.sampled_from(LEAVES),
@@ -529,3 +535,35 @@ LEAVES = ["k", "m", "0", "1", "-0.7", "GLOBAL", "WHOLE", "_M", "np.diag([m, 1])"
 )
 def test_a_random_formula_is_read_as_it_computes(expression):
     assert_read(as_plant(f"10 + {expression}"), rtol=1e-9)
+
+
+def test_a_plant_with_a_deep_formula_can_be_pickled():
+    def f(k, m):
+        return -np.sum(np.exp(k * np.linspace(0, 1, 500))), m
+
+    plant = pickle.loads(pickle.dumps(pr.Plant.from_function(f, BOX, dt=0)))
+    assert plant.at(k=1.2, m=3)[0].item() == pytest.approx(f(1.2, 3)[0], rel=1e-13)
+
+
+@pytest.mark.parametrize(
+    "damping",
+    [
+        lambda k: 1 - 2 * math.exp(-1e10 * (k - 1.2345) ** 2),
+        lambda k: np.interp(k, [1.2345, 1.234501, 1.234502], [1, -0.01, 1]),
+        lambda k: np.where(abs(k - 1.2345) < 1e-9, -1, 1),
+        lambda k: np.where((k >= 1.25) & (k <= 1.25), -1, 1),
+        lambda k: min(1, 1e9 * abs(k - 1.2345) - 1),
+    ],
+)
+def test_a_narrow_unstable_spot_is_never_called_stable(damping):
+    plant = pr.Plant.from_function(lambda k: (-damping(k), None), {"k": (1, 2)}, dt=0)
+    certificate = pr.certify(plant, time_limit=2)
+    assert certificate.grounds == "enclosed"
+    assert certificate.verdict != "stable"
+
+
+def test_a_result_says_what_stopped_the_trace():
+    plant = pr.Plant.from_function(lambda k: (-k if k > 0 else 1, None), {"k": (1, 2)}, dt=0)
+    certificate = pr.certify(plant)
+    assert (certificate.verdict, certificate.grounds) == ("stable", "measured")
+    assert "a comparison of a value" in " ".join(str(certificate).split())

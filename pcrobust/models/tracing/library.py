@@ -53,7 +53,8 @@ _MOVING |= {np.r_.__getitem__, np.c_.__getitem__}
 # These only add and multiply, so NumPy can run them on arrays of objects.
 _ARITHMETIC = _named(
     np,
-    """sum prod cumsum cumprod trace diff cross outer inner kron tensordot einsum convolve""",
+    """sum prod cumsum cumprod trace diff cross outer inner kron tensordot einsum convolve
+    trapezoid""",
 )
 
 
@@ -91,6 +92,14 @@ def _dot(tape: Tape, a: Any, b: Any) -> Any:
 
 def _solve(tape: Tape, a: Any, b: Any) -> Any:
     return matrix_function("inverse", _array(tape, a)) @ _array(tape, b)
+
+
+def _scipy_solve(tape: Tape, a: Any, b: Any, assume_a: str | None = None) -> Any:
+    M = plain(tape, a)
+    is_symmetric = M.boxed.tobytes() == M.boxed.T.tobytes()
+    if assume_a is not None and not (assume_a in ("pos", "sym") and is_symmetric):
+        tape.stop("scipy.linalg.solve with these options")
+    return _solve(tape, M, plain(tape, b))
 
 
 def _determinant(tape: Tape, a: Any) -> Any:
@@ -152,7 +161,14 @@ def _where(tape: Tape, condition: Any, x: Any, y: Any) -> Any:
         return condition.where(x, y)
     if is_varying(unwrap(condition)):
         tape.stop("a branch on a value that depends on the parameters")
-    return moved(tape, np.where(*unwrap([condition, x, y])))
+    result = np.where(*unwrap([condition, x, y]))
+    return moved(tape, result) if is_varying(unwrap([x, y])) else wrap(tape, result)
+
+
+def _select(tape: Tape, condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = _where(tape, condition, choice, default)
+    return default
 
 
 def _fill_diagonal(tape: Tape, a: Any, val: Any) -> None:
@@ -186,6 +202,7 @@ _RULES: dict[Any, Callable[..., Any]] = {
     np.clip: _clip,
     np.interp: _interp,
     np.where: _where,
+    np.select: _select,
     np.linspace: _linspace,
     np.mean: _mean,
     np.polyval: _polyval,
@@ -205,7 +222,7 @@ _RULES: dict[Any, Callable[..., Any]] = {
     ),
     scipy.linalg.inv: lambda tape, a: matrix_function("inverse", plain(tape, a)),
     scipy.linalg.expm: lambda tape, A: matrix_function("expm", plain(tape, A)),
-    scipy.linalg.solve: lambda tape, a, b: _solve(tape, plain(tape, a), plain(tape, b)),
+    scipy.linalg.solve: _scipy_solve,
     scipy.linalg.det: _determinant,
     scipy.linalg.norm: _norm,
     math.fsum: lambda tape, values: sum(values),

@@ -50,6 +50,7 @@ class StateSpace(Opaque):
         self.A, self.B, self.C, self.D = (
             Tensor(tape, codes.decode(getattr(system, name))) for name in "ABCD"
         )
+        self.nstates, self.ninputs, self.noutputs = len(self.A), self.B.shape[1], len(self.C)
         self.dt, self._tape, self._kind = system.dt, tape, kind
 
     def sample(self, Ts: float, method: str = "zoh") -> "StateSpace":

@@ -87,8 +87,8 @@ def unwrap(value: Any) -> Any:
     """`value` with what each stand-in stands for, also inside lists, tuples and dictionaries."""
     if isinstance(value, StandIn):
         return value.boxed
-    if type(value) in (list, tuple):
-        return type(value)(map(unwrap, value))
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(unwrap, value))
     return {key: unwrap(v) for key, v in value.items()} if type(value) is dict else value
 
 

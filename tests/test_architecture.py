@@ -1,9 +1,15 @@
 """Imports run one way, and each library is kept behind its own folder."""
 
 import ast
+import inspect
 import re
+import subprocess
+import sys
+import typing
 
 import pytest
+
+import pcrobust as pr
 
 from support import ROOT
 
@@ -18,7 +24,8 @@ HOMES = {
     "control": set(),
     "distributed": set(),
 }
-MODULES = sorted(path.relative_to(ROOT / "pcrobust") for path in (ROOT / "pcrobust").glob("*/*.py"))
+MODULES = sorted(path.relative_to(ROOT / "pcrobust") for path in (ROOT / "pcrobust").glob("*/**/*.py"))
+NAMED_TUPLE = ("_replace", "_fields", "_asdict")
 
 
 def imports(module):
@@ -55,3 +62,68 @@ def test_only_the_time_base_knows_discrete_from_continuous_equations():
         m.as_posix() for m in MODULES if pattern.search((ROOT / "pcrobust" / m).read_text("utf-8"))
     }
     assert knowing == {"linalg/lyapunov.py", "systems/timebase.py"}
+
+
+def private_uses(path):
+    """The private attributes and names that a module uses, but does not define."""
+    tree, own = ast.parse(path.read_text("utf-8")), set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            own.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            own.add(node.id)
+        elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+            own |= {node.attr} if ast.unparse(node.value) == "self" else set()
+    for node in ast.walk(tree):
+        names = [node.attr] if isinstance(node, ast.Attribute) else []
+        if isinstance(node, ast.ImportFrom) and node.module != "pcrobust":
+            names = [alias.name for alias in node.names]
+        yield from (n for n in names if re.fullmatch(r"_(?!_)\w+", n) and n not in own)
+
+
+def test_no_module_uses_what_another_keeps_private():
+    package = ROOT / "pcrobust"
+    found = {
+        (path.relative_to(package).as_posix(), name)
+        for path in package.rglob("*.py")
+        for name in private_uses(path)
+        if name not in NAMED_TUPLE
+    }
+    # chaospy has no public way to read a distribution's arguments.
+    assert {use for use in found if use[0] != "chaos/distributions.py"} == set()
+
+
+def test_a_private_use_would_be_noticed(tmp_path):
+    (path := tmp_path / "module.py").write_text("from a import _b\nself._c = plant._d, self._c")
+    assert sorted(private_uses(path)) == ["_b", "_d"]
+
+
+def test_the_inner_layers_never_see_a_plant():
+    inner = ("linalg", "optimize", "chaos", "formulas", "systems", "synthesis")
+    for module in (module for module in MODULES if module.parts[0] in inner):
+        assert not any(parts[:2] == ["pcrobust", "models"] for parts in imports(module)), module
+
+
+def test_importing_the_package_leaves_the_slow_libraries_alone():
+    slow = "{'picos', 'cvxopt', 'sympy', 'matplotlib'}"
+    code = f"import sys, pcrobust; sys.exit(sorted({slow} & set(sys.modules)) or 0)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_no_public_argument_is_typed_any():
+    def functions(module):
+        for item in map(module.__dict__.get, module.__all__):
+            members = vars(item).items() if inspect.isclass(item) else [("", item)]
+            for name, member in members:
+                member = getattr(member, "__func__", member)
+                if inspect.isfunction(member) and not name.startswith("_"):
+                    yield member
+
+    untyped = [
+        f"{function.__qualname__}({argument.name})"
+        for module in (pr, pr.lmi, pr.plot, pr.plants)
+        for function in functions(module)
+        for argument in inspect.signature(function).parameters.values()
+        if argument.annotation is typing.Any and argument.kind is not argument.VAR_KEYWORD
+    ]
+    assert untyped == []

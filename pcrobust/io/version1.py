@@ -32,12 +32,17 @@ def migrate(document: dict[str, Any]) -> tuple[dict[str, Any], Family]:
         divisor = on_box(bottom.map(lambda c: c[:, None, None]), support.box)
         system = on_box(top, support.box) / divisor
     labels = Labels(data["states"][:n], data["inputs"])
+    if certificate := document["certificate"]:
+        # The hint about the gain's sign was taken from the fit, and need not be true of the plant.
+        is_doubtful = is_fit and certificate["verdict"] == "unstable"
+        reason = "" if is_doubtful else str(certificate["reason"]).replace("\N{MINUS SIGN}", "-")
+        certificate = {**certificate, "reason": reason, "rates": None}
     added = {
         "weights": {**document["weights"], "V": None},
         "controller": {"measured": None, "states": 0, "structure": None, "schedule": {}},
         "margin": None,
         "about_fit": is_fit,
-        "certificate": document["certificate"] and {**document["certificate"], "rates": None},
+        "certificate": certificate,
     }
     return document | added, assembled(split(system, n), support, data["dt"], labels)
 

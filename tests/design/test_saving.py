@@ -8,15 +8,17 @@ import scipy.io
 import scipy.stats
 
 import pcrobust as pr
+from pcrobust.cli import main
 
 import cases
 from support import ROOT, assert_close, scalar
 
+WIDE_LAW = {"family": "uniform", "arguments": [-1, 1]}
 DESIGNS = {
     "rational": lambda: pr.lqr(
         cases.two_mass_continuous(), 1, 1, decay=0.1, integral_action=[0, 1, 0, 0]
     ),
-    "fitted": lambda: pr.lqr(cases.two_mass_continuous().discretize(0.1), 1, 1, N=[0.1, 0, 0, 0]),
+    "held": lambda: pr.lqr(cases.two_mass_continuous().discretize(0.1), 1, 1, N=[0.1, 0, 0, 0]),
     "galerkin": lambda: pr.lqr(
         cases.two_mass(chaospy.Beta(2, 5, 1, 9)), 1, 1, method="galerkin", order=3
     ),
@@ -58,9 +60,6 @@ def test_a_design_comes_back_whole(name, tmp_path):
     assert again == pytest.approx(design.cost, rel=1e-6)
     loaded.save(tmp_path / "again.json")
     first, second = (json.loads(file.read_text()) for file in (path, tmp_path / "again.json"))
-    if name == "fitted":
-        errors = [document["certificate"].pop("fit_error") for document in (first, second)]
-        assert errors[0] == pytest.approx(errors[1], rel=1e-12)
     assert first == second
 
 
@@ -92,7 +91,7 @@ def test_a_version_1_file_opens():
         lambda d: d["plant"].update(dt=0),
         lambda d: d["certificate"]["proof"]["pieces"].pop(),
         lambda d: d["certificate"]["proof"]["pieces"][0]["P"][0].reverse(),
-        lambda d: d["plant"]["numerator"]["coefficients"][1][0].reverse(),
+        lambda d: d["plant"]["parameters"][0].update(box=[-1, 1], law=WIDE_LAW),
     ],
 )
 def test_an_edited_file_is_not_called_stable(saved, change):
@@ -103,16 +102,17 @@ def test_an_edited_file_is_not_called_stable(saved, change):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.update(version=2), "version 2, which is newer.*Upgrade"),
+        (lambda d: d.update(version=3), "version 3, which is newer.*Upgrade"),
         (lambda d: d.pop("format"), "not a pcrobust design"),
         (lambda d: d.pop("weights"), "the field 'weights' is missing"),
         (lambda d: d.update(K=[[1, 2]]), "damaged: K must have shape"),
         (lambda d: d.update(plant=3), "damaged"),
         (lambda d: d.update(convention="u = -Kx"), "convention"),
-        (
-            lambda d: d["plant"]["denominator"].update(coefficients=["1e999999999"]),
-            "number or a fraction",
-        ),
+        (lambda d: d["plant"].update(coverage=0.5), "not a coverage of 0.5"),
+        (lambda d: d["certificate"].update(coverage=0.5), "coverage contradicts"),
+        (lambda d: d["plant"]["parameters"][0].update(box=[-1, 1]), "differs from the range"),
+        (lambda d: d["plant"].update(states=["x"]), "do not fit its states"),
+        (lambda d: d["controller"].update(structure=[[1, 0, 1]]), "not zero where"),
     ],
 )
 def test_a_damaged_file_is_named(saved, change, message):
@@ -163,3 +163,99 @@ def test_the_gain_is_exported_to_matlab_with_its_convention(f16, tmp_path):
     )
     with pytest.raises(pr.InputError, match="is a MATLAB file"):
         pr.Design.load(tmp_path / "gain.mat")
+
+
+def servo(**options):
+    def model(inertia, friction):
+        A, B = [[0, 1], [0, -friction / inertia]], [0, 1 / inertia]
+        return A, B, [A[1]], [B[1]]
+
+    names = {"states": ["angle", "speed"], "inputs": ["torque"], "outputs": ["acceleration"]}
+    laws = {"inertia": (1, 2), "friction": (0.1, 0.2)}
+    return pr.Plant.from_function(model, laws, dt=0, **names, **options)
+
+
+CONTROLLERS = {
+    "static": lambda: pr.lqr(servo(), {"angle": 1, "acceleration": 2}, 1, measured=["angle"]),
+    "matrix": lambda: pr.lqr(servo(), 1, 1, measured=[[2, 0], [1, 1]], integral_action=[1, 0]),
+    "delayed": lambda: pr.lqg(
+        servo().discretize(0.2, delay=(0.1, 0.25)), 1, 1, 1, 1, measured="angle", controller_states=1
+    ),
+    "scheduled": lambda: pr.lqr(servo(), 1, 1, schedule={"inertia": 1}, rates={"inertia": np.inf}),
+    "margin": lambda: pr.lqg(servo(), 1, 1, 1, 0.01, measured=["angle"], margin=0.8),
+    "measured": lambda: pr.lqr(servo(trace=False).discretize(0.1), 1, 1),
+}
+
+
+@pytest.mark.parametrize("name", CONTROLLERS)
+def test_any_controller_comes_back_with_its_proofs(name, tmp_path):
+    design, path = CONTROLLERS[name](), tmp_path / "design.json"
+    design.save(path)
+    loaded, values = pr.Design.load(path), dict.fromkeys(design.controller.schedule, 1.2)
+    for ours, theirs in zip(design.controller.at(**values), loaded.controller.at(**values), strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+    for field in ("cost", "lower_bound", "Q", "W", "V", "margin", "integral_action"):
+        np.testing.assert_equal(getattr(loaded, field), getattr(design, field))
+    assert loaded.certificate.verify()
+    assert loaded.certificate.grounds == design.certificate.grounds
+    assert loaded.certificate.rates == design.certificate.rates
+    assert loaded.disk_margin.verify() if name == "margin" else loaded.disk_margin is None
+
+
+def test_a_margin_that_was_raised_in_the_file_is_not_proved(tmp_path):
+    CONTROLLERS["margin"]().save(path := tmp_path / "design.json")
+    loaded = pr.Design.load(edited(path, lambda d: d["margin"].update(required=1.2)))
+    assert loaded.disk_margin is None
+    assert main(["certify", str(path), "--time-limit", "1"]) == 1
+
+
+@pytest.mark.parametrize("name", ["cost", "lower_bound"])
+def test_a_figure_that_the_file_contradicts_is_worked_out_again(saved, name):
+    true = getattr(pr.Design.load(saved), name)
+    loaded = pr.Design.load(edited(saved, lambda d: d[name].update(value=0.9 * true, error=true)))
+    with pytest.warns(pr.AccuracyWarning, match="its own plant and controller give"):
+        assert getattr(loaded, name) == pytest.approx(true)
+
+
+def test_a_box_that_contradicts_an_unbounded_law_is_refused(tmp_path):
+    DESIGNS["normal"]().save(path := tmp_path / "design.json")
+    with pytest.raises(pr.InputError, match="holds 1 of the probability"):
+        pr.Design.load(edited(path, lambda d: d["plant"]["parameters"][0].update(box=[-5, 5])))
+
+
+def test_a_counterexample_that_is_none_is_dropped(saved):
+    forged = {"verdict": "unstable", "counterexample": {"p": 0}, "pole": [2, 0]}
+    loaded = pr.Design.load(edited(saved, lambda d: d["certificate"].update(forged)))
+    assert loaded.certificate.verdict == "unknown"
+
+
+def test_a_version_1_fit_keeps_its_verdict_and_says_what_it_is_about(tmp_path):
+    first = pr.Design.load(ROOT / "tests" / "io" / "design-v1-fit.json")
+    first.save(tmp_path / "again.json")
+    plant = pr.Plant.from_sympy([[0, 1], ["-k", -0.1]], [0, 1], {"k": (1, 2)}, dt=0)
+    fresh = pr.lqr(plant.discretize(0.2), 1, 1, integral_action=[1, 0])
+    for design in (first, pr.Design.load(tmp_path / "again.json")):
+        assert design.plant.states == ("x", "v", "integral[0]")
+        assert_close(design.K, fresh.K, 1e-5)
+        assert design.cost == pytest.approx(fresh.cost, rel=1e-7)
+        assert design.certificate.verify()
+        assert "about the saved fit" in str(design)
+        assert "within an allowance" in str(pr.certify(design.plant, design.K))
+
+
+@pytest.mark.parametrize("options", [[], ["--decay", "0.001"]])
+def test_a_design_saved_as_unstable_stays_so(options, tmp_path, capsys):
+    old = ROOT / "tests" / "io" / "design-v1-unstable.json"
+    pr.Design.load(old).save(tmp_path / "again.json")
+    for path in (old, tmp_path / "again.json"):
+        assert main(["certify", str(path), *options]) == 1
+        assert "unstable at v = 0.57" in capsys.readouterr().out
+    assert main(["certify", str(old), "--gain", str(old), "--time-limit", "1"]) == 1
+
+
+def test_a_version_2_file_opens():
+    design = pr.Design.load(ROOT / "tests" / "io" / "design-v2.json")
+    assert (design.certificate.grounds, design.certificate.verify()) == ("enclosed", True)
+    assert design.disk_margin.verify()
+    assert design.plant.states == ("angle", "speed", "torque[k-1]", "integral[0]")
+    assert design.controller.schedule == {"inertia": (1, 2)}

@@ -48,7 +48,7 @@ def pole_text(pole: complex, digits: int = 6) -> str:
 
 def progress(description: str, total: float | None, **options: Any) -> tqdm:
     """A bar that appears, on a terminal or in a notebook, once the work has lasted a second."""
-    # A notebook's stream is no terminal, but it redraws a line after a carriage return all the same.
+    # A notebook's stream is no terminal, but it too redraws a line after a carriage return.
     is_notebook = type(sys.stderr).__module__.partition(".")[0] in ("ipykernel", "marimo")
     disable = False if is_notebook else None
     return tqdm(desc=description, total=total, disable=disable, delay=1, leave=False, **options)

@@ -45,4 +45,7 @@ Signals: TypeAlias = str | Sequence[str] | Matrix
 
 Names: TypeAlias = Sequence[str] | None
 
+MaybeNone: TypeAlias = Any
+"""In `X | MaybeNone`: None only if the call asks for it, so users need not check for it."""
+
 PathLike: TypeAlias = str | os.PathLike[str]

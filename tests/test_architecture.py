@@ -24,7 +24,9 @@ HOMES = {
     "control": set(),
     "distributed": set(),
 }
-MODULES = sorted(path.relative_to(ROOT / "pcrobust") for path in (ROOT / "pcrobust").glob("*/**/*.py"))
+MODULES = sorted(
+    path.relative_to(ROOT / "pcrobust") for path in (ROOT / "pcrobust").glob("*/**/*.py")
+)
 NAMED_TUPLE = ("_replace", "_fields", "_asdict")
 
 

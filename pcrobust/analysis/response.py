@@ -165,9 +165,9 @@ def simulate(
         result = Projection(project(paths, family.box, order, size), order, None)
     own, driving, _ = np.vsplit(np.eye(count), np.cumsum([len(states), len(family.inputs)]))
     groups = (states, own), (family.inputs, driving), (tuple(rows), seen[:, :count])
-    signals = (Signals(names, C, result.expansion, paths) for names, C in groups)
+    x, u, y = (Signals(names, C, result.expansion, paths) for names, C in groups)
     time = period * np.arange(steps + 1)
-    return Response(time, *signals, result.order, result.change, plant.coverage)
+    return Response(time, x, u, y, result.order, result.change, plant.coverage)
 
 
 def box_of(signals: Signals) -> Parameters:

@@ -47,7 +47,7 @@ def surrogate_poles(closed: Family, order: int) -> Array:
 
 
 def frequencies(closed: Family, x: Array, count: int = 400) -> Array:
-    """In rad/s: from below the slowest pole to above the fastest, with each resonance among them."""
+    """In rad/s: from below the slowest pole to above the fastest, resonances included."""
     rates = closed.time.as_rates(eigenvalues(closed.at(x).A)).ravel()
     sizes = np.abs(rates[np.isfinite(rates) & (rates != 0)])
     top = np.pi / closed.time.dt if closed.time.dt else 30 * sizes.max(initial=0) or 1.0

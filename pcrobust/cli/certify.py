@@ -100,7 +100,7 @@ def _gain(text: str | None) -> Any:
 
 
 def _fitted(given: Any, plant: Plant) -> Any:
-    """A saved design's controller; or its gain, if the plant has the integrators among its states."""
+    """A saved design's controller; or its gain, if the plant has the integrators as states."""
     if not isinstance(given, Design):
         return given
     has_integrators = given.integral_action is not None and given.controller.measured is None

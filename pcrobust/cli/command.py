@@ -69,7 +69,7 @@ def _parser() -> argparse.ArgumentParser:
     designing.add_argument(
         "--measured",
         metavar="NAME,...",
-        help="the signals that have a sensor; default: the problem's",
+        help="the signals that have a sensor",
     )
     designing.add_argument(
         "--schedule",

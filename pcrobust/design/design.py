@@ -9,7 +9,7 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust._display import Readable
-from pcrobust._types import PathLike
+from pcrobust._types import MaybeNone, PathLike
 from pcrobust.analysis.cost import warn_if_unsettled
 from pcrobust.analysis.worst import Bounds
 from pcrobust.design import report, saving
@@ -40,8 +40,8 @@ class Design(Readable):
     _gain: Array
     method: str
     order: int | None
-    certificate: Certificate | None
-    disk_margin: Bounds | None = None
+    certificate: Certificate | MaybeNone
+    disk_margin: Bounds | MaybeNone = None
     _saved: saving.Figures | None = None
     """What a file says, which counts only where the rest of the file bears it out."""
     _found_cost: Estimate | None = None
@@ -70,8 +70,8 @@ class Design(Readable):
         return controller_of(replace(feedback, claims=tuple(claims.splitlines())))
 
     @property
-    def Q(self) -> Array | dict[str, float]:
-        """The weight of the states; by name, if it has outputs too."""
+    def Q(self) -> Array | Any:
+        """The weight of the states; a dict by name, if it has outputs too."""
         return self._request.Q
 
     @property
@@ -85,17 +85,17 @@ class Design(Readable):
         return self._request.task.weights.N
 
     @property
-    def x0(self) -> Array | None:
+    def x0(self) -> Array | MaybeNone:
         """The matrix E[x0 x0ᵀ] of the cost; None for `lqg`."""
         return self._request.task.weights.X0 if self.V is None else None
 
     @property
-    def W(self) -> Array | None:
+    def W(self) -> Array | MaybeNone:
         """The noise on the state; None for `lqr`."""
         return None if self.V is None else self._request.task.weights.X0
 
     @property
-    def V(self) -> Array | None:
+    def V(self) -> Array | MaybeNone:
         """The noise on the measurements; None for `lqr`."""
         return self._request.task.weights.V
 

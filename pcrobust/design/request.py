@@ -112,7 +112,7 @@ def request_for(
     decay: float | None,
     margin: float | None,
 ) -> Request:
-    """`noises` are W and V. `states` is the controller's number of them, or None for the plant's."""
+    """`noises` are W and V. `states` counts the controller's; None means as the plant's."""
     family = family_of(plant)
     if not family.inputs:
         raise InputError("the plant has no input (B is None), so there is no gain to design")

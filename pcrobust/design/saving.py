@@ -1,4 +1,4 @@
-"""A design to its file and back. The file holds the request as a user would make it, and the result."""
+"""A design to its file and back. The file holds the request as a user makes it, and the result."""
 
 import math
 from dataclasses import replace
@@ -91,7 +91,9 @@ def _record(document: dict[str, Any], plant: Family) -> Record:
     has_noise = weights["V"] is not None
     request = request_for(
         Plant(plant),
-        *(weights[name] for name in ("Q", "R", "N")),
+        Q=weights["Q"],
+        R=weights["R"],
+        N=weights["N"],
         x0=None if has_noise else weights["X0"],
         noises=(weights["X0"], weights["V"]) if has_noise else None,
         measured=controller["measured"],

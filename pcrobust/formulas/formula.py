@@ -261,7 +261,7 @@ def block(rows: Sequence[Sequence[Any]]) -> Formula:
 def block_diagonal(*blocks: Any) -> Formula:
     formulas = list(map(as_formula, blocks))
     corners = np.cumsum([(0, 0), *(part.shape for part in formulas)], axis=0).tolist()
-    parts = [(*corner, part) for corner, part in zip(corners, formulas, strict=False)]
+    parts = [(i, j, part) for (i, j), part in zip(corners, formulas, strict=False)]
     return assemble(tuple(corners[-1]), parts)
 
 
@@ -341,7 +341,7 @@ def _exponential(M: Array) -> Array:
     return result
 
 
-_IN_FLOATS: dict[str, Callable[..., Array]] = {
+_IN_FLOATS: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "multiply": np.multiply,
     "matmul": np.matmul,

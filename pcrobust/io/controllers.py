@@ -17,7 +17,7 @@ _MATRICES = ("Ak", "Bk", "Ck", "Dk")
 
 
 def variables_of(K: Array | Controller) -> dict[str, Any]:
-    """K for a static gain. Otherwise Ak, Bk, Ck and Dk, and for a schedule one for each monomial."""
+    """K for a static gain. Otherwise Ak, Bk, Ck and Dk, stacked by monomial for a schedule."""
     if not isinstance(K, Controller):
         return {"convention": CONVENTION, "K": K}
     feedback = feedback_of(K)

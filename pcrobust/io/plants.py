@@ -18,7 +18,7 @@ from pcrobust.io.formulas import decode_formulas, encode_formulas
 from pcrobust.models.readers import Labels, Support, assembled
 from pcrobust.systems.family import Family
 
-# A law that comes back as a table of its quantiles has its tails to about this share, and this much.
+# A law that comes back as a table of quantiles has its tails right to this share, plus this much.
 _TAILS, _TABLE_RESOLUTION = 0.05, 1e-6
 
 

@@ -48,7 +48,7 @@ def migrate(document: dict[str, Any]) -> tuple[dict[str, Any], Family]:
 
 
 def without_allowance(family: Family) -> Family:
-    """What the proof of a version 1 file is about: its fit alone. A new proof needs the allowance."""
+    """What a version 1 proof is about: the fit alone. A new proof needs the allowance."""
 
     def rule(node: Formula, operands: list[Formula]) -> Formula:
         is_fit = isinstance(node.data, SavedFit)

@@ -148,7 +148,7 @@ class Controller(Readable):
 
     def __str__(self) -> str:
         feedback = self._feedback
-        period = {None: "", 0: " (continuous time)"}.get(self.dt, f" (dt = {self.dt})")
+        period = f" (dt = {self.dt})" if self.dt else " (continuous time)" * (self.dt == 0)
         return f"{heading(feedback)}{period}\n{tabulated(feedback)}"
 
 

@@ -29,7 +29,7 @@ Entries: TypeAlias = Matrix | Sequence[object]
 """A matrix of numbers, SymPy expressions and strings."""
 
 _POOR_FIT, _POOR_FIT_OF_SAMPLES = 0.01, 0.05
-"""Errors that deserve a warning. Leaving a sample out makes a fit extrapolate, so that runs high."""
+"""Errors that deserve a warning. A fit that leaves a sample out extrapolates, so that runs high."""
 _MOST_PERIODS_OF_DELAY = 200
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import Readable
-from pcrobust._types import Matrix, Signals, Weight
+from pcrobust._types import Matrix, MaybeNone, Signals, Weight
 from pcrobust.errors import InputError
 from pcrobust.models.arguments import Rows, connect, noisy_sensors, sensors_of, weights_for
 from pcrobust.models.plant import Plant, family_of
@@ -37,16 +37,16 @@ class Problem(Readable):
     """
 
     plant: Plant
-    Q: Array | dict[str, float]
+    Q: Array | Any
     R: Array
     N: Array
-    x0: Array | None
+    x0: Array | MaybeNone
     outputs: dict[str, Array]
     units: Mapping[str, str]
     description: str
     measured: tuple[str, ...] | Array | None
-    W: Array | None
-    V: Array | None
+    W: Array | MaybeNone
+    V: Array | MaybeNone
 
     def __init__(
         self,

@@ -86,7 +86,7 @@ def f16_envelope() -> pr.Problem:
         # Every certificate states it.
         warnings.simplefilter("ignore", pr.AccuracyWarning)
         plant = pr.Plant.from_function(
-            _sampled, envelope, dt=_PERIOD, degree=4, states=_STATES, inputs=_INPUTS
+            _sampled, envelope, dt=_PERIOD, degree=4, states=_STATES, inputs=_INPUTS, trace=False
         )
     description = "The F-16 of Stevens and Lewis over speed, altitude and centre of gravity"
     return _problem(plant, description, altitude="ft", xcg="chords")

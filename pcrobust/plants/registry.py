@@ -45,7 +45,9 @@ def check(plugin: str | Callable[..., Problem], /, **options: Any) -> Problem:
 def _summary(problem: Problem) -> _checks.Array:
     plant = problem.plant
     ends = [plant.at(**{name: box[end] for name, box in plant.box.items()}) for end in (0, 1)]
-    parts = [problem.Q, problem.R, problem.N, list(plant.box.values()), *ends[0], *ends[1]]
+    Q = list(problem.Q.values()) if isinstance(problem.Q, dict) else problem.Q
+    noises = [] if problem.V is None else [problem.W, problem.V]
+    parts: list[Any] = [Q, problem.R, problem.N, *noises, *plant.box.values(), *ends[0], *ends[1]]
     return np.concatenate([np.ravel(part) for part in parts])
 
 

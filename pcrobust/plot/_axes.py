@@ -1,14 +1,23 @@
 """What the figures share. Matplotlib is slow to import, so that waits for the first figure."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from pcrobust.analysis.sweeps import Sweep
 from pcrobust.errors import InputError
 
-Units = Mapping[str, str] | None
+if TYPE_CHECKING:
+    import matplotlib.axes
+    from numpy.typing import NDArray
+
+Axes: TypeAlias = "matplotlib.axes.Axes"
+Panels: TypeAlias = "NDArray[Any]"
+"""An array of axes, one for each signal."""
+Target: TypeAlias = "Axes | Sequence[Axes] | Panels | None"
+"""The axes to draw on, or None for new ones."""
+Units: TypeAlias = Mapping[str, str] | None
 COLOURS = "viridis"
 
 
@@ -22,6 +31,10 @@ def stacked_axes(ax: Any, count: int) -> Any:
     if len(axes) != count or not all(hasattr(each, "plot") for each in axes):
         raise InputError(f"ax must be {count} Matplotlib axes; found {ax!r:.80}")
     return axes
+
+
+def one_axes(ax: Target) -> Axes:
+    return stacked_axes(ax, 1)[0]
 
 
 def add_axes(figure: Any, count: int) -> Any:

@@ -1,7 +1,6 @@
 """Figures that compare gains."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from pcrobust.errors import InputError
 from pcrobust.models.arguments import Connection, connect, feeds_through
 from pcrobust.models.controller import Controller, Gain, feedback_of
 from pcrobust.models.plant import Plant, family_of
-from pcrobust.plot._axes import Units, label, stacked_axes, swept
+from pcrobust.plot._axes import Axes, Target, Units, label, one_axes, swept
 from pcrobust.synthesis.cost import member_costs, member_floors
 from pcrobust.synthesis.task import Task
 from pcrobust.systems.loop import Wiring
@@ -28,14 +27,14 @@ def gain_norm(
     *,
     N: Matrix | None = None,
     orders: Iterable[int] = range(1, 8),
-    ax: Any = None,
-) -> Any:
+    ax: Target = None,
+) -> Axes:
     """‖K‖₂ of the paper's gain against the order of its surrogate."""
     if not isinstance(orders, Iterable):
         raise InputError(f"orders must be several integers, such as range(1, 8); found {orders!r}")
     orders = list(orders)
     designs = [lqr(plant, Q, R, N=N, method="galerkin", order=k, certify=False) for k in orders]
-    [ax] = stacked_axes(ax, 1)
+    ax = one_axes(ax)
     ax.plot(orders, [np.linalg.norm(design.K, 2) for design in designs], "o-")
     ax.set(xticks=orders, xlabel="order", ylabel=r"$\|K\|_2$", title="Size of the Galerkin gain")
     ax.ticklabel_format(axis="y", useOffset=False)
@@ -54,8 +53,8 @@ def costs(
     V: Weight | None = None,
     parameter: str | None = None,
     units: Units = None,
-    ax: Any = None,
-) -> Any:
+    ax: Target = None,
+) -> Axes:
     """Each member's cost under each of the named `gains`, and the floor. A gap is instability."""
     line = sweep(family_of(plant).box, parameter, 120)
     if not isinstance(gains, Mapping):
@@ -66,7 +65,7 @@ def costs(
         curves[name] = member_costs(cost, loop.gain, line.points)
     first = next(iter(loops.values()), None) or connect(plant, None)
     floor = member_floors(_best_case(first, first.weights(Q, R, N, x0, W, V)), line.points)
-    [ax] = stacked_axes(ax, 1)
+    ax = one_axes(ax)
     for name, values in curves.items():
         remark = " (unstable in part)" if np.isinf(values).any() else ""
         ax.plot(line.values, np.where(np.isinf(values), np.nan, values), label=f"{name}{remark}")
@@ -90,8 +89,8 @@ def _best_case(loop: Connection, weights: Weights) -> Task:
 
 
 def schedule(
-    controller: Controller, *, parameter: str | None = None, units: Units = None, ax: Any = None
-) -> Any:
+    controller: Controller, *, parameter: str | None = None, units: Units = None, ax: Target = None
+) -> Axes:
     """A scheduled controller's gains against one of its parameters, each relative to its largest.
 
     Other scheduling parameters are at the middle of their ranges.
@@ -104,7 +103,7 @@ def schedule(
     gains = np.array([np.hstack([D, C]) for _, _, C, D in members])
     columns = [*_checks.labels(feedback.sensor_names, "measured", p, "y"), *feedback.state_names]
     rows, largest = _checks.labels(feedback.input_names, "inputs", m, "u"), abs(gains).max(axis=0)
-    [ax] = stacked_axes(ax, 1)
+    ax = one_axes(ax)
     for count, (i, j) in enumerate(np.argwhere(largest)):
         name = label(f"{columns[j]} to {rows[i]}, {largest[i, j]:.3g}", None)
         style = ("-", "--", ":")[count // 10 % 3]

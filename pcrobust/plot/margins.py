@@ -18,7 +18,7 @@ from pcrobust.linalg.stacks import inverse
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Gain
 from pcrobust.models.plant import Plant
-from pcrobust.plot._axes import COLOURS, Units, label, stacked_axes
+from pcrobust.plot._axes import COLOURS, Axes, Target, Units, label, one_axes
 from pcrobust.stability.extremes import THOROUGH, lowest_margin
 
 _MOST_CURVES = 40
@@ -32,8 +32,8 @@ def sensitivity(
     loop_gain: bool = False,
     parameter: str | None = None,
     units: Units = None,
-    ax: Any = None,
-) -> Any:
+    ax: Target = None,
+) -> Axes:
     """The members' sensitivity S at the `inputs` against frequency; or their loop gain, S⁻¹ − I.
 
     With several inputs a curve is the largest singular value. The member with the lowest disk
@@ -54,7 +54,7 @@ def sensitivity(
     rates, identity = frequencies(closed, points), np.eye(len(closed.inputs))
     S = closed.time.response(*closed.at(points), rates) + identity / 2
     sizes = largest_singular_value(inverse(S) - identity if loop_gain else S)
-    [ax] = stacked_axes(ax, 1)
+    ax = one_axes(ax)
     scale = ScalarMappable(Normalize(line.values.min(), line.values.max()), colormaps[COLOURS])
     for curve, value in zip(sizes, line.values[chosen], strict=False):
         ax.loglog(rates, curve, color=scale.to_rgba(value), linewidth=0.7)
@@ -78,9 +78,9 @@ def cost_of_margin(
     V: Weight | None = None,
     *,
     margins: Iterable[float] = (0.1, 0.2, 0.3, 0.4, 0.5),
-    ax: Any = None,
+    ax: Target = None,
     **options: Any,
-) -> Any:
+) -> Axes:
     """The lowest expected cost found against the disk margin that is required.
 
     Each point is a design by `lqr`, or with W and V by `lqg`, which get the further `options`. To
@@ -106,11 +106,11 @@ def cost_of_margin(
         loop = connect(plant, plain.controller)
         own = lowest_margin(loop.disk().closed(loop.gain), THOROUGH).value
         costs = np.array([plain.cost if margin <= own else cost(margin) for margin in required])
-    [ax] = stacked_axes(ax, 1)
+    ax = one_axes(ax)
     ax.plot(required, costs, "o-", label="with that margin")
     ax.plot(own, plain.cost, "ks", label=f"with none asked for, it has {own:.3g}")
     if missed := np.compress(np.isnan(costs), required).tolist():
-        place = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        place: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
         ax.plot(missed, [1] * len(missed), "x", color="C3", label="not reached", **place)
     ax.set(xlabel="required disk margin", ylabel="expected cost", title="What a margin costs")
     ax.set_xlim(left=0)

@@ -17,7 +17,7 @@ from pcrobust.linalg.stacks import eigenvalues
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Gain
 from pcrobust.models.plant import Plant, family_of
-from pcrobust.plot._axes import COLOURS, Units, label, stacked_axes, swept
+from pcrobust.plot._axes import COLOURS, Axes, Target, Units, label, one_axes, swept
 from pcrobust.stability.certificate import certify
 from pcrobust.stability.probability import stability_probability
 
@@ -37,14 +37,14 @@ def poles(
     order: int | None = None,
     parameter: str | None = None,
     units: Units = None,
-    ax: Any = None,
-) -> Any:
+    ax: Target = None,
+) -> Axes:
     """The members' poles, coloured by a parameter, and those of the surrogate of `order`."""
     closed = connect(plant, K).closed()
     line, time = scatter(closed.box, parameter), closed.time
     found = eigenvalues(closed.at(line.points).A)
     reduced = None if order is None else surrogate_poles(closed, _checks.integer(order, "order"))
-    [ax] = stacked_axes(ax, 1)
+    ax = one_axes(ax)
     colours = np.repeat(line.values, found.shape[1])
     dots = ax.scatter(found.real, found.imag, s=14, c=colours, cmap=COLOURS, label="plant")
     if reduced is not None:
@@ -66,14 +66,14 @@ def poles(
 
 
 def controllability(
-    plant: Plant, *, parameter: str | None = None, units: Units = None, ax: Any = None
-) -> Any:
+    plant: Plant, *, parameter: str | None = None, units: Units = None, ax: Target = None
+) -> Axes:
     """det(Wc⁻¹), a measure of the energy that control takes, where the open loop is stable."""
     line = sweep(family_of(plant).box, parameter, 60)
     energy = log_control_energy(family_of(plant), line.points)
     if np.isnan(energy).all():
         raise InputError("no member has a regular Gramian: each is unstable or uncontrollable")
-    [ax] = stacked_axes(ax, 1)
+    ax = one_axes(ax)
     ax.plot(line.values, energy)
     ax.set(xlabel=swept(line, units), ylabel=r"$\log_{10}\ \det(W_c^{-1})$")
     ax.set_title("Energy needed to move the state")
@@ -86,8 +86,8 @@ def regions(
     *,
     time_limit: float = 10,
     units: Units = None,
-    ax: Any = None,
-) -> Any:
+    ax: Target = None,
+) -> Axes:
     """The boxes proved stable and proved unstable, for one or two parameters."""
     from matplotlib.collections import PolyCollection
     from matplotlib.patches import Patch
@@ -100,7 +100,7 @@ def regions(
         warnings.simplefilter("ignore", AccuracyWarning)
         tolerance = 1e-3 if len(names) == 1 else 5e-3
         bounds = stability_probability(plant, K, tolerance=tolerance, time_limit=time_limit)
-    [ax] = stacked_axes(ax, 1)
+    ax = one_axes(ax)
     lower, upper, stable = bounds.regions
     if len(names) == 1:
         lower, upper = np.insert(lower, 1, 0, axis=1), np.insert(upper, 1, 1, axis=1)

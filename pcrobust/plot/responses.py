@@ -8,7 +8,7 @@ from pcrobust import _checks
 from pcrobust.analysis.response import Response, Signals, box_of
 from pcrobust.analysis.sweeps import sweep
 from pcrobust.errors import InputError
-from pcrobust.plot._axes import COLOURS, Units, label, stacked_axes, swept
+from pcrobust.plot._axes import COLOURS, Panels, Target, Units, label, stacked_axes, swept
 
 
 def trajectories(
@@ -17,8 +17,8 @@ def trajectories(
     signals: str = "outputs",
     parameter: str | None = None,
     units: Units = None,
-    ax: Any = None,
-) -> Any:
+    ax: Target = None,
+) -> Panels:
     """The responses of single members, coloured by a parameter."""
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
@@ -41,8 +41,8 @@ def bands(
     signals: str = "outputs",
     probability: float = 0.9,
     units: Units = None,
-    ax: Any = None,
-) -> Any:
+    ax: Target = None,
+) -> Panels:
     """The mean, and at each time the central band that holds `probability` of the members."""
     chosen, probability = _chosen(response, signals), _checks.number(probability, "probability")
     if not 0 < probability <= 1:

@@ -179,7 +179,13 @@ CONTROLLERS = {
     "static": lambda: pr.lqr(servo(), {"angle": 1, "acceleration": 2}, 1, measured=["angle"]),
     "matrix": lambda: pr.lqr(servo(), 1, 1, measured=[[2, 0], [1, 1]], integral_action=[1, 0]),
     "delayed": lambda: pr.lqg(
-        servo().discretize(0.2, delay=(0.1, 0.25)), 1, 1, 1, 1, measured="angle", controller_states=1
+        servo().discretize(0.2, delay=(0.1, 0.25)),
+        1,
+        1,
+        1,
+        1,
+        measured="angle",
+        controller_states=1,
     ),
     "scheduled": lambda: pr.lqr(servo(), 1, 1, schedule={"inertia": 1}, rates={"inertia": np.inf}),
     "margin": lambda: pr.lqg(servo(), 1, 1, 1, 0.01, measured=["angle"], margin=0.8),
@@ -192,7 +198,9 @@ def test_any_controller_comes_back_with_its_proofs(name, tmp_path):
     design, path = CONTROLLERS[name](), tmp_path / "design.json"
     design.save(path)
     loaded, values = pr.Design.load(path), dict.fromkeys(design.controller.schedule, 1.2)
-    for ours, theirs in zip(design.controller.at(**values), loaded.controller.at(**values), strict=True):
+    for ours, theirs in zip(
+        design.controller.at(**values), loaded.controller.at(**values), strict=True
+    ):
         np.testing.assert_array_equal(ours, theirs)
     for field in ("cost", "lower_bound", "Q", "W", "V", "margin", "integral_action"):
         np.testing.assert_equal(getattr(loaded, field), getattr(design, field))

@@ -28,12 +28,18 @@ def test_a_delayed_hold_follows_the_differential_equation(delay, is_uncertain):
     def applied(t):
         return u[k] if (k := int(np.floor((t - delay) / 0.1 + 1e-9))) >= 0 else 0
 
-    edges = np.unique(np.round(np.append(response.time, np.minimum(response.time + delay, 0.8)), 12))
+    edges = np.unique(
+        np.round(np.append(response.time, np.minimum(response.time + delay, 0.8)), 12)
+    )
     states = {0: np.array([1.0, 0])}
     for start, end in itertools.pairwise(edges):
         force = applied((start + end) / 2)
         flow = scipy.integrate.solve_ivp(
-            lambda _, x, f=force: A @ x + B[:, 0] * f, (start, end), states[start], rtol=1e-11, atol=1e-13
+            lambda _, x, f=force: A @ x + B[:, 0] * f,
+            (start, end),
+            states[start],
+            rtol=1e-11,
+            atol=1e-13,
         )
         states[end] = flow.y[:, -1]
     assert_close(x.T, [states[t] for t in response.time.round(12)], 1e-9)
@@ -78,8 +84,14 @@ def test_what_is_sized_for_the_plants_own_states_is_padded():
 
 @pytest.mark.parametrize(
     ("delay", "message"),
-    [(-0.1, "from 0 to"), ((-1, 1), "from 0 to"), (1e6, "in seconds"), ("late", "a number"),
-     (scipy.stats.norm(0.1, 1), "from 0 to"), ((2, 1), "lower bound")],
+    [
+        (-0.1, "from 0 to"),
+        ((-1, 1), "from 0 to"),
+        (1e6, "in seconds"),
+        ("late", "a number"),
+        (scipy.stats.norm(0.1, 1), "from 0 to"),
+        ((2, 1), "lower bound"),
+    ],
 )
 def test_a_bad_delay_is_named(delay, message):
     with pytest.raises(pr.InputError, match=message):

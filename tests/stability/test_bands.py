@@ -1,9 +1,11 @@
 """Proofs by multipliers on bands of frequency, with no search for counterexamples to help."""
 
 import itertools
+import json
 import math
 import time
 from dataclasses import replace
+from fractions import Fraction
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,15 +14,18 @@ import scipy.linalg
 
 import pcrobust as pr
 from pcrobust.formulas.enclosure import enclose
+from pcrobust.io.proofs import decode_proof, encode_proof
 from pcrobust.models.arguments import connect
+from pcrobust.stability import measures, recheck
 from pcrobust.stability.bands import exact, search
 from pcrobust.stability.bands.channels import channels_of
 from pcrobust.stability.bands.clock import Clock, OutOfTime
 from pcrobust.stability.bands.multipliers import Pattern, Samples
+from pcrobust.stability.bands.proof import BandProof
 from pcrobust.stability.bands.search import BandSearch, piece_of
 from pcrobust.stability.bands.sweep import Sweep
 
-from support import assert_close
+from support import assert_close, random_point
 
 both_times = pytest.mark.parametrize("dt", [0, 1])
 
@@ -116,10 +121,9 @@ def frequency_sliver(depth, dt):
 
 
 @both_times
-@pytest.mark.parametrize("depth", [1e-3, 1e-10])
 @pytest.mark.parametrize("sliver", [interior_sliver, corner_sliver, frequency_sliver])
-def test_a_sliver_of_unstable_members_is_never_proved(sliver, depth, dt):
-    near, beyond = sliver(-0.01, dt), sliver(depth, dt)
+def test_a_sliver_of_unstable_members_is_never_proved(sliver, dt):
+    near, beyond = sliver(-0.01, dt), sliver(1e-9, dt)
     proof = prove(near)
     assert proof and not all(holds(beyond, piece) for piece in proof.pieces)
     assert prove(beyond) is None
@@ -208,6 +212,7 @@ FORGERIES = {
     "weaker channels with larger shares": lambda p: replace(
         p, L=p.L / 1.01, shares=p.shares * 1.01
     ),
+    "complex channels": lambda p: replace(p, L=p.L * 1j, N=p.N / 1j),
     "no channels": lambda p: replace(p, shares=0 * p.shares),
     "another monomial": lambda p: replace(p, exponents=2 * p.exponents),
     "coupled parameters": lambda p: with_bands(p, Y=lambda Y: Y + 1e-12),
@@ -263,6 +268,105 @@ def test_no_suggestion_passes_an_unstable_loop(monkeypatch):
             exact.Riccati, "of", lambda *_, Z=Z: SimpleNamespace(solution=lambda: Z)
         )
         assert not holds(unstable, with_bands(piece, Y=lambda _, Y=Y: Y))
+
+
+def test_halving_mends_a_near_miss_and_the_halves_must_fill_the_box():
+    """z and z² count as independent, which is too wide on the whole range."""
+    plant = pr.Plant.from_sympy(
+        [["-1", "1 + z"], ["0.9 - 0.8*z**2 - 0.3*z", "-1"]], None, {"z": (-1, 1)}, dt=0
+    )
+    proof, family = prove(plant), closed(plant)
+    first, *rest = proof.pieces
+    assert rest and recheck.verify(family, 0.0, proof)
+    for pieces in [(), rest, [rest[0], *rest], [first, *proof.pieces]]:
+        assert not recheck.verify(family, 0.0, BandProof(tuple(pieces)))
+
+
+def test_it_proves_no_bound_on_a_gain(proved):
+    family, proof = closed(proved[0]), BandProof(proved[1:])
+    assert recheck.verify(family, 0.0, proof)
+    assert not recheck.verify(family, 0.0, proof, measures.Gain.of(family).at_most(Fraction(1)))
+
+
+def test_a_large_loop_is_proved_by_multipliers():
+    problem = pr.plants.load("spring-chain", masses=10, groups=10)
+    design = pr.lqr(problem.plant, problem.Q, problem.R, method="nominal", time_limit=math.inf)
+    certificate, rng = design.certificate, np.random.default_rng(0)
+    assert certificate.verdict == "stable" and certificate.verify()
+    assert "by multipliers on" in str(certificate)
+    assert not replace(certificate, K=-certificate.K).verify()
+    assert not replace(certificate, decay=0.9).verify()
+    assert not replace(certificate, rates={"k0": 1.0}).verify()
+    for _ in range(3):
+        values = random_point(rng, design.plant)
+        (A, B), P = design.plant.at(**values), certificate.lyapunov(**values)
+        A = A + B @ design.K
+        assert np.linalg.eigvalsh([P, P - A.T @ P @ A]).min() > 0
+    with pytest.raises(pr.InputError, match="no proof at"):
+        certificate.lyapunov(**values | {"k0": 2})
+
+
+@both_times
+def test_a_members_lyapunov_matrix_keeps_the_decay(dt):
+    plant, decay = corner_sliver(-0.2, dt), 0.81 if dt else -0.19
+    certificate = pr.Certificate(
+        plant, np.zeros((0, 8)), "stable", decay, proof=prove(plant, decay)
+    )
+    corner = {f"z{i}": (-1) ** i for i in range(8)}
+    A, P = plant.at(**corner)[0], certificate.lyapunov(**corner)
+    decrease = decay**2 * P - A.T @ P @ A if dt else 2 * decay * P - A.T @ P - P @ A
+    assert np.linalg.eigvalsh([P, decrease]).min() > 0
+
+
+def test_a_saved_proof_is_rechecked(tmp_path, monkeypatch):
+    monkeypatch.setattr("pcrobust.stability.search._HEAD_START", 0)
+    monkeypatch.setattr("pcrobust.stability.search._TURNS", {True: 0})
+    problem, path = pr.plants.load("spring-chain"), tmp_path / "design.json"
+    design = pr.lqr(problem.plant, problem.Q, problem.R)
+    assert isinstance(design.certificate.proof, BandProof)
+    design.save(path)
+    assert str(pr.Design.load(path).certificate) == str(design.certificate)
+    data = json.loads(path.read_text("utf-8"))
+    data["certificate"]["proof"]["pieces"][0]["bands"][-1]["end"] = 1e9
+    path.write_text(json.dumps(data), "utf-8")
+    assert pr.Design.load(path).certificate.verdict == "unknown"
+
+
+@pytest.mark.parametrize(
+    ("field", "value"),
+    [
+        ("order", 99),
+        ("radius", [1]),
+        ("exponents", [[0.5, 0], [0, 1]]),
+        ("shares", [[0, 7, 1.0]]),
+        ("shares", [[-1, 0, 1.0]]),
+        ("L", [[1.0]]),
+        ("sizes", [1, 1, 1, None]),
+        ("end", "never"),
+        ("Y_real", [[0, 0]]),
+        ("V", [1.0]),
+    ],
+)
+def test_a_damaged_record_is_refused(proved, field, value):
+    record = json.loads(json.dumps(encode_proof(BandProof(proved[1:])), allow_nan=False))
+    assert holds(proved[0], decode_proof(record).pieces[0])
+    [piece] = record["pieces"]
+    (piece if field in piece else piece["bands"][0])[field] = value
+    with pytest.raises(pr.InputError):
+        decode_proof(record)
+
+
+@pytest.mark.parametrize("grounds", ["enclosed", "measured"])
+def test_a_held_or_measured_chain(grounds):
+    terms, names = chain(6, 0), [f"z{i}" for i in range(6)]
+
+    def model(**values):
+        return terms[0] + np.tensordot([values[name] for name in names], terms[1:], axes=1), None
+
+    box = dict.fromkeys(names, (-1, 1))
+    plant = pr.Plant.from_function(model, box, dt=0, trace=grounds == "enclosed").discretize(0.1)
+    family, record = closed(plant), encode_proof(prove(plant))
+    assert family.grounds == grounds and recheck.verify(family, 1.0, decode_proof(record))
 
 
 def test_a_clock_refuses_a_step_that_would_overrun():

@@ -7,9 +7,10 @@ plus all that LΔN misses. A₀ is within the bound on the poles, by a Lyapunov 
 move continuously, so the whole set is within it if no A has a pole on the boundary. A is real,
 so the upper half of the boundary is enough: s = jω for ω from 0 to ∞, under the half-plane map.
 
-**A band.** Write its two ends as λ = α/β. For a vector x let u = (α₀ − β₀A)x and v = (α₁ − β₁A)x.
-These are linear in ω, so at a pole in the band, with eigenvector x, a sum of u and v with weights
-≥ 0, not both 0, vanishes. Let z = Nx, w = Δz and e = Ex. With He M = M + M*,
+**A band.** The map is λ = (as + b)/(cs + d), so x is an eigenvector at ω just if F(ω)x = 0, where
+F(ω) = (b − dA) + jω(a − cA) and F(∞) = j(a − cA). Let u and v be Fx at the band's two ends. At a
+pole in the band, a sum of u and v with weights ≥ 0, not both 0, vanishes.
+Let z = Nx, w = Δz and e = Ex. With He M = M + M*,
 
     He v*Zu ≤ 0               if He Z ≻ 0,
     He (z + w)*Y(z − w) ≥ 0   if He Y ≻ 0 and Y couples only channels with equal shares,
@@ -64,7 +65,7 @@ def holds_for(enclosure: Enclosure, time: TimeBase, bound: float, piece: BandPie
                 _is_clear(A, r, time, bound, piece, start, band)
                 for start, band in zip(ends, piece.bands, strict=False)
             )
-    except (ArithmeticError, ValueError, IndexError, np.linalg.LinAlgError):
+    except (ArithmeticError, ValueError, IndexError, TypeError, np.linalg.LinAlgError):
         return False
 
 
@@ -114,7 +115,7 @@ def _is_clear(
     ends = [boundary_point(time, bound, frequency) for frequency in (start, band.end)]
     strict = np.array(W, dtype=float) + band.slack
     Z = Riccati.of(_floats(A).real, piece.L, piece.N, band.Y, band.V, strict, *ends).solution()
-    Z, Y = _balls(Z), _balls(band.Y)
+    Z, Y = acb_mat(Z.tolist()), acb_mat(p, p, band.Y.ravel().tolist())
 
     # Each signal, as the matrix that gives it from (x, w, e).
     x, w = _balls(np.eye(n, 2 * n + p)), _balls(np.eye(p, 2 * n + p, k=n))
@@ -124,7 +125,7 @@ def _is_clear(
     real, imaginary = acb_mat(x * b - Ax * d), acb_mat(x * a - Ax * c) * acb(0, 1)
     u = real + imaginary * start
     v = imaginary if band.end == math.inf else real + imaginary * band.end
-    half = _adjoint(v) * (Z * u) - acb_mat(z + w).transpose() * (Y * (z - w))
+    half = _adjoint(v) * (Z * u) - _adjoint(z + w) * (Y * (z - w))
     for i in range(n):
         half[i, i] -= W[i] / 2
         half[n + p + i, n + p + i] += arb(band.V[i]) / 2
@@ -140,18 +141,18 @@ def _is_positive(M: Any) -> bool:
         return False
     rounded *= np.outer(weights, weights)
     spare = np.linalg.eigvalsh(rounded)[0] / 2 * np.eye(len(rounded))
-    C = _balls(np.linalg.cholesky(rounded - spare) / weights[:, None])
+    C = acb_mat((np.linalg.cholesky(rounded - spare) / weights[:, None]).tolist())
     rest = H - C * _adjoint(C)
     sums = _absolute(rest) * _balls(weights[:, None])
     return all(2 * rest[i, i].real * weight > sums[i, 0] for i, weight in enumerate(weights))
 
 
-def _balls(matrix: Array) -> Any:
-    """Floats, complex numbers or Fractions, each taken exactly."""
+def _balls(matrix: Array) -> arb_mat:
+    """Balls around floats or Fractions."""
     entries = matrix.ravel().tolist()
     if matrix.dtype == object:
         entries = [fmpq(*Fraction(x).as_integer_ratio()) if x else 0 for x in entries]
-    return (acb_mat if matrix.dtype == complex else arb_mat)(*matrix.shape, entries)
+    return arb_mat(*matrix.shape, entries)
 
 
 def _floats(M: Any) -> Array:

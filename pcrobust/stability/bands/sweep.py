@@ -17,7 +17,8 @@ from pcrobust.stability.bands.multipliers import Pattern, Samples, Solution, wid
 from pcrobust.stability.bands.proof import Band
 from pcrobust.stability.bands.separators import Riccati, boundary_point
 
-_MOST_BANDS = 64
+_MOST_BANDS = 32
+"""Each costs a recheck. Halving the box is the better cure for a loop that needs more."""
 _NARROWEST = 1e-6
 """Bands narrower than this share of their frequency only close in on an unstable member."""
 _LEAST_MARGIN = 1e-5

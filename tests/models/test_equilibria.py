@@ -5,6 +5,9 @@ from concurrent.futures import ProcessPoolExecutor
 import control
 import numpy as np
 import pytest
+import sympy
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import pcrobust as pr
 from pcrobust.chaos.parameters import Parameters
@@ -222,3 +225,27 @@ def test_an_equilibrium_that_is_unstable_in_a_narrow_spot_is_not_called_stable()
 
     plant = pr.Plant.from_nonlinear(dynamics, BOX, x=[0], u=[0])
     assert pr.certify(plant, time_limit=3).verdict != "stable"
+
+
+FORMS = ["({} + {})", "({} * {})", "({} / (2 + cos({})))", "(sin({}) - tanh({}))"]
+FORMS += ["(exp(atan({})) * sqrt(1 + {}**2))", "(log(2 + erf({})) + tan(sin({})))"]
+FORMS += ["(asin(sin({}) / 2) * acos(cos({}) / 3))", "(sinh(sin({})) + (3 + sin({}))**-1.5)"]
+
+
+@settings(max_examples=25)
+@given(
+    st.recursive(
+        st.sampled_from(["x", "x", "k", "m", "0.3"]),
+        lambda inner: st.builds(str.format, st.sampled_from(FORMS), inner, inner),
+        max_leaves=6,
+    )
+)
+def test_the_derivative_of_a_random_formula_is_sympys(text):
+    x, m, k = symbols = sympy.symbols("x m k")
+    force = sympy.sympify(f"100 * x + {text}")
+    function = sympy.lambdify(symbols, force, "math")
+    traced = linearized(
+        lambda x, u, m, k: u - function(x[0], m, k), lambda m, k: m / k, [0], fixed=["x[0]"]
+    )
+    slope = sympy.lambdify([m, k], force.diff(x).subs(x, m / k), "math")
+    assert_is(traced, lambda m, k: [[-slope(m, k), 1]])

@@ -39,6 +39,7 @@ BOX = Parameters.of({"k": (1, 2), "m": (3, 4)})
 GLOBAL = np.array([[0.0, 1.0], [-2.0, -3.0]])
 WHOLE = np.array([[0, 1], [-2, -3]])
 NOMINAL = control.ss(GLOBAL, [0, 1], [1, 0], 0)
+SETTINGS = types.SimpleNamespace(gains=collections.OrderedDict(a=np.ones(2)))
 TABLE = scipy.interpolate.interp1d([0, 5], [1, 2])
 
 
@@ -109,7 +110,8 @@ np.array([[k, 1]], dtype=float) + np.asarray([m, 2]).astype(float) + np.array(k)
 np.array([[k, 1]], dtype=np.float64).tolist() + [[_M.item(0), _M.shape[0]]]
 np.array([[k, 1]], dtype=object).astype(float) + np.linspace(k, m, 2)
 copy.deepcopy(_M) + np.linalg.multi_dot([_M, GLOBAL, _M]) + NOMINAL.A * k + TABLE(2.0)
-k * np.linalg.eigvalsh(GLOBAL.T @ GLOBAL) + np.random.default_rng(1).normal(size=2)
+k * np.linalg.eigh(GLOBAL.T @ GLOBAL)[0] + SETTINGS.gains['a']
+k * np.random.default_rng(1).normal(size=2)
 [k if isinstance(k, float) else 0, m if np.isscalar(m) else 0, k * hasattr(k, '__len__')]
 [k * isinstance(_M, np.ndarray), k * (_M.dtype == float), k * len(_M), np.ndim(k), k.real]
 functools.reduce(np.matmul, [_M, _M, GLOBAL]) + np.add.reduce(GLOBAL)
@@ -517,6 +519,18 @@ def test_agreement_is_by_entry_and_allows_for_cancellation(unit):
     assert not agrees(parameter("k"), BOX, x, values)
 
 
+@pytest.mark.parametrize("function", [np.linalg.inv, scipy.linalg.expm])
+def test_round_off_from_pivoting_in_a_zero_entry_is_no_disagreement(function):
+    generator, x = np.random.default_rng(1), points(BOX)
+    for _ in range(10):
+        M = 3 * np.tril(generator.normal(size=(5, 5))) + np.eye(5, k=1) * [0, 1, 0, 0, 0]
+
+        def f(k, m, M=M):
+            return function(M * k + np.eye(5) / m), None
+
+        assert agrees(trace_function(f, BOX).A, BOX, x, plain(f, BOX, x))
+
+
 FORMS = ["({} + {})", "({} - {})", "({} * {})", "({} / (2 + np.sin({})))", "np.maximum({}, {})"]
 FORMS += ["np.hypot({}, 1 + np.tanh({}))", "np.where({} > 0.3 * k, {}, m)", "np.dot({}, {})"]
 FORMS += ["(np.cos({}) ** 2 - abs({}))", "(np.sum({}) * np.transpose({}))"]
@@ -552,10 +566,11 @@ def test_a_plant_with_a_deep_formula_can_be_pickled():
         lambda k: np.interp(k, [1.2345, 1.234501, 1.234502], [1, -0.01, 1]),
         lambda k: np.where(abs(k - 1.2345) < 1e-9, -1, 1),
         lambda k: np.where((k >= 1.25) & (k <= 1.25), -1, 1),
+        lambda k: np.interp(k, [1.1, 1.4], [0.7, 0]),
         lambda k: min(1, 1e9 * abs(k - 1.2345) - 1),
     ],
 )
-def test_a_narrow_unstable_spot_is_never_called_stable(damping):
+def test_a_spot_that_is_not_stable_is_never_called_stable(damping):
     plant = pr.Plant.from_function(lambda k: (-damping(k), None), {"k": (1, 2)}, dt=0)
     certificate = pr.certify(plant, time_limit=2)
     assert certificate.grounds == "enclosed"

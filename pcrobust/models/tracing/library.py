@@ -13,6 +13,8 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 
+from pcrobust.chaos.polynomial import fractions
+from pcrobust.formulas.formula import constant
 from pcrobust.models.elementary import ELEMENTARY
 from pcrobust.models.tracing import systems
 from pcrobust.models.tracing.origins import name_of
@@ -152,8 +154,10 @@ def _interp(tape: Tape, x: Any, xp: Any, fp: Any) -> Any:
         tape.stop("numpy.interp on knots that vary or do not increase")
     points = plain(tape, x).reshape(-1, 1)
     ramps = _clip(tape, points, knots[:-1], knots[1:]) - knots[:-1]
-    slopes = (heights[1:] - heights[:-1]) / np.diff(knots)
-    return (heights[0] + ramps @ slopes).reshape(np.shape(unwrap(x)))[()]
+    # Exact widths make the ramps cancel exactly, so that a table's zero stays zero.
+    shares = ramps * Tensor(tape, tape.box(constant(1 / np.diff(fractions(knots)))))
+    values = heights[0] + shares @ heights[1:] - shares @ heights[:-1]
+    return values.reshape(np.shape(unwrap(x)))[()]
 
 
 def _where(tape: Tape, condition: Any, x: Any, y: Any) -> Any:

@@ -5,6 +5,7 @@ import functools
 import itertools
 import sys
 import types
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,8 @@ def is_steady(thing: Any) -> bool:
     """Whether a library's function or iterator may be run on constants."""
     module = _module_of(thing)
     is_random = module.startswith("numpy.random") or getattr(thing, "__name__", "") == "rvs"
-    return _package(module) in _STEADY and not (is_random or isinstance(thing, types.GeneratorType))
+    is_used_up = module == "builtins" and isinstance(thing, Iterator)
+    return _package(module) in _STEADY and not (is_random or is_used_up)
 
 
 def hidden_branch(code: types.CodeType) -> str | None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.formulas.formula import Formula, block, evaluate, interpret
+from pcrobust.formulas.formula import Formula, block, evaluate, interpret, nodes
 from pcrobust.models.functions import system_matrix
 from pcrobust.models.tracing.sandbox import Sandbox
 from pcrobust.models.tracing.systems import Codes
@@ -21,6 +21,8 @@ _ROUND_OFF = 2.0**-44
 """The relative error allowed to each step of a plain call: 256 roundings. More would hide a wrong
 formula; less would refuse long sums and ill-conditioned solves."""
 _TRIALS = 6
+_SPREADING = ("inverse", "expm")
+"""Their algorithms spread the round-off of the large entries over the small ones."""
 
 
 class Traced(NamedTuple):
@@ -101,6 +103,12 @@ def agrees_on(formula: Formula, columns: Mapping[str, Array], values: Array) -> 
     if own.shape[1:] != values.shape[1:] or not np.isfinite(own).all():
         return False
     error, allowed = np.abs(own - values), _ROUND_OFF * np.abs(own)
+    if any(node.operation in _SPREADING for node in nodes([formula])):
+        # Pivoting also leaves round-off in entries that the formula knows to be zero.
+        size = np.maximum(
+            np.abs(own).max(axis=1, keepdims=True), np.abs(own).max(axis=2, keepdims=True)
+        )
+        allowed = _ROUND_OFF * size
     generator = np.random.default_rng(0)
     for _ in range(_TRIALS):
         if (error <= allowed).all():
@@ -114,8 +122,7 @@ def _disturbed(formula: Formula, generator: np.random.Generator) -> Formula:
     def rule(node: Formula, operands: list[Formula]) -> Formula:
         copy = dataclasses.replace(node, operands=tuple(operands))
         noise = _ROUND_OFF * generator.standard_normal(node.shape)
-        if node.operation in ("inverse", "expm"):
-            # Their algorithms spread the round-off of the large entries over the small ones.
+        if node.operation in _SPREADING:
             return copy * (1 + noise) + np.ones(node.shape) @ copy @ (noise / 64)
         return copy * (1 + noise)
 

@@ -39,17 +39,8 @@ from pcrobust.models.tracing.values import (
     wrap,
 )
 
-_IMMUTABLE: tuple[type, ...] = (
-    str,
-    bytes,
-    range,
-    slice,
-    numbers.Number,
-    np.generic,
-    np.dtype,
-    pathlib.PurePath,
-)
-_IMMUTABLE += (types.NoneType, types.EllipsisType, types.CodeType)
+_IMMUTABLE: tuple[type, ...] = (str, bytes, range, slice, numbers.Number, np.generic, np.dtype)
+_IMMUTABLE += (pathlib.PurePath, types.NoneType, types.EllipsisType, types.CodeType)
 _CONTAINERS = (list, dict, set, collections.deque, types.SimpleNamespace)
 _LOCKS = (type(threading.Lock()), type(threading.RLock()))
 _REPORTS = {"logging.debug", "logging.info", "logging.warning", "warnings.warn"}
@@ -221,7 +212,9 @@ class Sandbox:
         if kind is property:
             return property(*self.copy((thing.fget, thing.fset, thing.fdel)))
         if kind is functools.cached_property:
-            return property(self.copy(thing.func))
+            copy = kind(self.copy(thing.func))
+            copy.attrname = thing.attrname
+            return copy
         if kind is types.MappingProxyType:
             return kind(self.copy(dict(thing)))
         if kind in _LOCKS:
@@ -257,6 +250,8 @@ class Sandbox:
         return names
 
     def _function(self, original: types.FunctionType) -> Any:
+        if reason := hidden_branch(original.__code__):
+            return lambda *_, **__: self.tape.refuse(reason)
         closure = original.__closure__ or ()
         new = [cell for cell in closure if id(cell) not in self._copies]
         for cell in new:
@@ -264,20 +259,14 @@ class Sandbox:
         cells = tuple(self._copies[id(cell)][1] for cell in closure)
         names = self._globals(original.__globals__)
         function = types.FunctionType(original.__code__, names, original.__name__, None, cells)
-
-        def doubted(*arguments: Any, **options: Any) -> Any:
-            self.tape.doubts[original] = str(doubt)
-            return function(*arguments, **options)
-
-        doubt = hidden_branch(original.__code__)
-        copy = self._remember(original, doubted if doubt else function)
+        self._remember(original, function)
         for cell in new:
             if cell != types.CellType():
                 self._copies[id(cell)][1].cell_contents = self.copy(cell.cell_contents)
         function.__defaults__ = self.copy(original.__defaults__)
         function.__kwdefaults__ = self.copy(original.__kwdefaults__)
-        vars(copy).update(self.copy(vars(original)))
-        return copy
+        vars(function).update(self.copy(vars(original)))
+        return function
 
     def _cached(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """A cache of its own, which traced arguments pass by, since they have no hash."""
@@ -314,10 +303,7 @@ class Sandbox:
         native = object if native is abc.ABC else native
         is_known = native is object or issubclass(native, (*_CONTAINERS, tuple, frozenset))
         if isinstance(kind, _Foreign) or not is_known:
-            is_record = isinstance(original, tuple) and hasattr(original, "_make")
-            return (
-                original._make(map(self.copy, original)) if is_record else _Foreign(self, original)
-            )
+            return _Foreign(self, original)
         if isinstance(original, tuple | frozenset):
             copy = native.__new__(kind, [self.copy(item) for item in original])
         else:
@@ -332,11 +318,7 @@ class Sandbox:
             native.__init__(copy, map(self.copy, list(original)), original.maxlen)
         elif isinstance(original, list | set):
             native.__init__(copy, map(self.copy, list(original)))
-        state = (
-            object.__getstate__(original)
-            if native is object
-            else getattr(original, "__dict__", None)
-        )
+        state = object.__getstate__(original)
         for part in state if isinstance(state, tuple) else (state,):
             for name, value in dict(part or {}).items():
                 vars(copy)[name] = self.copy(value)

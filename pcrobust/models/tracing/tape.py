@@ -73,13 +73,15 @@ class Tape:
     def stop(self, what: str) -> NoReturn:
         if not self.is_open:
             raise TypeError(f"a traced value has outlived its trace: {what}")
-        self.reason = self.reason or self.here(what)
+        self.refuse(self.here(what))
+
+    def refuse(self, reason: str) -> NoReturn:
+        self.reason = self.reason or reason
         raise Stopped
 
     def require_no_doubt(self) -> None:
-        self.reason = self.reason or next(iter(self.doubts.values()), None)
-        if self.reason:
-            raise Stopped
+        if reason := self.reason or next(iter(self.doubts.values()), None):
+            self.refuse(reason)
 
     def shared(self, formula: Formula) -> Formula:
         """The one node that stands for all that are built alike."""

@@ -361,8 +361,7 @@ class Condition(Opaque):
         return Condition(self._tape, lambda yes, no: self.where(yes, other.where(yes, no)))
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        self._tape.reason = self._tape.reason or self._reason
-        self._tape.stop("a comparison")
+        self._tape.refuse(self._reason)
 
     __bool__ = __eq__ = __ne__ = __hash__ = __repr__ = __array__ = __getattr__ = _refuse
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __index__ = _refuse

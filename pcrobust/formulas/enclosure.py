@@ -1,8 +1,8 @@
 """What is known of a formula on a box: a ratio of polynomials, and a radius for each entry."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal, TypeAlias, cast
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -13,14 +13,11 @@ from pcrobust.chaos.fitting import Fit, check_points, fit_function
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
-from pcrobust.formulas.formula import Formula, Measured, evaluate, interpret, measurements, placed
-from pcrobust.formulas.measured import Part, SavedFit
+from pcrobust.formulas.formula import Formula, Measured, evaluate, interpret, placed
+from pcrobust.formulas.measured import parts_of
 from pcrobust.formulas.ratios import ratio_of
 from pcrobust.formulas.remainders import series_of
 from pcrobust.linalg.stacks import finite
-
-_MOST_SUSPECTS = 200
-"""Entries that `blame` tries, each at the cost of two eigenvalue problems."""
 
 Grounds: TypeAlias = Literal["exact", "enclosed", "measured"]
 
@@ -65,28 +62,24 @@ def enclose(
 
 def grounds_of(formula: Formula, box: Parameters) -> Grounds:
     """What the formula's enclosures rest on."""
-    if _parts(formula):
+    if parts_of(formula):
         return "measured"
     return "exact" if ratio_of(formula, box) else "enclosed"
 
 
-def _parts(formula: Formula) -> list[Part]:
-    return list(dict.fromkeys(cast(list[Part], measurements([formula]))))
-
-
 def conditions(formula: Formula) -> list[str]:
     """In words, what a proof assumes of the measured parts, with the number of points behind it."""
-    return [part.condition() for part in _parts(formula)]
+    return [part.condition() for part in parts_of(formula)]
 
 
 def is_bounded_by_data(formula: Formula) -> bool:
     """Whether values beyond the box would be an extrapolated fit."""
-    return any(part.is_bounded_by_data for part in _parts(formula))
+    return any(part.is_bounded_by_data for part in parts_of(formula))
 
 
 def as_polynomial(formula: Formula, box: Parameters) -> Expansion | None:
     """The formula as an expansion that holds beyond the box too, if it is a polynomial."""
-    if _parts(formula) or not (ratio := ratio_of(formula, box)):
+    if parts_of(formula) or not (ratio := ratio_of(formula, box)):
         return None
     top, bottom = ratio.on(np.zeros(len(box)), np.ones(len(box)))
     if bottom.exponents.any() or not bottom.coefficients[0]:
@@ -104,7 +97,7 @@ def fit(formula: Formula, box: Parameters, degree: int | None) -> Fit:
     exact = as_polynomial(formula, box)
     if exact and (degree is None or exact.indices.sum(axis=1).max() <= degree):
         return Fit(exact, np.zeros(formula.shape))
-    parts = _parts(formula)
+    parts = parts_of(formula)
     if len(parts) == 1 and (positions := _positions(formula)) is not None:
         expansion, errors = parts[0].fit
         coefficients = expansion.coefficients.reshape(len(expansion.indices), -1)[:, positions]
@@ -146,44 +139,3 @@ def _values(
     for i in np.flatnonzero(~finite(values)):
         real_array(values[i], f"at {point_text(box.named(x[i]))}: the plant's matrices")
     return np.broadcast_to(values, (len(x), *formula.shape))
-
-
-def blame(
-    formula: Formula,
-    box: Parameters,
-    centre: Array,
-    reach: Array,
-    excess: Callable[[Array], Array],
-) -> str | None:
-    """Which measured entry's allowance raises `excess` most on a box, and where to add samples.
-
-    `excess` maps a stack of the formula's values to numbers, such as the largest real part of
-    their poles. None if no allowance raises it.
-    """
-    x, (lower, upper) = box.physical(centre[None]), box.physical(centre + np.outer([-1, 1], reach))
-    worst, words = 0.0, None
-    for part in _parts(formula):
-        axes = [box.axis(name) for name in part.box.names]
-        if isinstance(part, SavedFit) or not (patch := part.patch(lower[axes], upper[axes])):
-            continue
-        value = patch(x[:, axes])
-        shares = patch.allowance / np.maximum(np.abs(value[0]) + patch.allowance, 1e-300)
-        suspects = np.argsort(-shares, axis=None)[: min(np.count_nonzero(shares), _MOST_SUSPECTS)]
-        steps = np.zeros((len(suspects), *shares.shape))
-        steps.reshape(-1, shares.size)[range(len(suspects)), suspects] = patch.allowance.flat[
-            suspects
-        ]
-        moved = value + np.concatenate([0 * value, steps, -steps])
-        columns = dict(zip(box.names, np.repeat(x, len(moved), axis=0).T, strict=True))
-        rises = excess(evaluate([formula], columns, {part: moved})[0])
-        rises = np.nan_to_num(rises[1:] - rises[0])
-        if rises.max(initial=0) > worst:
-            worst, n = rises.max(), part.state_count
-            i, j = divmod(int(suspects[rises.argmax() % len(suspects)]), shares.shape[1])
-            entry = f"{'ABCD'[2 * (i >= n) + (j >= n)]}[{i - n * (i >= n)}, {j - n * (j >= n)}]"
-            advice = "add samples" if part.is_bounded_by_data else "smooth the model, or trace it,"
-            words = (
-                f"the loop cannot bear the allowance of {patch.allowance[i, j]:.2g} on {entry}: "
-                f"{advice} near {point_text(part.box.named(x[0, axes]))}"
-            )
-    return words

@@ -6,7 +6,7 @@ those is measured, and not proved.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias, cast
 
 import numpy as np
 
@@ -315,7 +315,7 @@ class FunctionMatrices:
         return True
 
     def _fresh(self, lower: Array, upper: Array, around: Patch | None) -> Patch:
-        """A new fit of low degree, or the one around it measured again, whichever misses less."""
+        """For each entry the best of a new fit, a constant (for a jump) and the fit around it."""
         own: list[Seen] = []
 
         def function(w: Array) -> Array:
@@ -324,22 +324,21 @@ class FunctionMatrices:
             own.append(Seen(x, values, 0 * values))
             return values
 
-        cube = Parameters(dict.fromkeys(self.box.names, (-1.0, 1.0)))
-        if around is None and (lower < upper).any():
-            polynomial = Polynomial(
-                *fitting.fit_function(function, cube, None).expansion.monomials()
-            )
-        else:
-            polynomial = fitting.fit_locally(function, len(cube))
-        patch = self._measured(Patch(lower, upper, polynomial, 0 * self.fit.errors), own)
+        def measured(polynomial: Polynomial) -> Patch:
+            return self._measured(Patch(lower, upper, polynomial, 0 * self.fit.errors), own)
+
         if around is None:
-            return patch
+            cube = Parameters(dict.fromkeys(self.box.names, (-1.0, 1.0)))
+            fit = fitting.fit_function(function, cube, None)
+            return measured(Polynomial(*fit.expansion.monomials()))
+        fitted = fitting.fit_locally(function, len(lower))
+        middle = (own[0].values.min(axis=0) + own[0].values.max(axis=0)) / 2
         low, high = around.standard(np.array([lower, upper]))
-        moved = around.polynomial.on_boxes((low + high)[None] / 2, (high - low)[None] / 2)
-        kept = self._measured(replace(patch, polynomial=moved.map(lambda c: c[:, 0])), own)
-        total = kept.allowance + patch.allowance
-        advantage = (patch.allowance - kept.allowance)[total > 0] / total[total > 0]
-        return kept if len(advantage) and advantage.max() > -advantage.min() else patch
+        kept = around.polynomial.on_boxes((low + high)[None] / 2, (high - low)[None] / 2)
+        fits = [Polynomial(fitted.exponents[:1], middle[None]), fitted, kept.map(lambda c: c[:, 0])]
+        best = np.argmin([measured(each).allowance for each in fits], axis=0)
+        shares = [Polynomial(f.exponents, f.coefficients * (best == k)) for k, f in enumerate(fits)]
+        return measured(sum(shares[1 : best.max() + 1], shares[0]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -365,6 +364,10 @@ class SavedFit:
         z = [formula.standard(*each) for each in ranges]
         bottom = self.denominator.map(lambda c: c[:, None, None])
         return formula.polynomial(self.numerator, z) / formula.polynomial(bottom, z)
+
+    @property
+    def state_count(self) -> int:
+        return len(self.fit_errors)
 
     @property
     def allowance(self) -> Array:
@@ -396,7 +399,7 @@ class SavedFit:
         return np.zeros((0, len(self.box))), np.zeros((0, *self.fit_errors.shape))
 
     def condition(self) -> str:
-        share = fitting.fit_error(self.fit, len(self.fit_errors))
+        share = fitting.fit_error(self.fit, self.state_count)
         if self.has_allowance:
             return (
                 "if the plant stays within an allowance of the saved fit: at least twice its saved "
@@ -406,3 +409,8 @@ class SavedFit:
 
 
 Part: TypeAlias = FittedMatrices | FunctionMatrices | SavedFit
+
+
+def parts_of(whole: Formula) -> list[Part]:
+    """The measured parts of a formula, each once."""
+    return list(dict.fromkeys(cast(list[Part], formula.measurements([whole]))))

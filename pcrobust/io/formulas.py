@@ -26,7 +26,7 @@ MAX_DEGREE = 400
 _MOST_ROWS = 4000
 _MOST_ENTRIES = 10**8
 _MOST_EXPONENT = 10**9
-_OBSERVED_NUMBERS = 20_000
+_OBSERVED_NUMBERS = 5000
 """Of a function's values, about this many numbers are saved. More makes a larger file."""
 _SCALAR_OPERANDS = {"parameter": 0, "power": 1, "maximum": 2, "minimum": 2, "select": 3}
 _SCALAR_OPERANDS |= dict.fromkeys(FUNCTIONS, 1)

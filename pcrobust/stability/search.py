@@ -10,7 +10,7 @@ import numpy as np
 
 from pcrobust._checks import Array, frozen
 from pcrobust._display import point_text, progress
-from pcrobust.formulas import enclosure
+from pcrobust.formulas.blame import blame, unbearable_jump
 from pcrobust.stability.ascent import survey
 from pcrobust.stability.atlas import Atlas
 from pcrobust.stability.bands.search import BandSearch
@@ -172,6 +172,9 @@ class Splitting:
         if attempt.unbearable.any():
             k = attempt.unbearable.argmax()
             return self._unbearable(centres[k], radii[k])
+        if self._rounds == 1 and self.refuter.supply is None:
+            words = unbearable_jump(self._family.system, self._family.box, self._excess)
+            return self.unfinished(words) if words else None
         return None
 
     def examined(self, x: Array, value: float, deadline: float) -> Finding | None:
@@ -198,13 +201,13 @@ class Splitting:
             return self._unbearable(centre[0], radius[0])._replace(point=point)
         return self.unfinished(f"{_TOO_NEAR}, at {point_text(box.named(x))}", point)
 
+    def _excess(self, G: Array) -> Array:
+        n = len(self._family.states)
+        members = Members(G[:, :n, :n], G[:, :n, n:], G[:, n:, :n], G[:, n:, n:])
+        return self.refuter.of_members(members)
+
     def _unbearable(self, centre: Array, radius: Array) -> Finding:
-        family, n = self._family, len(self._family.states)
-
-        def excess(G: Array) -> Array:
-            members = Members(G[:, :n, :n], G[:, :n, n:], G[:, n:, :n], G[:, n:, n:])
-            return self.refuter.of_members(members)
-
+        family = self._family
         where = point_text(family.box.named(family.box.physical(centre[None])[0]))
-        words = enclosure.blame(family.system, family.box, centre, radius / 256, excess)
+        words = blame(family.system, family.box, centre, radius / 256, self._excess)
         return self.unfinished(words or f"the loop cannot bear the allowance at {where}")

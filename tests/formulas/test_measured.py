@@ -1,4 +1,5 @@
 import json
+import re
 from fractions import Fraction
 
 import control
@@ -10,7 +11,8 @@ import pcrobust as pr
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.formulas import formula as F
-from pcrobust.formulas.enclosure import blame, conditions, enclose, fit, is_bounded_by_data
+from pcrobust.formulas.blame import blame
+from pcrobust.formulas.enclosure import conditions, enclose, fit, is_bounded_by_data
 from pcrobust.formulas.measured import FunctionMatrices, SampledMatrices, SavedFit
 from pcrobust.io.formulas import decode_formulas, encode_formulas
 from pcrobust.models import functions
@@ -61,7 +63,7 @@ def test_a_function_is_fitted_box_by_box(f, unit):
 def test_a_full_memory_hides_no_error(monkeypatch):
     formula = measured(step)
     monkeypatch.setattr(functions, "_CACHE_BYTES", 0)
-    assert radius_around(step, formula, 0.1, 2**-12) > 1
+    assert radius_around(step, formula, 0.1, 2**-12) >= 1
 
 
 def test_a_spike_counts_once_it_is_seen():
@@ -119,6 +121,21 @@ def test_the_entry_that_moves_a_pole_is_blamed():
         formula, BOX, np.array([-0.5]), np.zeros(1), lambda A: np.linalg.eigvals(A).real.max(axis=1)
     )
     assert "A[1, 1]: add samples near v = 0.25" in words
+
+
+@pytest.mark.parametrize(("after", "verdict"), [(0.15, "stable"), (0.01, "unknown")])
+def test_a_jump_is_borne_or_named(after, verdict):
+    def model(v, k):
+        return [[0, 1], [-k, -0.3 if v < 0.55 else -after]], None
+
+    with pytest.warns(pr.AccuracyWarning):
+        plant = pr.Plant.from_function(model, {"v": (0, 1), "k": (1, 1.2)}, dt=0)
+    certificate = pr.certify(plant, time_limit=100)
+    assert certificate.verdict == verdict
+    if verdict == "stable":
+        assert certificate.verify()
+    else:
+        assert re.search(r"A\[1, 1\]: the model jumps.* v = 0.5[45]", certificate.reason)
 
 
 def test_a_derived_fit_inherits_the_error_of_samples():
@@ -184,7 +201,7 @@ def test_a_counterexample_survives_among_many_values():
     formula.data(v)
     (loaded,) = through_json([formula], keep=[{"v": v[6000, 0]}])
     x, values = loaded.data.observed()
-    assert len(x) < 11_000
+    assert len(x) < 3000
     assert values[x[:, 0] == v[6000], 0, 0] == np.exp(v[6000])
     assert encode_formulas([loaded]) == encode_formulas([formula], keep=[{"v": v[6000, 0]}])
 

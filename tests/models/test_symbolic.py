@@ -37,7 +37,8 @@ def values(formula):
         "Abs(k - 3/2) + Max(k, 3/2, k**2 - 1) + Min(k, 5/4)",
         "sign(k - 3/2) + 10*Heaviside(k - 5/4) + 100*Heaviside(k - 7/4, 1)",
         "Piecewise((1, k < 5/4), (2, k <= 3/2), (3, k >= 2), (4, k > 7/4), (5, True))",
-        "Piecewise((7, Eq(k, 3/2)), (1/(k - 3/2), (k < 5/4) | (k > 7/4)), (k, Ne(k, 5/4)), (9, True))",
+        "Piecewise((7, Eq(k, 3/2)), (1/(k - 3/2), (k < 5/4) | (k > 7/4)), "
+        "(k, Ne(k, 5/4)), (9, True))",
         "Piecewise((k, (k > 5/4) & (k**2 < 3)), (2*k, k <= 2))",
     ],
 )

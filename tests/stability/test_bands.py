@@ -54,6 +54,14 @@ def prove(plant, decay=None, K=None):
     return bands.proof
 
 
+def finish(steps):
+    try:
+        while True:
+            next(steps)
+    except StopIteration as stop:
+        return stop.value
+
+
 def holds(plant, piece, decay=None):
     family = closed(plant)
     return exact.holds(family, family.time.bound(decay), piece)
@@ -250,7 +258,7 @@ def test_the_radius_counts():
     for radius, is_stable in [(0.09, True), (0.1001, False)]:
         wide = replace(enclosure, radius=radius * np.eye(8))
         channels = channels_of(wide, family.time, 1.0)
-        bands = Sweep(channels, Clock(math.inf)).bands()
+        bands = finish(Sweep(channels, Clock(math.inf)).bands())
         assert (bands is not None) == is_stable
         if bands:
             piece = piece_of(np.zeros(8), np.ones(8), 1, channels, bands)

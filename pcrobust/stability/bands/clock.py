@@ -20,9 +20,12 @@ class Clock:
         # A first guess that counts for as much as a short step.
         self._stated = self._taken = 0.05
 
+    def allows(self, cost: float) -> bool:
+        return time.monotonic() + cost * self._taken / self._stated < self._deadline
+
     def require(self, cost: float) -> None:
         self._tick()
-        if time.monotonic() + cost * self._taken / self._stated >= self._deadline:
+        if not self.allows(cost):
             raise OutOfTime
 
     @contextlib.contextmanager

@@ -78,10 +78,13 @@ class Pattern:
         return 2 * np.block([[total.real, gap.imag], [-total.imag, gap.real]])
 
     def _traces(self, X: Array, Z: Array, is_adjoint: bool = False) -> Array:
-        """Σ tr(E X F Z) over the stack, for each two unit matrices E and F of the pattern."""
-        order = (0, 4, 2, 1, 3, 5) if not is_adjoint else (0, 4, 2, 1, 5, 3)
+        """Σ tr(E X F Z) over the stack, for each two unit matrices E and F of the pattern.
+
+        With `is_adjoint`, F is transposed. For the entries of two blocks it is one small product.
+        """
+        order = (0, 4, 2, 1, 5, 3) if is_adjoint else (0, 4, 2, 1, 3, 5)
         X, Z = np.moveaxis(X, 0, 2), Z.transpose(2, 1, 0)
-        rows = []
+        rows: list[list[Array]] = []
         for first in self.groups:
             rows.append([])
             for second in self.groups:

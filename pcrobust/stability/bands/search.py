@@ -25,6 +25,9 @@ _MOST_TERMS = 2000
 _SMALL_GAIN = 0.02
 """A higher order is not expected to help once the residual's gain is below this."""
 _HOPELESS_GAIN = 3.0
+"""A gain of 1 through the residual alone is fatal, and its estimate may be some times too high."""
+_WORTHWHILE = 0.75
+"""A higher order must bring the residual's gain below this share of what it was."""
 _MOST_CUTS = 8
 """Of one box. Splitting is exponential in the parameters, so it only mends a near miss."""
 
@@ -32,6 +35,10 @@ _MOST_CUTS = 8
 class _Model(NamedTuple):
     order: int
     channels: Channels
+    is_final: bool
+    """Whether a higher order has nothing left to gain."""
+    pace: float
+    """The seconds that the enclosure took, for each pair of terms in a product of series."""
 
 
 class BandSearch:
@@ -89,19 +96,16 @@ class BandSearch:
     def _attempt(self, centre: Array, radius: Array) -> Generator[float, None, BandPiece | Array]:
         """A piece, or else how much a cut across each axis is worth."""
         yield self._recheck_cost(0)
-        scores, models = radius, self._models(centre, radius)
-        model = next(models, None)
+        scores, model = radius, (yield from self._next_model(centre, radius, None))
         while model:
-            channels, finer = model.channels, next(models, None)
+            channels, finer = model.channels, (yield from self._next_model(centre, radius, model))
             scores = channels.strengths() if channels.L.size else scores
             # A smaller residual for about as many channels is both sharper and quicker.
             is_outdone = finer and len(finer.channels.N) <= len(channels.N) + self._n / 4
             if not is_outdone and channels.residual_gain < _HOPELESS_GAIN:
-                sweep, recheck = Sweep(channels, self._clock), self._recheck_cost(len(channels.N))
-                yield sweep.cost + recheck
-                self._clock.require(recheck)
-                self._sweep = sweep, float(radius.prod())
-                if bands := sweep.bands():
+                self._clock.require(self._recheck_cost(len(channels.N)))
+                self._sweep = Sweep(channels, self._clock), float(radius.prod())
+                if bands := (yield from self._sweep[0].bands()):
                     piece = piece_of(centre, radius, model.order, channels, bands)
                     if self._holds(piece):
                         return piece
@@ -110,30 +114,38 @@ class BandSearch:
             model = finer
         return scores
 
-    def _models(self, centre: Array, radius: Array) -> Iterator[_Model]:
-        """Enclosures of rising order, for as long as their residuals shrink and matter."""
+    def _next_model(
+        self, centre: Array, radius: Array, last: _Model | None
+    ) -> Generator[float, None, _Model | None]:
+        """The enclosure of the next order, if it is affordable and its residual is smaller."""
         family, n, d = self._family, self._n, len(centre)
-        gain, pace = math.inf, 0.0
-        for order in _ORDERS:
-            most, pairs = math.comb(d + order, order), math.comb(2 * d + order, order)
-            if order > 1 and (most > _MOST_TERMS or most * n**2 > _MOST_COEFFICIENTS):
-                return
-            self._clock.require(pace * pairs)
-            start = time.thread_time()
-            enclosure = enclose(family.A, family.box, centre, radius, order, divide=True)
-            pace = (time.thread_time() - start) / pairs
-            if enclosure is None or enclosure.numerator.coefficients.size > _MOST_COEFFICIENTS:
-                return
-            terms = len(enclosure.numerator.exponents)
-            self._entries = max(self._entries, terms * n**2)
-            with self._clock.step(terms * (1e-6 * n**2 + 3e-9 * n**3) + 1e-7 * n**3):
-                channels = channels_of(enclosure, family.time, self._bound)
-            if channels is None or not channels.residual_gain < 0.75 * gain:
-                return
-            yield _Model(order, channels)
-            gain = channels.residual_gain
-            if gain < NEGLIGIBLE_GAIN or not enclosure.radius.any():
-                return
+        if last and last.is_final:
+            return None
+        order = _ORDERS[_ORDERS.index(last.order) + 1 if last else 0]
+        most, pairs = math.comb(d + order, order), math.comb(2 * d + order, order)
+        if last:
+            cost = last.pace * pairs
+            if most > _MOST_TERMS or most * n**2 > _MOST_COEFFICIENTS:
+                return None
+            yield cost
+            # The model in hand may do, so a finer one must leave time for it.
+            if not self._clock.allows(4 * cost):
+                return None
+        self._clock.require(0)
+        start = time.thread_time()
+        enclosure = enclose(family.A, family.box, centre, radius, order, divide=True)
+        pace = (time.thread_time() - start) / pairs
+        if enclosure is None or enclosure.numerator.coefficients.size > _MOST_COEFFICIENTS:
+            return None
+        terms = len(enclosure.numerator.exponents)
+        self._entries = max(self._entries, terms * n**2)
+        with self._clock.step(terms * (1e-6 * n**2 + 3e-9 * n**3) + 1e-7 * n**3):
+            channels = channels_of(enclosure, family.time, self._bound)
+        worth = _WORTHWHILE * last.channels.residual_gain if last else math.inf
+        if channels is None or not channels.residual_gain < worth:
+            return None
+        is_tight = channels.residual_gain < NEGLIGIBLE_GAIN or not enclosure.radius.any()
+        return _Model(order, channels, is_tight or order == _ORDERS[-1], pace)
 
     def _holds(self, piece: BandPiece) -> bool:
         cost = len(piece.bands) * self._recheck_cost(len(piece.N))

@@ -69,7 +69,8 @@ class Riccati(NamedTuple):
         Q, R = supply[:n, :n] + cross.conj().T @ cross, drive.conj().T @ drive
         even = np.sqrt(np.diag(R).real.sum() / np.diag(Q).real.sum())
         H = np.block([[F, R / even], [Q * even, F.conj().T]])
-        return Riccati(*scipy.linalg.schur(H, output="complex"), Q * even, units * np.sqrt(even))
+        T, U = scipy.linalg.schur(H, output="complex")
+        return Riccati(T, U, Q * even, units * np.sqrt(even))
 
     def solution(self) -> Array:
         """Z = S₂₁S₁₁⁻¹, where S is the square root of H."""

@@ -6,6 +6,7 @@ multipliers is cut in two. One frequency that has none ends the search.
 """
 
 import math
+from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
@@ -58,9 +59,8 @@ class Sweep:
         """Of the resonances, those in the bands found so far."""
         self._cache: dict[float, tuple[Array, Array, Array, Array]] = {}
 
-    @np.errstate(all="ignore")
-    def bands(self) -> list[Band] | None:
-        """The bands in rising order, or None."""
+    def bands(self) -> Generator[float, None, list[Band] | None]:
+        """The bands in rising order, or None. Before each fit, its usual cost is yielded."""
         pending, found = [(0.0, math.inf, np.zeros(0))], list[Band]()
         while pending:
             if len(found) + len(pending) > _MOST_BANDS or 4 * self._size**2 > _MOST_ENTRIES:
@@ -68,6 +68,7 @@ class Sweep:
             start, end, hard = pending.pop()
             if start > (1 - _NARROWEST) * end:
                 return None
+            yield 0.05 + 1e-5 * self._size**3
             outcome = self._fit(start, end, hard)
             if isinstance(outcome, Band):
                 found.append(outcome)
@@ -89,16 +90,12 @@ class Sweep:
         return sorted(found, key=lambda band: band.end)
 
     @property
-    def cost(self) -> float:
-        """The seconds that a search usually takes."""
-        return 0.05 + 1e-5 * self._size**3
-
-    @property
     def _size(self) -> int:
         """The number of inputs, which is the size of the inequality at each frequency."""
         n, p = self.channels.L.shape
         return int(p + n * self._has_residual)
 
+    @np.errstate(all="ignore")
     def _fit(self, start: float, end: float, hard: Array) -> Band | _Conflict:
         def inside(frequencies: Array) -> Array:
             return frequencies[(start < frequencies) & (frequencies < end)]
@@ -140,6 +137,7 @@ class Sweep:
                 return True
         return False
 
+    @np.errstate(all="ignore")
     def _has_margin(self, frequency: float) -> bool:
         return self._solve(np.array([frequency]), self._pattern.trace).margin > _LEAST_MARGIN
 

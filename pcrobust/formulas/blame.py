@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import scipy.spatial
 
 from pcrobust._checks import Array
 from pcrobust._display import point_text
@@ -19,9 +20,10 @@ Excess: TypeAlias = Callable[[Array], Array]
 
 _MOST_SUSPECTS = 200
 """Entries that are tried, each at the cost of two eigenvalue problems."""
-_SEARCHES = 3
+_NEIGHBOURS = 3
+_SEARCHES = 4
 _HALVINGS = 12
-"""A jump is sought from this many points, and is what remains after this many halvings."""
+"""A jump is sought between near points, in this many pairs. It is what the halvings leave."""
 _ROUGH = 1e-3
 """An entry whose allowance is a smaller share of its variation is not searched for jumps."""
 
@@ -71,20 +73,28 @@ def unbearable_jump(formula: Formula, box: Parameters, excess: Excess) -> str | 
 
 
 def _jumps(part: FunctionMatrices) -> list[tuple[Array, Array, Array]]:
-    """Points with the values on either side, by bisection where the fit's error changes fastest."""
+    """Points with the values on either side, by bisection where the fit's error changes most."""
     whole, (x, values) = part.settled().patches[0], part.observed()
-    scales = np.where(whole.allowance > _ROUGH * np.ptp(values, axis=0), whole.allowance, np.inf)
-    z, misses = whole.standard(x), ((values - whole(x)) / scales).reshape(len(x), -1)
+    is_rough = whole.allowance > _ROUGH * np.ptp(values, axis=0)
+    if not is_rough.any() or len(x) <= _NEIGHBOURS:
+        return []
+
+    def misses(points: Array) -> Array:
+        return np.asarray((part(points) - whole(points))[:, is_rough] / whole.allowance[is_rough])
+
+    z, known = whole.standard(x), misses(x)
+    near = scipy.spatial.KDTree(z).query(z, _NEIGHBOURS + 1)[1]
+    pairs = np.unique(np.sort([(i, j) for i, row in enumerate(near) for j in row]), axis=0)
+    changes = np.abs(known[pairs[:, 0]] - known[pairs[:, 1]]).max(axis=1)
     found = []
-    for i in np.argsort(-np.abs(misses).max(axis=1))[: _SEARCHES if misses.any() else 0]:
-        slopes = np.abs(misses - misses[i]).max(axis=1) / (np.abs(z - z[i]).sum(axis=1) + 1e-3)
-        ends, changes = x[[i, slopes.argmax()]], []
+    for ends in x[pairs[np.argsort(-changes)[:_SEARCHES]]]:
+        largest = []
         for _ in range(_HALVINGS):
             three = np.array([ends[0], ends.mean(axis=0), ends[1]])
-            steps = np.abs(np.diff(part(three), axis=0) / scales).max(axis=(1, 2))
+            steps = np.abs(np.diff(misses(three), axis=0)).max(axis=1)
             ends = three[steps.argmax() :][:2]
-            changes.append(steps.max())
-        if changes[-1] > 0.9 * changes[-3]:
+            largest.append(steps.max())
+        if largest[-1] > 0.9 * largest[-3]:
             found.append((ends[0], *part(ends)))
     return found
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.errors import DesignError
 from pcrobust.linalg.stacks import finite
+from pcrobust.synthesis import obstacles
 from pcrobust.synthesis.optimal import optimal_gain
 from pcrobust.synthesis.setting import regulator
 from pcrobust.synthesis.task import Task
@@ -24,11 +24,7 @@ def nominal_gain(task: Task) -> Array:
         return np.asarray(mean.K[0])
     if task.weights.V is not None and task.wiring.states == len(plant.states):
         if not finite(K := mean.controllers())[0]:
-            raise DesignError(
-                "textbook LQG has no stable Kalman filter here: a mode on the stability boundary "
-                "gets no noise, or the sensors hardly see it. Give every state some noise in W, or "
-                "use method='optimal'"
-            )
+            raise obstacles.riccati_failure(task)
         if not K[0][~task.free].any():
             return np.asarray(K[0])
     member, nothing = task.for_member(plant.at(plant.box.mean), 0).plant, Parameters({})

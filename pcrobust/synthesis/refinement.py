@@ -24,8 +24,8 @@ _UNMOVED = 1e-5
 _LITTLE = 5e-5
 """Once a finer rule saves less than this share of a large loop's cost, the next would save less."""
 _GOOD_RULE = 1e-3
-"""A rule with this relative error loses about its square in cost, so output feedback, which takes many
-steps, can do without a dear one."""
+"""A rule with this relative error loses about its square in cost, so a descent of many steps can do
+without a finer one: that of an output feedback, or one along the edge of stability."""
 _SECONDS_A_PIECE, _SECONDS_A_MEMBER = 0.25, 1e-4
 """How often an integration looks at the clock, and the most that a small loop's member takes."""
 
@@ -70,7 +70,7 @@ def _adapt(minimiser: Minimiser) -> Estimate | None:
             value = minimiser.refine(tolerance)
             continue
         allowed, cheaper = found.error, []
-        if is_dear(len(found.rule.points), states) and not task.is_state_feedback:
+        if is_rough or (is_dear(len(found.rule.points), states) and not task.is_state_feedback):
             allowed = max(allowed, _GOOD_RULE * found.value)
             ladder = refinements(task.plant.box, max(len(found.rule.points), 128))
             cheaper = [rule for rule in ladder if _is_finer(found.rule, rule)]

@@ -163,8 +163,8 @@ def _from_hdf5(path: Path) -> dict[str, Any]:
             shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
             if math.prod(shape) > _MOST_SPARSE_ENTRIES:
                 return _TOO_LARGE
-            data, rows, starts = (node[k][()] if k in node else [] for k in ("data", "ir", "jc"))
-            return scipy.sparse.csc_array((_numbers(data), rows, starts), shape=shape).toarray()
+            parts: Any = [node[key][()] if key in node else [] for key in ("data", "ir", "jc")]
+            return scipy.sparse.csc_array((_numbers(parts[0]), *parts[1:]), shape=shape).toarray()
         if isinstance(node, h5py.Group):
             return fields(node)
         if not getattr(node, "size", 0) or node.attrs.get("MATLAB_empty"):

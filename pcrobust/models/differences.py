@@ -111,7 +111,7 @@ class _Column:
             result[:2, is_finer], result[2, is_finer] = fine[:, is_finer], self._step(_FINE)
         elif self._value < _NEARLY_ZERO:
             is_open[:] = True
-        for row in np.flatnonzero(is_open):
+        for row in np.flatnonzero(is_open).tolist():
             k = self._best_rung(row, start := 0 if is_rounding[row] else self._lowest)
             result[:, row] = *self.rung(k)[:, row], self._step(k)
             # The least of several errors is too low by luck. The rung below shows the rounding too.

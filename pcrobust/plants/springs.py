@@ -44,7 +44,7 @@ def spring_chain(masses: int = 4, groups: int = 2) -> pr.Problem:
     whole = isinstance(masses, numbers.Integral) and isinstance(groups, numbers.Integral)
     if not whole or not 1 <= groups <= masses <= 250:
         raise pr.InputError(
-            f"expected integers with 1 ≤ groups ≤ masses ≤ 250; found {groups!r} and {masses!r}"
+            f"expected integers with 1 <= groups <= masses <= 250; found {groups!r} and {masses!r}"
         )
     h, c, identity = 0.1, 0.998, np.eye(masses)
     stretch = identity - np.eye(masses, k=-1)

@@ -40,7 +40,7 @@ def covers(free: Array) -> Iterator[Cover]:
         )
     for chosen in choices:
         inputs = chosen[kind.ravel()] & free.any(axis=1)
-        yield Cover(inputs, free[~inputs].any(axis=0))
+        yield Cover(inputs, np.asarray(free[~inputs].any(axis=0)))
 
 
 def bordered(member: Members, cover: Cover) -> Array:
@@ -91,7 +91,7 @@ def fixed_poles(time: TimeBase, member: Members, cover: Cover, bound: float) -> 
             continue
         companion = np.eye(degree, k=1, dtype=object)
         companion[-1] = -monic[:-1]
-        pencil = np.kron(M, np.eye(degree, dtype=object)) - np.kron(diagonal, companion)
+        pencil: Array = np.kron(M, np.eye(degree, dtype=object)) - np.kron(diagonal, companion)
         if _matrix(pencil).rank() < n * degree:
             return np.array([complex(root) for root, _ in factor.complex_roots()])
     return np.zeros(0)

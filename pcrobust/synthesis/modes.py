@@ -1,5 +1,6 @@
 """The mode that is nearest to being out of reach. This is floating point: a hint, never a proof."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from pcrobust.systems.timebase import TimeBase
 
 _POLE_ERROR = 1000 * EPS
 """Relative to the largest entry of A. More would take a slow, stable pole for a marginal one."""
+_SWEEPS = 100
+"""Of scaling rows and columns in turn. Each takes a factor of two or so out of a poor scaling."""
 _STEPS = 8
 """Newton's steps towards a member with a hidden mode. One that is there takes two or three."""
 
@@ -29,30 +32,6 @@ def member_at(family: Family, x: Array) -> Members:
     return Members(*(stack[0] for stack in family.at(x[None])))
 
 
-def _in_own_units(time: TimeBase, member: Members, like: Members, states: Array | None) -> Members:
-    """The member in units where B and C of `like` are as large as its rates, A − edge · I.
-
-    `states` are the units of the states. By default they balance `like`.
-    """
-    (n, m), p = like.B.shape, len(like.C)
-    rates = like.A - time.edge * np.eye(n)
-    if states is None:
-        graph = np.zeros((n + m + p, n + m + p))
-        graph[:n, :n], graph[:n, n : n + m], graph[n + m :, :n] = rates, like.B, like.C
-        states = state_scales(graph)[:n]
-    size = np.abs(rates * states / states[:, None]).max() or 1.0
-    inputs, outputs = (
-        size / np.where(M.any(axis=0), np.abs(M).max(axis=0), size)
-        for M in (like.B / states[:, None], (like.C * states).T)
-    )
-    return Members(
-        member.A * states / states[:, None],
-        member.B * inputs / states[:, None],
-        member.C * states * outputs[:, None],
-        member.D * inputs * outputs[:, None] / size,
-    )
-
-
 def weakest_mode(
     time: TimeBase,
     member: Members,
@@ -60,24 +39,70 @@ def weakest_mode(
     bound: float,
     *,
     like: Members | None = None,
-    states: Array | None = None,
+    units: Array | None = None,
 ) -> Mode:
-    """Hautus's test on each cover, for the poles that are not surely within the bound."""
-    member = _in_own_units(time, member, like or member, states)
-    n, poles = len(member.A), np.linalg.eigvals(member.A)
-    size = np.abs(member.A - time.edge * np.eye(n)).max() or 1.0
-    is_outside = time.growth(poles) >= bound - _POLE_ERROR * np.abs(member.A).max()
-    modes = [Mode(np.inf, 0, 0, next(covers(free)))]
-    for cover in covers(free):
-        M = bordered(member, cover).astype(complex)
-        for pole in np.unique(poles[is_outside & (poles.imag >= 0)]):
-            M[range(n), range(n)] = member.A.diagonal() - pole
-            distance = np.linalg.svd(M, compute_uv=False)[n - 1] / size
-            if distance < modes[-1].distance / 2:
-                left, _, right = np.linalg.svd(M)
-                shape = left[:n, n - 1] if cover.inputs.any() else right[n - 1, :n]
-                modes.append(Mode(float(distance), pole, int(np.abs(shape).argmax()), cover))
-    return modes[-1]
+    """Hautus's test on each cover, for the poles that are not surely within the bound.
+
+    The states are in `units`. By default those are chosen for the matrices `like`, or the member's.
+    """
+    n, edge = len(member.A), time.edge * np.eye(len(member.A))
+    rates, like = (M._replace(A=M.A - edge) for M in (member, like or member))
+    states = _balanced(like) if units is None else units
+    A = rates.A * states / states[:, None]
+    poles = np.linalg.eigvals(A)
+    is_outside = time.growth(time.edge + poles) >= bound - _POLE_ERROR * np.abs(A + edge).max()
+    poles = np.unique(poles[is_outside & (poles.imag >= 0)])
+    rates, like = _rescaled(rates, like, states), _rescaled(like, like, states)
+    size, best = np.abs(rates.A).max() or 1.0, Mode(np.inf, 0, 0, next(covers(free)))
+    for cover, pole in itertools.product(covers(free), poles):
+        M = bordered(rates._replace(A=rates.A - pole * np.eye(n)), cover)
+        distance = np.linalg.svd(M, compute_uv=False)[n - 1] / size
+        if distance < best.distance / 2 and units is None:
+            # Beside a fast mode, or a short period's delay, every slow one would look hidden.
+            terms = bordered(like._replace(A=np.abs(like.A) + abs(pole) * np.eye(n)), cover)
+            distance = max(distance, np.linalg.svd(M * _evening(terms), compute_uv=False)[n - 1])
+        if distance < best.distance / 2:
+            best = Mode(float(distance), time.edge + pole, _main_state(M, n), cover)
+    return best
+
+
+def _evening(M: Array) -> Array:
+    """Factors rᵢ·cⱼ that give each row and each column of M a length of about one."""
+    squares, rows = np.abs(M / (np.abs(M).max() or 1)) ** 2, np.ones(len(M))
+    for _ in range(_SWEEPS):
+        columns = 1 / np.where(squares.any(axis=0), rows @ squares, 1)
+        rows = 1 / np.where(squares.any(axis=1), squares @ columns, 1)
+    return np.asarray(np.outer(np.sqrt(rows), np.sqrt(columns)) / (np.abs(M).max() or 1))
+
+
+def _balanced(rates: Members) -> Array:
+    (n, m), p = rates.B.shape, len(rates.C)
+    graph = np.zeros((n + m + p, n + m + p))
+    graph[:n, :n], graph[:n, n : n + m], graph[n + m :, :n] = rates.A, rates.B, rates.C
+    return state_scales(graph)[:n]
+
+
+def _rescaled(rates: Members, like: Members, states: Array) -> Members:
+    """With the states in these units, and others that make B and C of `like` as large as its A."""
+    size = np.abs(like.A * states / states[:, None]).max() or 1.0
+    inputs, outputs = (
+        size / np.where(M.any(axis=0), np.abs(M).max(axis=0), size)
+        for M in (like.B / states[:, None], (like.C * states).T)
+    )
+    return Members(
+        rates.A * states / states[:, None],
+        rates.B * inputs / states[:, None],
+        rates.C * states * outputs[:, None],
+        rates.D * inputs * outputs[:, None] / size,
+    )
+
+
+def _main_state(M: Array, n: int) -> int:
+    """From the null vector on the side where M has no border, or else from both of A − λI."""
+    is_mixed = min(M.shape) > n
+    left, _, right = np.linalg.svd(M[:n, :n] if is_mixed else M)
+    moved, seen = np.abs(left[:n, n - 1]), np.abs(right[n - 1, :n])
+    return int((moved * seen if is_mixed else moved if len(M) == n else seen).argmax())
 
 
 def towards_hidden(family: Family, free: Array, bound: float, points: Array) -> Array:

@@ -50,7 +50,8 @@ def require_detectable(task: Task) -> None:
 
 def riccati_failure(task: Task) -> DesignError:
     """Why the mean member has no stabilising Riccati solution: of its gain, or of its filter."""
-    time, loop, [x] = task.plant.time, _open_loop(task), task.plant.box.mean
+    time, box, loop = task.plant.time, task.plant.box, _open_loop(task)
+    [x] = box.mean
     unmoved, unseen = _weakest(task, loop, x), _unseen(task, x)
     if error := _proved(task, loop, x, unmoved):
         return error
@@ -58,6 +59,9 @@ def riccati_failure(task: Task) -> DesignError:
         return _blind_cost(task, unseen)
     if unmoved.distance < _NEARLY_HIDDEN:
         return _suspected(task, x, unmoved)
+    rivals, is_proved = _rivals(task, loop, box.physical(corners(len(box), 8)))
+    if is_proved:
+        return _irreconcilable(task, rivals)
     A, B, Q, R, N = _regulator(task, x)
     start = f"no gain was found: at {_where(task, x)}"
     if task.weights.V is not None:
@@ -71,7 +75,11 @@ def riccati_failure(task: Task) -> DesignError:
     units = 1 / np.sqrt(Q.diagonal()) if (Q.diagonal() > 0).all() else None
     weak = _unreached(task, A, B, task.bound, units)
     if weak.distance < _NEARLY_HIDDEN:
-        return _suspected(task, x, weak)
+        return DesignError(
+            f"{start}, {_text(task, weak)} is nearly unstabilisable in the units that the weights "
+            "give the states. It is not proved that no gain exists. Add an input that reaches it "
+            "more strongly, or weigh each state by 1 / (its usual size)^2"
+        )
     start += (
         " the Riccati equation is too ill-conditioned to solve. It is not proved that none exists"
     )
@@ -100,10 +108,7 @@ def no_gain(task: Task, points: Array) -> DesignError:
     spread = box.physical(chebyshev_points(len(box), 16))
     rivals, is_proved = _rivals(task, loop, np.vstack([suspects, spread]))
     if is_proved:
-        return ImpossibleError(
-            f"no {_goal(task)}, and that is proved: none serves {_places(task, rivals)}. "
-            f"{_advice(task, rivals)}"
-        )
+        return _irreconcilable(task, rivals)
     x = towards_hidden(loop, task.free, task.bound, suspects)
     if error := _proved(task, loop, x, mode := _weakest(task, loop, x)):
         return error
@@ -154,7 +159,7 @@ def _weakest(task: Task, loop: Family, x: Array) -> Mode:
 def _unreached(task: Task, A: Array, B: Array, bound: float, units: Array | None = None) -> Mode:
     """The weakest mode of (A, B), when the whole state is measured."""
     member = Members(A, B, np.eye(len(A)), np.zeros(B.shape))
-    return weakest_mode(task.plant.time, member, np.ones(B.T.shape, bool), bound, states=units)
+    return weakest_mode(task.plant.time, member, np.ones(B.T.shape, bool), bound, units=units)
 
 
 def _unseen(task: Task, x: Array) -> Mode:
@@ -194,6 +199,13 @@ def _proved(task: Task, loop: Family, x: Array, mode: Mode) -> ImpossibleError |
     return ImpossibleError(
         f"no {_goal(task)}, and that is proved: at {_where(task, x)}, {_text(task, mode)} is "
         f"{fault}, since {reason}. {advice}"
+    )
+
+
+def _irreconcilable(task: Task, rivals: Array) -> ImpossibleError:
+    return ImpossibleError(
+        f"no {_goal(task)}, and that is proved: none serves {_places(task, rivals)}. "
+        f"{_advice(task, rivals)}"
     )
 
 

@@ -169,7 +169,7 @@ class _Discrete(TimeBase):
     def bound(self, decay: float | None) -> float:
         bound = self.edge if decay is None else _checks.number(decay, "decay")
         if not 0 < bound <= 1:
-            raise InputError(f"decay bounds the spectral radius, so 0 < decay ≤ 1; found {decay}")
+            raise InputError(f"decay bounds the spectral radius, so lies in (0, 1]; found {decay}")
         return bound
 
     def form(self, bound: Any) -> tuple[Any, Any, Any]:

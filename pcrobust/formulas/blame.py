@@ -4,7 +4,7 @@
 largest real part of their poles.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,7 +14,7 @@ from pcrobust._checks import Array
 from pcrobust._display import point_text
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.formulas.formula import Formula, evaluate
-from pcrobust.formulas.measured import SAFETY, FunctionMatrices, Part, SavedFit, parts_of
+from pcrobust.formulas.measured import SAFETY, FunctionMatrices, Part, Patch, SavedFit, parts_of
 
 Excess: TypeAlias = Callable[[Array], Array]
 
@@ -61,10 +61,13 @@ def unbearable_jump(formula: Formula, box: Parameters, excess: Excess) -> str | 
 
     However the box is split, some fit spans the jump, and misses by half of it or more.
     """
-    for part in parts_of(formula):
-        for own, below, above in _jumps(part) if isinstance(part, FunctionMatrices) else []:
-            x = box.mean
-            x[:, [box.axis(name) for name in part.box.names]] = own
+    for part in (part for part in parts_of(formula) if isinstance(part, FunctionMatrices)):
+        x, axes = box.mean, [box.axis(name) for name in part.box.names]
+        whole = part.settled().patches[0]
+        everywhere = _Doubt(part, x, whole(x[:, axes])[0], whole.allowance)
+        suspect = _worst_entry(formula, box, everywhere, excess)[0]
+        for ends in [] if suspect is None else _jumps(part, whole, suspect):
+            x[:, axes], (below, above) = ends[0], part(ends)
             doubt = _Doubt(part, x, (below + above) / 2, SAFETY * np.abs(above - below) / 2)
             entry, at_worst = _worst_entry(formula, box, doubt, excess)
             if entry is not None and at_worst >= 0:
@@ -72,31 +75,28 @@ def unbearable_jump(formula: Formula, box: Parameters, excess: Excess) -> str | 
     return None
 
 
-def _jumps(part: FunctionMatrices) -> list[tuple[Array, Array, Array]]:
-    """Points with the values on either side, by bisection where the fit's error changes most."""
-    whole, (x, values) = part.settled().patches[0], part.observed()
-    is_rough = whole.allowance > _ROUGH * np.ptp(values, axis=0)
-    if not is_rough.any() or len(x) <= _NEIGHBOURS:
-        return []
+def _jumps(part: FunctionMatrices, whole: Patch, entry: int) -> Iterator[Array]:
+    """Pairs of points across a jump in one entry, by bisection where the fit's error changes."""
+    x, values = part.observed()
+    if whole.allowance.flat[entry] <= _ROUGH * np.ptp(values, axis=0).flat[entry]:
+        return
 
     def misses(points: Array) -> Array:
-        return np.asarray((part(points) - whole(points))[:, is_rough] / whole.allowance[is_rough])
+        return np.asarray((part(points) - whole(points)).reshape(len(points), -1)[:, entry])
 
-    z, known = whole.standard(x), misses(x)
-    near = scipy.spatial.KDTree(z).query(z, _NEIGHBOURS + 1)[1]
+    z = whole.standard(x)
+    near = scipy.spatial.KDTree(z).query(z, range(1, min(_NEIGHBOURS + 1, len(x)) + 1))[1]
     pairs = np.unique(np.sort([(i, j) for i, row in enumerate(near) for j in row]), axis=0)
-    changes = np.abs(known[pairs[:, 0]] - known[pairs[:, 1]]).max(axis=1)
-    found = []
+    changes = np.ptp(misses(x)[pairs], axis=1)
     for ends in x[pairs[np.argsort(-changes)[:_SEARCHES]]]:
         largest = []
         for _ in range(_HALVINGS):
             three = np.array([ends[0], ends.mean(axis=0), ends[1]])
-            steps = np.abs(np.diff(misses(three), axis=0)).max(axis=1)
+            steps = np.abs(np.diff(misses(three)))
             ends = three[steps.argmax() :][:2]
             largest.append(steps.max())
         if largest[-1] > 0.9 * largest[-3]:
-            found.append((ends[0], *part(ends)))
-    return found
+            yield ends
 
 
 def _worst_entry(

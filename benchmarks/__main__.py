@@ -8,7 +8,7 @@ from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import paper, quality, scaling, speed
+from benchmarks import cases, engineering, loops, paper, quality, scaling, speed
 from benchmarks.harness import Table
 
 ROOT = Path(__file__).parents[1]
@@ -17,14 +17,25 @@ SECTIONS = {
     "paper": paper.gains,
     "bundled": quality.bundled,
     "random": quality.random_family,
+    "random-lqg": loops.random_family,
+    "engineering": engineering.state_feedback,
+    "sensors": engineering.from_sensors,
+    "static": loops.static,
+    "lqg": loops.dynamic,
+    "worst": loops.worst,
     "speed": speed.ratios,
     "scaling": scaling.growth,
+    "search": scaling.against_first_release,
+    "limits": scaling.limits,
 }
+NEED_CASES = ("engineering", "sensors", "static", "lqg", "worst")
+ONLY_IN_FULL = ("search",)
 INTRODUCTION = """# Benchmarks
 
 `python -m benchmarks` measures everything on this page and writes it, with
 `benchmarks/results.json`. It needs the extra `qics`. `--only NAME` reruns one section. `--quick`
-runs small cases, checks their answers and writes nothing.
+runs small cases, checks their answers and writes nothing. The engineering plants and the cases with
+known answers are not distributed, and their sections are skipped where they are absent.
 """
 
 
@@ -32,7 +43,9 @@ def machine() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
     names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
-    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "picos", "qics"))
+    packages = ", ".join(
+        f"{name} {version(name)}" for name in ("numpy", "scipy", "python-flint", "picos", "qics")
+    )
     processor = names[0] if names else platform.processor()
     return f"{os.cpu_count()} cores of {processor}; Python {platform.python_version()}, {packages}"
 
@@ -43,6 +56,10 @@ def main() -> None:
     parser.add_argument("--only", choices=SECTIONS, action="append", help="run this section")
     arguments = parser.parse_args()
     for name in arguments.only or SECTIONS:
+        if (name in NEED_CASES and not cases.FOLDER.exists()) or (
+            name in ONLY_IN_FULL and arguments.quick
+        ):
+            continue
         table = SECTIONS[name](arguments.quick)
         print(table.markdown(), flush=True)
         if not arguments.quick:

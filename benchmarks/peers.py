@@ -1,5 +1,7 @@
 """The other ways to get the same results, written as their users would write them."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,11 +29,11 @@ def first_program(model: pr.Surrogate) -> Array:
     return np.array(P.value)
 
 
-def gauss_members(plant: pr.Plant, count: int) -> Members:
-    """A tensor Gauss rule, for uniform laws."""
+def gauss_members(plant: pr.Plant, count: int, scale: float = 1.0) -> Members:
+    """A tensor Gauss rule, for uniform laws on the box scaled about its centre."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return [
-        (np.prod(weights[list(index)] / 2), *_member(plant, nodes[list(index)]))
+        (np.prod(weights[list(index)] / 2), *_member(plant, scale * nodes[list(index)]))
         for index in np.ndindex(*[count] * len(plant.box))
     ]
 
@@ -65,6 +67,11 @@ def bfgs(members: Members, Q: Array, R: Array, start: Array) -> tuple[Array, flo
             gradient += 2 * share * (R @ K + B.T @ P @ closed) @ Y
         return total, gradient.ravel()
 
+    result = _settled(cost, start.ravel())
+    return result.x.reshape(start.shape), result.fun
+
+
+def _settled(cost: Callable[[Array], tuple[float, Array]], start: Array) -> Any:
     costs = [np.inf]
 
     def stop(intermediate_result: Any) -> None:
@@ -73,8 +80,7 @@ def bfgs(members: Members, Q: Array, R: Array, start: Array) -> tuple[Array, flo
         if costs[-2] - costs[-1] < 1e-9 * costs[-1]:
             raise StopIteration
 
-    result = scipy.optimize.minimize(cost, start.ravel(), jac=True, method="BFGS", callback=stop)
-    return result.x.reshape(start.shape), result.fun
+    return scipy.optimize.minimize(cost, start, jac=True, method="BFGS", callback=stop)
 
 
 def sampled_gain(problem: pr.Problem, starts: list[Array], count: int) -> Array | None:
@@ -120,3 +126,55 @@ def moments(members: Members, K: Array, x0: Array, steps: int) -> Array:
         result[:, :, step] = mean, np.sqrt(shares @ (x - mean) ** 2)
         x = np.einsum("kij,kj->ki", closed, x)
     return result
+
+
+def continued_bfgs(design: pr.Design, start: pr.Controller, C: Array) -> float:
+    """The cost that BFGS reaches on an LQG design's problem, as the box is widened step by step."""
+    plant, (n, m), p, dt = design.plant, design.N.shape, len(C), design.plant.dt
+    solve = scipy.linalg.solve_discrete_lyapunov if dt else scipy.linalg.solve_continuous_lyapunov
+    sign, pad, zero = 1 if dt else -1, scipy.linalg.block_diag, np.zeros((n, n))
+    Q, R, W, V = (pad(M, zero) for M in (design.Q, design.R, design.W, design.V))
+    C, K = pad(C, np.eye(n)), np.block([[start.D, start.C], [start.B, start.A]])
+    free = np.ones(K.shape)
+    free[:m, :p] = bool(dt)
+
+    def members_at(scale: float) -> Members:
+        nodes = gauss_members(plant, 24 if len(plant.box) == 1 else 8, scale)
+        return [(share, pad(A, zero), pad(B, np.eye(n))) for share, A, B in nodes]
+
+    def is_stable(K: Array, members: Members) -> bool:
+        poles = np.linalg.eigvals(np.array([A + B @ K @ C for _, A, B in members]))
+        return np.abs(poles).max() < 1 if dt else poles.real.max() < 0
+
+    def cost(flat: Array, members: Members) -> tuple[float, Array]:
+        K, total, gradient = flat.reshape(free.shape), 0.0, np.zeros(free.shape)
+        if not is_stable(K, members):
+            return 1e30, gradient.ravel()
+        for share, A, B in members:
+            closed, noise = A + B @ K @ C, W + B @ K @ V @ K.T @ B.T
+            P = solve(closed.T, sign * (Q + C.T @ K.T @ R @ K @ C))
+            Y = solve(closed, sign * noise)
+            total += share * (np.trace(P @ noise) + np.trace(R @ K @ V @ K.T))
+            pull = R @ K @ C + (B.T @ P @ closed if dt else B.T @ P)
+            gradient += 2 * share * (pull @ Y @ C.T + (R + B.T @ P @ B) @ K @ V)
+        return total, (free * gradient).ravel()
+
+    scale = 0.0
+    for _ in range(40):
+        scale = next(s for s in np.linspace(1, scale, 21) if is_stable(K, members_at(s)))
+        result = _settled(partial(cost, members=members_at(scale)), K.ravel())
+        K = result.x.reshape(K.shape)
+        if scale == 1:
+            return result.fun
+    return np.inf
+
+
+def bounded_real_gain(plant: pr.Plant, C: Array, degree: int) -> float:
+    """A bound on a continuous plant's H∞ norm, with P of `degree` in each parameter."""
+    model = lmi.Model(plant.parameters)
+    (A, B), square = model.matrices(plant), model.scalar("square")
+    P = model.symmetric("P", len(plant.states), degree=dict.fromkeys(plant.box, degree))
+    model.for_all(P >> 0)
+    model.for_all(lmi.block([[A.T @ P + P @ A + C.T @ C, P @ B], [B.T @ P, -square]]) << 0)
+    model.minimize(square)
+    return model.solve().value ** 0.5

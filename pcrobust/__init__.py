@@ -1,7 +1,7 @@
-"""Robust LQR for plants with random parameters, with a proof of stability.
+"""Robust control of plants with random parameters, with a proof about the loop that is deployed.
 
-Describe x⁺ = A(Δ)x + B(Δ)u as a `Plant`, and `lqr` gives the one gain u = Kx with the lowest
-expected cost that it can find, proved stable for every Δ.
+Describe x⁺ = A(Δ)x + B(Δ)u as a `Plant`. Then `lqr` and `lqg` give the controller with the lowest
+expected cost that they can find, proved stable for every Δ. Gains are u = Kx.
 """
 
 from pcrobust import lmi, plants, plot

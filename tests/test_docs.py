@@ -2,9 +2,13 @@
 
 import doctest
 import importlib
+import os
 import pkgutil
 import re
+import runpy
 import shlex
+import subprocess
+import sys
 
 import pytest
 from matplotlib import pyplot
@@ -35,7 +39,7 @@ def test_a_pages_examples(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     blocks, names = FENCE.findall(page.read_text("utf-8")), {}
     for (kind, code), (next_kind, shown) in zip(blocks, [*blocks[1:], ("", "")], strict=False):
-        assert kind in ("python", "text", "console", "sh", "matlab", "math")
+        assert kind in ("python", "text", "console", "sh", "matlab", "math", "c")
         if kind == "python":
             exec(compile(code, page.name, "exec"), names)
             assert_shown(capsys.readouterr().out, shown if next_kind == "text" else "")
@@ -54,10 +58,36 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_reference_names_the_whole_public_surface():
-    text = "".join((ROOT / "docs" / name).read_text("utf-8") for name in ("reference.md", "lmi.md"))
-    public = [name for module in (pr, pr.lmi, pr.plot, pr.plants) for name in module.__all__]
-    assert [name for name in public if not re.search(rf"[`.]{name}\b", text)] == []
+def test_the_reference_lists_the_whole_public_surface():
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    modules = pr, pr.lmi, pr.plot, pr.plants
+    public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
+    public -= {"pcrobust.__version__", *(module.__name__ for module in modules)}
+    assert public <= set(re.findall(r"^::: (\S+)$", text, re.MULTILINE))
+
+
+def test_a_script_from_the_manual_passes_a_strict_type_checker(tmp_path):
+    pages = [ROOT / "docs" / f"{name}.md" for name in ("tutorial", "margins", "schedules")]
+    for page in pages:
+        blocks = [code for kind, code in FENCE.findall(page.read_text("utf-8")) if kind == "python"]
+        (tmp_path / f"{page.stem}.py").write_text("\n".join(blocks), "utf-8")
+    settings = (
+        "[mypy]\nfollow_imports = silent\n[mypy-chaospy,scipy.*]\nignore_missing_imports = True"
+    )
+    (tmp_path / "mypy.ini").write_text(settings)
+    command = [sys.executable, "-m", "mypy", "--strict", *(f"{page.stem}.py" for page in pages)]
+    environment = os.environ | {"MYPYPATH": str(ROOT)}
+    result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout
+
+
+@pytest.mark.parametrize(
+    "name", ["buck_converter", "cart_pole", "scheduled_bicycle", "certify_pid"]
+)
+def test_a_script_of_the_gallery_proves_its_loop_and_draws_its_figure(name, tmp_path):
+    result = runpy.run_path(ROOT / "examples" / f"{name}.py")["main"](tmp_path / "figure.png")
+    assert getattr(result, "certificate", result).verify()
+    assert pyplot.imread(tmp_path / "figure.png").std() > 0
 
 
 def test_docstring_examples():

@@ -162,11 +162,12 @@ def degrees_of(schedule: Any, family: Family) -> dict[str, int | None]:
             "schedule must map parameters to degrees, such as {'V': 2}, or list them; "
             f"found {schedule!r:.80}"
         )
-    names = [schedule] if isinstance(schedule, str) else schedule
-    names = [_checks.one_of(name, "parameter", family.box.names) for name in names]
-    if isinstance(schedule, Mapping):
-        return {name: _checks.integer(schedule[name], f"the degree in {name}") for name in names}
-    return dict.fromkeys(names)
+    given = [schedule] if isinstance(schedule, str) else list(schedule)
+    names = [family.box.names[family.box.axis(name)] for name in given]
+    if not isinstance(schedule, Mapping):
+        return dict.fromkeys(names)
+    pairs = zip(names, schedule.values(), strict=True)
+    return {name: _checks.integer(degree, f"the degree in {name}") for name, degree in pairs}
 
 
 def _action(family: Family, given: Any) -> tuple[str, ...] | Array:

@@ -21,6 +21,7 @@ and its values, its enclosures and its file all follow from `interpret`.
 | select | three scalars | | the second if the first is above zero, and else the third |
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -281,8 +282,15 @@ def nodes(formulas: Iterable[Formula]) -> list[Formula]:
 def interpret(formulas: Sequence[Formula], rule: Callable[[Formula, list[T]], T]) -> list[T]:
     """The formulas' values, where `rule` gives a node's value from those of its operands."""
     values: dict[Formula, T] = {}
-    for node in nodes(formulas):
+    ordered = nodes(formulas)
+    uses = Counter([*formulas, *(operand for node in ordered for operand in node.operands)])
+    for node in ordered:
         values[node] = rule(node, [values[operand] for operand in node.operands])
+        # A traced graph has thousands of nodes, and a value may be a large stack.
+        for operand in node.operands:
+            uses[operand] -= 1
+            if not uses[operand]:
+                del values[operand]
     return [values[formula] for formula in formulas]
 
 

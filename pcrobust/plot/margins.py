@@ -107,7 +107,10 @@ def cost_of_margin(
         own = lowest_margin(loop.disk().closed(loop.gain), THOROUGH).value
         costs = np.array([plain.cost if margin <= own else cost(margin) for margin in required])
     ax = one_axes(ax)
-    ax.plot(required, costs, "o-", label="with that margin")
+    # The cost is flat up to the margin that comes for free, so the line bends there.
+    order = np.argsort([*required, own], kind="stable")
+    line = np.append(required, own)[order], np.append(costs, plain.cost)[order]
+    ax.plot(*line, "o-", label="with that margin")
     ax.plot(own, plain.cost, "ks", label=f"with none asked for, it has {own:.3g}")
     if missed := np.compress(np.isnan(costs), required).tolist():
         place: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}

@@ -48,12 +48,23 @@ class Measure(Supply):
     def uncancelled(self, x: Array) -> float:
         """About the size that the member at x would have if no two of its paths cancelled."""
 
-    def _paths(self, x: Array) -> Array:
-        """For each state, how much it is excited times how much it is seen. Units drop out."""
-        A, B, C, _ = self.family.at(x[None])
+    @abstractmethod
+    def _solutions(self, members: Members) -> Array:
+        """`solutions`, for states that are each as much excited as seen."""
+
+    @np.errstate(all="ignore")
+    def solutions(self, members: Members) -> Array:
+        seen, excited = self._gramians(Members(*(M[0] for M in members)))
+        s = _balancing(seen, excited)[:, :, None]
+        A, B, C, D = members
+        return np.asarray(self._solutions(Members(A * s.mT / s, B / s, C * s.mT, D)) / s / s.mT)
+
+    def _gramians(self, members: Members) -> tuple[Array, Array]:
+        """How much each state is seen, and how much excited. In their product units drop out."""
+        A, B, C, _ = members
         excited = B @ B.mT if self.noise is None else B @ self.noise @ B.mT
-        [P], [Y] = self.family.time.lyapunov(A, C.mT @ self.weight @ C, excited)
-        return np.asarray(np.abs(P.diagonal() * Y.diagonal()))
+        P, Y = self.family.time.lyapunov(A, C.mT @ self.weight @ C, excited)
+        return np.abs(np.einsum("kii->ki", P)), np.abs(np.einsum("kii->ki", Y))
 
     def _ports(self) -> tuple[Array, Array]:
         """Which inputs are excited, and which outputs have a weight."""
@@ -93,13 +104,12 @@ class Gain(Measure):
         return extremes.highest_gain(self.family, effort, deadline, hints)
 
     def uncancelled(self, x: Array) -> float:
-        return float(np.sqrt(self._paths(x)).sum())
+        return float(np.sqrt(np.multiply(*self._gramians(self.family.at(x[None])))).sum())
 
     def excess(self, members: Members) -> Array:
         return np.asarray(self.values(members) / math.sqrt(self.level) - 1)
 
-    @np.errstate(all="ignore")
-    def solutions(self, members: Members) -> Array:
+    def _solutions(self, members: Members) -> Array:
         """The geometric mean of the least solution and the greatest, which is a solution too.
 
         Near the peak those two have square roots of the slack with opposite signs. The mean is
@@ -153,13 +163,12 @@ class Cost(Measure):
         return extremes.highest_cost(self.family, self.weight, self.noise, effort, deadline, hints)
 
     def uncancelled(self, x: Array) -> float:
-        return float(self._paths(x).sum())
+        return float(np.multiply(*self._gramians(self.family.at(x[None]))).sum())
 
     def excess(self, members: Members) -> Array:
         return np.asarray(self.values(members) / self.level - 1)
 
-    @np.errstate(all="ignore")
-    def solutions(self, members: Members) -> Array:
+    def _solutions(self, members: Members) -> Array:
         """The cost matrix, with half of each member's slack spent on a weight on the state."""
         A, B, C, _ = members
         excited = B @ self.noise @ B.mT
@@ -183,6 +192,17 @@ def _flat(members: Members) -> Members:
 def _lyapunov(family: Family, A: Array, Q: Array) -> Array:
     flat = (M.reshape(-1, *A.shape[2:]) for M in np.broadcast_arrays(A, Q))
     return family.time.lyapunov(*flat)[0].reshape(A.shape)
+
+
+def _balancing(seen: Array, excited: Array) -> Array:
+    """Scales that make each state as much excited as seen, shaped (boxes, n).
+
+    A state that is only one of the two is given the strength of the strongest.
+    """
+    strongest = np.sqrt((seen * excited).max(axis=1, keepdims=True))
+    strongest = np.where(strongest > 0, strongest, 1.0)
+    choices = np.sqrt(excited / seen), excited / strongest, strongest / seen
+    return np.sqrt(np.select([(x > 0) & (x < np.inf) for x in choices], choices, 1.0))
 
 
 def _stirred(excited: Array) -> Array:

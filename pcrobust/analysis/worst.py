@@ -91,14 +91,8 @@ class Bounds(Readable):
         is_margin, family = self.quantity == _MARGIN, self._measure.family
         member = point_text(self.worst)
         if self.upper == 0 if is_margin else self.lower == math.inf:
-            [growth] = family.time.worst_growth(family.at(family.box.point(self.worst)).A)
-            is_direct = self.quantity == _COST and not family.time.dt and growth < 0
-            is_direct = is_direct and self._measure.feeds_through
-            cause = (
-                "white noise reaches a weighted signal directly"
-                if is_direct
-                else "the loop is unstable"
-            )
+            is_direct = bounds.is_noise_direct(self._measure, family.box.point(self.worst)[0])
+            cause = "white noise reaches a weighted signal" if is_direct else "the loop is unstable"
             return f"{self.quantity} {self.lower:g}: {cause} at {member}"
         lower, upper = _outwards(self.lower, math.floor), _outwards(self.upper, math.ceil)
         attained, proved = ("upper", "lower") if is_margin else ("lower", "upper")
@@ -271,6 +265,6 @@ def _enclosed(
 def _bounds(quantity: str, measure: measures.Measure, enclosed: Enclosed) -> Bounds:
     (point, lower, frequency), upper = enclosed.found, enclosed.limit
     if quantity == _MARGIN:
-        lower, upper = math.nextafter(1 / upper, 0), 1 / lower
+        lower, upper = math.nextafter(1 / upper, 0), 1 / lower if lower else math.inf
     worst, peak = measure.family.box.named(point), None if math.isnan(frequency) else frequency
     return Bounds(quantity, lower, upper, worst, peak, enclosed.proof, _measure=measure)

@@ -379,6 +379,16 @@ def support(formula: Formula) -> Array:
                 return np.asarray(values[0].ravel()[node.data])
             case "assemble":
                 return placed(node, values, np.zeros(node.shape, dtype=bool))
+            case "expm" | "inverse":
+                return reachable(values[0])
         return np.ones(node.shape, dtype=bool)
 
     return interpret([formula], rule)[0]
+
+
+def reachable(pattern: Array) -> Array:
+    """Which entries can differ from zero in a polynomial of a matrix with this support."""
+    closure = pattern | np.eye(len(pattern), dtype=bool)
+    for _ in range(len(pattern).bit_length()):
+        closure = 1.0 * closure @ closure > 0
+    return np.asarray(closure)

@@ -9,19 +9,24 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.stability import recheck
+from pcrobust.stability.counterexample import confirmed_pole
 from pcrobust.stability.extremes import THOROUGH, Extreme
 from pcrobust.stability.measures import Cost, Gain, Measure
 from pcrobust.stability.proof import AnyProof
 from pcrobust.stability.search import Finding, Search, decide, refute
-from pcrobust.systems.family import Family
+from pcrobust.systems.family import Family, Members
 
 _SHARE_OF_TOLERANCE = 0.9
 """Leaves the gap within the tolerance also when a user compares with rounded figures."""
 _SHARE_OF_TIME = 0.6
 """What one level may take of the time that is left. The rest is for looser levels."""
 _FIRST_FALLBACK, _WIDEST_GAP = 0.25, 1e6
-_CANCELLED = 1e-9
-"""Below this share of its uncancelled size, a value is rounding: no relative bound is sought."""
+_CLOSE_ENOUGH = 1.5
+"""The ratio of a proved gap to one that failed, below which a further proof is not worth it."""
+_ROUNDING = 1e-5
+"""Below this share of what can be proved, a value is a rounded zero, and has no relative bound."""
+_TOO_NEAR = "a pole is too near the boundary for floating point"
+_TOO_FINE = "floating point cannot resolve so small a gap"
 
 
 class Enclosed(NamedTuple):
@@ -37,47 +42,56 @@ class Enclosed(NamedTuple):
 def enclose_worst(measure: Measure, tolerance: float, deadline: float) -> Enclosed:
     """Prove a limit just above the worst member found, or failing that, the lowest one in reach."""
     family, edge = measure.family, measure.family.time.edge
-    if (unstable := refute(family, edge, deadline)).verdict == "unstable":
-        assert unstable.point is not None
-        return Enclosed(Extreme(unstable.point, math.inf))
+    if (point := refute(family, edge, deadline).point) is not None and _is_infinite(measure, point):
+        return Enclosed(Extreme(point, math.inf))
     found = measure.highest(THOROUGH, deadline)
     if found.value == math.inf:
-        return Enclosed(found)
+        return _infinite(measure, found)
     if _may_be_infinite(measure):
         return Enclosed(found, shortfall="noise may feed straight through to a weighted signal")
     search = Search(family, edge)
-    if measure.is_zero:
-        finding = search.decide(deadline)
-        if finding.verdict == "unstable" and finding.point is not None:
-            return Enclosed(Extreme(finding.point, math.inf))
-        return Enclosed(found, 0.0 if finding.proof else math.inf, finding.proof, finding.reason)
+    if not measure.is_zero:
+        return _tightened(search, measure, found, tolerance, deadline)
+    finding = search.decide(deadline)
+    if finding.verdict == "unstable" and finding.point is not None:
+        return Enclosed(Extreme(finding.point, math.inf))
+    return Enclosed(found, 0.0 if finding.proof else math.inf, finding.proof, finding.reason)
 
-    floor = _CANCELLED * measure.uncancelled(found.point) or (0.0 if found.value else _CANCELLED)
-    best = Enclosed(found, shortfall="the time ran out")
-    gap = tightest = _SHARE_OF_TOLERANCE * tolerance if found.value > floor else 1e3
-    failed, proved = 0.0, math.inf
-    while time.monotonic() < deadline and gap < _WIDEST_GAP and proved > 1.5 * failed:
-        limit = max(best.found.value, floor) * (1 + gap)
-        share = time.monotonic() + _SHARE_OF_TIME * (deadline - time.monotonic())
+
+def _infinite(measure: Measure, found: Extreme) -> Enclosed:
+    """Floating point can take a stable member for an unstable one, and then nothing is known."""
+    if _is_infinite(measure, found.point):
+        return Enclosed(found)
+    return Enclosed(Extreme(found.point, 0.0), shortfall=_TOO_NEAR)
+
+
+def _tightened(
+    search: Search, measure: Measure, found: Extreme, tolerance: float, deadline: float
+) -> Enclosed:
+    """Try the limit that the tolerance asks for. If it fails, bisect the logarithm of the gap."""
+    best, floor = Enclosed(found), measure.least_provable(found.point)
+    gap = tightest = _SHARE_OF_TOLERANCE * tolerance
+    failed, reason = 0.0, "the time ran out"
+    while True:
+        base = best.found.value if best.found.value > _ROUNDING * floor else floor
+        proved = best.limit / base - 1
+        if proved <= tolerance:
+            return best
+        if failed:
+            gap = math.sqrt(failed * proved) if best.proof else max(16 * gap, _FIRST_FALLBACK)
+        now, limit = time.monotonic(), base * (1 + gap)
+        if now >= deadline or gap > _WIDEST_GAP or proved < _CLOSE_ENOUGH * failed:
+            return best._replace(shortfall=reason)
+        share = now + _SHARE_OF_TIME * (deadline - now)
         finding = search.decide(share, measure.at_most(Fraction(limit)))
         if finding.verdict == "stable":
-            best, proved = best._replace(limit=limit, proof=finding.proof), gap
-            if gap == tightest:
-                return best._replace(shortfall="")
+            best = best._replace(limit=limit, proof=finding.proof)
         elif worse := _worse(measure, finding.point, best.found, deadline):
             if worse.value == math.inf:
-                return Enclosed(worse)
-            best, proved = best._replace(found=worse), best.limit / worse.value - 1
-            if proved <= tolerance:
-                return best._replace(shortfall="")
-            gap = tightest = _SHARE_OF_TOLERANCE * tolerance
-            failed = 0.0
-            continue
+                return _infinite(measure, worse)
+            best, gap, failed = best._replace(found=worse), tightest, 0.0
         else:
-            best = best if failed else best._replace(shortfall=finding.reason or best.shortfall)
-            failed = gap
-        gap = math.sqrt(failed * proved) if best.proof else max(16 * gap, _FIRST_FALLBACK)
-    return best
+            failed, reason = gap, reason if failed else finding.reason or _TOO_FINE
 
 
 def _worse(
@@ -106,15 +120,33 @@ def is_limit(measure: Measure, limit: Fraction, proof: AnyProof | None) -> bool:
 
 
 def is_attained(measure: Measure, value: float, x: Array) -> bool:
-    """Whether the point is in the box, and the member there has this value, in floating point."""
+    """Whether the point is in the box and its member has this value, which in floating point is
+    computed anew. An infinite value is confirmed."""
+    if (np.abs(measure.family.box.standard(x[None])) > 1 + 1e-12).any():
+        return False
+    if value == math.inf:
+        return _is_infinite(measure, x)
+    values = measure.values(_members_at(measure.family, x))
+    return bool(np.isclose(np.where(values < np.inf, values, 0), value, rtol=1e-7, atol=0).any())
+
+
+def _is_infinite(measure: Measure, x: Array) -> bool:
     family = measure.family
+    return is_noise_direct(measure, x) or confirmed_pole(family, family.time.edge, x) is not None
+
+
+def is_noise_direct(measure: Measure, x: Array) -> bool:
+    """Whether white noise in continuous time reaches a weighted signal of the member at x."""
+    D = _members_at(measure.family, x).D
+    return _may_be_infinite(measure) and bool((measure.weight @ D @ measure.noise).any())
+
+
+def _members_at(family: Family, x: Array) -> Members:
+    """The member at x, and any sample that was taken there."""
     known_x, known = family.observed()
     is_here = (known_x == x).all(axis=1)
-    members = type(known)(
-        *(np.concatenate([M[is_here], N]) for M, N in zip(known, family.at(x[None]), strict=True))
-    )
-    is_inside = (np.abs(family.box.standard(x[None])) <= 1 + 1e-12).all()
-    return bool(is_inside and np.isclose(measure.values(members), value, rtol=1e-7, atol=0).any())
+    pairs = zip(known, family.at(x[None]), strict=True)
+    return Members(*(np.concatenate([M[is_here], N]) for M, N in pairs))
 
 
 def prove_margin(disk: Family, margin: float, deadline: float) -> Finding:

@@ -11,11 +11,10 @@ from fractions import Fraction
 from typing import Self
 
 import numpy as np
-import scipy.sparse.csgraph
 
 from pcrobust._checks import Array
-from pcrobust.formulas.formula import support
-from pcrobust.linalg.stacks import finite, inverse, symmetric_part, whitener
+from pcrobust.formulas.formula import reachable, support
+from pcrobust.linalg.stacks import EPS, finite, inverse, symmetric_part, unit_diagonal, whitener
 from pcrobust.stability import extremes
 from pcrobust.stability.extremes import Effort, Extreme
 from pcrobust.stability.supply import Supply
@@ -24,6 +23,9 @@ from pcrobust.systems.family import Family, Members
 _STIR = 1e-3
 """The share of the excitation that is spread over all states, so that hidden modes get a Lyapunov
 matrix too. More wastes slack on them, and less makes their matrices ill-conditioned."""
+_CANCELLATION = 1e-9
+"""The share of their energy down to which paths can be proved to cancel. A Lyapunov matrix that
+shows it has the inverse as its condition number."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,8 +47,8 @@ class Measure(Supply):
         """The worst member found."""
 
     @abstractmethod
-    def uncancelled(self, x: Array) -> float:
-        """About the size that the member at x would have if no two of its paths cancelled."""
+    def least_provable(self, x: Array) -> float:
+        """About the lowest limit that can be proved if the paths through the member at x cancel."""
 
     @abstractmethod
     def _solutions(self, members: Members) -> Array:
@@ -66,6 +68,10 @@ class Measure(Supply):
         P, Y = self.family.time.lyapunov(A, C.mT @ self.weight @ C, excited)
         return np.abs(np.einsum("kii->ki", P)), np.abs(np.einsum("kii->ki", Y))
 
+    def _cancelled_energy(self, x: Array) -> float:
+        energy = np.multiply(*self._gramians(self.family.at(x[None]))).sum()
+        return _CANCELLATION * (float(energy) or 1.0)
+
     def _ports(self) -> tuple[Array, Array]:
         """Which inputs are excited, and which outputs have a weight."""
         noise = np.eye(self.family.B.shape[1]) if self.noise is None else self.noise
@@ -82,8 +88,7 @@ class Measure(Supply):
         """Whether, by the formulas' structure, no input reaches an output in any member."""
         inputs, outputs = self._ports()
         A, B, C = map(support, (self.family.A, self.family.B, self.family.C))
-        leads_to = scipy.sparse.csgraph.shortest_path(A.astype(float), unweighted=True) < np.inf
-        return not (self.feeds_through or (C[outputs] @ leads_to @ B[:, inputs]).any())
+        return not (self.feeds_through or (C[outputs] @ reachable(A) @ B[:, inputs]).any())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -103,8 +108,8 @@ class Gain(Measure):
     def highest(self, effort: Effort, deadline: float, hints: Array | None = None) -> Extreme:
         return extremes.highest_gain(self.family, effort, deadline, hints)
 
-    def uncancelled(self, x: Array) -> float:
-        return float(np.sqrt(np.multiply(*self._gramians(self.family.at(x[None])))).sum())
+    def least_provable(self, x: Array) -> float:
+        return math.sqrt(self._cancelled_energy(x))
 
     def excess(self, members: Members) -> Array:
         return np.asarray(self.values(members) / math.sqrt(self.level) - 1)
@@ -154,7 +159,8 @@ class Cost(Measure):
         return cls(weight=weight, level=math.inf, noise=noise, family=family)
 
     def at_most(self, limit: Fraction) -> Self:
-        return replace(self, level=_rounded_down(limit))
+        weight, noise = _semidefinite(self.weight), _semidefinite(self.noise)
+        return replace(self, weight=weight, noise=noise, level=_rounded_down(limit))
 
     def values(self, members: Members) -> Array:
         return extremes.costs(self.family.time, members, self.weight, self.noise)
@@ -162,8 +168,8 @@ class Cost(Measure):
     def highest(self, effort: Effort, deadline: float, hints: Array | None = None) -> Extreme:
         return extremes.highest_cost(self.family, self.weight, self.noise, effort, deadline, hints)
 
-    def uncancelled(self, x: Array) -> float:
-        return float(np.multiply(*self._gramians(self.family.at(x[None]))).sum())
+    def least_provable(self, x: Array) -> float:
+        return self._cancelled_energy(x)
 
     def excess(self, members: Members) -> Array:
         return np.asarray(self.values(members) / self.level - 1)
@@ -182,6 +188,13 @@ class Cost(Measure):
 def _rounded_down(level: Fraction) -> float:
     nearest = float(min(level, Fraction(np.finfo(float).max)))
     return nearest if nearest <= level else math.nextafter(nearest, 0)
+
+
+def _semidefinite(M: Array) -> Array:
+    """M, raised by as much as rounding may have left it indefinite, which a proof cannot allow."""
+    least = np.linalg.eigvalsh(unit_diagonal(M)[0]).min(initial=1)
+    is_coupled = np.count_nonzero(M, axis=1) > 1
+    return np.asarray(M + max(8 * len(M) * EPS - least, 0) * np.diag(M.diagonal() * is_coupled))
 
 
 def _flat(members: Members) -> Members:

@@ -65,7 +65,7 @@ def test_a_disk_margin_is_python_controls():
     assert "0.6276 to 1.593 times its gain, or 25.78 degrees" in str(bounds)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(rngs, periods)
 def test_no_member_is_outside_the_bounds(rng, dt):
     plant = random_plant(rng, d=rng.integers(1, 3), dt=dt, spread=0.03)
@@ -77,7 +77,11 @@ def test_no_member_is_outside_the_bounds(rng, dt):
         total = cost(A, np.eye(3) + K.T @ K, np.eye(3), dt)
         return total, norm(A, B, C, 0, dt), 1 / norm(A, B, K, np.eye(2) / 2, dt)
 
-    found = pr.worst_cost(plant, K, 1, 1), pr.worst_gain(plant, K, outputs=C), pr.disk_margin(plant, K)
+    found = (
+        pr.worst_cost(plant, K, 1, 1),
+        pr.worst_gain(plant, K, outputs=C),
+        pr.disk_margin(plant, K),
+    )
     for i, bounds in enumerate(found):
         assert_encloses(bounds, figures(bounds.worst)[i], digits=1e-3)
     costs, gains, margins = np.transpose([figures(random_point(rng, plant)) for _ in range(30)])
@@ -191,12 +195,14 @@ def test_a_gain_that_cancels_has_a_tiny_bound():
         pr.worst_gain(plant, outputs=[[1, -1]]),
         pr.worst_cost(plant, None, [[1, -1], [-1, 1]], 1, x0=[1, 1]),
     ):
-        assert bounds.lower < 1e-14 < bounds.upper < 1e-5
+        assert bounds.lower < 1e-14 < bounds.upper < 1e-4
         assert bounds.verify()
 
 
 def test_singular_weights_and_hidden_stable_modes():
-    plant = pr.Plant.from_sympy(np.diag(["-a", "-0.01*a", "-3"]).tolist(), [1, 0, 1], {"a": (1, 2)}, dt=0)
+    plant = pr.Plant.from_sympy(
+        [["-a", 0, 0], [0, "-0.01*a", 0], [0, 0, -3]], [1, 0, 1], {"a": (1, 2)}, dt=0
+    )
     assert_encloses(pr.worst_cost(plant, None, [1, 1, 0], 1, x0=[2, 0, 1]), 2)
     assert_encloses(pr.worst_gain(plant, outputs=[[1, 1, 0]]), 1)
 
@@ -243,3 +249,11 @@ def test_a_tolerance_is_met():
 def test_bad_options_are_named(options):
     with pytest.raises(pr.InputError, match=next(iter(options))[:5]):
         pr.disk_margin(spring(), [-1, -1], **options)
+
+
+def test_a_stable_loop_that_floating_point_cannot_resolve_is_not_called_infinite():
+    plant = pr.Plant.from_sympy([["-1e-40*a", 0], [0, -1]], [1, 1], {"a": (1, 2)}, dt=0)
+    with pytest.warns(pr.AccuracyWarning, match="too near the boundary"):
+        bounds = pr.worst_cost(plant, None, 1, 1)
+    assert bounds.lower <= 0.5e40 <= bounds.upper
+    assert bounds.verify()

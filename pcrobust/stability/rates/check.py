@@ -51,14 +51,19 @@ def verify(
     try:
         return all(
             (piece.radius[motion.axes] == 1).all()
-            and _is_definite_at_centre(piece)
-            and recheck.verify(
-                decrease(family, bound, motion, proof.coordinates, piece), 0.0, inner
-            )
+            and holds(decrease(family, bound, motion, proof.coordinates, piece), piece, inner)
             for piece, inner in zip(proof.pieces, proof.decreases, strict=True)
         )
     except (ArithmeticError, ValueError, LookupError):
         return False
+
+
+def holds(decrease: Family, piece: Piece, proof: AnyProof) -> bool:
+    """Whether P is a polynomial that is definite at the centre, and its decrease is proved so."""
+    exponents = piece.exponents
+    is_plain = exponents.min() >= 0 and len(np.unique(exponents, axis=0)) == len(exponents)
+    is_positive = not exponents[0].any() and is_definite(matrix(integers(piece.P[0])[0]))
+    return is_plain and is_positive and recheck.verify(decrease, 0.0, proof)
 
 
 def decrease(family: Family, bound: float, motion: Motion, U: Array, piece: Piece) -> Family:
@@ -123,10 +128,3 @@ def _stepped(motion: Motion, time_base: TimeBase, axis: int, k: int) -> list[tup
     if step is None:
         raise ValueError("P depends on a parameter that may jump")
     return [(j, math.comb(k, j) * step**j) for j in range(k + 1)]
-
-
-def _is_definite_at_centre(piece: Piece) -> bool:
-    """And whether the exponents are those of a polynomial, with its constant term first."""
-    exponents = piece.exponents
-    is_plain = exponents.min() >= 0 and len(np.unique(exponents, axis=0)) == len(exponents)
-    return is_plain and not exponents[0].any() and is_definite(matrix(integers(piece.P[0])[0]))

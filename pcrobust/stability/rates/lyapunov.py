@@ -57,7 +57,7 @@ class Samples:
         self._active = np.zeros(len(self.points), dtype=bool)
         self._active[:32] = True
         self.hardest = self.points[0]
-        """The point that stood most in the way of the last LMI."""
+        """The point that stood most in the way of the last matrix."""
 
     def add(self, point: Array) -> None:
         """Take in a point at which a matrix has failed."""
@@ -107,7 +107,8 @@ class Samples:
         features = self._features(exponents)
         P = np.linalg.lstsq(features[:, 0], frozen.reshape(len(frozen), -1))[0]
         P = P.reshape(-1, *frozen.shape[1:])
-        depth = self._depths(features, P).min()
+        depths = self._depths(features, P)
+        depth, self.hardest = depths.min(), self.points[depths.argmin()]
         if depth < _DEEP_ENOUGH:
             other = self._deepened(features, P, deadline)
             if (deeper := self._depths(features, other).min()) > depth:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pcrobust import _checks
 from pcrobust._checks import Array
-from pcrobust.chaos.parameters import Parameters
+from pcrobust.chaos.parameters import Parameters, by_name
 from pcrobust.errors import InputError
 from pcrobust.systems.family import Family
 
@@ -25,7 +25,7 @@ def clean_rates(box: Parameters, rates: Any) -> dict[str, float] | None:
             f"as {{'V': 20}}; found {rates!r:.80}"
         )
     cleaned = {}
-    for name, rate in rates.items():
+    for name, rate in by_name(rates).items():
         _checks.one_of(name, "parameter in rates", box.names)
         is_any = isinstance(rate, float | np.floating) and rate == math.inf
         cleaned[name] = math.inf if is_any else _checks.number(rate, f"rates[{name!r}]") + 0

@@ -19,9 +19,12 @@ from pcrobust.systems.family import Family
 _FROZEN = "the loop is proved stable for constant parameters, but "
 _NO_MATRIX = "no Lyapunov matrix was found that bears these rates. Lower ones may be proved"
 _OUT_OF_TIME = "the time ran out on their motion"
+_REFUSED = "the proof for their motion failed its recheck"
 _NARROWEST = 2.0**-6
 """The radius below which a constant parameter is not cut: the pieces would be too many."""
 _MOST_REPAIRS = 8
+_BEFORE_THE_RECHECK = 0.75
+"""The share of the time that is left in which a decrease must be proved."""
 
 
 def decide(
@@ -69,9 +72,12 @@ def _settled(samples: Samples, U: Array, deadline: float) -> tuple[Piece, AnyPro
         centre, radius, exponents = map(frozen, (samples.centre, samples.radius, P.exponents))
         piece = Piece(centre, radius, exponents, frozen(matrices), frozen(0 * P.degrees))
         decrease = check.decrease(samples.family, samples.bound, samples.motion, U, piece)
-        finding = search.decide(decrease, 0.0, deadline)
+        now = time.monotonic()
+        finding = search.decide(decrease, 0.0, now + _BEFORE_THE_RECHECK * (deadline - now))
         if finding.proof is not None:
-            return piece, finding.proof
+            return (
+                (piece, finding.proof) if check.holds(decrease, piece, finding.proof) else _REFUSED
+            )
         if finding.point is None:
             return f"its decrease along their motion is not: {finding.reason}"
         samples.add(decrease.box.standard(finding.point[None])[0])

@@ -42,7 +42,7 @@ def encode_proof(proof: AnyProof) -> dict[str, Any]:
                 "P": piece.P.tolist(),
                 "degrees": piece.degrees.tolist(),
                 "cell": piece.cell and numbers[piece.cell],
-                "kept": piece.kept,
+                "kept": None if piece.kept is None else piece.kept.tolist(),
             }
             for piece in proof.pieces
         ],
@@ -84,25 +84,25 @@ def _cell(data: dict[str, Any]) -> Cell:
     return Cell(centre, radius, order)
 
 
-def _piece(data: dict[str, Any], cells: list[Cell], n: int) -> Piece:
-    centre, radius = _box(data)
-    P, degrees = (
-        _checks.real_array(data["P"], "P"),
-        _checks.vector(data["degrees"], "degrees", len(centre)),
-    )
-    given = _checks.matrix(data["exponents"], "exponents", len(data["exponents"]), len(centre))
+def _exponents(data: Any, dimension: int) -> Array:
+    given = _checks.matrix(data, "exponents", len(data), dimension)
     exponents = np.clip(given, 0, _HIGHEST_POWER).astype(int)
     if (exponents != given).any() or len(multi.distinct(exponents)[0]) != len(exponents):
         raise InputError(f"exponents must be distinct rows of 0 to {_HIGHEST_POWER}")
+    return frozen(exponents)
+
+
+def _piece(data: dict[str, Any], cells: list[Cell], n: int) -> Piece:
+    centre, radius = _box(data)
+    P, exponents = _checks.real_array(data["P"], "P"), _exponents(data["exponents"], len(centre))
+    degrees = _checks.vector(data["degrees"], "degrees", len(centre))
     if P.shape != (len(exponents), n, n):
         raise InputError(f"P must have shape {(len(exponents), n, n)}; found shape {P.shape}")
     if (degrees < 0).any() or np.prod(degrees + 1) > _MOST_COEFFICIENTS:
         raise InputError(f"a piece's degrees are out of range; found {degrees}")
-    cell, kept = (
-        None if data.get(name) is None else _checks.integer(data[name], name)
-        for name in ("cell", "kept")
-    )
+    cell = None if data.get("cell") is None else _checks.integer(data["cell"], "cell")
+    kept = None if data.get("kept") is None else _exponents(data["kept"], len(centre))
     if cell is not None and cell >= len(cells):
         raise InputError(f"a piece names cell {cell}, but there are only {len(cells)}")
-    arrays = frozen(exponents), frozen(P), frozen(degrees.astype(int))
+    arrays = exponents, frozen(P), frozen(degrees.astype(int))
     return Piece(centre, radius, *arrays, None if cell is None else cells[cell], kept)

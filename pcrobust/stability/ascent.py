@@ -22,15 +22,24 @@ def survey(dimension: int, count: int) -> Array:
 
 
 def worst_point(
-    excess: Excess, starts: Array, centre: Array, radius: Array, deadline: float, climbs: int = 4
+    excess: Excess,
+    starts: Array,
+    centre: Array,
+    radius: Array,
+    deadline: float,
+    climbs: int = 4,
+    nearby: Excess | None = None,
 ) -> tuple[Array, float]:
-    """The point of a box with the largest excess found, by climbing from the worst `starts`."""
+    """The point of a box with the largest excess found, by climbing from the worst `starts`.
+
+    `nearby` is a cheaper excess, for points close to the first, which gives only their slopes.
+    """
     values = excess(starts)
     best = starts[values.argmax()], float(values.max())
     w = (starts - centre) / radius
     for _ in range(climbs if len(centre) and np.isfinite(best[1]) else 0):
         i = int(values.argmax())
-        found = _climb(excess, w[i], float(values[i]), centre, radius, deadline)
+        found = _climb(nearby or excess, w[i], float(values[i]), centre, radius, deadline)
         best = max(best, found, key=lambda pair: pair[1])
         # The next climb starts away from this one, to reach another hill.
         values = np.where(np.abs(w - w[i]).max(axis=1) < 0.25, -np.inf, values)
@@ -49,8 +58,8 @@ def _climb(
     def descent(w: Array) -> tuple[float, Array]:
         stencil = np.clip(w + steps, -1, 1)
         values = excess(centre + radius * stencil)
-        if values.max() > best[0][1]:
-            best[0] = centre + radius * stencil[values.argmax()], float(values.max())
+        if values[0] > best[0][1]:
+            best[0] = centre + radius * stencil[0], float(values[0])
         if not np.isfinite(values).all() or time.monotonic() > deadline:
             raise StopIteration
         ahead, behind = slice(1, dimension + 1), slice(dimension + 1, None)

@@ -37,8 +37,8 @@ class Chart:
     F: Polynomial
     d: Polynomial
     R: Array
-    may_rise: bool = True
-    """Whether a higher order is worth trying."""
+    rest: int = 0
+    """How often the cell is to shrink before a higher order is worth trying again."""
     floor: Array | None = None
     """About the radius that no smaller cell gets below."""
     blame: Array | None = None
@@ -124,7 +124,7 @@ class Atlas:
         if enclosure is None:
             constant, shape = np.zeros((1, self.dimension), dtype=int), self._factors.F.shape
             N, d = Polynomial(constant, np.zeros((1, *shape))), Polynomial(constant, np.ones(1))
-            return Chart(cell, N, d, np.full(shape, np.inf), may_rise=False)
+            return Chart(cell, N, d, np.full(shape, np.inf), rest=1)
         N, d = enclosure.numerator, enclosure.denominator
         if not 2.0**-20 < (size := Fraction(np.abs(d.coefficients).max() or 1)) < 2.0**20:
             N, d = N.map(lambda c: c / size), d.map(lambda c: c / size)
@@ -189,8 +189,7 @@ class Atlas:
         local = Local(F, d, R, F_far, d_far, rounding, self._right_factor)
         if self._turn is None or self.is_exact:
             return local
-        left, turn = (_padded(self._turn, size) for size in self.family.system.shape)
-        return replace(local, left=left, turn=turn)
+        return replace(local, left=_padded(self._turn, R.shape[1]))
 
     def members(self, centres: Array, radii: Array, w: Array) -> Array:
         """A at the same points of each box, (points, boxes, n, n), to guide a search. They come
@@ -218,12 +217,12 @@ class Atlas:
         cell, size = chart.cell, _weighed(chart.R, sensitivity)
         if self.is_final(number, sensitivity):
             return False
-        if chart.may_rise and cell.order < self._highest and not self.is_exact:
+        if not chart.rest and cell.order < self._highest and not self.is_exact:
             step = 2 if self.active.sum() <= 2 else 1
             higher = self._enclosed(replace(cell, order=min(cell.order + step, self._highest)))
-            chart.may_rise = _weighed(higher.R, sensitivity) < size / 2
-            if chart.may_rise:
+            if _weighed(higher.R, sensitivity) < size / 2:
                 return self._add(higher)
+            chart.rest = 2 + int(-np.log2(cell.radius).sum()) // 2
         is_wider = cell.radius > radius
         if not is_wider.any():
             return False
@@ -231,7 +230,7 @@ class Atlas:
         middle = cell.centre + np.sign(centre - cell.centre) * (cell.radius - reach)
         half = Cell(frozen(centre if self.is_exact else middle), frozen(reach), cell.order)
         smaller = self._enclosed(half)
-        smaller.may_rise &= chart.may_rise or _weighed(smaller.R, sensitivity) < size / 16
+        smaller.rest = max(smaller.rest, chart.rest - 1)
         return self._add(smaller)
 
     def is_final(self, number: int, sensitivity: Array) -> bool:
@@ -256,7 +255,7 @@ class Atlas:
         masses = (np.abs(chart.F.coefficients[is_last]) * sensitivity).sum(axis=(1, 2))
         if self.active.sum() <= 1:
             return np.asarray(1.0 * self.active)
-        if 4 * masses.sum() >= size and chart.may_rise:
+        if 4 * masses.sum() >= size:
             return np.asarray(masses @ exponents[is_last])
         if chart.blame is None:
             # A kink or a narrow peak leaves no trace in the polynomial, so hold each axis still.

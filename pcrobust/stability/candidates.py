@@ -18,7 +18,17 @@ from pcrobust.stability.supply import Supply
 from pcrobust.systems.family import Members
 from pcrobust.systems.timebase import TimeBase
 
-_ROBUST_STEPS = 12
+_ROBUST_STEPS = 6
+
+
+def is_worth_keeping(masses: Array, budget: Array | float) -> Array:
+    """Of terms shaped (terms, boxes): the constant, and all but the least, which fit the budget."""
+    order = np.argsort(masses, axis=0)
+    is_kept = np.zeros(masses.shape, dtype=bool)
+    totals = np.take_along_axis(masses, order, axis=0).cumsum(axis=0)
+    np.put_along_axis(is_kept, order, ~(totals <= budget), axis=0)
+    is_kept[0] = True
+    return is_kept
 
 
 class Candidates:
@@ -65,6 +75,19 @@ class Candidates:
             members = Members(G[..., :n, :n], G[..., :n, n:], G[..., n:, :n], G[..., n:, n:])
             P = self.supply.solutions(members)
         return Polynomial(exponents, symmetric_part(np.tensordot(fit, P, axes=1)))
+
+    @np.errstate(all="ignore")
+    def pruned(self, local: Local, bounds: Array, P: Polynomial, budget: Array) -> Polynomial:
+        """Without the terms that change about no more than a share `budget` of the decrease."""
+        if self.supply is not None:
+            return P
+        A = self._members(local, bounds, np.zeros((1, len(self._active))))[0]
+        falls = self.time.decrease(A, P.coefficients)
+        W = whitener(falls[0])
+        masses = np.linalg.norm(W.mT @ falls @ W, axis=(2, 3)) / np.sqrt(self.n)
+        is_kept = is_worth_keeping(masses, budget)
+        used = is_kept.any(axis=1)
+        return Polynomial(P.exponents[used], (P.coefficients * is_kept[:, :, None, None])[used])
 
     @np.errstate(all="ignore")
     def tune(self, local: Local, bounds: Array, degree: int, deadline: float) -> None:

@@ -10,7 +10,7 @@ from flint import fmpq, fmpq_mat, fmpq_poly
 from pcrobust._checks import Array
 from pcrobust.chaos.polynomial import Polynomial, fractions
 from pcrobust.formulas.enclosure import Enclosure, is_bounded_by_data
-from pcrobust.linalg.stacks import EPS, chunks, eigenvalues, state_scales, whitener
+from pcrobust.linalg.stacks import EPS, chunks, eigenvalues, solve, state_scales, whitener
 from pcrobust.stability import exact
 from pcrobust.stability.ascent import survey, worst_point
 from pcrobust.stability.definite import integers, matrix
@@ -22,6 +22,8 @@ from pcrobust.systems.timebase import TimeBase
 _ON_THE_BOUNDARY = 1e-12
 """Where a member is not known exactly, a pole so near the boundary, for its size, is on it."""
 _MOST_STATES_FOR_ROUTH = 40
+_LEAST_STATES_FOR_A_SLOPE = 12
+"""From here on, one set of eigenvectors is cheaper than eigenvalues on both sides of each axis."""
 
 
 def excess(time_base: TimeBase, bound: float, A: Array) -> Array:
@@ -72,11 +74,22 @@ class Refuter:
             deadline = time.monotonic() + seconds
         elif self.supply is not None:
             count = max(count // 4, 8)
-        return self.climbed(survey(dimension, count), deadline, 4)
+        return self.climbed(survey(dimension, count), deadline, 4 if n <= 32 else 2)
 
     def climbed(self, starts: Array, deadline: float, climbs: int) -> tuple[Array, float]:
-        z, value = worst_point(self, starts, self._centre, self._radius, deadline, climbs)
+        is_large = self.supply is None and len(self.family.states) >= _LEAST_STATES_FOR_A_SLOPE
+        nearby = self._to_first_order if is_large else None
+        z, value = worst_point(self, starts, self._centre, self._radius, deadline, climbs, nearby)
         return self.family.box.physical(z[None])[0], value
+
+    def _to_first_order(self, z: Array) -> Array:
+        """The excess at points close to the first, from the eigenvectors of its worst pole."""
+        A, growth = self.family.at(self.family.box.physical(z)).A, self.family.time.growth
+        poles, vectors = np.linalg.eig(A[0])
+        i = growth(poles).argmax()
+        left = solve(vectors.T, np.eye(len(poles))[:, i : i + 1])[:, 0]
+        moved = poles[i] + np.nan_to_num(left @ (A - A[0]) @ vectors[:, i])
+        return np.asarray(growth(moved) + 16 * EPS * np.abs(moved) - self.bound)
 
     def is_suspect(self, x: Array, value: float) -> bool:
         """Whether the excess is zero or more, as far as rounding can tell."""
@@ -160,12 +173,13 @@ def _has_inertia(time_base: TimeBase, bound: float, A: Array, R: Array) -> bool:
     shifted = time_base.shifted(rounded, rounded, bound)[0]
     none = np.zeros((1, 0), dtype=int)
     enclosure = Enclosure(Polynomial(none, A[None]), Polynomial(none, np.ones(1)), R, "exact")
-    checker, form = exact.Checker(np.diag(1 / scales), A.shape), time_base.form(Fraction(bound))
+    U, form = np.diag(1 / scales), time_base.form(Fraction(bound))
     W = whitener(time_base.indefinite_lyapunov(shifted.mT, identity))
-    return any(
-        checker.holds(enclosure, Piece(none[0], none[0], none, P, none[0]), form, is_stable=False)
-        for P in (time_base.indefinite_lyapunov(shifted, Q) for Q in (W @ W.mT, identity))
-    )
+    for P in (time_base.indefinite_lyapunov(shifted, Q) for Q in (W @ W.mT, identity)):
+        piece = Piece(none[0], none[0], none, P, none[0])
+        if exact.Checker(U, P[0], A.shape).holds(enclosure, piece, form, is_stable=False):
+            return True
+    return False
 
 
 def _is_within(time_base: TimeBase, bound: float, A: Array) -> bool:

@@ -36,13 +36,12 @@ class Dissipation(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """For each box: whether the decrease is definite, by which Bernstein degrees, how much each
-    parameter stands in the way, and the share of the decrease that the radius takes."""
+    """For each box: the least share of the centre's decrease that is left, which is above zero if
+    the test is passed; by which Bernstein degrees; and how much each parameter stands in the way."""
 
-    definite: Array
+    slack: Array
     degrees: Array
     obstacles: Array
-    shares: Array
 
 
 @np.errstate(all="ignore")
@@ -144,19 +143,17 @@ def _room(local: Local, H: Polynomial, Theta: Polynomial | None, Y: Array) -> tu
     """The bound of `exact._room`, and its sensitivity to the radius."""
     terms, R, right = H.coefficients, local.R, local.right
     curvature = None if Theta is None else Theta.coefficients
-    own, own_Y = terms, Y
-    if local.left is not None and local.turn is not None:
-        terms, back = local.left.T @ terms, np.linalg.inv(local.turn)
-        own, own_Y = terms @ local.turn, back @ Y @ back.T
+    if local.left is not None:
+        terms = local.left.T @ terms
         curvature = None if curvature is None else local.left.T @ curvature @ local.left
-    spreads, g = np.abs(np.einsum("kii->ki", own_Y)), np.abs(((right @ Y) * right).sum(axis=2))
+    g = np.abs(((right @ Y) * right).sum(axis=2))
     g = np.sqrt(np.maximum(g, 1e-100 * g.max(axis=1, keepdims=True)))[:, :, None]
     reach = R @ g
     second = 0 * reach if curvature is None else np.abs(curvature).sum(axis=0) @ reach
-    squares = (np.abs(((X @ Y) * X).sum(axis=2)) for X in (terms[0], terms[1:].sum(axis=0)))
-    h = np.sqrt(sum(squares))[:, :, None] + second + _UNDERFLOW
+    squares = np.abs(((terms @ Y) * terms).sum(axis=3, keepdims=True))
+    h = np.sqrt(squares).sum(axis=0) + second + _UNDERFLOW
     root = np.sqrt(np.minimum(reach / h, 1 / _UNDERFLOW))
-    s = np.sqrt(((root * own) ** 2 * spreads[:, None]).sum(axis=(2, 3), keepdims=True))
+    s = np.sqrt((root**2 * squares).sum(axis=2, keepdims=True))
     s = s / (s.max(axis=0) + _UNDERFLOW) + 2.0**-20
     X = root * terms * np.sqrt(s.sum(axis=0) / s)
     room = (X.mT @ X).sum(axis=0) + right.T @ (R.mT @ (h + second) / g * right)
@@ -194,9 +191,9 @@ def judge(found: Dissipation) -> Outcome:
     usable &= room < 1
     M = M.map(lambda c: np.where((usable & (shares < 1))[:, None, None], c, 0.0))
 
-    definite = _least(M.coefficients[0]) - total > room
+    left = np.where(usable, _least(M.coefficients[0]) - total - room, -1.0)
     degrees = np.zeros((len(room), dimension), dtype=int)
-    open_ = np.flatnonzero(usable & ~definite)
+    open_ = np.flatnonzero(usable & (left <= 0))
     slack = _least(_select(M, open_)(corners(dimension, 8))).min(axis=0) - room[open_]
     open_, slack = open_[slack > 0], slack[slack > 0]
     if len(open_):
@@ -204,9 +201,9 @@ def judge(found: Dissipation) -> Outcome:
         degrees[open_] = head
         for part in chunks(len(open_), np.prod(head + 1) * n**2):
             boxes = open_[part]
-            definite[boxes] = _lower_bound(_select(M, boxes), head) > room[boxes]
+            left[boxes] = _lower_bound(_select(M, boxes), head) - room[boxes]
     obstacles = np.nan_to_num(masses.T @ M.exponents) * usable[:, None]
-    return Outcome(definite, degrees, obstacles, shares)
+    return Outcome(left, degrees, obstacles)
 
 
 def inertia(P: Array) -> Array:

@@ -127,19 +127,27 @@ def is_definite_on_box(M: Terms, degrees: Sequence[int]) -> bool:
     try:
         W = whitener(M[0])
         left = W.transpose()
-        stack = M.map(lambda X: left * X * W).stack()
-        stack, degrees = stack + stack.mT, np.minimum(degrees, exponents.max(axis=0)).tolist()
-        size = int(abs(stack[list(M).index(0)]).max()).bit_length()
-        shifts = (size - 2 * bits for bits in _BITS)
-        rounded = (stack >> shift if shift > 0 else stack << -shift for shift in shifts)
-        return any(_are_definite(_lower_bounds(exponents, terms, degrees)) for terms in rounded)
+        M, degrees = M.map(lambda X: left * X * W), np.minimum(degrees, exponents.max(axis=0))
+        size = int(np.abs(entries(M[0])).max()).bit_length()
+        for bits in _BITS:
+            up, down = max(2 * bits - size, 0), max(size - 2 * bits, 0)
+            terms = (X * 2**up if up else X for X in M.values())
+            stack = np.array([[int(x >> down) for x in X.entries()] for X in terms], dtype=object)
+            stack = _machine(stack.reshape(len(M), W.nrows(), -1), 2)
+            bounds = _lower_bounds(exponents, stack + stack.mT, degrees.tolist())
+            least = np.linalg.eigvalsh(bounds.astype(float))[:, 0]
+            if least.min() < -(2.0 ** (2 * bits - 10)):
+                break
+            if _are_definite(bounds, least / 2):
+                return True
     except (ArithmeticError, ValueError):
-        return False
+        pass
+    return False
 
 
 def _lower_bounds(exponents: Any, stack: Any, degrees: Sequence[int]) -> Any:
     """Matrices of which a convex combination is below the polynomial, at each point. Each entry of
-    the stack may be off by one, as may the result of each division here."""
+    the stack may be off by two, and the result of each division here by one."""
     sizes, n = [int(k) + 1 for k in degrees], stack.shape[-1]
     is_head = (exponents <= degrees).all(axis=1)
     stack = _machine(stack, len(stack) * max(n, 2 ** max(sizes, default=0)))
@@ -150,7 +158,7 @@ def _lower_bounds(exponents: Any, stack: Any, degrees: Sequence[int]) -> Any:
         head = np.moveaxis(head, axis, -1) @ table.T // table[:, 0]
         head = np.moveaxis(head, -1, axis)
     tail = _tail(stack[~is_head], is_odd=(exponents[~is_head] % 2).any(axis=1))
-    error = len(stack) + math.prod(size + 1 for size in sizes if size > 1)
+    error = 2 * (len(stack) + math.prod(size + 1 for size in sizes if size > 1))
     return head.reshape(-1, n, n) - tail - n * error * np.eye(n, dtype=int)
 
 
@@ -180,12 +188,11 @@ def _tail(stack: Any, is_odd: Any) -> Any:
     return (harmful @ Z.mT).sum(axis=0) + np.diag(np.abs(residue).sum(axis=(0, 2)))
 
 
-def _are_definite(stack: Any) -> bool:
+def _are_definite(stack: Any, spare: Any) -> bool:
     """Whether each symmetric matrix is LLᵀ plus a strictly diagonally dominant matrix."""
     rounded, n = stack.astype(float), stack.shape[-1]
-    spare = np.linalg.eigvalsh(rounded)[:, :1, None] / 2
     try:
-        L = _whole(np.linalg.cholesky(rounded - spare * np.eye(n)))
+        L = _whole(np.linalg.cholesky(rounded - spare[:, None, None] * np.eye(n)))
     except np.linalg.LinAlgError:
         return False
     L = _machine(L, int(np.abs(L).max()) * n * n)

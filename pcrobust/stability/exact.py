@@ -72,14 +72,14 @@ class System(NamedTuple):
                 R = R * one**degree
         return self._replace(N=N, d=d, R=R)
 
-    def truncated(self, degree: int | None) -> "System":
-        """With the terms above a total degree moved to the radius. S must be the identity."""
-        if degree is None:
+    def truncated(self, kept: Any) -> "System":
+        """With all but the terms of these exponents moved to the radius. S must be the identity."""
+        if kept is None:
             return self
-        N = Terms(self.N)
-        degrees = zip(list(N), N.exponents(self.dimension).sum(axis=1), strict=True)
-        dropped = (np.abs(entries(N.pop(key))) for key, total in degrees if total > degree)
-        return self._replace(R=sum(dropped, self.R), N=N)
+        keys = {0, *Terms.of(kept, np.zeros(len(kept)))}
+        N = Terms({key: X for key, X in self.N.items() if key in keys})
+        dropped = (np.abs(entries(X)) for key, X in self.N.items() if key not in keys)
+        return self._replace(N=N, R=sum(dropped, self.R))
 
     def times(self, right: Any) -> "System":
         """G·right. S must be the identity."""
@@ -107,9 +107,16 @@ class Checker:
     """
 
     def __init__(
-        self, coordinates: Any, shape: tuple[int, ...], right: Any = None, supply: Any = None
+        self,
+        coordinates: Any,
+        P: Any,
+        shape: tuple[int, ...],
+        right: Any = None,
+        supply: Any = None,
     ) -> None:
-        # Powers of two take the units out of the states, so that few bits will do.
+        # Powers of two even out the diagonal of a typical P, so that few bits will do.
+        self._evener = _powers_of_two(np.sqrt(np.abs(P.diagonal())))
+        coordinates = self._evener[:, None] * coordinates
         scales = _powers_of_two(np.abs(coordinates).max(axis=0))
         U, self._U_scale = integers(coordinates / scales)
         self._U, self._n, self._supply = Terms({0: matrix(U)}), len(scales), supply
@@ -152,39 +159,43 @@ class Checker:
             pass
         return False
 
-    def _lyapunov(self, piece: Any, bits: int | None) -> tuple[Terms, int]:
+    def _lyapunov(self, piece: Any, bits: int | None) -> tuple[Terms, Fraction]:
         """V and its divisor. Any V will do, so rounding it needs no account."""
-        P = piece.P
-        if bits:
-            shift = bits - np.frexp(np.abs(P).max())[1]
-            P = np.ldexp(np.round(np.ldexp(P, shift)), -shift)
-        P, scale = integers(P)
+        P = piece.P / np.outer(self._evener, self._evener)
+        if bits and np.isfinite(P).all():
+            shift = bits - int(np.frexp(np.abs(P).max())[1])
+            P, scale = np.ldexp(P, shift).round().astype(np.int64), Fraction(2) ** shift
+        else:
+            P, whole = integers(P)
+            scale = Fraction(whole)
         V = self._U.T @ Terms.of(piece.exponents, P + P.mT) @ self._U
         return V, 2 * scale * self._U_scale**2
 
     def _dissipates(
-        self, systems: list[System], V: Terms, scale: int, form: Sequence[Any], degrees: Any
+        self, systems: list[System], V: Terms, scale: Fraction, form: Sequence[Any], degrees: Any
     ) -> bool:
         G, supply, n = systems[0], self._supply, self._n
         if supply is None:
             (a, b, c), _ = integers(form)
             return c <= 0 and dissipates(G, V * a, V * b, V * -c, degrees)
-        numbers, one = integers([*form, supply.level, *np.ravel(supply.weight + supply.weight.T)])
-        a, b, c, level = 2 * numbers[:4]
-        (rows, columns), W = (
-            (len(G.R), G.S.shape[1]),
-            numbers[4:].reshape(supply.weight.shape) * scale,
-        )
+        # The supply is multiplied by V's divisor, and then everything by one number.
+        weight = _fractions(supply.weight)
+        given = [*form, Fraction(supply.level) * scale, *np.ravel(weight + weight.T) * scale / 2]
+        (a, b, c, level, *W), one = integers(given)
+        rows, columns = len(G.R), G.S.shape[1]
         x_in, x_out = (Terms({0: matrix(np.eye(n, size, dtype=int))}) for size in (columns, rows))
-        before, after = _corner(np.eye(columns - n, dtype=int), n), _corner(W, n)
-        Theta11, V_out = x_in.T @ V @ x_in * a + before * (level * scale), x_out.T @ V @ x_out
+        before, after = (
+            _corner(np.eye(columns - n, dtype=int), n),
+            _corner(np.array(W, dtype=object).reshape(weight.shape), n),
+        )
+        Theta11, V_out = x_in.T @ V @ x_in * a + before * level, x_out.T @ V @ x_out
         if c > 0 or not dissipates(G, Theta11, x_in.T @ V @ x_out * b, V_out * -c + after, degrees):
             return False
         if supply.noise is None:
             return True
         X, over = integers(supply.noise)
-        cost = mean_square(systems[1], V_out * (2 * one) + after, matrix(X))
-        limit = systems[1].d * systems[1].d * Terms({0: fmpz_mat([[level * scale * over]])})
+        cost = mean_square(systems[1], V_out * one + after, matrix(X))
+        limit = systems[1].d * systems[1].d * Terms({0: fmpz_mat([[level * over]])})
         return is_definite_on_box(limit - cost, degrees)
 
 
@@ -213,16 +224,16 @@ def _room(H: Terms, Theta: Terms, G: System, Y: fmpz_mat) -> Terms:
     a diagonal, with Λ = diag(Rg/h), and EᵀΘE is bounded alike. For any positive s, by Cauchy and
     Schwarz, HᵀΛH ⪯ Σₖ (Σs/sₖ)·HₖᵀΛHₖ over the terms of H. Every division rounds up.
     """
-    R, S, spreads = G.R, matrix(G.S), np.abs(_diagonal(Y))
+    R, S = G.R, matrix(G.S)
     g = _roots(np.abs(_diagonal(S * Y * S.transpose())) // G.over**2)
     reach = R @ g
     second = np.abs(Theta.stack()).sum(axis=0) @ reach if Theta else 0 * reach
-    rest = sum((X for key, X in H.items() if key), H[0] * 0)
-    h = _roots(sum(np.abs(_diagonal(X * Y * X.transpose())) for X in (H[0], rest))) + second
+    spreads = np.array([np.abs(_diagonal(X * Y * X.transpose())) for X in H.values()])
+    h = sum(map(_roots, spreads)) + second
     one = 1024 * (1 + (h[reach > 0] // reach[reach > 0]).max())
-    Lambda = matrix(np.diag(-(-reach * one // h)))
-    squares = [X.transpose() * (Lambda * X) for X in H.values()]
-    s = _roots(np.array([_diagonal(square) @ spreads for square in squares], dtype=object))
+    weights = -(-reach * one // h)
+    Lambda = matrix(np.diag(weights))
+    squares, s = [X.transpose() * (Lambda * X) for X in H.values()], _roots(spreads @ weights)
     s = 1 + (s << 20) // s.max()
     parts = (X * k for X, k in zip(squares, -(-1024 * s.sum() // s), strict=True))
     total = entries(sum(parts, squares[0] * 0)) // (1024 * one)

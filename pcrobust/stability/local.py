@@ -13,8 +13,8 @@ from pcrobust.chaos.polynomial import Polynomial
 class Local:
     """left·(F + E)·right/d with |E| ≤ R. Coefficients are shaped (terms, boxes, ·, ·).
 
-    `rounding` times `F_far` and `d_far` bounds the rounding errors of F and d. If the coordinates
-    mix the states, `left` does that to the rows, and the inverse of `turn` to the columns.
+    `rounding` times `F_far` and `d_far` bounds the rounding errors of F and d. `left` is None
+    unless the coordinates mix the states.
     """
 
     F: Polynomial
@@ -25,7 +25,6 @@ class Local:
     rounding: float
     right: Array
     left: Array | None = None
-    turn: Array | None = None
 
     def __len__(self) -> int:
         return len(self.R)
@@ -54,7 +53,6 @@ class Local:
             F_far=self.F_far[:, rows],
             right=self.right[:, columns],
             left=None if self.left is None else self.left[rows, rows],
-            turn=None if self.turn is None else self.turn[columns, columns],
         )
 
     def centres(self) -> "Local":
@@ -68,9 +66,9 @@ class Local:
         F, d = (Polynomial(M.exponents, M.coefficients * next(shrink)) for M in (self.F, self.d))
         return replace(self, F=F, d=d)
 
-    def truncated(self, kept: Array) -> "Local":
-        """With each box's terms above a total degree moved to its radius."""
-        is_kept = (self.F.exponents.sum(axis=1)[:, None] <= kept)[:, :, None, None]
+    def truncated(self, is_kept: Array) -> "Local":
+        """With the terms that each box does not keep, (terms, boxes), moved to its radius."""
+        is_kept = is_kept[:, :, None, None]
         dropped = np.abs(self.F.coefficients * ~is_kept).sum(axis=0)
         return replace(
             self, F=_without_zeros(self.F.map(lambda c: c * is_kept)), R=self.R + dropped

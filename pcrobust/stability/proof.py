@@ -22,8 +22,8 @@ class Piece:
 
     z is each parameter, mapped from its range to [−1, 1]. The decrease is checked through its
     Bernstein coefficients of the given `degrees`, with its higher terms bounded one by one. The
-    system is the enclosure on `cell`, by default the whole box. Its terms above the total degree
-    `kept` count as part of its radius.
+    system is the enclosure on `cell`, by default the whole box. If the exponents `kept` are
+    given, its other terms count as part of its radius.
     """
 
     centre: Array
@@ -32,7 +32,7 @@ class Piece:
     P: Array
     degrees: Array
     cell: Cell | None = None
-    kept: int | None = None
+    kept: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

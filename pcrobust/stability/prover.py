@@ -10,18 +10,20 @@ from pcrobust._checks import Array, frozen
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.stability.atlas import Atlas
-from pcrobust.stability.candidates import Candidates
-from pcrobust.stability.decrease import decrease, inertia, judge, radius_shares
+from pcrobust.stability.candidates import Candidates, is_worth_keeping
+from pcrobust.stability.decrease import Outcome, decrease, inertia, judge, radius_shares
 from pcrobust.stability.local import Local
 from pcrobust.stability.proof import Piece
 from pcrobust.stability.supply import Supply
 
 _MOST_FLOATS_FOR_A_BOX = 2**23
 _MOST_STATES_FOR_AN_LMI = 16
-_FAIR_SHARE = 0.25
+_FAIR_SHARE = 0.12
 """Of the decrease, for the radius. Less needs more enclosures, and more needs smaller boxes."""
-_NEGLIGIBLE = 0.25
+_NEGLIGIBLE = 0.04
 """Terms that would take no more of the decrease than this are moved to the radius."""
+_FEW_PAIRS = 16
+"""Of a term of P and one of the system. With fewer, a shorter proof is not worth a second test."""
 _GRACE = 0.5
 """Seconds by which a step may be expected to pass the deadline."""
 
@@ -46,6 +48,9 @@ class _Ready(NamedTuple):
     shares: Array
     sensitivity: Array
 
+    def select(self, boxes: Array) -> "_Ready":
+        return _Ready(self.local.select(boxes), *(part[boxes] for part in self[1:]))
+
 
 class Prover:
     """Tries ever richer Lyapunov matrices on boxes of one family, and learns from its failures."""
@@ -61,14 +66,24 @@ class Prover:
         self._degrees = (affordable if self._dimension else []) or [0]
         self.batch = int(np.clip(2**19 // self._floats(self._degrees[-1]), 1, 1024))
         self._common: Array | None = None
-        self._failures, self._patience = 0, 1 if self._dimension > 3 else 16
+        self._failures, self._patience = 0, 1 if self._dimension > 3 else 16 if atlas.n < 12 else 3
         self._pace = 0.0
 
     def attempt(self, centres: Array, radii: Array, bounds: Array, deadline: float) -> Attempt:
         """Settle what can be settled of some boxes."""
         ready = self._prepared(centres, radii, bounds, deadline)
-        local, kept = self._shortened(ready)
+        local, is_kept = self._shortened(ready, np.full(len(centres), _NEGLIGIBLE))
         signs, scores, pieces = np.zeros(len(centres)), np.zeros(radii.shape), {}
+
+        def keep(boxes: Array, P: Polynomial, outcome: Outcome, is_kept: Array | None) -> None:
+            for i in np.flatnonzero((outcome.slack > 0) & (signs[boxes] != 0)):
+                k, used = int(boxes[i]), P.coefficients[:, i].any(axis=(1, 2))
+                parts = centres[k], radii[k], P.exponents[used], P.coefficients[used, i]
+                centre, radius, exponents, matrices = map(frozen, parts)
+                kept = None if is_kept is None else frozen(ready.local.F.exponents[is_kept[:, i]])
+                cell, degrees = self.atlas.charts[ready.charts[k]].cell, frozen(outcome.degrees[i])
+                pieces[k] = Piece(centre, radius, exponents, matrices, degrees, cell, kept)
+
         for degree in ([] if self._common is None else [0]) + self._degrees:
             boxes, start = np.flatnonzero((signs == 0) & (ready.shares < 1)), time.monotonic()
             work = len(boxes) * multi.count(self._dimension, degree)
@@ -81,16 +96,26 @@ class Prover:
             else:
                 P = self._candidates.through(some, bounds[boxes], degree, ready.weights[boxes])
             outcome = judge(decrease(self._time, some, bounds[boxes], P, self.supply))
-            signs[boxes] = outcome.definite * inertia(P.coefficients[0])
+            signs[boxes] = (outcome.slack > 0) * inertia(P.coefficients[0])
             is_told = outcome.obstacles.any(axis=1)
             scores[boxes[is_told]] = outcome.obstacles[is_told]
-            for i in np.flatnonzero(signs[boxes]):
-                k, cell = int(boxes[i]), self.atlas.charts[ready.charts[boxes[i]]].cell
-                parts = centres[k], radii[k], P.exponents, P.coefficients[:, i], outcome.degrees[i]
-                pieces[k] = Piece(*map(frozen, parts), cell, kept[k])  # type: ignore[call-arg]
+            keep(boxes, P, outcome, None if is_kept is None else is_kept[:, boxes])
             self._pace = (time.monotonic() - start) / work
+
+            # A long proof is slow to recheck, so spend the slack on leaving terms out.
+            pairs = len(P.exponents) * len(some.F.exponents)
+            is_long = pairs >= _FEW_PAIRS and pairs * self.atlas.n**2 >= _FEW_PAIRS**3
+            rich = np.flatnonzero(is_long & (signs[boxes] != 0) & (outcome.slack > _NEGLIGIBLE))
+            if len(rich) and time.monotonic() + self._pace * work < deadline:
+                boxes, budget = boxes[rich], outcome.slack[rich] / 2
+                some, is_left = self._shortened(ready.select(boxes), _NEGLIGIBLE + budget)
+                P = self._candidates.pruned(
+                    some, bounds[boxes], P.map(lambda c: c[:, rich]), budget
+                )  # noqa: B023
+                outcome = judge(decrease(self._time, some, bounds[boxes], P, self.supply))
+                keep(boxes, P, outcome, is_left)
         unbearable = np.zeros(len(centres), dtype=bool)
-        for k in np.flatnonzero((signs == 0) & (ready.shares > 2 * _FAIR_SHARE)):
+        for k in np.flatnonzero((signs == 0) & (ready.shares > 0.4)):
             if time.monotonic() > deadline or not ready.local.R[k].any():
                 continue
             if self.atlas.is_final(ready.charts[k], ready.sensitivity[k]):
@@ -149,23 +174,25 @@ class Prover:
         is_polynomial = len(local.d.exponents) == 1 and self.atlas.may_shorten
         return is_polynomial and local.F.exponents.sum(axis=1).max() > 1
 
-    def _shortened(self, ready: _Ready) -> tuple[Local, list[int | None]]:
-        """The system without its negligible terms, and the degree that each box keeps."""
+    def _shortened(self, ready: _Ready, budget: Array) -> tuple[Local, Array | None]:
+        """The system without the terms that take no more than a share `budget` of the decrease, as
+        part of its radius; and which terms each box keeps, unless that is all."""
         local = ready.local
         if not self._may_shorten(local):
-            return local, [None] * len(local)
-        degrees = local.F.exponents.sum(axis=1)
+            return local, None
         sensitivity = ready.sensitivity[:, : local.R.shape[1]]
         masses = np.einsum("tkij,kij->tk", np.abs(local.F.coefficients), sensitivity)
-        above = (degrees > np.arange(1, degrees.max() + 1)[:, None]) @ masses
         # The masses add up the shares of all directions, of which only the largest counts.
         whole = (local.R * sensitivity).sum(axis=(1, 2))
-        above *= np.where(whole > 0, np.clip(ready.shares / np.where(whole > 0, whole, 1), 0, 1), 1)
-        kept = 1 + (above <= _NEGLIGIBLE * np.clip(1 - ready.shares, 0, 1)).argmax(axis=0)
-        # The longest polynomial sets the cost of all, so the others may as well be exact.
-        if kept.max() == degrees.max() and not local.R.any():
-            return local, [None] * len(local)
-        return local.truncated(kept), kept.tolist()
+        masses *= np.where(
+            whole > 0, np.clip(ready.shares / np.where(whole > 0, whole, 1), 0, 1), 1
+        )
+        masses[local.F.exponents.sum(axis=1) == 1] = np.inf
+        is_kept = is_worth_keeping(masses, budget * np.clip(1 - ready.shares, 0, 1))
+        # A radius has its own cost, which a few terms less do not repay.
+        if is_kept.any(axis=1).mean() > 0.7 and not local.R.any():
+            return local, None
+        return local.truncated(is_kept), is_kept
 
     def _learn(self, local: Local, hard: Array, deadline: float) -> None:
         """Each time that the failures have quadrupled, look for better matrices."""

@@ -49,8 +49,10 @@ def holds(
     n, dimension = len(family.states), len(family.box)
     if proof.coordinates.shape != (n, n) or not np.isfinite(proof.coordinates).all():
         return False
-    factors = factored(family)
-    checker = exact.Checker(proof.coordinates, family.system.shape, factors.right, supply)
+    if any(np.shape(piece.P)[1:] != (n, n) or not len(piece.P) for piece in proof.pieces):
+        return False
+    factors, typical = factored(family), proof.pieces[0].P[0] if proof.pieces else np.eye(n)
+    checker = exact.Checker(proof.coordinates, typical, family.system.shape, factors.right, supply)
     whole = Cell(np.zeros(dimension), np.ones(dimension), 1)
     enclosures: dict[Cell, Enclosure | None] = {}
     for piece, bound in zip(proof.pieces, bounds, strict=True):

@@ -39,6 +39,8 @@ class Chart:
     R: Array
     rest: int = 0
     """How often the cell is to shrink before a higher order is worth trying again."""
+    is_stalled: bool = False
+    """Whether the radius hardly shrank with the cell, as at a jump."""
     floor: Array | None = None
     """About the radius that no smaller cell gets below."""
     blame: Array | None = None
@@ -231,6 +233,7 @@ class Atlas:
         half = Cell(frozen(centre if self.is_exact else middle), frozen(reach), cell.order)
         smaller = self._enclosed(half)
         smaller.rest = max(smaller.rest, chart.rest - 1)
+        smaller.is_stalled = _weighed(smaller.R, sensitivity) > 0.9 * size
         return self._add(smaller)
 
     def is_final(self, number: int, sensitivity: Array) -> bool:

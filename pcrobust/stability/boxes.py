@@ -46,9 +46,13 @@ class Boxes:
         return arrays[0][taken], arrays[1][taken], arrays[2][taken]
 
     def split(self, centres: Array, radii: Array, scores: Array) -> None:
-        """Add both halves of each box, cut across the axis with the highest positive score."""
-        scores = np.where(radii > self._smallest, scores, 0)
-        stuck = ~(scores > 0).any(axis=1)
+        """Add both halves of each box, cut across the axis with the highest positive score.
+
+        A box is abandoned if it has none, or cannot be cut there any more.
+        """
+        is_best = (scores > 0) & (scores == scores.max(axis=1, keepdims=True, initial=0))
+        scores = is_best & (radii > self._smallest)
+        stuck = ~scores.any(axis=1)
         if stuck.any():
             self.abandoned += float(self._weigh(centres[stuck], radii[stuck]).sum())
             self.is_whole = False

@@ -20,6 +20,8 @@ _MOST_FLOATS_FOR_A_BOX = 2**23
 _MOST_STATES_FOR_AN_LMI = 16
 _FAIR_SHARE = 0.12
 """Of the decrease, for the radius. Less needs more enclosures, and more needs smaller boxes."""
+_LARGE_SHARE = 0.4
+"""Beyond this the radius chooses the weights, and the axis to cut."""
 _NEGLIGIBLE = 0.04
 """Terms that would take no more of the decrease than this are moved to the radius."""
 _FEW_PAIRS = 16
@@ -115,13 +117,14 @@ class Prover:
                 outcome = judge(decrease(self._time, some, bounds[boxes], P, self.supply))
                 keep(boxes, P, outcome, is_left)
         unbearable = np.zeros(len(centres), dtype=bool)
-        for k in np.flatnonzero((signs == 0) & (ready.shares > 0.4)):
-            if time.monotonic() > deadline or not ready.local.R[k].any():
+        for k in np.flatnonzero((signs == 0) & (ready.shares > _LARGE_SHARE)):
+            number, share, R = ready.charts[k], ready.shares[k], ready.local.R[k]
+            if time.monotonic() > deadline or not R.any():
                 continue
-            if self.atlas.is_final(ready.charts[k], ready.sensitivity[k]):
-                unbearable[k] = 1 <= ready.shares[k] < np.inf
-            elif ready.shares[k] < np.inf or np.isinf(ready.local.R[k]).any():
-                scores[k] = self.atlas.blame(ready.charts[k], ready.sensitivity[k])
+            if self.atlas.is_final(number, ready.sensitivity[k]):
+                unbearable[k] = 1 <= share < np.inf
+            elif share >= 1 or not self.atlas.charts[number].is_stalled:
+                scores[k] = self.atlas.blame(number, ready.sensitivity[k])
         hard = np.flatnonzero((signs == 0) & (bounds == self.bound) & (ready.shares < 1))
         if self.supply is None:
             self._learn(local, hard, deadline)
@@ -131,44 +134,52 @@ class Prover:
     def _prepared(self, centres: Array, radii: Array, bounds: Array, deadline: float) -> _Ready:
         """Refine the charts for as long as their radius, or their rounding, is in the way."""
         atlas, is_spent = self.atlas, np.zeros(len(centres), dtype=bool)
+        is_measured = atlas.family.grounds == "measured"
         while True:
             ready = self._at_centres(centres, radii, bounds)
+            # Other weights are cheaper than new measurements, but dearer than a new enclosure.
+            ready = self._made_robust(ready, bounds, _FAIR_SHARE) if is_measured else ready
             is_rough = (ready.shares > _FAIR_SHARE) & ready.local.R.any(axis=(1, 2))
             is_rough |= atlas.loses_digits(ready.local)
             count = len(atlas.charts)
             for k in np.flatnonzero(is_rough & ~is_spent):
+                box, sensitivity = (centres[k], radii[k]), ready.sensitivity[k]
                 [number] = atlas.locate(centres[k : k + 1], radii[k : k + 1])
                 if number == ready.charts[k] and time.monotonic() < deadline:
-                    is_spent[k] = not atlas.refine(
-                        number, centres[k], radii[k], ready.sensitivity[k]
-                    )
+                    is_spent[k] = not atlas.refine(number, *box, sensitivity)
             if len(atlas.charts) == count:
-                return ready
+                return ready if is_measured else self._made_robust(ready, bounds, _LARGE_SHARE)
 
     def _at_centres(self, centres: Array, radii: Array, bounds: Array) -> _Ready:
-        charts, n = self.atlas.locate(centres, radii), self.atlas.n
+        charts = self.atlas.locate(centres, radii)
         local = self.atlas.local(centres, radii, charts)
-        sensitivity, shares = np.zeros(local.R.shape), np.zeros(len(centres))
-        rows, columns = (slice(n if self.supply is None else None),) * 2
-        local = local.block(rows, columns)
-        Q = np.zeros(len(centres)) if self.supply else self._candidates.weights(local, bounds)
-        if not (local.R.any() or self._may_shorten(local)):
-            return _Ready(local, charts, Q, shares, sensitivity)
+        none, sensitivity = np.zeros(len(centres)), np.zeros(local.R.shape)
+        if self.supply is None:
+            local = local.block(slice(self.atlas.n), slice(self.atlas.n))
+        Q = none if self.supply else self._candidates.weights(local, bounds)
+        ready = _Ready(local, charts, Q, none, sensitivity)
+        return self._weighed(ready, bounds) if local.R.any() or self._may_shorten(local) else ready
+
+    def _weighed(self, ready: _Ready, bounds: Array) -> _Ready:
+        """With the shares and the sensitivity that follow from its weights."""
+        local, sensitivity = ready.local, np.zeros(ready.sensitivity.shape)
         # Without any radius there would be no sensitivity to it.
-        centre = replace(local.centres(), R=local.R + local.rounding * local.F_far)
-        is_robust = self.supply is not None or self.atlas.family.grounds != "measured"
-        while True:
-            P = self._candidates.through(centre, bounds, 0, Q)
-            found = decrease(self._time, centre, bounds, P, self.supply)
-            shares = radius_shares(found)
-            tight = np.flatnonzero((shares > _FAIR_SHARE) & (shares < np.inf))
-            if is_robust or not len(tight):
-                break
-            is_robust = True
-            Q[tight] = self._candidates.robust(centre.select(tight), bounds[tight], Q[tight])
+        centres = replace(local.centres(), R=local.R + local.rounding * local.F_far)
+        P = self._candidates.through(centres, bounds, 0, ready.weights)
+        found = decrease(self._time, centres, bounds, P, self.supply)
         is_known = np.isfinite(found.sensitivity).all(axis=(1, 2), keepdims=True)
-        sensitivity[:, rows] = np.where(is_known, found.sensitivity, 1.0)
-        return _Ready(local, charts, Q, shares, sensitivity)
+        sensitivity[:, : local.R.shape[1]] = np.where(is_known, found.sensitivity, 1.0)
+        return ready._replace(shares=radius_shares(found), sensitivity=sensitivity)
+
+    def _made_robust(self, ready: _Ready, bounds: Array, share: float) -> _Ready:
+        """With weights that suit the radius, where it takes more than a share of the decrease."""
+        is_tight = (ready.shares > share) & (ready.shares < np.inf)
+        tight = np.flatnonzero(is_tight & ready.local.R.any(axis=(1, 2)))
+        if self.supply is not None or not len(tight):
+            return ready
+        centres, Q = ready.local.centres().select(tight), ready.weights.copy()
+        Q[tight] = self._candidates.robust(centres, bounds[tight], Q[tight])
+        return self._weighed(ready._replace(weights=Q), bounds)
 
     def _may_shorten(self, local: Local) -> bool:
         is_polynomial = len(local.d.exponents) == 1 and self.atlas.may_shorten

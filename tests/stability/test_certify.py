@@ -209,14 +209,13 @@ def test_a_sample_refutes_the_fit_that_smooths_it_away():
     assert (certificate.counterexample, certificate.pole) == ({"z": 0.5}, 1.1)
 
 
-def test_an_unstable_fit_of_a_stable_function_is_unknown():
+def test_a_poor_fit_of_a_stable_function_is_mended_box_by_box():
+    def steep(z):
+        return 0.95 * np.tanh(9 * z), None
+
     with pytest.warns(pr.AccuracyWarning):
-        plant = pr.Plant.from_function(
-            lambda z: (0.95 * np.tanh(9 * z), None), {"z": (-1, 1)}, dt=1, degree=1
-        )
-    certificate = pr.certify(plant)
-    assert (certificate.verdict, certificate.counterexample) == ("unknown", None)
-    assert "the fit is unstable" in certificate.reason
+        plant = pr.Plant.from_function(steep, {"z": (-1, 1)}, dt=1, degree=1, trace=False)
+    assert assert_proved(plant).grounds == "measured"
 
 
 def test_running_out_of_time_says_how_much_was_proved(monkeypatch):

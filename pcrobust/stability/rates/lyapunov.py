@@ -16,8 +16,8 @@ from pcrobust.systems.family import Family
 _DEGREES = ((0, 0), (1, 0), (2, 0), (2, 1), (4, 1), (4, 2), (8, 1))
 """In the moving parameters and in the constant ones. Lower degrees are quicker to check."""
 _MOST_POINTS = 4096
-_MOST_FLOPS_FOR_A_STEP = 1e10
-"""An LMI that takes more is not tried: one step of its solver would overrun a time limit."""
+_FLOPS_FOR_A_STEP = (2e8, 6e9)
+"""Of the LMI's solver: at first, and if no matrix is found so. More would overrun a time limit."""
 _MOST_ROUNDS = 12
 _DEEP_ENOUGH = 0.1
 """The least eigenvalue of the decrease, over its mean, that will do. Less needs more boxes."""
@@ -56,6 +56,7 @@ class Samples:
         self._A, self._units = self._turned(A)
         self._active = np.zeros(len(self.points), dtype=bool)
         self._active[:32] = True
+        self._was_too_large = False
         self.hardest = self.points[0]
         """The point that stood most in the way of the last matrix."""
 
@@ -70,13 +71,16 @@ class Samples:
         """P(w), in the `coordinates`, with a definite decrease at all the samples."""
         frozen = self.family.time.lyapunov(self._A, inverse(self._units @ self._units.mT))[0]
         best, least = None, 0.0
-        for exponents in self._ladder() if finite(frozen).all() else ():
-            if least > _DEEP_ENOUGH or time.monotonic() > deadline:
-                break
-            P, depth = self._fitted(exponents, frozen, deadline)
-            if depth > _WORTH_MORE_TERMS * least:
-                best, least = Polynomial(exponents, P), depth
-            elif best is not None:
+        for flops in _FLOPS_FOR_A_STEP if finite(frozen).all() else ():
+            for exponents in self._ladder():
+                if least > _DEEP_ENOUGH or time.monotonic() > deadline:
+                    break
+                P, depth = self._fitted(exponents, frozen, flops, deadline)
+                if depth > _WORTH_MORE_TERMS * least:
+                    best, least = Polynomial(exponents, P), depth
+                elif best is not None:
+                    break
+            if best is not None or not self._was_too_large:
                 break
         return best
 
@@ -102,7 +106,9 @@ class Samples:
                 sets.setdefault(exponents.tobytes(), exponents)
         return list(sets.values())
 
-    def _fitted(self, exponents: Array, frozen: Array, deadline: float) -> tuple[Array, float]:
+    def _fitted(
+        self, exponents: Array, frozen: Array, flops: float, deadline: float
+    ) -> tuple[Array, float]:
         """The coefficients of the best P found with these exponents, and its least depth."""
         features = self._features(exponents)
         P = np.linalg.lstsq(features[:, 0], frozen.reshape(len(frozen), -1))[0]
@@ -110,12 +116,12 @@ class Samples:
         depths = self._depths(features, P)
         depth, self.hardest = depths.min(), self.points[depths.argmin()]
         if depth < _DEEP_ENOUGH:
-            other = self._deepened(features, P, deadline)
+            other = self._deepened(features, P, flops, deadline)
             if (deeper := self._depths(features, other).min()) > depth:
                 return other, deeper
         return P, depth
 
-    def _deepened(self, features: Array, P: Array, deadline: float) -> Array:
+    def _deepened(self, features: Array, P: Array, most_flops: float, deadline: float) -> Array:
         """Solve the LMI on a few samples, add those at which it falls short, and repeat."""
         terms, n = len(P), P.shape[-1]
         i, j = np.triu_indices(n)
@@ -126,7 +132,8 @@ class Samples:
         for _ in range(_MOST_ROUNDS):
             active = np.flatnonzero(self._active)
             flops = 8.0 * len(active) * len(i) ** 2 * (n**2 + terms**2) + (terms * len(i)) ** 3 / 3
-            if flops > _MOST_FLOPS_FOR_A_STEP or time.monotonic() > deadline:
+            self._was_too_large |= flops > most_flops
+            if flops > most_flops or time.monotonic() > deadline:
                 break
             images = np.stack(self._parts(active, basis, basis), axis=1)
             solution = deepest(Blocks(features[active], images), start, deadline)

@@ -23,6 +23,8 @@ from pcrobust.systems.family import Family, Members
 _STIR = 1e-3
 """The share of the excitation that is spread over all states, so that hidden modes get a Lyapunov
 matrix too. More wastes slack on them, and less makes their matrices ill-conditioned."""
+_MOST_STATES_FOR_EVERY_PEAK = 8
+"""Exact peaks are smooth, as a climb wants them. With more states they cost it too much."""
 _CANCELLATION = 1e-9
 """The share of their energy down to which paths can be proved to cancel. A Lyapunov matrix that
 shows it has the inverse as its condition number."""
@@ -112,7 +114,19 @@ class Gain(Measure):
         return math.sqrt(self._cancelled_energy(x))
 
     def excess(self, members: Members) -> Array:
-        return np.asarray(self.values(members) / math.sqrt(self.level) - 1)
+        if members.A.shape[-1] <= _MOST_STATES_FOR_EVERY_PEAK:
+            gains = self.values(members)
+        else:
+            gains = self._screened(Members(*(M[:, None] for M in members)))[:, 0]
+        return np.asarray(gains / math.sqrt(self.level) - 1)
+
+    def _screened(self, members: Members) -> Array:
+        """Rough peaks, shaped (points, boxes). That which is highest in each box is made exact."""
+        gains, _ = self.family.time.peak_gain(*_flat(members), rough=True)
+        gains = gains.reshape(members.A.shape[:2])
+        top = gains.argmax(axis=0), np.arange(gains.shape[1])
+        gains[top] = self.values(Members(*(M[top] for M in members)))
+        return gains
 
     def _solutions(self, members: Members) -> Array:
         """The geometric mean of the least solution and the greatest, which is a solution too.
@@ -123,7 +137,7 @@ class Gain(Measure):
         limit, shape = math.sqrt(self.level), members.A.shape
         A, B, C, D = members
         B, C, D = B / math.sqrt(limit), C / math.sqrt(limit), D / limit
-        slack = 1 - self.values(_flat(Members(A, B, C, D))).reshape(shape[:2]).max(axis=0) ** 2
+        slack = 1 - self._screened(Members(A, B, C, D)).max(axis=0) ** 2
         P, boxes = np.full(shape, np.nan), slack > 0
         if boxes.any():
             A, B, C, D = (M[:, boxes] for M in (A, B, C, D))

@@ -25,7 +25,7 @@ from pcrobust.chaos.polynomial import Polynomial, fractions
 from pcrobust.formulas import formula
 from pcrobust.formulas.formula import constant, zeros
 from pcrobust.stability import recheck
-from pcrobust.stability.definite import integers, is_definite, matrix
+from pcrobust.stability.definite import entries, integers, is_definite, matrix
 from pcrobust.stability.proof import AnyProof, Piece, Proof
 from pcrobust.stability.rates.motion import Motion
 from pcrobust.systems.family import Family
@@ -80,7 +80,8 @@ def decrease(family: Family, bound: float, motion: Motion, U: Array, piece: Piec
     P = Polynomial(np.pad(piece.exponents, [(0, 0), (0, len(motion.steps))]), both / 2)
     V, change = (formula.polynomial(X, variables) for X in (P, _change(P, motion, time_base)))
     (a, b, c), edge = time_base.form(Fraction(bound)), int(time_base.edge)
-    E = constant(fractions(U) @ fractions(S))
+    (left, over), (right, under) = integers(U), integers(S)
+    E = constant(entries(matrix(left) * matrix(right)) * Fraction(1, over * under))
     F = U @ (family.A - edge * np.eye(len(U))) @ S
     G, cross = E + F if time_base.dt else E, F.T @ (V @ E) * (b + c * edge)
     M = E.T @ V @ E * (a + 2 * b * edge + c * edge**2) + cross + cross.T + F.T @ V @ F * c

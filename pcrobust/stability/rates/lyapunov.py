@@ -8,7 +8,7 @@ from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.polynomial import Polynomial, powers
 from pcrobust.chaos.quadrature import chebyshev_points, corners
-from pcrobust.linalg.stacks import finite, inverse, state_scales, whitener
+from pcrobust.linalg.stacks import finite, inverse, state_scales, unit_diagonal, whitener
 from pcrobust.optimize.semidefinite import Blocks, deepest
 from pcrobust.stability.rates.motion import Motion
 from pcrobust.systems.family import Family
@@ -18,6 +18,9 @@ _DEGREES = ((0, 0), (1, 0), (2, 0), (2, 1), (4, 1), (4, 2), (8, 1))
 _MOST_POINTS = 4096
 _FLOPS_FOR_A_STEP = (2e8, 6e9)
 """Of the LMI's solver: at first, and if no matrix is found so. More would overrun a time limit."""
+_LEAST_INDEPENDENCE = {"exact": 1e-7, "enclosed": 1e-2, "measured": 0.5}
+"""The least eigenvalue of the states' correlations, below which a proof mixes the states. Its
+inverse magnifies the rounding of P, or a radius; and a measured radius cannot be made smaller."""
 _MOST_ROUNDS = 12
 _DEEP_ENOUGH = 0.1
 """The least eigenvalue of the decrease, over its mean, that will do. Less needs more boxes."""
@@ -50,7 +53,8 @@ class Samples:
         A = self._members(self.points)
         scales = state_scales(np.abs(A - family.time.edge * np.eye(n)).max(axis=0))
         Y = self._covariances(A * scales / scales[:, None], np.eye(n))
-        turn = whitener((Y / np.einsum("kii->k", Y)[:, None, None]).mean(axis=0)).T
+        mean = (Y / np.einsum("kii->k", Y)[:, None, None]).mean(axis=0)
+        turn = whitener(mean).T
         self.coordinates, self._back = turn / scales, scales[:, None] * inverse(turn)
         self._noise = turn @ turn.T
         self._A, self._units = self._turned(A)
@@ -59,6 +63,13 @@ class Samples:
         self._was_too_large = False
         self.hardest = self.points[0]
         """The point that stood most in the way of the last matrix."""
+
+    def proof_coordinates(self) -> Array:
+        """Powers of two where those will do, since they keep the decrease's formulas sparse."""
+        correlations, spreads = unit_diagonal(self._back @ self._back.T)
+        if np.linalg.eigvalsh(correlations)[0] < _LEAST_INDEPENDENCE[self.family.grounds]:
+            return self.coordinates
+        return np.diag(2.0 ** -np.round(np.log2(spreads)))
 
     def add(self, point: Array) -> None:
         """Take in a point at which a matrix has failed."""

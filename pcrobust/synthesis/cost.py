@@ -26,6 +26,8 @@ _MOST_CALLS, _MOST_SLOW_CALLS, _SLOW_CALL = 4096, 512, 5e-3
 _DEAR_WORK, _MODERATE_WORK, _DEAR_POINTS = 2**20, 2**14, 200
 _LOOSE, _MODERATE, _TIGHT = 1e-4, 1e-6, 1e-8
 """Relative tolerances. Cheap rules are held to more digits."""
+_RICCATI = 2.5
+"""A Riccati equation takes as long as a Lyapunov equation with so many times the states."""
 _SETTLED = 1e-2
 
 
@@ -95,7 +97,7 @@ def floor_of(task: Task) -> Estimate:
 
     Unless the mean has settled, its error is taken off, so that it is still a floor.
     """
-    states = task.cost.loop.A.shape[0]
+    states = math.ceil(_RICCATI * task.bare_cost.loop.A.shape[0])
     found = expectation(lambda x: member_floors(task, x), task.plant, states)
     value = found.value if found.error <= _LOOSE * found.value else found.value - found.error
     return Estimate(max(value, 0.0), found.error)

@@ -145,7 +145,9 @@ def _by_gauss(integrand: _Integrand, counts: list[int]) -> Integral:
         before, value = value, float(rule.weights @ values)
         size = float(rule.weights @ np.abs(values))
         change, tolerance = abs(value - before), integrand.tolerance(len(values))
-        if change > tolerance * size and count < counts[-1]:
+        # The last rule is the dearest, so ask the lines first whether it is of any use.
+        is_in_doubt = count == counts[-2] and change > _SAMPLING_ERROR * size
+        if change > tolerance * size and count < counts[-1] and not is_in_doubt:
             continue
         if not profiles:
             # Lines need be no more accurate than the rule that they check.
@@ -155,7 +157,7 @@ def _by_gauss(integrand: _Integrand, counts: list[int]) -> Integral:
         found = integrand.integral(value, max(change, size * _miss(profiles, count)), size, rule)
         if found.has_settled:
             return found
-        if _miss(profiles, counts[-1]) > found.error / size / 2:
+        if _miss(profiles, counts[-1]) > max(change / size, _miss(profiles, count)) / 4:
             break
     if found.error <= _SAMPLING_ERROR * size or _miss(profiles, count) * size < change / 10:
         return found

@@ -18,6 +18,9 @@ from pcrobust.stability.supply import Supply
 from pcrobust.systems.family import Members
 from pcrobust.systems.timebase import TimeBase
 
+_RESERVE_STEPS = 40
+_RESERVE = 1.3
+"""Times the room for a radius. More allows wider boxes, and less a tighter bound."""
 _ROBUST_STEPS = 6
 
 
@@ -63,6 +66,23 @@ class Candidates:
         return best
 
     @np.errstate(all="ignore")
+    def reserved(self, local: Local, bounds: Array, Q: Array) -> Array:
+        """For a supply: reserves that rise from next to nothing, until they cover the room that
+        their own solutions need. Zero where that does no better than none."""
+        best, least = Q, np.full(len(Q), np.inf)
+        for step in range(_RESERVE_STEPS):
+            P = self.through(local, bounds, 0, Q)
+            found = decrease(self.time, local, bounds, P, self.supply)
+            shares = radius_shares(found)
+            best = np.where((shares < least)[:, None, None], Q, best)
+            least = np.minimum(least, shares)
+            if not (least > 1.1 / _RESERVE)[shares < np.inf].any():
+                break
+            room = np.nan_to_num(found.room / local.d.coefficients[0] ** 2, posinf=0, neginf=0)
+            Q = (Q + _RESERVE * room) / 2 if step else 1e-9 * room
+        return best
+
+    @np.errstate(all="ignore")
     def through(self, local: Local, bounds: Array, degree: int, Q: Array) -> Polynomial:
         """A polynomial through the solutions, of weights Q or of the supply, at points of each box."""
         exponents, points, fit = _design(self._active, degree)
@@ -73,7 +93,7 @@ class Candidates:
         else:
             G, n = np.nan_to_num(local(points), posinf=0, neginf=0), self.n
             members = Members(G[..., :n, :n], G[..., :n, n:], G[..., n:, :n], G[..., n:, n:])
-            P = self.supply.solutions(members)
+            P = self.supply.solutions(members, Q if Q.any() else None)
         return Polynomial(exponents, symmetric_part(np.tensordot(fit, P, axes=1)))
 
     @np.errstate(all="ignore")

@@ -25,6 +25,8 @@ _STIR = 1e-3
 matrix too. More wastes slack on them, and less makes their matrices ill-conditioned."""
 _MOST_STATES_FOR_EVERY_PEAK = 8
 """Exact peaks are smooth, as a climb wants them. With more states they cost it too much."""
+_BESIDE_A_RESERVE = 0.2
+"""The share of the slack that is still spent where a radius needs a reserve, which that raises."""
 _CANCELLATION = 1e-9
 """The share of their energy down to which paths can be proved to cancel. A Lyapunov matrix that
 shows it has the inverse as its condition number."""
@@ -53,15 +55,19 @@ class Measure(Supply):
         """About the lowest limit that can be proved if the paths through the member at x cancel."""
 
     @abstractmethod
-    def _solutions(self, members: Members) -> Array:
+    def _solutions(self, members: Members, reserve: Array | None) -> Array:
         """`solutions`, for states that are each as much excited as seen."""
 
     @np.errstate(all="ignore")
-    def solutions(self, members: Members) -> Array:
+    def solutions(self, members: Members, reserve: Array | None = None) -> Array:
         seen, excited = self._gramians(Members(*(M[0] for M in members)))
         s = _balancing(seen, excited)[:, :, None]
         A, B, C, D = members
-        return np.asarray(self._solutions(Members(A * s.mT / s, B / s, C * s.mT, D)) / s / s.mT)
+        if reserve is not None:
+            padded = np.pad(s, [(0, 0), (0, reserve.shape[1] - s.shape[1]), (0, 0)], constant_values=1)
+            reserve = padded * reserve * padded.mT
+        P = self._solutions(Members(A * s.mT / s, B / s, C * s.mT, D), reserve)
+        return np.asarray(P / s / s.mT)
 
     def _gramians(self, members: Members) -> tuple[Array, Array]:
         """How much each state is seen, and how much excited. In their product units drop out."""
@@ -128,23 +134,30 @@ class Gain(Measure):
         gains[top] = self.values(Members(*(M[top] for M in members)))
         return gains
 
-    def _solutions(self, members: Members) -> Array:
+    def _solutions(self, members: Members, reserve: Array | None) -> Array:
         """The geometric mean of the least solution and the greatest, which is a solution too.
 
         Near the peak those two have square roots of the slack with opposite signs. The mean is
-        free of them, and has room on all sides.
+        free of them, and has room on all sides. A reserve is further outputs, and since it grows
+        with P, it gets the least solution.
         """
         limit, shape = math.sqrt(self.level), members.A.shape
         A, B, C, D = members
+        if reserve is not None:
+            rows = np.broadcast_to((reserve @ whitener(reserve)).mT, (len(A), *reserve.shape))
+            rows = np.concatenate([np.concatenate([C, D], axis=-1), rows], axis=-2)
+            C, D = np.split(rows, shape[-1:], axis=-1)
         B, C, D = B / math.sqrt(limit), C / math.sqrt(limit), D / limit
         slack = 1 - self._screened(Members(A, B, C, D)).max(axis=0) ** 2
         P, boxes = np.full(shape, np.nan), slack > 0
         if boxes.any():
             A, B, C, D = (M[:, boxes] for M in (A, B, C, D))
-            least = self._least(Members(A, B, C, D), slack[boxes])
-            inverse_of_greatest = self._least(Members(A.mT, C.mT, B.mT, D.mT), slack[boxes])
-            P[:, boxes] = limit * _geometric_mean(least, inverse_of_greatest)
-        return P
+            spent = slack[boxes] * (1 if reserve is None else _BESIDE_A_RESERVE)
+            P[:, boxes] = self._least(Members(A, B, C, D), spent)
+            if reserve is None:
+                inverse_of_greatest = self._least(Members(A.mT, C.mT, B.mT, D.mT), spent)
+                P[:, boxes] = _geometric_mean(P[:, boxes], inverse_of_greatest)
+        return limit * P
 
     def _least(self, members: Members, slack: Array) -> Array:
         """The Riccati solution for a gain below one. A third of each box's slack goes to a weight
@@ -188,15 +201,19 @@ class Cost(Measure):
     def excess(self, members: Members) -> Array:
         return np.asarray(self.values(members) / self.level - 1)
 
-    def _solutions(self, members: Members) -> Array:
+    def _solutions(self, members: Members, reserve: Array | None) -> Array:
         """The cost matrix, with half of each member's slack spent on a weight on the state."""
         A, B, C, _ = members
         excited = B @ self.noise @ B.mT
         extra = _lyapunov(self.family, A, inverse(_mean_covariance(self.family, A, excited)))
         price = np.einsum("pkij,pkji->pk", extra, _stirred(excited))
         slack = self.level - self.values(_flat(members)).reshape(price.shape)
-        share = np.where(slack > 0, slack / 2 / price, np.nan)[:, :, None, None]
-        return _lyapunov(self.family, A, C.mT @ self.weight @ C) + share * extra
+        P = _lyapunov(self.family, A, C.mT @ self.weight @ C)
+        if reserve is not None:
+            reserved = _lyapunov(self.family, A, reserve[:, :-1, :-1])
+            slack -= np.einsum("pkij,pkji->pk", reserved, excited) + reserve[:, -1, -1]
+            P, slack = P + reserved, slack * _BESIDE_A_RESERVE
+        return P + np.where(slack > 0, slack / 2 / price, np.nan)[:, :, None, None] * extra
 
 
 def _rounded_down(level: Fraction) -> float:

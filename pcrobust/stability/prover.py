@@ -156,7 +156,10 @@ class Prover:
         none, sensitivity = np.zeros(len(centres)), np.zeros(local.R.shape)
         if self.supply is None:
             local = local.block(slice(self.atlas.n), slice(self.atlas.n))
-        Q = none if self.supply else self._candidates.weights(local, bounds)
+            Q = self._candidates.weights(local, bounds)
+        else:
+            size = self.atlas.family.system.shape[1] if self.supply.noise is None else self.atlas.n + 1
+            Q = np.zeros((len(centres), size, size))
         ready = _Ready(local, charts, Q, none, sensitivity)
         return self._weighed(ready, bounds) if local.R.any() or self._may_shorten(local) else ready
 
@@ -175,10 +178,11 @@ class Prover:
         """With weights that suit the radius, where it takes more than a share of the decrease."""
         is_tight = (ready.shares > share) & (ready.shares < np.inf)
         tight = np.flatnonzero(is_tight & ready.local.R.any(axis=(1, 2)))
-        if self.supply is not None or not len(tight):
+        if not len(tight) or (self.supply and self.atlas.family.grounds != "measured"):
             return ready
         centres, Q = ready.local.centres().select(tight), ready.weights.copy()
-        Q[tight] = self._candidates.robust(centres, bounds[tight], Q[tight])
+        improve = self._candidates.reserved if self.supply else self._candidates.robust
+        Q[tight] = improve(centres, bounds[tight], Q[tight])
         return self._weighed(ready._replace(weights=Q), bounds)
 
     def _may_shorten(self, local: Local) -> bool:

@@ -25,9 +25,10 @@ class Supply(ABC):
         """For each member, a smooth number that is zero or more if it breaks the claim."""
 
     @abstractmethod
-    def solutions(self, members: Members) -> Array:
+    def solutions(self, members: Members, reserve: Array | None = None) -> Array:
         """P for stacks shaped (points, boxes, …), whose first point is each box's centre.
 
         They are interpolated, so they should be smooth over a box and meet the claim with room in
-        every direction. NaN where there is none.
+        every direction. NaN where there is none. Each box's `reserve` is a form in (x, w) that the
+        decrease must leave over for a radius; with `noise`, in x and then 1.
         """

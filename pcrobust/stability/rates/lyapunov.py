@@ -7,7 +7,7 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.polynomial import Polynomial, powers
-from pcrobust.chaos.quadrature import chebyshev_points, corners
+from pcrobust.chaos.quadrature import chebyshev_points, corners, unit_points
 from pcrobust.linalg.stacks import finite, inverse, state_scales, unit_diagonal, whitener
 from pcrobust.optimize.semidefinite import Blocks, deepest
 from pcrobust.stability.rates.motion import Motion
@@ -21,6 +21,8 @@ _FLOPS_FOR_A_STEP = (2e8, 6e9)
 _LEAST_INDEPENDENCE = {"exact": 1e-7, "enclosed": 1e-2, "measured": 0.5}
 """The least eigenvalue of the states' correlations, below which a proof mixes the states. Its
 inverse magnifies the rounding of P, or a radius; and a measured radius cannot be made smaller."""
+_BEYOND_THE_ALLOWANCE = 1.3
+"""The check bounds an allowance from above, so P must bear somewhat more."""
 _MOST_ROUNDS = 12
 _DEEP_ENOUGH = 0.1
 """The least eigenvalue of the decrease, over its mean, that will do. Less needs more boxes."""
@@ -58,6 +60,7 @@ class Samples:
         self.coordinates, self._back = turn / scales, scales[:, None] * inverse(turn)
         self._noise = turn @ turn.T
         self._A, self._units = self._turned(A)
+        self._errors = self._allowances()
         self._active = np.zeros(len(self.points), dtype=bool)
         self._active[:32] = True
         self._was_too_large = False
@@ -76,6 +79,7 @@ class Samples:
         A, units = self._turned(self._members(point[None]))
         self.points, self._active = np.vstack([self.points, point]), np.append(self._active, True)
         self._A, self._units = np.vstack([self._A, A]), np.vstack([self._units, units])
+        self._errors = np.vstack([self._errors, 0 * A])
 
     @np.errstate(all="ignore")
     def lyapunov(self, deadline: float) -> Polynomial | None:
@@ -165,7 +169,7 @@ class Samples:
 
     def _parts(self, samples: Array | slice, P: Array, change: Array) -> tuple[Array, Array]:
         """The decrease of P with the parameters frozen, and what a change in P adds to it."""
-        A, W = self._A[samples, None], self._units[samples, None]
+        A, W = self._A[samples, None] + self._errors[samples, None], self._units[samples, None]
         carried = A @ W if self.family.time.dt else W
         return W.mT @ self.family.time.decrease(A, P) @ W, -carried.mT @ change @ carried
 
@@ -186,6 +190,16 @@ class Samples:
         z = self.centre + self.radius * points[:, : len(self.centre)]
         A = self.family.at(self.family.box.physical(z)).A
         return self.family.time.shifted(A, A, self.bound)[0]
+
+    def _allowances(self) -> Array:
+        """For each sample, a corner of what a measured allowance leaves open, or zero."""
+        n, family = self._A.shape[-1], self.family
+        known = family.enclose(self.centre, self.radius / 256, 2) if family.grounds == "measured" else None
+        if known is None:
+            return 0 * self._A
+        rows, columns = np.hsplit(np.sign(unit_points(2 * n, len(self._A), seed=1) - 0.5), 2)
+        errors = _BEYOND_THE_ALLOWANCE * rows[:, :, None] * known.radius[:n, :n] * columns[:, None]
+        return np.asarray(self.coordinates @ errors @ self._back)
 
     def _covariances(self, A: Array, noise: Array) -> Array:
         return self.family.time.lyapunov(A.mT, noise)[0]

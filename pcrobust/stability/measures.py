@@ -64,7 +64,9 @@ class Measure(Supply):
         s = _balancing(seen, excited)[:, :, None]
         A, B, C, D = members
         if reserve is not None:
-            padded = np.pad(s, [(0, 0), (0, reserve.shape[1] - s.shape[1]), (0, 0)], constant_values=1)
+            padded = np.pad(
+                s, [(0, 0), (0, reserve.shape[1] - s.shape[1]), (0, 0)], constant_values=1
+            )
             reserve = padded * reserve * padded.mT
         P = self._solutions(Members(A * s.mT / s, B / s, C * s.mT, D), reserve)
         return np.asarray(P / s / s.mT)

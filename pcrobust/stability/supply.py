@@ -14,6 +14,8 @@ class Supply(ABC):
     Without `noise`, the decrease of xᵀPx exceeds zᵀ·weight·z − level·wᵀw, so the squared H∞ norm is
     below `level`. With it, the decrease exceeds zᵀ·weight·z at w = 0, and the cost
     tr(noise·(BᵀPB + Dᵀ·weight·D)) is below `level`. The methods only guide the search.
+
+    Stability follows too if the weight is semidefinite.
     """
 
     weight: Array

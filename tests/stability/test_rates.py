@@ -99,7 +99,7 @@ def test_pieces_may_not_be_cut_across_a_moving_parameter():
         P = np.array([[[np.sqrt(k * k - 0.25) + 0.43**2 / 2, 0.215], [0.215, 1]]])
         pieces.append(Piece(np.array([centre]), np.array([0.5]), none, P, none[0]))
         decrease = check.decrease(family, 0.0, Motion.of(family, rates), U, pieces[-1])
-        proofs.append(decide(decrease, 0.0, math.inf).proof)
+        proofs.append(decide(decrease.family, 0.0, math.inf, decrease).proof)
         assert check.holds(decrease, pieces[-1], proofs[-1])
     assert not check.verify(family, 0.0, rates, check.MovingProof(U, tuple(pieces), tuple(proofs)))
     assert pr.certify(plant, rates=rates).verdict == "unstable"

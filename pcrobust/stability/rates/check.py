@@ -1,14 +1,15 @@
 """What a proof for moving parameters is, and its recheck, which is that of any other proof.
 
 Let V(z) be one polynomial across the moving parameters' whole ranges, and ρ in [−1, 1] each one's
-share of its greatest step. The function xᵀV(z)x falls along every motion if its decrease
+share of its greatest step. With F = A − edge·I, the function xᵀV(z)x falls along every motion if
 
-    M(z, ρ) = aV + b(AᵀV + VA) + cAᵀVA − GᵀΔG
+    xᵀ(kV − Δ)x − 2(Tx)ᵀFx − (Fx)ᵀTFx > 0.
 
-is positive definite. In continuous time Δ = dV/dt and G = I; in discrete time Δ = V(z⁺) − V(z) and
-G = A. A symmetric M is definite just if ẋ = −Mx is stable, so that is a claim about a family with
-the further parameters ρ. Since standing still is a motion, V ≻ 0 at the centre gives V ≻ 0
-everywhere, as in `exact`.
+In discrete time T = V(z⁺), Δ = T − V and k = bound² − 1. In continuous time T = V, Δ = dV/dt,
+k = 2·bound, and the last term is absent. That term is the least of uᵀTu + 2(Tu)ᵀFx over all u. So
+the form is a sum of products of two rows of one matrix G(z, ρ), applied to (x, u). That is a
+supply on a static family, and the prover treats a radius on A with the care that it gives any.
+Standing still is a motion, so V ≻ 0 at the centre gives V ≻ 0 everywhere, as in `exact`.
 """
 
 import itertools
@@ -23,12 +24,14 @@ from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial, fractions
 from pcrobust.formulas import formula
-from pcrobust.formulas.formula import constant, zeros
+from pcrobust.formulas.formula import block, constant, zeros
+from pcrobust.linalg.stacks import unit_diagonal
 from pcrobust.stability import recheck
-from pcrobust.stability.definite import entries, integers, is_definite, matrix
+from pcrobust.stability.definite import integers, is_definite, matrix
 from pcrobust.stability.proof import AnyProof, Piece, Proof
 from pcrobust.stability.rates.motion import Motion
-from pcrobust.systems.family import Family
+from pcrobust.stability.supply import Supply
+from pcrobust.systems.family import Family, Members
 from pcrobust.systems.timebase import TimeBase
 
 
@@ -37,6 +40,20 @@ class MovingProof(Proof):
     """Pieces that are cut across constant parameters only, each with a proof of its `decrease`."""
 
     decreases: tuple[AnyProof, ...]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Decrease(Supply):
+    """The claim −Gᵀ·weight·G ≻ 0, for the direct term G of `family`."""
+
+    family: Family
+
+    def excess(self, members: Members) -> Array:
+        form, _ = unit_diagonal(-members.D.mT @ self.weight @ members.D)
+        return np.asarray(-np.linalg.eigvalsh(form)[:, 0])
+
+    def solutions(self, members: Members, reserve: Array | None = None) -> Array:
+        return np.ones(members.A.shape)
 
 
 def verify(
@@ -58,39 +75,55 @@ def verify(
         return False
 
 
-def holds(decrease: Family, piece: Piece, proof: AnyProof) -> bool:
+def holds(decrease: Decrease, piece: Piece, proof: AnyProof) -> bool:
     """Whether P is a polynomial that is definite at the centre, and its decrease is proved so."""
     exponents = piece.exponents
     is_plain = exponents.min() >= 0 and len(np.unique(exponents, axis=0)) == len(exponents)
     is_positive = not exponents[0].any() and is_definite(matrix(integers(piece.P[0])[0]))
-    return is_plain and is_positive and recheck.verify(decrease, 0.0, proof)
+    return is_plain and is_positive and recheck.verify(decrease.family, 0.0, proof, decrease)
 
 
-def decrease(family: Family, bound: float, motion: Motion, U: Array, piece: Piece) -> Family:
-    """The family ẋ = −SᵀM(z, ρ)Sx on a piece, with V = UᵀPU and S near U⁻¹.
-
-    It is written in A − edge·I, since terms that nearly cancel would each bring a remainder.
-    """
-    box, time_base, S = _extended(family.box, motion, piece), family.time, np.linalg.inv(U)
+def decrease(family: Family, bound: float, motion: Motion, U: Array, piece: Piece) -> Decrease:
+    """The claim for a piece, in the coordinates Ux. U is diagonal."""
+    box, time_base, n = _extended(family.box, motion, piece), family.time, len(U)
+    if np.count_nonzero(U) != n:
+        raise ValueError("the coordinates mix the states")
     variables = [
         formula.standard(name, law.lower, law.upper)
         for name, law in zip(box.names, box.laws, strict=True)
     ]
     both = fractions(piece.P) + fractions(piece.P.mT)
     P = Polynomial(np.pad(piece.exponents, [(0, 0), (0, len(motion.steps))]), both / 2)
-    V, change = (formula.polynomial(X, variables) for X in (P, _change(P, motion, time_base)))
+    change, scales = _change(P, motion, time_base), fractions(U.diagonal())
     (a, b, c), edge = time_base.form(Fraction(bound)), int(time_base.edge)
-    (left, over), (right, under) = integers(U), integers(S)
-    E = constant(entries(matrix(left) * matrix(right)) * Fraction(1, over * under))
-    F = U @ (family.A - edge * np.eye(len(U))) @ S
-    G, cross = E + F if time_base.dt else E, F.T @ (V @ E) * (b + c * edge)
-    M = E.T @ V @ E * (a + 2 * b * edge + c * edge**2) + cross + cross.T + F.T @ V @ F * c
-    n = len(U)
-    return Family(
-        *(box, box, 1.0, TimeBase.of(0)),
-        *(G.T @ change @ G - M, zeros(n, 0), zeros(0, n), zeros(0, 0)),
-        *(family.states, (), ()),
+    rest = P.map(lambda X: X * (a + 2 * b * edge + c * edge**2)) + change.map(np.negative)
+    T, K = (formula.polynomial(X, variables) for X in (P + change if c else P, rest))
+    F, identity, none = (
+        (family.A - edge * np.eye(n)) * (scales[:, None] / scales),
+        np.eye(n),
+        zeros(n, n),
     )
+    if c:
+        G = block(
+            [
+                [identity, none],
+                [F, none],
+                [none, identity],
+                [K * 0.5, none],
+                [-T, T],
+                [none, T * 0.5],
+            ]
+        )
+    else:
+        G = block([[identity], [F], [K * 0.5], [-T]])
+    rows, columns = G.shape
+    # A family has a state, so it gets one that nothing reaches.
+    static = Family(
+        *(box, box, 1.0, TimeBase.of(0)),
+        *(constant(-1), zeros(1, columns), zeros(rows, 1), G),
+        *(("idle",), ("v",) * columns, ("row",) * rows),
+    )
+    return Decrease(-np.kron([[0, 1], [1, 0]], np.eye(rows // 2)), 0.0, family=static)
 
 
 def _extended(box: Parameters, motion: Motion, piece: Piece) -> Parameters:

@@ -8,7 +8,7 @@ from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.polynomial import Polynomial, powers
 from pcrobust.chaos.quadrature import chebyshev_points, corners, unit_points
-from pcrobust.linalg.stacks import finite, inverse, state_scales, unit_diagonal, whitener
+from pcrobust.linalg.stacks import finite, inverse, state_scales, whitener
 from pcrobust.optimize.semidefinite import Blocks, deepest
 from pcrobust.stability.rates.motion import Motion
 from pcrobust.systems.family import Family
@@ -18,10 +18,7 @@ _DEGREES = ((0, 0), (1, 0), (2, 0), (2, 1), (4, 1), (4, 2), (8, 1))
 _MOST_POINTS = 4096
 _FLOPS_FOR_A_STEP = (2e8, 6e9)
 """Of the LMI's solver: at first, and if no matrix is found so. More would overrun a time limit."""
-_LEAST_INDEPENDENCE = {"exact": 1e-7, "enclosed": 1e-2, "measured": 0.5}
-"""The least eigenvalue of the states' correlations, below which a proof mixes the states. Its
-inverse magnifies the rounding of P, or a radius; and a measured radius cannot be made smaller."""
-_BEYOND_THE_ALLOWANCE = 1.3
+_BEYOND_THE_ALLOWANCE = 1.5
 """The check bounds an allowance from above, so P must bear somewhat more."""
 _MOST_ROUNDS = 12
 _DEEP_ENOUGH = 0.1
@@ -67,12 +64,10 @@ class Samples:
         self.hardest = self.points[0]
         """The point that stood most in the way of the last matrix."""
 
-    def proof_coordinates(self) -> Array:
-        """Powers of two where those will do, since they keep the decrease's formulas sparse."""
-        correlations, spreads = unit_diagonal(self._back @ self._back.T)
-        if np.linalg.eigvalsh(correlations)[0] < _LEAST_INDEPENDENCE[self.family.grounds]:
-            return self.coordinates
-        return np.diag(2.0 ** -np.round(np.log2(spreads)))
+    @property
+    def scaling(self) -> Array:
+        """A diagonal of powers of two that gives all states about one size."""
+        return np.diag(2.0 ** -np.round(np.log2(np.linalg.norm(self._back, axis=1))))
 
     def add(self, point: Array) -> None:
         """Take in a point at which a matrix has failed."""
@@ -194,7 +189,11 @@ class Samples:
     def _allowances(self) -> Array:
         """For each sample, a corner of what a measured allowance leaves open, or zero."""
         n, family = self._A.shape[-1], self.family
-        known = family.enclose(self.centre, self.radius / 256, 2) if family.grounds == "measured" else None
+        known = (
+            family.enclose(self.centre, self.radius / 256, 2)
+            if family.grounds == "measured"
+            else None
+        )
         if known is None:
             return 0 * self._A
         rows, columns = np.hsplit(np.sign(unit_points(2 * n, len(self._A), seed=1) - 0.5), 2)

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from pcrobust._checks import Array, frozen
-from pcrobust.formulas.formula import support
 from pcrobust.linalg.stacks import symmetric_part
 from pcrobust.stability import search
 from pcrobust.stability.proof import AnyProof, Piece
@@ -21,9 +20,6 @@ _FROZEN = "the loop is proved stable for constant parameters, but "
 _NO_MATRIX = "no Lyapunov matrix was found that bears these rates. Lower ones may be proved"
 _OUT_OF_TIME = "the time ran out on their motion"
 _REFUSED = "the proof for their motion failed its recheck"
-_TOO_LARGE = "too little time is left for the motion of so large a loop. Raise time_limit"
-_SECONDS_FOR_A_PRODUCT = {True: 5e-5, False: 2e-6}
-"""Of two entries, on exact grounds or not."""
 _NARROWEST = 2.0**-6
 """The radius below which a constant parameter is not cut: the pieces would be too many."""
 _MOST_REPAIRS = 8
@@ -48,7 +44,7 @@ def decide(
             return Finding("unknown", reason=_FROZEN + _OUT_OF_TIME)
         centre, radius = pending.pop()
         samples = Samples(family, bound, motion, centre, radius)
-        U = samples.proof_coordinates() if U is None else U
+        U = samples.scaling if U is None else U
         settled = _settled(samples, U, deadline)
         if isinstance(settled, tuple):
             pieces.append(settled[0])
@@ -72,29 +68,21 @@ def _settled(samples: Samples, U: Array, deadline: float) -> tuple[Piece, AnyPro
     for _ in range(_MOST_REPAIRS):
         if (P := samples.lyapunov(deadline)) is None:
             break
-        if time.monotonic() + _seconds_to_build(samples.family, U) > deadline:
-            return _TOO_LARGE
         matrices = symmetric_part(turn.T @ P.coefficients @ turn)
         centre, radius, exponents = map(frozen, (samples.centre, samples.radius, P.exponents))
         piece = Piece(centre, radius, exponents, frozen(matrices), frozen(0 * P.degrees))
         decrease = check.decrease(samples.family, samples.bound, samples.motion, U, piece)
         now = time.monotonic()
-        finding = search.decide(decrease, 0.0, now + _BEFORE_THE_RECHECK * (deadline - now))
+        until = now + _BEFORE_THE_RECHECK * (deadline - now)
+        finding = search.decide(decrease.family, 0.0, until, decrease)
         if finding.proof is not None:
             return (
                 (piece, finding.proof) if check.holds(decrease, piece, finding.proof) else _REFUSED
             )
         if finding.point is None:
             return f"its decrease along their motion is not: {finding.reason}"
-        samples.add(decrease.box.standard(finding.point[None])[0])
+        samples.add(decrease.family.box.standard(finding.point[None])[0])
     return _NO_MATRIX
-
-
-def _seconds_to_build(family: Family, U: Array) -> float:
-    """About what the formulas of a decrease take, which no deadline can interrupt."""
-    n, is_mixed = len(U), np.count_nonzero(U) > len(U)
-    products = 8 * n**3 if is_mixed else 4 * n**3 if family.time.dt else n * support(family.A).sum()
-    return float(products * _SECONDS_FOR_A_PRODUCT[family.grounds == "exact"])
 
 
 def _halves(samples: Samples, deadline: float) -> list[tuple[Array, Array]]:

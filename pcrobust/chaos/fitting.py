@@ -21,8 +21,9 @@ _AUTOMATIC_TERMS = 600
 _ROUNDING = 2e-13
 _ERRATIC = 0.2
 """A fit misses round-off by at least this share of its size."""
-_WELL_BEYOND = 0.2
-"""A gap between the samples and the box's edge, in half-widths, that counts as extrapolation."""
+_MOST_SENSITIVITY = 2.5
+_WIDEST_GAP = 0.2
+"""A fit extrapolates if it amplifies errors more, or the box ends further off, in half-widths."""
 _UNSEEN_CURVATURE = 0.1
 """Between a parameter's only two values, this share of its effect is taken for the error."""
 
@@ -181,6 +182,7 @@ def interior_errors(fit: Fit, x: Array, values: Array) -> Array:
     fitted, counts = fit.expansion, levels(x)
     box, indices = fitted.parameters, fitted.indices
     misses = [fitted(x) - values]
+    scatter = np.abs(misses[0]).max(axis=0)
     between = (x.min(axis=0) < x) & (x < x.max(axis=0))
     interior = np.asarray(between[:, counts > 2].all(axis=1))
     waiting = (interior if interior.any() else ~interior) & (counts > 2).any()
@@ -189,7 +191,9 @@ def interior_errors(fit: Fit, x: Array, values: Array) -> Array:
         if waiting.any():
             rest, leverage = _least_squares(box, lower, x, values)
             spare = waiting & (leverage < 1 - 1e-9)
-            misses.append((rest(x) - values)[spare] / (1 - leverage[spare, None, None]))
+            residuals, freedom = (rest(x) - values)[spare], 1 - leverage[spare, None, None]
+            misses.append(residuals / freedom)
+            scatter = np.maximum(scatter, np.abs(residuals / freedom**0.5).max(axis=0, initial=0))
             waiting &= ~spare
     # On a grid the other samples of its level give a sample away, so whole levels are left out.
     for axis in np.flatnonzero(counts <= min(len(x) / 2, MAX_DEGREE + 2)):
@@ -205,28 +209,29 @@ def interior_errors(fit: Fit, x: Array, values: Array) -> Array:
             )
     unchecked = fitted.coefficients * (indices[:, counts < 3].sum(axis=1) > 0)[:, None, None]
     misses.append(_UNSEEN_CURVATURE * np.ptp(fitted.with_coefficients(unchecked)(x), axis=0)[None])
-    return _towards_corners(fitted, x, values, np.abs(np.concatenate(misses)).max(axis=0))
+    misses.append(_in_gaps(fitted, x, values, scatter)[None])
+    return np.asarray(np.abs(np.concatenate(misses)).max(axis=0))
 
 
-def _towards_corners(fitted: Expansion, x: Array, values: Array, errors: Array) -> Array:
-    """The errors at the samples, grown as the fit's sensitivity to them does at the box's corners.
+def _in_gaps(fitted: Expansion, x: Array, values: Array, scatter: Array) -> Array:
+    """The error far from the samples: their scatter, times the fit's sensitivity to it.
 
-    Well beyond the samples the first omitted terms dominate, so the next degree is compared too.
+    Where the fit extrapolates, its first omitted terms dominate, so the next degree is compared.
     """
     box, indices = fitted.parameters, fitted.indices
-    ends, z = box.physical(corners(len(box), 32)), box.standard(x)
-    weights = np.linalg.pinv(orthonormal_values(box, indices, x)) @ orthonormal_values(
-        box, indices, ends
-    )
-    errors = errors * max(1.0, float(np.linalg.norm(weights, axis=0).max()))
-    if max(z.min(axis=0).max(), -z.max(axis=0).min()) < _WELL_BEYOND - 1:
-        return errors
+    points, z = check_points(box), box.standard(x)
+    to_terms = np.linalg.pinv(orthonormal_values(box, indices, x))
+    weights = to_terms @ orthonormal_values(box, indices, points)
+    sensitivity = float(np.linalg.norm(weights, axis=0).max())
+    gap = 1 + max(z.min(axis=0).max(), -z.max(axis=0).min())
+    if sensitivity < _MOST_SENSITIVITY and gap < _WIDEST_GAP:
+        return sensitivity * scatter
     degree = indices.sum(axis=1).max()
     other = next((more for more in _candidates(x) if more.sum(axis=1).max() > degree), None)
     if other is None or _condition(box, other, x) > 1e8:
         other = list(_truncations(indices))[:2][-1]
-    change = _least_squares(box, other, x, values)[0](ends) - fitted(ends)
-    return np.asarray(np.maximum(errors, np.abs(change).max(axis=0)))
+    change = _least_squares(box, other, x, values)[0](points) - fitted(points)
+    return np.asarray(np.maximum(sensitivity * scatter, np.abs(change).max(axis=0)))
 
 
 def _truncations(indices: Array) -> Iterator[Array]:

@@ -126,7 +126,9 @@ def _worst_entry(
 def _words(box: Parameters, doubt: _Doubt, entry: int, advice: str) -> str:
     n, (i, j) = doubt.part.state_count, divmod(entry, doubt.value.shape[1])
     name = f"{'ABCD'[2 * (i >= n) + (j >= n)]}[{i - n * (i >= n)}, {j - n * (j >= n)}]"
-    point = {key: x for key, x in box.named(doubt.x[0]).items() if key in doubt.part.box.names}
+    digits = 2 - np.floor(np.log10(box.upper - box.lower)).astype(int)
+    places = zip(box.names, doubt.x[0].tolist(), digits.tolist(), strict=True)
+    point = {key: round(x, kept) for key, x, kept in places if key in doubt.part.box.names}
     return (
         f"the loop cannot bear the allowance of {doubt.allowance[i, j]:.2g} on {name}: "
         f"{advice} near {point_text(point)}"

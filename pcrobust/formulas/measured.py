@@ -181,7 +181,7 @@ class FittedMatrices:
             size += f", and refitted on {len(self.patches) - 1} smaller or further boxes"
         return (
             "if the function stays within an allowance of its fit: at least twice the error "
-            f"measured in each entry at {self.count} points ({size})"
+            f"measured in each entry at {self.count} point{'s' * (self.count > 1)} ({size})"
         )
 
 

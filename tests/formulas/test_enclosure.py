@@ -1,11 +1,13 @@
 """Enclosures against values of high precision, which mpmath computes with none of their code."""
 
+import warnings
 from fractions import Fraction
 
 import mpmath
 import numpy as np
 import pytest
 
+import pcrobust as pr
 from pcrobust.chaos.indices import total_degree
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial, fractions
@@ -263,3 +265,25 @@ def test_only_a_polynomial_is_fitted_without_error():
 def test_a_point_may_be_given_in_fractions():
     centre = fractions(np.ones(2)) / 3
     assert check(F.apply("sin", a * b), BOX, centre, [0, 0], 1, [[0, 0]]).radius < 1e-14
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_narrow_unstable_spot_is_never_called_stable(seed):
+    rng = np.random.default_rng(seed)
+    spot, width = rng.uniform(0.1, 0.9), 10 ** rng.uniform(-7, -3)
+    bump = [
+        lambda u: np.exp(-(u**2)),
+        lambda u: 1 / (1 + u**2),
+        lambda u: np.maximum(1 - abs(u), 0),
+        lambda u: 1 - np.tanh(u) ** 2,
+    ][seed % 4]
+
+    def model(v):
+        return [[0, 1], [-4, 0.3 * bump((v - spot) / width) - 0.2]], None
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pr.AccuracyWarning)
+        plant = pr.Plant.from_function(model, {"v": (0, 1)}, dt=0)
+    certificate = pr.certify(plant.discretize(0.05) if seed >= 4 else plant)
+    assert certificate.verdict == "unstable"
+    assert abs(certificate.counterexample["v"] - spot) < width

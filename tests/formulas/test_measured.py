@@ -113,6 +113,19 @@ def test_a_grid_does_not_hide_the_error_between_its_levels():
     assert 0.01 < error < part.patches[0].allowance
 
 
+@pytest.mark.parametrize(("dimension", "count"), [(1, 8), (2, 12), (3, 60)])
+def test_scattered_samples_allow_for_their_gaps(dimension, count):
+    def f(x):
+        return 1 / (0.5 + x.mean(axis=1))[:, None, None]
+
+    rng, box = np.random.default_rng(0), Parameters(dict.fromkeys("abc"[:dimension], (0, 1)))
+    everywhere = np.clip(rng.uniform(-0.3, 1.3, (500, dimension)), 0, 1)
+    for x in rng.uniform(0, 1, (5, count, dimension)):
+        part = SampledMatrices(x, f(x), box, None)
+        error = np.abs(part(everywhere) - f(everywhere)).max()
+        assert error < part.patches[0].allowance < 200 * error
+
+
 def test_the_entry_that_moves_a_pole_is_blamed():
     v = np.linspace(0, 1, 7)
     values = np.array([[[-1, 100 * step(x)], [0, table(x) - 1]] for x in v])

@@ -1,5 +1,6 @@
 """Polynomial fits of matrix-valued functions and samples, with a measure of their error."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -216,7 +217,8 @@ def interior_errors(fit: Fit, x: Array, values: Array) -> Array:
 def _in_gaps(fitted: Expansion, x: Array, values: Array, scatter: Array) -> Array:
     """The error far from the samples: their scatter, times the fit's sensitivity to it.
 
-    Where the fit extrapolates, its first omitted terms dominate, so the next degree is compared.
+    Where the fit extrapolates, its first omitted terms dominate, so the next two degrees are
+    compared with it. Where the samples are too few for those, its own last terms stand in.
     """
     box, indices = fitted.parameters, fitted.indices
     points, z = check_points(box), box.standard(x)
@@ -227,11 +229,17 @@ def _in_gaps(fitted: Expansion, x: Array, values: Array, scatter: Array) -> Arra
     if sensitivity < _MOST_SENSITIVITY and gap < _WIDEST_GAP:
         return sensitivity * scatter
     degree = indices.sum(axis=1).max()
-    other = next((more for more in _candidates(x) if more.sum(axis=1).max() > degree), None)
-    if other is None or _condition(box, other, x) > 1e8:
-        other = list(_truncations(indices))[:2][-1]
-    change = _least_squares(box, other, x, values)[0](points) - fitted(points)
-    return np.asarray(np.maximum(sensitivity * scatter, np.abs(change).max(axis=0)))
+    higher = itertools.islice(
+        (more for more in _candidates(x) if more.sum(axis=1).max() > degree), 2
+    )
+    others = [more for more in higher if _condition(box, more, x) < 1e8]
+    is_confirmed = bool(others) and _worst(scatter, _scales(values)) <= 50 * _ROUNDING
+    if len(others) < 2 and not is_confirmed:
+        others += list(_truncations(indices))[1:2]
+    errors = [sensitivity * scatter]
+    for other in others:
+        errors += list(_least_squares(box, other, x, values)[0](points) - fitted(points))
+    return np.asarray(np.abs(errors).max(axis=0))
 
 
 def _truncations(indices: Array) -> Iterator[Array]:

@@ -127,8 +127,8 @@ def power(base: Ranged, exponent: Fraction) -> Ranged | None:
             if not result.series.is_finite:
                 return None
         return result
-    result = _root_or_reciprocal(base, exponent)
-    return result._replace(reciprocal=base.series) if result and exponent == -1 else result
+    root = _root_or_reciprocal(base, exponent)
+    return root._replace(reciprocal=base.series) if root and exponent == -1 else root
 
 
 def _root_or_reciprocal(base: Ranged, exponent: Fraction) -> Ranged | None:

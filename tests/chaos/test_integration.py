@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 import scipy.stats
 from scipy.integrate import quad
+from scipy.linalg import solve_continuous_lyapunov
 from scipy.special import erf
 
+import pcrobust as pr
 from pcrobust.chaos.integration import integrate
 from pcrobust.chaos.parameters import Parameters
 
@@ -126,3 +128,35 @@ def test_units_change_nothing(unit):
     box = Parameters({"p": (unit, 2 * unit)})
     found = integrate(lambda x: np.abs(x[:, 0] - 1.3 * unit), box, 4096, 1e-8)
     assert abs(found.value - 0.29 * unit) <= found.error <= 1e-8 * unit
+
+
+@pytest.mark.parametrize(
+    "damping",
+    [
+        lambda M: 0.2 if M < 1.06 else 0.05,
+        lambda M: np.interp(M, [0.94, 1, 1.06], [0.2, 0.01, 0.2]),
+    ],
+)
+def test_a_design_states_the_cost_of_a_step_or_a_table(damping):
+    def oscillator(M):
+        return np.array([[0, 1], [-25, -damping(M)]]), np.array([[0], [1]])
+
+    design = pr.lqr(
+        pr.Plant.from_function(oscillator, {"M": (0.4, 1.6)}, dt=0), 1, 1e3, certify=False
+    )
+
+    def cost(M):
+        (A, B), K = oscillator(M), design.K
+        return np.trace(solve_continuous_lyapunov((A + B @ K).T, -np.eye(2) - 1e3 * K.T @ K))
+
+    true = quad(cost, 0.4, 1.6, points=[0.94, 1, 1.06], epsrel=1e-11)[0] / 1.2
+    assert abs(design.cost - true) <= design.cost_error <= 1e-4 * true
+    assert design.lower_bound <= true
+
+
+def test_a_design_states_a_cost_that_sits_at_an_edge():
+    design = pr.lqr(pr.Plant.from_sympy([[1]], ["b"], {"b": (1e-6, 1)}, dt=0), 1, 1)
+    k = -design.K.item()
+    true = (1 + k * k) / (2 * k * (1 - 1e-6)) * np.log((k - 1) / (1e-6 * k - 1))
+    assert abs(design.cost - true) <= design.cost_error <= 1e-4 * true
+    assert design.lower_bound == pytest.approx(2e6, rel=1e-3)

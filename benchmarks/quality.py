@@ -25,7 +25,8 @@ def compare(problem: pr.Problem) -> dict[str, Outcome]:
     plant, Q, R = problem.plant, problem.Q, problem.R
     gains: dict[str, peers.Array | None] = dict.fromkeys(METHODS)
     for name, method in {"nominal": "nominal", "paper": "galerkin", "optimal": "optimal"}.items():
-        with contextlib.suppress(pr.DesignError):
+        with contextlib.suppress(pr.DesignError), warnings.catch_warnings():
+            warnings.simplefilter("ignore", pr.StabilityWarning)
             gains[name] = pr.lqr(plant, Q, R, method=method, certify=name == "optimal").K
     gains["guaranteed cost"] = peers.guaranteed_cost_gain(problem)
     starts = [gains[name] for name in ("nominal", "paper", "guaranteed cost")]
@@ -41,7 +42,7 @@ def compare(problem: pr.Problem) -> dict[str, Outcome]:
             for name, K in gains.items()
         }
     best = outcomes["optimal"]
-    require(best.verdict in ("stable", "no gain"), "every optimal gain is proved stable")
+    require(best.verdict != "unstable", "no optimal gain is unstable")
     for name, other in outcomes.items():
         require(
             other.verdict != "stable" or best.verdict == "stable", f"a gain where {name} has one"
@@ -53,10 +54,14 @@ def bundled(quick: bool) -> Table:
     rows = []
     for name in BUNDLED[: 1 if quick else None]:
         problem = pr.plants.load(name)
-        cells = [o.cost if o.verdict == "stable" else o.verdict for o in compare(problem).values()]
-        floor = pr.lqr(
-            problem.plant, problem.Q, problem.R, method="nominal", certify=False
-        ).lower_bound
+        cells = [
+            {"stable": o.cost, "unknown": f"({o.cost:.3g})"}.get(o.verdict, o.verdict)
+            for o in compare(problem).values()
+        ]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pr.AccuracyWarning)
+            nominal = pr.lqr(problem.plant, problem.Q, problem.R, method="nominal", certify=False)
+            floor = nominal.lower_bound
         rows.append([f"`{name}`", *cells, floor])
     return Table(
         "Expected cost on the bundled plants",
@@ -64,8 +69,9 @@ def bundled(quick: bool) -> Table:
         one Lyapunov matrix; for the 13 parameters of `lateral-aircraft` it is imposed on 200 random
         corners. *Random samples* is SciPy's BFGS on {SAMPLES} samples, from the first of the
         nominal, the paper's and the guaranteed-cost gains that is stable on them. *Paper* is
-        `method="galerkin"` at its default order. The costs of `f16-envelope` are good to about 1%,
-        since its Jacobian jumps.""",
+        `method="galerkin"` at its default order. The Jacobian of `f16-envelope` jumps, and no loop
+        bears the allowance for that. So its verdicts are "unknown", shown by parentheses, and its
+        costs are good to a few percent.""",
         {"Plant": "", **{name.capitalize(): ".6g" for name in METHODS}, "Floor": ".6g"},
         rows,
     )

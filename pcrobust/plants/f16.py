@@ -83,7 +83,7 @@ def f16_envelope() -> pr.Problem:
     envelope = {"V": (400, 900), "altitude": (0, 20_000), "xcg": (0.25, 0.38)}
     with warnings.catch_warnings():
         # The Jacobian jumps at the tables' breakpoints, so no degree makes the fit error small.
-        # Every certificate states it.
+        # Every certificate states the allowance that this takes.
         warnings.simplefilter("ignore", pr.AccuracyWarning)
         plant = pr.Plant.from_function(
             _sampled, envelope, dt=_PERIOD, degree=4, states=_STATES, inputs=_INPUTS, trace=False

@@ -158,7 +158,9 @@ class Prover:
             local = local.block(slice(self.atlas.n), slice(self.atlas.n))
             Q = self._candidates.weights(local, bounds)
         else:
-            size = self.atlas.family.system.shape[1] if self.supply.noise is None else self.atlas.n + 1
+            size = (
+                self.atlas.family.system.shape[1] if self.supply.noise is None else self.atlas.n + 1
+            )
             Q = np.zeros((len(centres), size, size))
         ready = _Ready(local, charts, Q, none, sensitivity)
         return self._weighed(ready, bounds) if local.R.any() or self._may_shorten(local) else ready

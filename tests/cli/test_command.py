@@ -108,3 +108,53 @@ def test_the_figures_that_apply_are_written(run, tmp_path, target, absent):
     names = {"open-loop-poles", "closed-loop-poles", "controllability", "gain-norm"}
     names |= {"trajectories", "bands", "costs", "regions"}
     assert {path.stem for path in (tmp_path / "out" / "figures").iterdir()} == names - absent
+
+
+NOISY = """
+import pcrobust as pr
+
+def problem():
+    A, names = [[0, 1], ["k", 0]], ["angle", "rate"]
+    plant = pr.Plant.from_sympy(A, [0, 1], {"k": (1, 2)}, dt=0, states=names).discretize(0.1)
+    return pr.Problem(plant, {"angle": 1}, 1, measured=["angle"], W=0.1, V=0.01)
+"""
+
+
+def test_a_problem_with_noises_gets_a_controller_a_margin_and_its_files(run, tmp_path):
+    (tmp_path / "noisy.py").write_text(NOISY)
+    status, text = run("design noisy.py:problem --margin 0.25 --save d.json --c-source 2-law.c")
+    assert status == 0
+    assert "textbook LQG" in text
+    assert "void controller_2_law_step(" in (tmp_path / "2-law.c").read_text()
+    status, report = run("certify d.json --json")
+    assert (status, report["grounds"], report["disk_margin"]["lower"]) == (0, "enclosed", 0.25)
+    assert run("certify d.json --margin 1.5")[0] == 1
+    design = pr.Design.load("d.json")
+    for name in ("d.mat", "d.npz"):
+        design.save(name)
+        status, report = run(f"certify noisy.py:problem --gain {name} --json")
+        assert (status, report["Ak"]) == (0, design.controller.A.tolist())
+
+
+def test_a_schedule_and_a_rate_are_asked_for(run):
+    status, text = run("design model.py:problem --option reach=2 --schedule a=1 --rate a=inf")
+    assert status == 0
+    assert "plus z(a) times" in text
+
+
+@pytest.mark.parametrize(
+    ("line", "text"),
+    [
+        ("design two-mass-spring --option dt=0 --c-source law.c", "continuous"),
+        ("design model.py:problem --c-source model.py", "would overwrite"),
+        ("design model.py:problem --margin 3", "between 0 and 2"),
+        ("design model.py:problem --schedule b", "unknown parameter 'b'"),
+        ("design model.py:problem --rate a", "NAME=VALUE"),
+        ("design two-mass-spring --measured x1,x3", "unknown signal 'x3'"),
+        ("certify model.py:problem --margin 0.3", "needs --gain"),
+    ],
+)
+def test_a_bad_request_writes_nothing(run, tmp_path, line, text):
+    status, output = run(line)
+    assert (status, text in output) == (2, True)
+    assert not (tmp_path / "law.c").exists()

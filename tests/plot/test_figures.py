@@ -61,3 +61,40 @@ def test_regions_are_drawn_where_they_are():
     assert sums[is_red].min() >= 1.6 >= sums[~is_red].max()
     with pytest.raises(pr.InputError, match="one or two parameters"):
         pr.plot.regions(cases.two_carts())
+
+
+def test_a_box_that_is_all_stable_says_so():
+    assert "proved stable" in pr.plot.regions(scalar("z/2")).texts[0].get_text()
+    assert not pr.plot.regions(scalar("2*z")).texts
+
+
+@pytest.mark.parametrize("loop_gain", [False, True])
+def test_the_member_with_the_lowest_margin_is_marked(loop_gain):
+    plant = pr.Plant.from_sympy([[0, 1], [0, -1]], [0, "b"], {"b": (1, 4)}, dt=0)
+    worst = pr.plot.sensitivity(plant, [-1, 0], loop_gain=loop_gain).lines[-2]
+    s = 1j * worst.get_xdata()
+    L = 4 / (s * (s + 1))
+    assert worst.get_ydata() == pytest.approx(abs(L if loop_gain else 1 / (1 + L)))
+    assert "b = 4" in worst.get_label()
+
+
+def test_the_cost_rises_with_the_margin_until_none_is_reached():
+    ax = pr.plot.cost_of_margin(cases.two_mass(), 1, 1, margins=[0.2, 0.5, 1.9])
+    line, _, missed = ax.lines
+    assert line.get_ydata()[:2] == pytest.approx([1058.6841] * 2)
+    assert line.get_ydata()[2] > 1060
+    assert missed.get_xdata() == [1.9]
+
+
+def test_a_schedule_is_drawn_against_its_parameter():
+    controller = pr.lqr(scalar("z", 1, z=(2, 4)), 1, 1e-6, schedule={"z": 1}).controller
+    z, gain = pr.plot.schedule(controller).lines[0].get_data()
+    assert gain == pytest.approx(-z / 4, rel=1e-4)
+
+
+def test_a_noisy_loop_has_its_own_floor():
+    plant = scalar("z", 1, z=(0.9, 1.1))
+    design = pr.lqg(plant, 1, 1, 1, 1)
+    ours, floor = pr.plot.costs(plant, {"lqg": design.controller}, 1, 1, W=1, V=1).lines
+    assert (ours.get_ydata() >= floor.get_ydata() * (1 - 1e-9)).all()
+    assert floor.get_ydata().mean() == pytest.approx(design.lower_bound, rel=1e-3)

@@ -158,10 +158,6 @@ class ModelFunction:
     def seconds_per_point(self) -> float:
         return self._seconds / max(self._calls, 1)
 
-    def evaluated(self) -> Array:
-        """The points whose matrices are remembered."""
-        return self.seen().x
-
     def seen(self, start: int = 0) -> Seen:
         """What is remembered, in order, from number `start` on."""
         keys = list(itertools.islice(reversed(self._cache), len(self._cache) - start))[::-1]

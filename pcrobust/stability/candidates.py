@@ -18,9 +18,6 @@ from pcrobust.stability.supply import Supply
 from pcrobust.systems.family import Members
 from pcrobust.systems.timebase import TimeBase
 
-_RESERVE_STEPS = 40
-_RESERVE = 1.3
-"""Times the room for a radius. More allows wider boxes, and less a tighter bound."""
 _ROBUST_STEPS = 6
 
 
@@ -55,31 +52,21 @@ class Candidates:
     def robust(self, local: Local, bounds: Array, Q: Array) -> Array:
         """Weights that leave more room for the radius: steps towards a weight like that room."""
         best, least = Q, np.full(len(Q), np.inf)
+        if self.supply is not None:
+            # From what suits stability, a level that is high enough is proved whenever that is.
+            plain = Candidates(self.time, self.n, np.array(self._active), None)
+            states, ports = local.block(slice(self.n), slice(self.n)), Q.shape[1] - self.n
+            Q = plain.robust(states, bounds, plain.weights(states, bounds))
+            Q = np.pad(Q, [(0, 0), (0, ports), (0, ports)])
         for _ in range(_ROBUST_STEPS):
-            found = decrease(self.time, local, bounds, self.through(local, bounds, 0, Q), None)
+            P = self.through(local, bounds, 0, Q)
+            found = decrease(self.time, local, bounds, P, self.supply)
             shares = radius_shares(found)
             best = np.where((shares < least)[:, None, None], Q, best)
             least = np.minimum(least, shares)
             if (least < 0.25).all():
                 break
             Q = found.M.coefficients[0] + 2 * found.room / shares[:, None, None]
-        return best
-
-    @np.errstate(all="ignore")
-    def reserved(self, local: Local, bounds: Array, Q: Array) -> Array:
-        """For a supply: reserves that rise from next to nothing, until they cover the room that
-        their own solutions need. Zero where that does no better than none."""
-        best, least = Q, np.full(len(Q), np.inf)
-        for step in range(_RESERVE_STEPS):
-            P = self.through(local, bounds, 0, Q)
-            found = decrease(self.time, local, bounds, P, self.supply)
-            shares = radius_shares(found)
-            best = np.where((shares < least)[:, None, None], Q, best)
-            least = np.minimum(least, shares)
-            if not (least > 1.1 / _RESERVE)[shares < np.inf].any():
-                break
-            room = np.nan_to_num(found.room / local.d.coefficients[0] ** 2, posinf=0, neginf=0)
-            Q = (Q + _RESERVE * room) / 2 if step else 1e-9 * room
         return best
 
     @np.errstate(all="ignore")

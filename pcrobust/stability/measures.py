@@ -25,8 +25,8 @@ _STIR = 1e-3
 matrix too. More wastes slack on them, and less makes their matrices ill-conditioned."""
 _MOST_STATES_FOR_EVERY_PEAK = 8
 """Exact peaks are smooth, as a climb wants them. With more states they cost it too much."""
-_BESIDE_A_RESERVE = 0.2
-"""The share of the slack that is still spent where a radius needs a reserve, which that raises."""
+_SPARED = 0.1
+"""The share of the slack that a reserve leaves, so that the inequalities are strict."""
 _CANCELLATION = 1e-9
 """The share of their energy down to which paths can be proved to cancel. A Lyapunov matrix that
 shows it has the inverse as its condition number."""
@@ -140,26 +140,47 @@ class Gain(Measure):
         """The geometric mean of the least solution and the greatest, which is a solution too.
 
         Near the peak those two have square roots of the slack with opposite signs. The mean is
-        free of them, and has room on all sides. A reserve is further outputs, and since it grows
-        with P, it gets the least solution.
+        free of them, and has room on all sides. What a radius needs grows with P, so a reserve
+        gets the least solution.
         """
-        limit, shape = math.sqrt(self.level), members.A.shape
-        A, B, C, D = members
-        if reserve is not None:
-            rows = np.broadcast_to((reserve @ whitener(reserve)).mT, (len(A), *reserve.shape))
-            rows = np.concatenate([np.concatenate([C, D], axis=-1), rows], axis=-2)
-            C, D = np.split(rows, shape[-1:], axis=-1)
-        B, C, D = B / math.sqrt(limit), C / math.sqrt(limit), D / limit
-        slack = 1 - self._screened(Members(A, B, C, D)).max(axis=0) ** 2
-        P, boxes = np.full(shape, np.nan), slack > 0
-        if boxes.any():
-            A, B, C, D = (M[:, boxes] for M in (A, B, C, D))
-            spent = slack[boxes] * (1 if reserve is None else _BESIDE_A_RESERVE)
-            P[:, boxes] = self._least(Members(A, B, C, D), spent)
-            if reserve is None:
-                inverse_of_greatest = self._least(Members(A.mT, C.mT, B.mT, D.mT), spent)
-                P[:, boxes] = _geometric_mean(P[:, boxes], inverse_of_greatest)
+        limit, (A, B, C, D) = math.sqrt(self.level), members
+        members = Members(A, B / math.sqrt(limit), C / math.sqrt(limit), D / limit)
+        slack = 1 - self._screened(members).max(axis=0) ** 2
+        P, boxes = np.full(A.shape, np.nan), slack > 0
+        if not boxes.any():
+            return P
+        members, slack = Members(*(M[:, boxes] for M in members)), slack[boxes]
+        if reserve is None:
+            A, B, C, D = members
+            inverse_of_greatest = self._least(Members(A.mT, C.mT, B.mT, D.mT), slack)
+            P[:, boxes] = _geometric_mean(self._least(members, slack), inverse_of_greatest)
+        else:
+            scales = np.where(np.arange(reserve.shape[1]) < A.shape[-1], 1, 1 / math.sqrt(limit))
+            rows = (reserve @ whitener(reserve)).mT[boxes] * scales
+            P[:, boxes] = self._least(self._filled(members, rows, slack), _SPARED * slack / 2)
         return limit * P
+
+    def _filled(self, members: Members, rows: Array, slack: Array) -> Members:
+        """With further outputs, rows · (x, w), as large as leaves the spared share of the slack."""
+
+        def joined(share: Array, own: float = 1.0) -> Members:
+            A, B, C, D = members
+            added = np.broadcast_to(np.sqrt(share)[:, None, None] * rows, (len(A), *rows.shape))
+            both = np.concatenate([own * np.concatenate([C, D], axis=-1), added], axis=-2)
+            return Members(A, B, both[..., : A.shape[-1]], both[..., A.shape[-1] :])
+
+        def squared(members: Members) -> Array:
+            gains, _ = self.family.time.peak_gain(*_flat(members), rough=True)
+            return np.asarray(gains.reshape(members.A.shape[:2]).max(axis=0) ** 2)
+
+        # The squared gain is at least that of the rows alone, and at most the sum of the two.
+        high = 1 / squared(joined(np.ones(len(rows)), own=0.0))
+        low = (1 - _SPARED) * slack * high
+        for _ in range(4):
+            middle = np.sqrt(low * high)
+            fits = squared(joined(middle)) < 1 - _SPARED * slack
+            low, high = np.where(fits, middle, low), np.where(fits, high, middle)
+        return joined(low)
 
     def _least(self, members: Members, slack: Array) -> Array:
         """The Riccati solution for a gain below one. A third of each box's slack goes to a weight
@@ -204,18 +225,20 @@ class Cost(Measure):
         return np.asarray(self.values(members) / self.level - 1)
 
     def _solutions(self, members: Members, reserve: Array | None) -> Array:
-        """The cost matrix, with half of each member's slack spent on a weight on the state."""
+        """The cost matrix, with half of each member's slack spent on a weight on the state, or
+        nearly all on the reserve."""
         A, B, C, _ = members
         excited = B @ self.noise @ B.mT
-        extra = _lyapunov(self.family, A, inverse(_mean_covariance(self.family, A, excited)))
-        price = np.einsum("pkij,pkji->pk", extra, _stirred(excited))
+        if reserve is None:
+            extra = _lyapunov(self.family, A, inverse(_mean_covariance(self.family, A, excited)))
+            price = 2 * np.einsum("pkij,pkji->pk", extra, _stirred(excited))
+        else:
+            extra = _lyapunov(self.family, A, reserve[:, :-1, :-1])
+            price = np.einsum("pkij,pkji->pk", extra, excited) + reserve[:, -1, -1]
+            price /= 1 - _SPARED
         slack = self.level - self.values(_flat(members)).reshape(price.shape)
-        P = _lyapunov(self.family, A, C.mT @ self.weight @ C)
-        if reserve is not None:
-            reserved = _lyapunov(self.family, A, reserve[:, :-1, :-1])
-            slack -= np.einsum("pkij,pkji->pk", reserved, excited) + reserve[:, -1, -1]
-            P, slack = P + reserved, slack * _BESIDE_A_RESERVE
-        return P + np.where(slack > 0, slack / 2 / price, np.nan)[:, :, None, None] * extra
+        share = np.where(slack > 0, slack / price, np.nan)[:, :, None, None]
+        return _lyapunov(self.family, A, C.mT @ self.weight @ C) + share * extra
 
 
 def _rounded_down(level: Fraction) -> float:

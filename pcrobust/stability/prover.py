@@ -183,8 +183,7 @@ class Prover:
         if not len(tight) or (self.supply and self.atlas.family.grounds != "measured"):
             return ready
         centres, Q = ready.local.centres().select(tight), ready.weights.copy()
-        improve = self._candidates.reserved if self.supply else self._candidates.robust
-        Q[tight] = improve(centres, bounds[tight], Q[tight])
+        Q[tight] = self._candidates.robust(centres, bounds[tight], Q[tight])
         return self._weighed(ready._replace(weights=Q), bounds)
 
     def _may_shorten(self, local: Local) -> bool:

@@ -31,6 +31,7 @@ class Supply(ABC):
         """P for stacks shaped (points, boxes, …), whose first point is each box's centre.
 
         They are interpolated, so they should be smooth over a box and meet the claim with room in
-        every direction. NaN where there is none. Each box's `reserve` is a form in (x, w) that the
-        decrease must leave over for a radius; with `noise`, in x and then 1.
+        every direction. NaN where there is none. Where a radius needs room, the decrease should
+        leave over as large a multiple as it can of each box's `reserve`: a form in (x, w), or with
+        `noise` in (x, 1).
         """

@@ -257,3 +257,11 @@ def test_a_stable_loop_that_floating_point_cannot_resolve_is_not_called_infinite
         bounds = pr.worst_cost(plant, None, 1, 1)
     assert bounds.lower <= 0.5e40 <= bounds.upper
     assert bounds.verify()
+
+
+def test_an_allowance_widens_the_bounds_but_leaves_them_finite(f16):
+    K = pr.lqr(f16.plant, f16.Q, f16.R).K
+    with pytest.warns(pr.AccuracyWarning, match="allowance"):
+        bounds = pr.worst_cost(f16.plant, K, f16.Q, f16.R)
+    assert bounds.upper < 4 * bounds.lower
+    assert bounds.verify()

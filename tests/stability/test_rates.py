@@ -240,3 +240,8 @@ def test_the_deepest_point_is_near_that_of_a_general_solver(rng):
     model.maximize(depth)
     best = model.solve().value
     assert 0.6 * best <= found.depth <= best * (1 + 1e-6)
+
+
+def test_the_f16_bears_its_allowance_while_it_speeds_up(f16):
+    design = pr.lqr(f16.plant, f16.Q, f16.R, schedule={"V": 1}, rates={"V": 20})
+    assert design.certificate.verify()

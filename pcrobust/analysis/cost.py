@@ -43,7 +43,7 @@ def expected_cost(
     loop = connect(plant, K)
     estimate = cost_of(loop.cost(loop.weights(Q, R, N, x0, W, V)), loop.gain, searched=False)
     warn_if_unsettled(estimate)
-    return estimate.value
+    return float(estimate.value)
 
 
 def warn_if_unsettled(cost: Estimate) -> None:

@@ -54,7 +54,13 @@ def sobol_indices(
     def costs(x: Array) -> Array:
         values = member_costs(cost, loop.gain, x)
         if np.isinf(values).any():
-            raise _unstable(box.named(x[values.argmax()]))
+            worst = x[values.argmax()]
+            if closed.time.worst_growth(closed.at(worst[None]).A)[0] < closed.time.edge:
+                raise InputError(
+                    "the cost is infinite, since the controller's direct term passes white noise "
+                    "to the input. Filter it, or leave V out"
+                )
+            raise _unstable(box.named(worst))
         return values
 
     def distance(coarse: Expansion, fine: Expansion) -> float:

@@ -117,17 +117,17 @@ class Design(Readable):
     @property
     def cost(self) -> float:
         """The plant's expected cost under the controller; infinite if a member is unstable."""
-        return self._cost.value
+        return float(self._cost.value)
 
     @property
     def cost_error(self) -> float:
         """An estimate of the error in `cost`, from comparing quadrature rules. It is no proof."""
-        return self._cost.error
+        return float(self._cost.error)
 
     @property
     def lower_bound(self) -> float:
         """The expected cost if each member had its own LQR or LQG, which no controller can beat."""
-        return self._floor.value
+        return float(self._floor.value)
 
     @cached_property
     def _cost(self) -> Estimate:

@@ -9,7 +9,7 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._types import Laws, PathLike, Signals, Weight
 from pcrobust.chaos.parameters import by_name
-from pcrobust.errors import InputError
+from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.io.files import require_readable
 from pcrobust.io.samples import output_matrices, state_matrices
 from pcrobust.io.variables import MATLAB_OBJECT, Unread, leaves, read_variables
@@ -81,8 +81,8 @@ def _unpacked(variables: dict[str, Any]) -> dict[str, Any]:
     structs = {name: fields for name, value in variables.items() if (fields := _fields(value))}
     holders = [name for name, fields in structs.items() if "A" in fields and "A" not in variables]
     if len(holders) > 1:
-        raise InputError(f"{' and '.join(holders)} each hold an A. Save only one of them")
-    for name in dict.fromkeys([*holders, "points", "parameters", "params"]):
+        warn(f"{' and '.join(holders)} each hold an A, and the first is taken", AccuracyWarning)
+    for name in dict.fromkeys([*holders[:1], "points", "parameters", "params"]):
         if name in structs:
             variables = _unpacked(structs[name]) | {k: v for k, v in variables.items() if k != name}
     return {k: v for k, v in variables.items() if not isinstance(v, np.ndarray) or v.size}

@@ -219,9 +219,10 @@ def test_a_whole_workspace_of_version_73(tmp_path):
     assert_is_the_plant(pr.read_problem(path))
 
 
-def test_two_structs_with_a_plant_each_are_refused(tmp_path):
-    with pytest.raises(pr.InputError, match="old and new each hold an A"):
-        pr.read_problem(write(tmp_path, "mat", {"old": MATLAB, "new": MATLAB}))
+def test_two_structs_with_a_plant_each_give_the_first_and_a_warning(tmp_path):
+    path = write(tmp_path, "mat", {"old": MATLAB, "new": MATLAB | {"A": 2 * MATLAB["A"]}})
+    with pytest.warns(pr.AccuracyWarning, match="old and new each hold an A"):
+        assert_is_the_plant(pr.read_problem(path))
 
 
 @pytest.mark.parametrize("kind", ["npz", "mat", "mat73"])

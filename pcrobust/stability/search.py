@@ -28,8 +28,8 @@ _SPECK = 2.0**-40
 _MOST_STATES_OF_A_SMALL_LOOP = 16
 _HEAD_START = 1.0
 """The seconds that Lyapunov matrices have to themselves on a small loop. They settle most."""
-_TURNS = {True: 3.0, False: 0.5}
-"""The seconds that they then get for each that multipliers take, on a small loop or not."""
+_TURN_IF_SMALL, _TURN_IF_LARGE, _TURN_AFTER_A_MISS = 3.0, 0.25, 1.0
+"""The seconds that they then get for each that multipliers take."""
 _OUT_OF_TIME = "the time ran out"
 _TOO_NEAR = "a pole is too near the boundary for floating point"
 _TOO_ROUGH = "somewhere the formulas are undefined, or cannot be enclosed tightly enough"
@@ -86,13 +86,19 @@ class Search:
     def _in_turns(self, splitting: "Splitting", bands: BandSearch, deadline: float) -> Finding:
         """Run both searches, since no rule tells beforehand which will end first.
 
-        The turns are measured in the processor's time, so a busy machine gives the same proof.
+        The turns are measured in the processor's time, so a busy machine as a rule gives the same
+        proof.
         """
         is_small = len(self.family.states) <= _MOST_STATES_OF_A_SMALL_LOOP
         start, finding = time.thread_time(), None
         for cost in bands.steps():
             taken = time.thread_time() - start - splitting.seconds
-            allowed = _HEAD_START * is_small + _TURNS[is_small] * (taken + cost)
+            if is_small:
+                allowed = _HEAD_START + _TURN_IF_SMALL * (taken + cost)
+            else:
+                allowed = (_TURN_AFTER_A_MISS if bands.has_missed else _TURN_IF_LARGE) * (
+                    taken + cost
+                )
             finding = finding or splitting.run(deadline, allowed)
             if finding and (is_small or finding.verdict != "unknown"):
                 break

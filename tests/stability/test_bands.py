@@ -328,7 +328,7 @@ def test_a_members_lyapunov_matrix_keeps_the_decay(dt):
 
 def test_a_saved_proof_is_rechecked(tmp_path, monkeypatch):
     monkeypatch.setattr("pcrobust.stability.search._HEAD_START", 0)
-    monkeypatch.setattr("pcrobust.stability.search._TURNS", {True: 0})
+    monkeypatch.setattr("pcrobust.stability.search._TURN_IF_SMALL", 0)
     problem, path = pr.plants.load("spring-chain"), tmp_path / "design.json"
     design = pr.lqr(problem.plant, problem.Q, problem.R)
     assert isinstance(design.certificate.proof, BandProof)

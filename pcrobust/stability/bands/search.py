@@ -56,6 +56,8 @@ class BandSearch:
         self._pieces: list[BandPiece] = []
         self.proved = 0.0
         """The share of the box's probability that is proved."""
+        self.has_missed = False
+        """Whether the attempt on the whole box has failed."""
         self.proof: BandProof | None = None
 
     def steps(self) -> Iterator[float]:
@@ -75,6 +77,7 @@ class BandSearch:
                     self._pieces.append(outcome)
                     self.proved += float(box.mass(centre[None], radius[None])[0])
                     continue
+                self.has_missed = True
                 if not outcome.any() or radius.prod() <= 2.0**-_MOST_CUTS:
                     return
                 step = radius / 2 * (np.arange(len(box)) == outcome.argmax())

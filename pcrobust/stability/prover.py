@@ -66,6 +66,8 @@ class Prover:
         )
         affordable = [k for k in ladder if self._floats(k) <= _MOST_FLOATS_FOR_A_BOX]
         self._degrees = (affordable if self._dimension else []) or [0]
+        self.is_oversized = self._floats(0) > _MOST_FLOATS_FOR_A_BOX
+        """Whether even a constant matrix on one box takes more memory than is meant."""
         self.batch = int(np.clip(2**19 // self._floats(self._degrees[-1]), 1, 1024))
         self._common: Array | None = None
         self._failures, self._patience = 0, 1 if self._dimension > 3 else 16 if atlas.n < 12 else 3

@@ -93,13 +93,11 @@ class Search:
         start, finding = time.thread_time(), None
         for cost in bands.steps():
             taken = time.thread_time() - start - splitting.seconds
-            if is_small:
-                allowed = _HEAD_START + _TURN_IF_SMALL * (taken + cost)
-            else:
-                allowed = (_TURN_AFTER_A_MISS if bands.has_missed else _TURN_IF_LARGE) * (
-                    taken + cost
-                )
-            finding = finding or splitting.run(deadline, allowed)
+            turn = _TURN_AFTER_A_MISS if bands.has_missed else _TURN_IF_LARGE
+            head_start, turn = (_HEAD_START, _TURN_IF_SMALL) if is_small else (0.0, turn)
+            allowed = head_start + turn * (taken + cost)
+            if not (finding or splitting.is_oversized):
+                finding = splitting.run(deadline, allowed)
             if finding and (is_small or finding.verdict != "unknown"):
                 break
         if bands.proof:
@@ -129,6 +127,10 @@ class Splitting:
     @cached_property
     def _prover(self) -> Prover:
         return Prover(self._search.atlas, self._bound, self.refuter.supply)
+
+    @property
+    def is_oversized(self) -> bool:
+        return self._prover.is_oversized
 
     def run(self, deadline: float, seconds: float = math.inf) -> Finding | None:
         """The finding, or None at the deadline, or once the steps so far have taken `seconds`."""

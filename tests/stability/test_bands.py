@@ -162,6 +162,12 @@ def test_a_plant_without_uncertainty():
     assert not prove(affine([[[-1, 5], [0, 0]], np.zeros((2, 2))]))
 
 
+def test_poles_that_all_coincide():
+    """A line of delays has no basis of eigenvectors. Its poles are the fourth roots of the gain."""
+    assert prove(affine([np.eye(4, k=1), 0.99 * np.eye(4, k=-3)], 1))
+    assert not prove(affine([np.eye(4, k=1), (1 + 1e-9) * np.eye(4, k=-3)], 1))
+
+
 def test_a_parameter_that_turns_a_mode_needs_a_full_block():
     """Each frequency enters twice, and the two copies would be unstable if they could differ."""
     turn, units = np.array([[0, 1], [-1, 0]]), np.eye(6)

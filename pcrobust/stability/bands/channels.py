@@ -22,6 +22,7 @@ NEGLIGIBLE_GAIN = 1e-4
 _PARALLEL = 1e-12
 """Terms share their channels if the cosine of their angle is this near to 1."""
 _BALANCING_SWEEPS = 12
+"""More bring the factors nearer to balance. Each is two products at every probe."""
 _MOST_PROBES = 24
 """The frequencies on which the scalings are chosen."""
 
@@ -51,9 +52,8 @@ class Channels:
     def strengths(self) -> Array:
         """For each parameter, how strong the channels are that it enters."""
         pushes = np.linalg.norm(self.leverage[:, None] * self.L, axis=0)
-        return np.asarray(
-            self.exponents.T @ np.abs(self.shares) @ (pushes * np.linalg.norm(self.N, axis=1))
-        )
+        gains = pushes * np.linalg.norm(self.N, axis=1)
+        return np.asarray(self.exponents.T @ np.abs(self.shares) @ gains)
 
     def response(self, frequencies: Array, B: Array) -> Array:
         """(λ − A)⁻¹B at points of the boundary."""
@@ -64,9 +64,8 @@ class Channels:
 def channels_of(enclosure: Enclosure, time: TimeBase, bound: float) -> Channels | None:
     """The channels of a polynomial enclosure. None if its middle is not within the bound."""
     exponents, radius, n = enclosure.numerator.exponents, enclosure.radius, len(enclosure.radius)
-    terms = enclosure.numerator.coefficients.astype(float) / float(
-        enclosure.denominator.coefficients[0]
-    )
+    [divisor] = enclosure.denominator.coefficients
+    terms = enclosure.numerator.coefficients.astype(float) / float(divisor)
     is_square = ~(exponents[1:] % 2).any(axis=1)
     terms[1:][is_square] /= 2
     A, terms, exponents = terms[0] + terms[1:][is_square].sum(axis=0), terms[1:], exponents[1:]

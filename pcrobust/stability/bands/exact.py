@@ -9,8 +9,8 @@ so the upper half of the boundary is enough: s = jω for ω from 0 to ∞, under
 
 **A band.** The map is λ = (as + b)/(cs + d), so x is an eigenvector at ω just if F(ω)x = 0, where
 F(ω) = (b − dA) + jω(a − cA) and F(∞) = j(a − cA). Let u and v be Fx at the band's two ends. At a
-pole in the band, a sum of u and v with weights ≥ 0, not both 0, vanishes.
-Let z = Nx, w = Δz and e = Ex. With He M = M + M*,
+pole in the band, a sum of u and v with weights ≥ 0, not both 0, vanishes. Let z = Nx, w = Δz and
+e = Ex. With He M = M + M*,
 
     He v*Zu ≤ 0               if He Z ≻ 0,
     He (z + w)*Y(z − w) ≥ 0   if He Y ≻ 0 and Y couples only channels with equal shares,

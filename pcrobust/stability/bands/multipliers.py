@@ -20,6 +20,7 @@ _MOST_STEPS = 40
 _TO_THE_EDGE = 0.9
 """The share of the longest step that is taken: progress against staying well centred."""
 _NO_MARGIN = 1e-9
+"""A gap so small ends the climb: any margin left would be lost in the recheck."""
 
 
 class Samples(NamedTuple):

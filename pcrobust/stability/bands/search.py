@@ -18,8 +18,8 @@ from pcrobust.stability.bands.sweep import Sweep
 from pcrobust.systems.family import Family
 
 _ORDERS = (1, 2, 3, 5, 8)
-_MOST_COEFFICIENTS = 3 * 10**6
-"""In one enclosure. Each costs the recheck a few microseconds."""
+_MOST_COEFFICIENTS = 5 * 10**6
+"""In one enclosure. Each takes about a microsecond, and a hundred bytes."""
 _MOST_TERMS = 2000
 """Of a series. Products of series cost far more than the terms that survive them."""
 _SMALL_GAIN = 0.02
@@ -152,7 +152,7 @@ class BandSearch:
 
     def _holds(self, piece: BandPiece) -> bool:
         cost = len(piece.bands) * self._recheck_cost(len(piece.N))
-        with self._clock.step(cost + 3e-6 * self._entries):
+        with self._clock.step(cost + 1e-6 * self._entries):
             return exact.holds(self._family, self._bound, piece)
 
     def _recheck_cost(self, channels: int) -> float:

@@ -1,4 +1,4 @@
-"""A proof as plain data for JSON. Reading checks its form; only a recheck tells whether it holds."""
+"""A proof as plain data for JSON. Reading checks its form, and not whether it holds."""
 
 from typing import Any
 

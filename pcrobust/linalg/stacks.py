@@ -10,7 +10,7 @@ from pcrobust._checks import Array
 
 EPS = float(np.finfo(float).eps)
 _NEGLIGIBLE_CYCLE = 1e-9
-"""Beside a state's strongest cycle. More takes real couplings for round-off, and less the reverse."""
+"""Beside a state's strongest cycle. More takes real couplings for round-off, less the reverse."""
 
 
 def chunks(count: int, floats_each: float, budget: float = 2**20) -> Iterator[slice]:

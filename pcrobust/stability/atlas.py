@@ -213,7 +213,7 @@ class Atlas:
     def refine(self, number: int, centre: Array, radius: Array, sensitivity: Array) -> bool:
         """Add a better chart around a box, and say whether there is one.
 
-        `sensitivity` weighs the radius's entries. A cell shrinks by halves, to serve its neighbours.
+        `sensitivity` weighs the radius's entries. A cell shrinks by halves, to serve more boxes.
         """
         chart = self.charts[number]
         cell, size = chart.cell, _weighed(chart.R, sensitivity)
@@ -223,6 +223,7 @@ class Atlas:
             step = 2 if self.active.sum() <= 2 else 1
             higher = self._enclosed(replace(cell, order=min(cell.order + step, self._highest)))
             if _weighed(higher.R, sensitivity) < size / 2:
+                higher.floor = chart.floor
                 return self._add(higher)
             chart.rest = 2 + int(-np.log2(cell.radius).sum()) // 2
         is_wider = cell.radius > radius
@@ -234,7 +235,22 @@ class Atlas:
         smaller = self._enclosed(half)
         smaller.rest = max(smaller.rest, chart.rest - 1)
         smaller.is_stalled = _weighed(smaller.R, sensitivity) > 0.9 * size
+        smaller.floor = None if smaller.is_stalled else chart.floor
         return self._add(smaller)
+
+    def renew(self) -> set[Cell]:
+        """Replace the charts whose allowance a later value has widened, and return their cells."""
+        stale: set[Cell] = set()
+        is_current = self.family.grounds != "measured"
+        while not is_current:
+            is_current = True
+            for number, chart in enumerate(self.charts):
+                new = self._enclosed(replace(chart.cell))
+                parts = (new.R, chart.R), (new.F.coefficients, chart.F.coefficients)
+                if not all(np.array_equal(*pair) for pair in parts):
+                    self.charts[number], is_current = new, False
+                    stale.add(chart.cell)
+        return stale
 
     def is_final(self, number: int, sensitivity: Array) -> bool:
         """Whether a chart's radius is a measured allowance, which no smaller cell would reduce."""

@@ -1,10 +1,11 @@
 """The boxes that a search has still to settle."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from pcrobust._checks import Array
+from pcrobust.stability.proof import Cell, Piece
 
 Weigh = Callable[[Array, Array], Array]
 
@@ -15,14 +16,13 @@ _SMALLEST_RADIUS = 2.0**-48
 class Boxes:
     """A queue that gives the heaviest boxes first, and the lightest once it is long.
 
-    `weigh(centres, radii)` gives each box's share of the whole, by default of its volume. Going
+    `weigh(centres, radii)` gives each box's share of the whole, which is [−1, 1]ᵈ. Going
     for light boxes is a depth-first search, which keeps the queue's memory bounded.
     """
 
-    def __init__(self, centre: Array, radius: Array, weigh: Weigh | None) -> None:
-        self._weigh = weigh or (lambda _, radii: (radii / radius).prod(axis=1))
-        self._smallest = _SMALLEST_RADIUS * radius
-        self.centres, self.radii = centre[None], radius[None]
+    def __init__(self, dimension: int, weigh: Weigh) -> None:
+        self._weigh = weigh
+        self.centres, self.radii = np.zeros((1, dimension)), np.ones((1, dimension))
         self._weights = self._weigh(self.centres, self.radii)
         self.abandoned = 0.0
         """The weight of the boxes that became too small to split."""
@@ -51,7 +51,7 @@ class Boxes:
         A box is abandoned if it has none, or cannot be cut there any more.
         """
         is_best = (scores > 0) & (scores == scores.max(axis=1, keepdims=True, initial=0))
-        scores = is_best & (radii > self._smallest)
+        scores = is_best & (radii > _SMALLEST_RADIUS)
         stuck = ~scores.any(axis=1)
         if stuck.any():
             self.abandoned += float(self._weigh(centres[stuck], radii[stuck]).sum())
@@ -60,9 +60,19 @@ class Boxes:
             return
         centres, radii = centres[~stuck], radii[~stuck]
         step = np.eye(radii.shape[1])[scores[~stuck].argmax(axis=1)] * radii / 2
-        centres, radii = np.vstack([centres - step, centres + step]), np.vstack([radii - step] * 2)
-        self.centres, self.radii = (
-            np.vstack([self.centres, centres]),
-            np.vstack([self.radii, radii]),
-        )
+        self.add(np.vstack([centres - step, centres + step]), np.vstack([radii - step] * 2))
+
+    def add(self, centres: Array, radii: Array) -> None:
+        self.centres = np.vstack([self.centres, centres])
+        self.radii = np.vstack([self.radii, radii])
         self._weights = np.append(self._weights, self._weigh(centres, radii))
+
+    def reopen(self, pieces: Iterable[Piece], stale: set[Cell]) -> list[Piece]:
+        """Take back the boxes of the pieces on stale cells, and return the other pieces."""
+        kept = []
+        for piece in pieces:
+            if piece.cell in stale:
+                self.add(piece.centre[None], piece.radius[None])
+            else:
+                kept.append(piece)
+        return kept

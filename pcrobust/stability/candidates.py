@@ -71,7 +71,7 @@ class Candidates:
 
     @np.errstate(all="ignore")
     def through(self, local: Local, bounds: Array, degree: int, Q: Array) -> Polynomial:
-        """A polynomial through the solutions, of weights Q or of the supply, at points of each box."""
+        """A polynomial through the solutions, for Q or for the supply, at points of each box."""
         exponents, points, fit = _design(self._active, degree)
         if self.supply is None:
             P = self.solutions(self._members(local, bounds, points), Q)

@@ -133,7 +133,8 @@ class Certificate(Readable):
         elif self.rates and any(self.rates.values()):
             lines = [f"unknown{goal}"]
         else:
-            lines = [f"unknown{goal}: {100 * self.proved:.6g}% of the probability is proved"]
+            percent = min(100 * self.proved, 99.9999)
+            lines = [f"unknown{goal}: {percent:.6g}% of the probability is proved"]
         if self.rates and self.counterexample is None:
             lines += moving.motion_text(self._closed, self.rates)
         lines += [self.reason] if self.reason else []

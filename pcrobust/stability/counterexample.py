@@ -46,7 +46,7 @@ class Refuter:
 
     def __call__(self, z: Array) -> Array:
         """The excess at points in standard coordinates: zero or more breaks the claim."""
-        x, floats = self.family.box.physical(z), 4 * np.prod(self.family.system.shape)
+        x, floats = self.family.box.physical(z), 4 * max(self.family.system.shape) ** 2
         parts = (self.family.at(x[part]) for part in chunks(len(x), floats))
         return np.concatenate([self.of_members(members) for members in parts])
 
@@ -59,7 +59,7 @@ class Refuter:
             return x[some], np.zeros(0)
         return x[some], self.of_members(Members(*(M[some] for M in members)))
 
-    def worst(self, deadline: float) -> tuple[Array, float]:
+    def worst(self, deadline: float, climbs: int = 4) -> tuple[Array, float]:
         """The worst point found on the whole box, in the user's units, and its excess."""
         family, n, dimension = self.family, len(self.family.states), len(self._centre)
         x, values = self.observed()
@@ -74,7 +74,9 @@ class Refuter:
             deadline = time.monotonic() + seconds
         elif self.supply is not None:
             count = max(count // 4, 8)
-        return self.climbed(survey(dimension, count), deadline, 4 if n <= 32 else 2)
+        return self.climbed(
+            survey(dimension, count), deadline, climbs if n <= 32 else min(climbs, 2)
+        )
 
     def climbed(self, starts: Array, deadline: float, climbs: int) -> tuple[Array, float]:
         is_large = self.supply is None and len(self.family.states) >= _LEAST_STATES_FOR_A_SLOPE

@@ -36,8 +36,8 @@ class Dissipation(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """For each box: the least share of the centre's decrease that is left, which is above zero if
-    the test is passed; by which Bernstein degrees; and how much each parameter stands in the way."""
+    """For each box: the least share of the centre's decrease that is left, above zero if the test
+    is passed; by which Bernstein degrees; and how much each parameter stands in the way."""
 
     slack: Array
     degrees: Array
@@ -68,7 +68,8 @@ def decrease(
         return Polynomial(P.exponents[used], stack)
 
     if supply is None:
-        return dissipation(local, *(placed(factor, (n, n), None) for factor in (a, b, -c)))
+        Theta11, Theta12, Theta22 = (placed(factor, (n, n), None) for factor in (a, b, -c))
+        return dissipation(local, Theta11, Theta12, Theta22)
     Theta22 = placed(-c, (rows, rows), supply.weight)
     if supply.noise is None:
         Theta11 = placed(a, (columns, columns), supply.level * np.eye(columns - n))

@@ -218,11 +218,12 @@ def mean_square(G: System, Theta: Terms, X: fmpz_mat) -> Terms:
 
 
 def _room(H: Terms, Theta: Terms, G: System, Y: fmpz_mat) -> Terms:
-    """A constant above ±(EᵀH + HᵀE) + EᵀΘE for the errors of G, least for v of covariance Y.
+    """A bound on ±(XᵀH + HᵀX) + XᵀΘX for the errors X = ES of G, least for v of covariance Y.
 
-    With u = Sv and any positive g and h, 2|(Hv)ᵢuⱼ| ≤ (gⱼ/hᵢ)(Hv)ᵢ² + (hᵢ/gⱼ)uⱼ². The sum over Rᵢⱼ gives HᵀΛH and
-    a diagonal, with Λ = diag(Rg/h), and EᵀΘE is bounded alike. For any positive s, by Cauchy and
-    Schwarz, HᵀΛH ⪯ Σₖ (Σs/sₖ)·HₖᵀΛHₖ over the terms of H. Every division rounds up.
+    With u = Sv and any positive g and h, 2|(Hv)ᵢuⱼ| ≤ (gⱼ/hᵢ)(Hv)ᵢ² + (hᵢ/gⱼ)uⱼ². Summed over Rᵢⱼ,
+    that is HᵀΛH with Λ = diag(Rg/h), and a diagonal in u. The term in Θ adds to that diagonal
+    alike. For any positive s, by Cauchy and Schwarz, HᵀΛH ⪯ Σₖ (Σs/sₖ)·HₖᵀΛHₖ over the terms of H.
+    Every division rounds up, or is made up for at the end.
     """
     R, S = G.R, matrix(G.S)
     g = _roots(np.abs(_diagonal(S * Y * S.transpose())) // G.over**2)

@@ -81,6 +81,5 @@ class Local:
 
 
 def _without_zeros(M: Polynomial) -> Polynomial:
-    used = M.coefficients.reshape(len(M.exponents), -1).any(axis=1)
-    used[0] = True
+    used = M.coefficients.any(axis=(1, 2, 3)) | ~M.exponents.any(axis=1)
     return Polynomial(M.exponents[used], M.coefficients[used])

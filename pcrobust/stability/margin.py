@@ -127,7 +127,7 @@ def stability_margin(
             ceiling, cause = scale, finding.reason
         # The counterexample is usually near the margin, so aim close to it rather than halfway.
         lower = max(proofs)
-        step = (ceiling - lower) / (16 if ceiling == upper and refuted < 3 else 2)
+        step = 0.0 if ceiling == upper and refuted < 4 else (ceiling - lower) / 2
         scale = min(
             2 * lower if ceiling == math.inf else ceiling - max(step, 0.9 * tolerance), largest
         )

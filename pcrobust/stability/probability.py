@@ -142,7 +142,7 @@ def stability_probability(
 
 
 def _with_tails(connection: Connection, tolerance: float) -> Family:
-    """The loop; on a wider box if the tails would use up the tolerance and the plant is known there."""
+    """The loop; on a wider box if the tails would use up the tolerance and it is known there."""
     plant = connection.plant
     if 1 - plant.coverage > tolerance / 4:
         box, coverage = plant.parameters.central_box(1 - max(tolerance / 4, 1e-11))
@@ -156,7 +156,7 @@ def _with_tails(connection: Connection, tolerance: float) -> Family:
 
 
 def _is_unstable_throughout(family: Family) -> bool:
-    """Whether all members are one unstable matrix. No piece shows that of a pole on the boundary."""
+    """Whether all members are one unstable matrix. No piece shows a pole on the boundary."""
     if Atlas(family).active.any():
         return False
     return confirmed_pole(family, family.time.edge, family.box.mean[0]) is not None
@@ -165,29 +165,31 @@ def _is_unstable_throughout(family: Family) -> bool:
 def _sorted(family: Family, goal: float, deadline: float) -> tuple[_Evidence, str]:
     """Settle boxes until no more than `goal` is open. Also say what stands in the way otherwise."""
     box, edge = family.box, family.time.edge
-    refuter, prover = Refuter(family, edge), Prover(Atlas(family), edge)
     if family.grounds == "measured":
-        refuter.worst(deadline)
-    points, truth = refuter.observed()
-    witnesses, boxes = box.standard(points), Boxes(np.zeros(len(box)), np.ones(len(box)), box.mass)
+        # The values that this search sees count against the fit.
+        Refuter(family, edge).worst(deadline)
+    prover, boxes = Prover(Atlas(family), edge), Boxes(len(box), box.mass)
     stable: list[Piece] = []
     unstable: dict[Piece, float] = {}
     size, advice = 0, "raise the time limit or tolerance"
+
+    def is_over() -> bool:
+        # If the abandoned boxes alone miss the goal, the others need only be small beside them.
+        enough = goal if boxes.abandoned <= goal else boxes.abandoned * 1.125
+        is_spent = time.monotonic() >= deadline or size >= _MOST_BYTES
+        return not len(boxes) or boxes.unsettled <= enough or is_spent
+
     with progress("bounding the probability", 1.0, bar_format="{l_bar}{bar}| {elapsed}") as bar:
-        while len(boxes) and time.monotonic() < deadline and size < _MOST_BYTES:
-            # If the abandoned boxes alone miss the goal, the others need only be small beside them.
-            open_ = boxes.unsettled - boxes.abandoned
-            if boxes.unsettled <= goal or (boxes.abandoned > goal and open_ <= boxes.abandoned / 8):
-                break
+        while not is_over():
             centres, radii, _ = boxes.take(2 * prover.batch)
             signs, scores, pieces = _settle(prover, centres, radii, deadline)
-            # A box is not settled if a true member in it says otherwise.
-            inside = (np.abs(witnesses[:, None] - centres) <= radii).all(axis=2)
-            signs[(inside & (np.outer(np.sign(truth), signs) > 0)).any(axis=0)] = 0
-            stable += [pieces[k][0] for k in np.flatnonzero(signs > 0)]
-            unstable.update(pieces[k] for k in np.flatnonzero(signs < 0))
+            stable += [pieces[k][0] for k in np.flatnonzero(signs > 0).tolist()]
+            unstable.update(pieces[k] for k in np.flatnonzero(signs < 0).tolist())
             size += sum(piece.P.nbytes + 1000 for piece, _ in pieces.values())
             boxes.split(centres[signs == 0], radii[signs == 0], scores[signs == 0])
+            if is_over() and (stale := prover.atlas.renew()):
+                stable = boxes.reopen(stable, stale)
+                unstable = {piece: unstable[piece] for piece in boxes.reopen(unstable, stale)}
             bar.update(max(1 - boxes.unsettled - bar.n, 0))
     if boxes.abandoned > goal:
         is_measured = family.grounds == "measured"

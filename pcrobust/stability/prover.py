@@ -45,6 +45,9 @@ class _Ready(NamedTuple):
     """Boxes with charts as good as they need or can get, and what their centres tell."""
 
     local: Local
+    centres: Array
+    radii: Array
+    bounds: Array
     charts: Array
     weights: Array
     shares: Array
@@ -54,6 +57,13 @@ class _Ready(NamedTuple):
         return _Ready(self.local.select(boxes), *(part[boxes] for part in self[1:]))
 
 
+class _Trial(NamedTuple):
+    P: Polynomial
+    is_kept: Array | None
+    """For each term of the system and each box, unless all are kept."""
+    outcome: Outcome
+
+
 class Prover:
     """Tries ever richer Lyapunov matrices on boxes of one family, and learns from its failures."""
 
@@ -61,9 +71,7 @@ class Prover:
         self.atlas, self.bound, self.supply = atlas, bound, supply
         self._time, self._dimension = atlas.family.time, int(atlas.active.sum())
         self._candidates = Candidates(self._time, atlas.n, atlas.active, supply)
-        ladder = (
-            (1, 2, 4) if self._dimension <= 3 else (1, 2, 3) if self._dimension == 4 else (1, 2)
-        )
+        ladder = (1, 2, 4) if self._dimension <= 3 else (1, 2, 3)[: 2 + (self._dimension == 4)]
         affordable = [k for k in ladder if self._floats(k) <= _MOST_FLOATS_FOR_A_BOX]
         self._degrees = (affordable if self._dimension else []) or [0]
         self.is_oversized = self._floats(0) > _MOST_FLOATS_FOR_A_BOX
@@ -72,52 +80,30 @@ class Prover:
         self._common: Array | None = None
         self._failures, self._patience = 0, 1 if self._dimension > 3 else 16 if atlas.n < 12 else 3
         self._pace = 0.0
+        self._record = {degree: np.zeros(2) for degree in (0, *self._degrees)}
 
     def attempt(self, centres: Array, radii: Array, bounds: Array, deadline: float) -> Attempt:
         """Settle what can be settled of some boxes."""
         ready = self._prepared(centres, radii, bounds, deadline)
-        local, is_kept = self._shortened(ready, np.full(len(centres), _NEGLIGIBLE))
         signs, scores, pieces = np.zeros(len(centres)), np.zeros(radii.shape), {}
-
-        def keep(boxes: Array, P: Polynomial, outcome: Outcome, is_kept: Array | None) -> None:
-            for i in np.flatnonzero((outcome.slack > 0) & (signs[boxes] != 0)):
-                k, used = int(boxes[i]), P.coefficients[:, i].any(axis=(1, 2))
-                parts = centres[k], radii[k], P.exponents[used], P.coefficients[used, i]
-                centre, radius, exponents, matrices = map(frozen, parts)
-                kept = None if is_kept is None else frozen(ready.local.F.exponents[is_kept[:, i]])
-                cell, degrees = self.atlas.charts[ready.charts[k]].cell, frozen(outcome.degrees[i])
-                pieces[k] = Piece(centre, radius, exponents, matrices, degrees, cell, kept)
-
         for degree in ([] if self._common is None else [0]) + self._degrees:
             boxes, start = np.flatnonzero((signs == 0) & (ready.shares < 1)), time.monotonic()
             work = len(boxes) * multi.count(self._dimension, degree)
             if not len(boxes) or start + self._pace * work > deadline + _GRACE:
                 break
-            some = local.select(boxes)
-            if degree == 0 and self._common is not None:
-                constant = np.broadcast_to(self._common, (1, len(boxes), *self._common.shape))
-                P = Polynomial(np.zeros((1, self.atlas.dimension), dtype=int), constant)
-            else:
-                P = self._candidates.through(some, bounds[boxes], degree, ready.weights[boxes])
-            outcome = judge(decrease(self._time, some, bounds[boxes], P, self.supply))
-            signs[boxes] = (outcome.slack > 0) * inertia(P.coefficients[0])
-            is_told = outcome.obstacles.any(axis=1)
-            scores[boxes[is_told]] = outcome.obstacles[is_told]
-            keep(boxes, P, outcome, None if is_kept is None else is_kept[:, boxes])
+            if degree != self._degrees[-1] and self._is_futile(degree):
+                continue
+            some = ready.select(boxes)
+            trial = self._tried(some, self._candidate(some, degree), np.zeros(len(boxes)))
+            signs[boxes] = (trial.outcome.slack > 0) * inertia(trial.P.coefficients[0])
+            settled = np.flatnonzero(signs[boxes])
+            self._record[degree] += np.array([len(settled), len(boxes)])
             self._pace = (time.monotonic() - start) / work
-
-            # A long proof is slow to recheck, so spend the slack on leaving terms out.
-            pairs = len(P.exponents) * len(some.F.exponents)
-            is_long = pairs >= _FEW_PAIRS and pairs * self.atlas.n**2 >= _FEW_PAIRS**3
-            rich = np.flatnonzero(is_long & (signs[boxes] != 0) & (outcome.slack > _NEGLIGIBLE))
-            if len(rich) and time.monotonic() + self._pace * work < deadline:
-                boxes, budget = boxes[rich], outcome.slack[rich] / 2
-                some, is_left = self._shortened(ready.select(boxes), _NEGLIGIBLE + budget)
-                P = self._candidates.pruned(
-                    some, bounds[boxes], P.map(lambda c: c[:, rich]), budget
-                )  # noqa: B023
-                outcome = judge(decrease(self._time, some, bounds[boxes], P, self.supply))
-                keep(boxes, P, outcome, is_left)
+            is_told = trial.outcome.obstacles.any(axis=1)
+            scores[boxes[is_told]] = trial.outcome.obstacles[is_told]
+            has_time = time.monotonic() + self._pace * work < deadline
+            found = self._pieces(some, trial, settled, may_shorten=has_time)
+            pieces.update(zip(boxes[settled].tolist(), found, strict=True))
         unbearable = np.zeros(len(centres), dtype=bool)
         for k in np.flatnonzero((signs == 0) & (ready.shares > _LARGE_SHARE)):
             number, share, R = ready.charts[k], ready.shares[k], ready.local.R[k]
@@ -127,11 +113,55 @@ class Prover:
                 unbearable[k] = 1 <= share < np.inf
             elif share >= 1 or not self.atlas.charts[number].is_stalled:
                 scores[k] = self.atlas.blame(number, ready.sensitivity[k])
-        hard = np.flatnonzero((signs == 0) & (bounds == self.bound) & (ready.shares < 1))
         if self.supply is None:
-            self._learn(local, hard, deadline)
+            is_hard = (signs == 0) & (bounds == self.bound) & (ready.shares < 1)
+            self._learn(ready.local, np.flatnonzero(is_hard), deadline)
         scores /= np.maximum(scores.max(axis=1, keepdims=True, initial=0), 1e-300)
         return Attempt(signs, pieces, (scores + 1e-9 * radii) * self.atlas.active, unbearable)
+
+    def _candidate(self, ready: _Ready, degree: int) -> Polynomial:
+        if degree or self._common is None:
+            return self._candidates.through(ready.local, ready.bounds, degree, ready.weights)
+        constant = np.broadcast_to(self._common, (1, len(ready.local), *self._common.shape))
+        return Polynomial(np.zeros((1, self.atlas.dimension), dtype=int), constant)
+
+    def _tried(self, ready: _Ready, P: Polynomial, spare: Array) -> _Trial:
+        """The test of P, with a `spare` share of the decrease spent on leaving terms out."""
+        local, is_kept = self._shortened(ready, _NEGLIGIBLE + spare / 2)
+        P = self._candidates.pruned(local, ready.bounds, P, spare / 2) if spare.any() else P
+        return _Trial(P, is_kept, judge(decrease(self._time, local, ready.bounds, P, self.supply)))
+
+    def _pieces(self, ready: _Ready, trial: _Trial, boxes: Array, may_shorten: bool) -> list[Piece]:
+        """Those of the boxes that passed. A long proof is slow to recheck, so try a shorter one."""
+        pieces = [self._piece(ready, trial, k) for k in boxes]
+        pairs, slack = len(trial.P.exponents) * len(ready.local.F.exponents), trial.outcome.slack
+        is_long = pairs >= _FEW_PAIRS and pairs * self.atlas.n**2 >= _FEW_PAIRS**3
+        rich = np.flatnonzero(slack[boxes] > _NEGLIGIBLE)
+        if may_shorten and is_long and len(rich):
+            ready, P = ready.select(boxes[rich]), trial.P.map(lambda c: c[:, boxes[rich]])
+            shorter = self._tried(ready, P, slack[boxes[rich]])
+            for k in np.flatnonzero(shorter.outcome.slack > 0):
+                pieces[rich[k]] = self._piece(ready, shorter, k)
+        return pieces
+
+    def _piece(self, ready: _Ready, trial: _Trial, k: int | np.integer) -> Piece:
+        P, is_kept, outcome = trial
+        used = P.coefficients[:, k].any(axis=(1, 2))
+        return Piece(
+            centre=frozen(ready.centres[k]),
+            radius=frozen(ready.radii[k]),
+            exponents=frozen(P.exponents[used]),
+            P=frozen(P.coefficients[used, k]),
+            degrees=frozen(outcome.degrees[k]),
+            cell=self.atlas.charts[ready.charts[k]].cell,
+            kept=None if is_kept is None else frozen(ready.local.F.exponents[is_kept[:, k]]),
+        )
+
+    def _is_futile(self, degree: int) -> bool:
+        """Whether a degree has lately settled too few boxes to pay. It is forgiven in time."""
+        settled, tried = self._record[degree]
+        self._record[degree] *= 0.85
+        return bool(tried > 12 + 8 * settled)
 
     def _prepared(self, centres: Array, radii: Array, bounds: Array, deadline: float) -> _Ready:
         """Refine the charts for as long as their radius, or their rounding, is in the way."""
@@ -140,7 +170,7 @@ class Prover:
         while True:
             ready = self._at_centres(centres, radii, bounds)
             # Other weights are cheaper than new measurements, but dearer than a new enclosure.
-            ready = self._made_robust(ready, bounds, _FAIR_SHARE) if is_measured else ready
+            ready = self._made_robust(ready, _FAIR_SHARE) if is_measured else ready
             is_rough = (ready.shares > _FAIR_SHARE) & ready.local.R.any(axis=(1, 2))
             is_rough |= atlas.loses_digits(ready.local)
             count = len(atlas.charts)
@@ -150,7 +180,7 @@ class Prover:
                 if number == ready.charts[k] and time.monotonic() < deadline:
                     is_spent[k] = not atlas.refine(number, *box, sensitivity)
             if len(atlas.charts) == count:
-                return ready if is_measured else self._made_robust(ready, bounds, _LARGE_SHARE)
+                return ready if is_measured else self._made_robust(ready, _LARGE_SHARE)
 
     def _at_centres(self, centres: Array, radii: Array, bounds: Array) -> _Ready:
         charts = self.atlas.locate(centres, radii)
@@ -164,34 +194,35 @@ class Prover:
                 self.atlas.family.system.shape[1] if self.supply.noise is None else self.atlas.n + 1
             )
             Q = np.zeros((len(centres), size, size))
-        ready = _Ready(local, charts, Q, none, sensitivity)
-        return self._weighed(ready, bounds) if local.R.any() or self._may_shorten(local) else ready
+        ready = _Ready(local, centres, radii, bounds, charts, Q, none, sensitivity)
+        return self._weighed(ready) if local.R.any() or self._may_shorten(local) else ready
 
-    def _weighed(self, ready: _Ready, bounds: Array) -> _Ready:
+    def _weighed(self, ready: _Ready) -> _Ready:
         """With the shares and the sensitivity that follow from its weights."""
         local, sensitivity = ready.local, np.zeros(ready.sensitivity.shape)
         # Without any radius there would be no sensitivity to it.
         centres = replace(local.centres(), R=local.R + local.rounding * local.F_far)
-        P = self._candidates.through(centres, bounds, 0, ready.weights)
-        found = decrease(self._time, centres, bounds, P, self.supply)
+        P = self._candidates.through(centres, ready.bounds, 0, ready.weights)
+        found = decrease(self._time, centres, ready.bounds, P, self.supply)
         is_known = np.isfinite(found.sensitivity).all(axis=(1, 2), keepdims=True)
         sensitivity[:, : local.R.shape[1]] = np.where(is_known, found.sensitivity, 1.0)
         return ready._replace(shares=radius_shares(found), sensitivity=sensitivity)
 
-    def _made_robust(self, ready: _Ready, bounds: Array, share: float) -> _Ready:
+    def _made_robust(self, ready: _Ready, share: float) -> _Ready:
         """With weights that suit the radius, where it takes more than a share of the decrease."""
         is_tight = (ready.shares > share) & (ready.shares < np.inf)
         tight = np.flatnonzero(is_tight & ready.local.R.any(axis=(1, 2)))
         if not len(tight) or (self.supply and self.atlas.family.grounds != "measured"):
             return ready
         centres, Q = ready.local.centres().select(tight), ready.weights.copy()
-        Q[tight] = self._candidates.robust(centres, bounds[tight], Q[tight])
-        return self._weighed(ready._replace(weights=Q), bounds)
+        Q[tight] = self._candidates.robust(centres, ready.bounds[tight], Q[tight])
+        return self._weighed(ready._replace(weights=Q))
 
     def _may_shorten(self, local: Local) -> bool:
         is_polynomial = len(local.d.exponents) == 1 and self.atlas.may_shorten
         return is_polynomial and local.F.exponents.sum(axis=1).max() > 1
 
+    @np.errstate(all="ignore")
     def _shortened(self, ready: _Ready, budget: Array) -> tuple[Local, Array | None]:
         """The system without the terms that take no more than a share `budget` of the decrease, as
         part of its radius; and which terms each box keeps, unless that is all."""

@@ -11,6 +11,7 @@ import numpy as np
 from pcrobust._checks import Array, frozen
 from pcrobust._display import point_text, progress
 from pcrobust.formulas.blame import blame, unbearable_jump
+from pcrobust.stability import recheck
 from pcrobust.stability.ascent import survey
 from pcrobust.stability.atlas import Atlas
 from pcrobust.stability.bands.search import BandSearch
@@ -26,6 +27,8 @@ _BAR = "{l_bar}{bar}| {elapsed}"
 _SPECK = 2.0**-40
 """The radius of a box that stands for a point."""
 _MOST_STATES_OF_A_SMALL_LOOP = 16
+_PATIENCE = 1.0
+"""The seconds without a proof after which a thorough search for a counterexample is worth it."""
 _HEAD_START = 1.0
 """The seconds that Lyapunov matrices have to themselves on a small loop. They settle most."""
 _TURN_IF_SMALL, _TURN_IF_LARGE, _TURN_AFTER_A_MISS = 3.0, 0.25, 1.0
@@ -39,7 +42,7 @@ class Finding(NamedTuple):
     verdict: str
     """With a supply, "stable" says that its bound is proved too, and "unstable" that it fails."""
     point: Array | None = None
-    """In the user's units: a counterexample, or with "unknown" a point that could not be settled."""
+    """In the user's units: a counterexample, or with "unknown" one that was not confirmed."""
     proof: AnyProof | None = None
     proved: float = 0.0
     """The share of the box's probability that is proved."""
@@ -55,7 +58,7 @@ def refute(family: Family, bound: float, deadline: float, supply: Supply | None 
 
 
 def decide(family: Family, bound: float, deadline: float, supply: Supply | None = None) -> Finding:
-    """Prove that all poles of all members are within the bound, or find a member where one is not."""
+    """Prove that every member's poles are within the bound, or find a member whose are not."""
     return Search(family, bound).decide(deadline, supply)
 
 
@@ -77,11 +80,19 @@ class Search:
                 bar.update(max(min(share, 1) - bar.n, 0))
 
             splitting = Splitting(self, supply, show)
-            finding = splitting.examined(*splitting.refuter.worst(deadline), deadline)
+            # A proof would make a thorough search needless, unless it rests on measurements.
+            climbs = 1 if supply is None and self.family.grounds != "measured" else 4
+            finding = splitting.examined(*splitting.refuter.worst(deadline, climbs), deadline)
             if finding is None and supply is None:
                 bands = BandSearch(self.family, self.bound, deadline, show)
                 finding = self._in_turns(splitting, bands, deadline)
-            return finding or splitting.run(deadline) or splitting.unfinished(_OUT_OF_TIME)
+            finding = finding or splitting.run(deadline) or splitting.unfinished(_OUT_OF_TIME)
+        if finding.verdict == "unknown" and self.family.grounds == "measured":
+            # Fitting box by box has called the function at new points.
+            x, values = splitting.refuter.observed()
+            if values.max(initial=-1) >= 0:
+                return splitting.refuted(x[values.argmax()]) or finding
+        return finding
 
     def _in_turns(self, splitting: "Splitting", bands: BandSearch, deadline: float) -> Finding:
         """Run both searches, since no rule tells beforehand which will end first.
@@ -100,7 +111,9 @@ class Search:
                 finding = splitting.run(deadline, allowed)
             if finding and (is_small or finding.verdict != "unknown"):
                 break
-        if bands.proof:
+        # A value that was seen since may have widened a measured allowance.
+        is_settled = self.family.grounds != "measured"
+        if bands.proof and (is_settled or recheck.verify(self.family, self.bound, bands.proof)):
             return Finding("stable", None, bands.proof, 1.0)
         finding = finding or splitting.run(deadline) or splitting.unfinished(_OUT_OF_TIME)
         if finding.verdict != "unknown":
@@ -117,7 +130,7 @@ class Splitting:
         self._search, self._family, self._bound = search, search.family, search.bound
         self.refuter = Refuter(search.family, search.bound, supply)
         box = search.family.box
-        self.boxes = Boxes(np.zeros(len(box)), np.ones(len(box)), box.mass)
+        self.boxes = Boxes(len(box), box.mass)
         self._pieces: list[Piece] = []
         self._bytes = self._rounds = self._doubts = 0
         self._show = show
@@ -143,7 +156,13 @@ class Splitting:
             start = time.thread_time()
             if finding := self._step(deadline):
                 return finding
-            self.seconds += time.thread_time() - start
+            before, self.seconds = self.seconds, self.seconds + time.thread_time() - start
+            is_due = before < _PATIENCE <= self.seconds and time.monotonic() < deadline
+            worst = self.refuter.worst(deadline) if is_due and len(boxes) else None
+            if worst and (finding := self.examined(*worst, deadline)):
+                return finding
+            if not len(boxes):
+                self._pieces = boxes.reopen(self._pieces, self._search.atlas.renew())
             self._show(1 - boxes.unsettled)
         if not boxes.is_whole:
             return self.unfinished(_TOO_NEAR if self._search.atlas.is_exact else _TOO_ROUGH)
@@ -185,18 +204,23 @@ class Splitting:
             return self.unfinished(words) if words else None
         return None
 
+    def refuted(self, x: Array) -> Finding | None:
+        """The finding for a point that seems to break the claim, if that is confirmed."""
+        if self.refuter.supply is not None:
+            return Finding("unstable", x)
+        pole = confirmed_pole(self._family, self._bound, x)
+        return None if pole is None else Finding("unstable", x, pole=pole)
+
     def examined(self, x: Array, value: float, deadline: float) -> Finding | None:
         """What follows from a point and its excess in floating point, if anything does."""
         if not self.refuter.is_suspect(x, value):
             return None
-        if self.refuter.supply is not None:
-            return Finding("unstable", x)
         # Where eigenvalues mislead they do so again and again, and confirming is costly.
         self._doubts += 1
         if self._doubts.bit_count() > 1 and self._doubts > 4:
             return None
-        if (pole := confirmed_pole(self._family, self._bound, x)) is not None:
-            return Finding("unstable", x, pole=pole)
+        if finding := self.refuted(x):
+            return finding
         box, point = self._family.box, x if value >= 0 else None
         if time.monotonic() > deadline:
             return self.unfinished(_OUT_OF_TIME, point)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import chaospy
 import numpy as np
 import pytest
@@ -34,6 +36,7 @@ def test_margins_are_enclosed(plant, margin):
     bounds = pr.stability_margin(plant)
     assert_encloses(bounds, margin, slack=1e-12)
     assert growth(plant, None, bounds.counterexample) >= (plant.dt > 0) - 1e-12
+    assert bounds.verify()
 
 
 def test_the_two_carts_margin_is_within_the_published_bounds():
@@ -81,7 +84,9 @@ def test_a_margin_stops_where_the_model_is_undefined():
     ],
 )
 def test_probabilities_are_enclosed(plant, probability):
-    assert_encloses(pr.stability_probability(plant()), probability, slack=1e-12)
+    bounds = pr.stability_probability(plant())
+    assert_encloses(bounds, probability, slack=1e-12)
+    assert bounds.verify()
 
 
 def test_the_area_of_a_disc():
@@ -96,10 +101,42 @@ def test_bounds_still_hold_when_the_time_ends(function):
     assert bounds.lower <= 5 / 6 < 11 / 12 <= bounds.upper
 
 
-def test_a_probability_is_not_taken_from_a_fit_that_the_plant_contradicts():
+@pytest.mark.filterwarnings("ignore::pcrobust.AccuracyWarning")
+@pytest.mark.parametrize(("trace", "grounds"), [(True, "enclosed"), (False, "measured")])
+def test_a_probability_sees_a_spike_that_a_fit_would_miss(trace, grounds):
     def spike(z):
         return 0.5 + np.exp(-(((z - 0.31) / 0.002) ** 2)), None
 
-    with pytest.warns(pr.AccuracyWarning, match="contradicts its fit"):
-        bounds = pr.stability_probability(pr.Plant.from_function(spike, {"z": (-1, 1)}, dt=1))
-    assert bounds.lower <= 1 - 0.002 * np.sqrt(np.log(2)) <= bounds.upper
+    plant = pr.Plant.from_function(spike, {"z": (-1, 1)}, dt=1, trace=trace)
+    bounds = pr.stability_probability(plant)
+    assert_encloses(bounds, 1 - 0.002 * np.sqrt(np.log(2)))
+    assert (bounds.grounds, bounds.verify()) == (grounds, True)
+
+
+@pytest.mark.parametrize("function", [pr.stability_margin, pr.stability_probability])
+def test_a_bound_that_is_tightened_fails_its_recheck(function):
+    bounds = function(scalar("0.5 + 0.6*z"))
+    assert bounds.verify()
+    assert not replace(bounds, lower=bounds.upper + 1e-6).verify()
+    assert not replace(bounds, upper=bounds.lower - 1e-6).verify()
+
+
+def test_the_regions_are_what_they_are_called():
+    lower, upper, stable = pr.stability_probability(scalar("0.5 + 0.6*z")).regions
+    assert upper[stable].max() <= 5 / 6 <= lower[~stable].min()
+    assert (upper - lower).sum() == pytest.approx(2, abs=2e-4)
+
+
+def test_samples_leave_a_band_of_doubt():
+    v = np.linspace(0, 1, 9)
+    plant = pr.Plant.from_samples({"v": v}, 0.8 + 0.3 * np.sin(2 * v), None, dt=1, degree=2)
+    with pytest.warns(pr.AccuracyWarning, match="allowance"):
+        bounds = pr.stability_probability(plant, time_limit=np.inf)
+    assert_encloses(bounds, np.arcsin(2 / 3) / 2, 0.15)
+
+
+def test_a_schedule_is_clamped_beyond_its_box():
+    plant = scalar("a", 1, dt=0, a=(1, 3))
+    controller = pr.lqr(plant, 1, 1, schedule={"a": 1}).controller
+    last = -controller.at(a=3)[3].item()
+    assert pr.stability_margin(plant, controller).upper <= last - 2 + 1e-4

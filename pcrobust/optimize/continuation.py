@@ -34,6 +34,8 @@ def draw_in(
     room to lower the slack. With more urgency it must care less for anything else. `scale` is a
     typical size of the excess.
     """
+    if descent.clock.is_over():
+        return x
     history, urgency = [excess(x)], 1.0
     gap = _ROOM * abs(history[0]) + _CLEAR * scale
     while -_CLEAR * scale <= (before := history[-1]) < np.inf and len(history) < _MOST_ROUNDS:

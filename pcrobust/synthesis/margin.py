@@ -98,11 +98,14 @@ class MarginMinimiser(Minimiser):
         task, clock, stride, aim = self.setting.task, self.setting.clock, np.inf, 0.0
         # In continuous time S tends to I, so no margin exceeds 2.
         room = min(self._spare * self._margin, (2 - self._margin) / 3)
+        enough = None
         for _ in range(_MOST_ROUNDS):
             value = descend()
             worst = highest_gain(task.disk.closed(self.K), effort, clock.deadline, self._places)
             reached, before = 1 / worst.value, self._best
             self._best = max(before, reached)
+            if reached >= self._margin:
+                enough = self.K, value
             if reached >= self._margin + room or stride < _LEAST_STRIDE or clock.is_over():
                 break
             if not reached:
@@ -115,9 +118,10 @@ class MarginMinimiser(Minimiser):
                 stride = np.sqrt(aim / self._best)
             aim = min(self._margin + 2 * room, stride * self._best)
             self._tighten(worst.point, aim, was_foreseen, value)
-        if reached < self._margin:
+        if enough is None:
             raise MarginError(self._margin, self._best, clock.has_interrupted)
-        return value
+        self.return_to(enough[0])
+        return enough[1]
 
     def _foresaw(self, aim: float, reached: float) -> bool:
         """Whether the penalty holds half of the shortfall. If not, it lacks a member or a peak."""

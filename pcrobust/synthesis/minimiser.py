@@ -5,27 +5,25 @@ stability. So the rule alone does not keep the loop stable. A guard's own cost d
 without bound as a pole nears the edge, and serves as a barrier.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.chaos.quadrature import Rule
 from pcrobust.errors import DesignError
 from pcrobust.optimize.barrier import BarrierPath
-from pcrobust.optimize.continuation import draw_in
 from pcrobust.optimize.objective import Minimum, Objective, weighted_sum
 from pcrobust.stability.ascent import survey
 from pcrobust.synthesis.objective import Members
 from pcrobust.synthesis.setting import Setting
+from pcrobust.synthesis.stabilising import by_loosening, by_widening
 
 _DRAFT, _ROUGH = 3e-3, 1e-4
 """Relative accuracies of the gain."""
 _DRAFT_SHARE, _NEGLIGIBLE_SHARE = 1e-2, 1e-9
 """How much of the total a barrier may keep if it holds nothing back."""
 _RESERVES = (1e-5, 1e-5, 1e-5, 1e-4, 1e-3)
-"""And if it does, by the number of parameters. It bounds what is lost in cost, and is the prover's
-room: more parameters need more of it."""
+"""And if it does, by the number of parameters; a controller state counts as two. It bounds what is
+lost in cost, and is the prover's room: more parameters need more, and so do poles that cluster."""
 _TRUSTED = 1e-4
 """A large state feedback that needs no guard takes a step that saves less than this unseen."""
 _MORE_ROOM = 100
@@ -58,7 +56,8 @@ class Minimiser:
         self._penalty: tuple[Objective, float] | None = None
         is_tame = setting.is_large and setting.task.is_state_feedback and not setting.task.margin
         self._trusted = _TRUSTED if is_tame else 0.0
-        reserve = _RESERVES[min(len(setting.task.plant.box), len(_RESERVES) - 1)]
+        level = len(setting.task.plant.box) + 2 * setting.task.wiring.states
+        reserve = _RESERVES[min(level, len(_RESERVES) - 1)]
         self._path = BarrierPath(self._descent, reserve)
 
     @property
@@ -91,7 +90,7 @@ class Minimiser:
                     cost, self._x, _DRAFT if is_draft else _ROUGH, trusted=self._trusted
                 )
             if found:
-                return self._move_to(found)
+                return self._arrive(found)
         raise StuckError(self._points[::-1])
 
     def use(self, rule: Rule) -> float:
@@ -109,7 +108,7 @@ class Minimiser:
             else:
                 found = self._descent.minimise(cost, self._x, tolerance, trusted=self._trusted)
             if found:
-                return self._move_to(found)
+                return self._arrive(found)
             self._guard_worst(self.rule.points, self._nodes)
             self.minimise()
 
@@ -126,6 +125,9 @@ class Minimiser:
         """Minimise the cost plus weight · penalty from now on. Values returned stay the cost's."""
         self._penalty = penalty, weight
 
+    def return_to(self, K: Array) -> None:
+        self._x = K[self.setting.task.free]
+
     def relax(self) -> None:
         """Give the prover far more room, at a small cost."""
         self._path.retreat(_MORE_ROOM)
@@ -133,7 +135,7 @@ class Minimiser:
     def _penalised(self, cost: Objective) -> Objective:
         return weighted_sum(cost, *self._penalty) if self._penalty else cost
 
-    def _move_to(self, found: Minimum) -> float:
+    def _arrive(self, found: Minimum) -> float:
         self._x = found.x
         if self._penalty and (there := self._penalty[0](found.x)):
             return found.value - self._penalty[1] * there.value
@@ -145,28 +147,16 @@ class Minimiser:
         self._path.forget()
         while True:
             guards = self._guard_worst(setting.coarse.points, setting.coarse_nodes)
-            self._anchors.append(self._drawn_in(guards))
-            self._x = self._anchors[-1]
-            if not (excess := guards.excess(self.K)).max() < 0:
-                raise StuckError(self._points[np.argsort(-excess)])
+            self._x = by_loosening(setting, guards, [self._x, *self._anchors])
+            stuck = StuckError(self._points[np.argsort(-(excess := guards.excess(self.K)))])
+            if excess.max() >= 0 and not setting.task.is_state_feedback:
+                self._x = by_widening(setting, self._points, self._anchors[0])
+                excess = guards.excess(self.K)
+            if excess.max() >= 0:
+                raise stuck
+            self._anchors.append(self._x)
             if setting.coarse_nodes.excess(self.K).max() < 0:
                 return
-
-    def _drawn_in(self, guards: Members) -> Array:
-        """A loosened bound is a discount in discrete time, and a shift in continuous time."""
-        setting = self.setting
-
-        def excess(x: Array) -> float:
-            return float(guards.excess(setting.gain(x)).max())
-
-        def barrier(slack: float, urgency: float) -> Objective:
-            loose = replace(setting.guards(guards, urgency), bound=guards.bound + slack)
-            return setting.objective(loose, is_barrier=True)
-
-        start = min([self._x, *self._anchors], key=excess)
-        loose = replace(guards, bound=guards.bound + max(2 * excess(start), 0) + setting.rate / 100)
-        start = setting.balanced(setting.gain(start), loose)[setting.task.free]
-        return draw_in(excess, barrier, start, setting.rate, self._descent)
 
     def _guard_worst(self, points: Array, members: Members) -> Members:
         """Where one guard is needed so are others, so the first brings a spread of them along."""

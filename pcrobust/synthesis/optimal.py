@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from itertools import takewhile
 from typing import NamedTuple
@@ -63,7 +64,10 @@ def optimal_gain(
     with progress("designing", math.inf, bar_format="{desc}: {n} steps, {elapsed}") as bar:
         setting = Setting.of(task, Clock(time.monotonic() + search_seconds, bar.update))
         try:
-            return _proved(_best_start(setting), prove, seconds)
+            minimiser, allowance = _best_start(setting), _Allowance(seconds, setting.clock)
+            if prove and task.margin and isinstance(minimiser, MarginMinimiser):
+                return _with_proved_margin(minimiser, task.margin, allowance)
+            return _stable(minimiser, allowance if prove else None)
         except StuckError as stuck:
             if setting.clock.has_interrupted:
                 raise DesignError(
@@ -131,7 +135,7 @@ def _descend(
         # Until a guard is needed a glance will do, since the proof is still to come.
         deadline = setting.clock.deadline if minimiser.is_guarded else time.monotonic()
         finding = refute(task.closed(minimiser.K), task.bound, deadline)
-        if finding.verdict == "unstable" and finding.point is not None:
+        if finding.point is not None:
             minimiser.guard(finding.point)
         elif is_draft and minimiser.is_guarded:
             is_draft = False
@@ -141,52 +145,63 @@ def _descend(
             return minimiser.minimise() if is_draft else value
 
 
-def _proved(minimiser: Minimiser, prove: bool, seconds: float) -> Optimum:
-    """Feed each counterexample back, until there is none."""
-    setting = minimiser.setting
-    task, clock, may_relax, may_widen = setting.task, setting.clock, prove, prove
+@dataclass
+class _Allowance:
+    """The seconds that are left for proofs. The search's clock stands still during one."""
 
-    def attempt(proof: Callable[[float], Finding], share: float) -> Finding:
-        """The search's clock stands still meanwhile."""
-        nonlocal seconds
+    seconds: float
+    clock: Clock
+
+    def spend(self, proof: Callable[[float], Finding], keep_half: bool) -> Finding:
         start = time.monotonic()
-        finding = proof(start + share * seconds)
+        finding = proof(start + self.seconds / (2 if keep_half else 1))
         spent = time.monotonic() - start
-        seconds, clock.deadline = max(seconds - spent, 0), clock.deadline + spent
+        self.seconds = max(self.seconds - spent, 0)
+        self.clock.deadline += spent
         return finding
 
+
+def _stable(minimiser: Minimiser, allowance: _Allowance | None) -> Optimum:
+    """Feed each unstable member back as a guard until there is none; with an allowance, proved."""
+    setting, may_relax = minimiser.setting, allowance is not None
+    task, clock = setting.task, setting.clock
     while True:
-        cost = settle(minimiser)
-        K, margin = setting.balanced(minimiser.K), None
+        cost, K = settle(minimiser), setting.balanced(minimiser.K)
         # A gain that is held close to the edge may be too hard to prove, so keep time for another.
         has_fallback = may_relax and minimiser.is_held_back
-        if prove:
-            share = 0.5 if has_fallback or task.margin else 1
-            finding = attempt(partial(decide, task.closed(K), task.bound), share)
+        if allowance:
+            proof = partial(decide, task.closed(K), task.bound)
+            finding = allowance.spend(proof, keep_half=has_fallback or bool(task.margin))
         else:
             now, is_safe = time.monotonic(), setting.is_large and not minimiser.is_guarded
             glance = now + _GLANCE * (now - clock.start) if is_safe else math.inf
             finding = refute(task.closed(K), task.bound, min(glance, clock.deadline))
-        if finding.verdict == "unstable" and finding.point is not None:
+        if finding.point is not None:
             minimiser.guard(finding.point)
-            minimiser.minimise()
-            continue
-        if finding.verdict == "unknown" and has_fallback:
+        elif finding.verdict == "unknown" and has_fallback:
             may_relax = False
             minimiser.relax()
-            minimiser.minimise()
+        else:
+            return Optimum(K, cost, finding if allowance else None, None, clock.has_interrupted)
+        minimiser.minimise()
+
+
+def _with_proved_margin(
+    minimiser: MarginMinimiser, margin: float, allowance: _Allowance
+) -> Optimum:
+    """Feed each member that lacks the margin back, and once give the prover more room."""
+    task, unproved = minimiser.setting.task, None
+    while True:
+        optimum = _stable(minimiser, allowance)
+        proof = partial(prove_margin, task.disk.closed(optimum.K), margin)
+        finding = allowance.spend(proof, keep_half=unproved is None)
+        if finding.verdict == "stable":
+            return optimum._replace(margin=finding)
+        if finding.point is not None and minimiser.watch(finding.point):
             continue
-        if prove and task.margin and isinstance(minimiser, MarginMinimiser):
-            proof = partial(prove_margin, task.disk.closed(K), task.margin)
-            margin = attempt(proof, 0.5 if may_widen else 1)
-            if (
-                margin.verdict == "unstable"
-                and margin.point is not None
-                and minimiser.watch(margin.point)
-            ):
-                continue
-            if margin.verdict != "stable" and may_widen and seconds and not clock.has_interrupted:
-                may_widen = False
-                minimiser.widen()
-                continue
-        return Optimum(K, cost, finding if prove else None, margin, clock.has_interrupted)
+        if unproved:
+            return unproved
+        unproved = optimum._replace(margin=finding)
+        if not allowance.seconds or optimum.is_cut_short:
+            return unproved
+        minimiser.widen()

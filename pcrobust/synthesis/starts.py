@@ -28,7 +28,7 @@ _SMALL = 0.1
 """The size of a random start's entries, relative to the signals that they join."""
 _MODEL_ERROR = 1.0
 """The noise on every state that stands in for the uncertainty, relative to the task's own."""
-_RANDOM_STARTS, _FURTHER_RANDOM_STARTS = 2, 6
+_RANDOM_STARTS, _FURTHER_RANDOM_STARTS = 2, 4
 
 
 def usual_starts(setting: Setting) -> Iterator[Array]:

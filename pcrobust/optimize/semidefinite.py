@@ -1,4 +1,4 @@
-"""Many small matrix inequalities in a few matrices, solved by a primal-dual interior-point method.
+"""Stacks of small matrix inequalities: a point deep inside all of them, and the centre of each.
 
 A general solver spends its time on the blocks one by one, and cannot be stopped at a deadline.
 Here the blocks are one stack, and the Newton matrix is a sum of Kronecker products.
@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from pcrobust._checks import Array
-from pcrobust.linalg.stacks import symmetric_part
+from pcrobust.linalg.stacks import solve, symmetric_part, whitener
 
 _MOST_STEPS = 40
 _TO_THE_EDGE = 0.9
@@ -20,6 +20,9 @@ _LEAST_DEPTH = 1e-7
 """A solution that is less deep than this would not survive the rounding of a later check."""
 _DEEP_ENOUGH = 0.6
 """The share of the greatest depth at which to stop. Going on gives up room in all other blocks."""
+_LENGTHS = np.append(0, 2.0 ** np.arange(-6, 5, 0.5))
+_CENTRED = 0.01
+"""A step that gains less leaves an error of about this share, which would hinder interpolation."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,15 +103,15 @@ def _step(blocks: Blocks, mean: Array, X: Array, S: Array) -> tuple[Array, float
         H * scales * scales[:, None] + 1e-13 * np.eye(len(H)), check_finite=False
     )
 
-    def solve(right: Array) -> Array:
+    def newton(right: Array) -> Array:
         return np.asarray(scales * scipy.linalg.cho_solve(factor, scales * right))
 
     normal = np.append(mean, 0.0)
-    across = solve(normal)
+    across = newton(normal)
 
     def direction(target: Array) -> tuple[Array, Array, Array]:
         """Towards XS = target · S: the change in (p, floor), those in X and S, and their reach."""
-        y = solve(np.append(blocks.adjoint(target), 1 - np.einsum("kii->", target)))
+        y = newton(np.append(blocks.adjoint(target), 1 - np.einsum("kii->", target)))
         y -= across * (normal @ y) / (normal @ across)
         dS = blocks(y[:-1].reshape(blocks.features.shape[-1], -1)) - y[-1] * identity
         changes = np.stack([symmetric_part(target - X - X @ dS @ Y), dS])
@@ -120,3 +123,34 @@ def _step(blocks: Blocks, mean: Array, X: Array, S: Array) -> tuple[Array, float
     centring = max((predicted / gap) ** 2, 0.1) * gap / (len(X) * len(identity))
     y, (dX, dS), (dual, primal) = direction((centring * identity - dX @ dS) @ Y)
     return primal * y[:-1], float(primal * y[-1]), X + dual * dX
+
+
+def symmetric_basis(n: int) -> Array:
+    """The matrices whose coefficients are a symmetric one's upper triangle, row by row."""
+    i, j = np.triu_indices(n)
+    basis = np.zeros((len(i), n, n))
+    basis[np.arange(len(i)), i, j] = basis[np.arange(len(i)), j, i] = 1
+    return basis
+
+
+@np.errstate(all="ignore")
+def centre(start: Array, images: Array, prices: Array) -> Array:
+    """For each of a stack: the p that maximises log det(start + Σ p[i]·images[i]) − prices · p.
+
+    `start` must be definite. Newton's method takes the best of several lengths at each step.
+    """
+    p, M, k = np.zeros(images.shape[:2]), start.copy(), np.arange(len(start))
+    for _ in range(_MOST_STEPS):
+        W = whitener(M[k])[:, None]
+        X = W.mT @ images[k] @ W
+        slope, rows = np.einsum("kiaa->ki", X) - prices, X.reshape(*X.shape[:2], -1)
+        step = np.nan_to_num(solve(rows @ rows.mT, slope[:, :, None])[:, :, 0], posinf=0, neginf=0)
+        changes = np.linalg.eigvalsh(np.nan_to_num(np.einsum("ki,kiab->kab", step, X)))
+        factors = np.maximum(1 + _LENGTHS[:, None, None] * changes, 0)
+        gains = np.log(factors).sum(axis=2) - _LENGTHS[:, None] * (step @ prices)
+        step *= _LENGTHS[gains.argmax(axis=0), None]
+        p[k] += step
+        M[k] += np.einsum("ki,kiab->kab", step, images[k])
+        if not len(k := k[gains.max(axis=0) > _CENTRED]):
+            break
+    return p

@@ -14,7 +14,16 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.formulas.formula import reachable, support
-from pcrobust.linalg.stacks import EPS, finite, inverse, symmetric_part, unit_diagonal, whitener
+from pcrobust.linalg.stacks import (
+    EPS,
+    chunks,
+    finite,
+    inverse,
+    symmetric_part,
+    unit_diagonal,
+    whitener,
+)
+from pcrobust.optimize.semidefinite import centre, symmetric_basis
 from pcrobust.stability import extremes
 from pcrobust.stability.extremes import Effort, Extreme
 from pcrobust.stability.supply import Supply
@@ -25,6 +34,10 @@ _STIR = 1e-3
 matrix too. More wastes slack on them, and less makes their matrices ill-conditioned."""
 _MOST_STATES_FOR_EVERY_PEAK = 8
 """Exact peaks are smooth, as a climb wants them. With more states they cost it too much."""
+_MOST_STATES_TO_CENTRE = 16
+"""The work grows as their sixth power."""
+_PRICE_OF_SIZE = 0.1
+"""Keeps the centre finite where a mode is hardly excited. More holds it nearer to its start."""
 _SPARED = 0.1
 """The share of the slack that a reserve leaves, so that the inequalities are strict."""
 _CANCELLATION = 1e-9
@@ -132,7 +145,7 @@ class Gain(Measure):
         """Rough peaks, shaped (points, boxes). That which is highest in each box is made exact."""
         gains, _ = self.family.time.peak_gain(*_flat(members), rough=True)
         gains = gains.reshape(members.A.shape[:2])
-        top = gains.argmax(axis=0), np.arange(gains.shape[1])
+        top = gains.argmax(axis=0), np.arange(members.A.shape[1])
         gains[top] = self.values(Members(*(M[top] for M in members)))
         return gains
 
@@ -140,7 +153,7 @@ class Gain(Measure):
         """The geometric mean of the least solution and the greatest, which is a solution too.
 
         Near the peak those two have square roots of the slack with opposite signs. The mean is
-        free of them, and has room on all sides. What a radius needs grows with P, so a reserve
+        free of them, and is a start for the centre. What a radius needs grows with P, so a reserve
         gets the least solution.
         """
         limit, (A, B, C, D) = math.sqrt(self.level), members
@@ -153,12 +166,42 @@ class Gain(Measure):
         if reserve is None:
             A, B, C, D = members
             inverse_of_greatest = self._least(Members(A.mT, C.mT, B.mT, D.mT), slack)
-            P[:, boxes] = _geometric_mean(self._least(members, slack), inverse_of_greatest)
+            mean = _geometric_mean(self._least(members, slack), inverse_of_greatest)
+            P[:, boxes] = self._centred(_flat(members), mean.reshape(-1, *A.shape[2:])).reshape(
+                A.shape
+            )
         else:
             scales = np.where(np.arange(reserve.shape[1]) < A.shape[-1], 1, 1 / math.sqrt(limit))
             rows = (reserve @ whitener(reserve)).mT[boxes] * scales
             P[:, boxes] = self._least(self._filled(members, rows, slack), _SPARED * slack / 2)
         return limit * P
+
+    def _centred(self, members: Members, P: Array) -> Array:
+        """From solutions for a gain below one, to near the analytic centre of their inequality.
+
+        The decrease is then of like size in all directions, and stays definite on far wider boxes.
+        """
+        n, size = P.shape[-1], P.shape[-1] + members.B.shape[-1]
+        if n > _MOST_STATES_TO_CENTRE:
+            return P
+        (a, b, c), good = self.family.time.form(self.family.time.edge), np.flatnonzero(finite(P))
+        basis, state = symmetric_basis(n), np.eye(n, size)
+        for part in chunks(len(good), len(basis) * size**2, 2**18):
+            k = good[part]
+            (A, B, C, D), W = (M[k] for M in members), whitener(P[k])
+            back = W.mT @ P[k]
+            F = (back @ np.concatenate([A @ W, B], axis=-1))[:, None]
+            Z = np.concatenate([C @ W, D], axis=-1)
+            images = a * state.T @ basis @ state + symmetric_part(
+                (2 * b * state + c * F).mT @ (basis @ F)
+            )
+            traces = np.einsum("iaa->i", basis)
+            start = (
+                np.tensordot(traces, images, axes=(0, 1)) + np.diag(np.arange(size) >= n) - Z.mT @ Z
+            )
+            change = np.tensordot(centre(start, images, _PRICE_OF_SIZE * traces), basis, axes=1)
+            P[k] += back.mT @ change @ back
+        return P
 
     def _filled(self, members: Members, rows: Array, slack: Array) -> Members:
         """With further outputs, rows · (x, w), as large as leaves the spared share of the slack."""

@@ -24,7 +24,7 @@ from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial, fractions
 from pcrobust.formulas import formula
-from pcrobust.formulas.formula import block, constant, zeros
+from pcrobust.formulas.formula import block, block_diagonal, constant, zeros
 from pcrobust.linalg.stacks import unit_diagonal
 from pcrobust.stability import recheck
 from pcrobust.stability.definite import integers, is_definite, matrix
@@ -98,24 +98,12 @@ def decrease(family: Family, bound: float, motion: Motion, U: Array, piece: Piec
     (a, b, c), edge = time_base.form(Fraction(bound)), int(time_base.edge)
     rest = P.map(lambda X: X * (a + 2 * b * edge + c * edge**2)) + change.map(np.negative)
     T, K = (formula.polynomial(X, variables) for X in (P + change if c else P, rest))
-    F, identity, none = (
-        (family.A - edge * np.eye(n)) * (scales[:, None] / scales),
-        np.eye(n),
-        zeros(n, n),
-    )
+    F, identity = (family.A - edge * np.eye(n)) * (scales[:, None] / scales), np.eye(n)
+    left, right = block([[identity], [F]]), block([[K * 0.5], [-T]])
     if c:
-        G = block(
-            [
-                [identity, none],
-                [F, none],
-                [none, identity],
-                [K * 0.5, none],
-                [-T, T],
-                [none, T * 0.5],
-            ]
-        )
-    else:
-        G = block([[identity], [F], [K * 0.5], [-T]])
+        left = block_diagonal(left, identity)
+        right = block([[block([[right], [zeros(n, n)]]), block([[zeros(n, n)], [T], [T * 0.5]])]])
+    G = block([[left], [right]])
     rows, columns = G.shape
     # A family has a state, so it gets one that nothing reaches.
     static = Family(

@@ -9,7 +9,7 @@ from pcrobust.chaos import indices as multi
 from pcrobust.chaos.polynomial import Polynomial, powers
 from pcrobust.chaos.quadrature import chebyshev_points, corners, unit_points
 from pcrobust.linalg.stacks import finite, inverse, state_scales, whitener
-from pcrobust.optimize.semidefinite import Blocks, deepest
+from pcrobust.optimize.semidefinite import Blocks, deepest, symmetric_basis
 from pcrobust.stability.rates.motion import Motion
 from pcrobust.systems.family import Family
 
@@ -134,9 +134,7 @@ class Samples:
     def _deepened(self, features: Array, P: Array, most_flops: float, deadline: float) -> Array:
         """Solve the LMI on a few samples, add those at which it falls short, and repeat."""
         terms, n = len(P), P.shape[-1]
-        i, j = np.triu_indices(n)
-        basis = np.zeros((len(i), n, n))
-        basis[np.arange(len(i)), i, j] = basis[np.arange(len(i)), j, i] = 1
+        (i, j), basis = np.triu_indices(n), symmetric_basis(n)
         self._active[: 3 * terms] = True
         start = P[:, i, j]
         for _ in range(_MOST_ROUNDS):

@@ -1,6 +1,6 @@
 """From each kind of description to a `Family`. A new kind of plant is one more function here."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -52,7 +52,7 @@ class Labels(NamedTuple):
         return Labels(*(b if a is None else a for a, b in zip(self, own, strict=True)))
 
 
-def assembled(matrices: Sequence[Formula], support: Support, dt: float, labels: Labels) -> Family:
+def assembled(matrices: Iterable[Formula], support: Support, dt: float, labels: Labels) -> Family:
     A, B, C, D = matrices
     return Family(
         *support,
@@ -85,14 +85,15 @@ def of_function(
     x = fitting.check_points(box)
     values = function(x)
     found = tracer(f, box, x, values) if tracer else None
-    matrices: Sequence[Formula] = (
+    matrices: Iterable[Formula] = (
         found
         if isinstance(found, Traced)
         else split(formula.measured(FunctionMatrices(function, box, degree)), function.state_count)
     )
     family = assembled(matrices, support, function.dt, labels.or_those_of(function.centre))
     notes = (f"the trace of the model stopped: {found}",) if isinstance(found, str) else ()
-    return replace(family, degree=degree, notes=notes)
+    limits = found.limits if isinstance(found, Traced) else {}
+    return replace(family, degree=degree, limits=limits, notes=notes)
 
 
 def of_expressions(matrices: Sequence[Any], support: Support, dt: float, labels: Labels) -> Family:

@@ -51,9 +51,10 @@ def from_expressions(A: Any, B: Any, C: Any, D: Any, box: Parameters) -> Traced 
         return assemble(M.shape, [(i, j, translate(M[i, j]).real) for i, j in places])
 
     try:
-        traced = Traced(*map(real_part, matrices))
+        A, B, C, D = map(real_part, matrices)
     except NoFormula as error:
         return Unread(function, str(error))
+    traced = Traced(A, B, C, D)
     if not all(_is_rational(entry, symbols) for entry in entries):
         values = np.array([function.system(point) for point in x])
         if not agrees(traced.system, box, x, values):

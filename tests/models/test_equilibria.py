@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import pcrobust as pr
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.formulas.enclosure import grounds_of
-from pcrobust.formulas.formula import block, evaluate
+from pcrobust.formulas.formula import evaluate
 from pcrobust.models.plant import family_of
 from pcrobust.models.tracing.equilibria import trace_linearization
 from pcrobust.models.trim import Linearizer
@@ -29,7 +29,7 @@ def linearized(dynamics, x, u, dt=0, fixed=(), constraints=None, limits=None):
 def assert_is(traced, expected):
     assert not isinstance(traced, str), traced
     for m, k in [(1, 3), (1.37, 4.9), (2, 3.3)]:
-        (AB,) = evaluate([block([traced[:2]])], {"m": np.array([m]), "k": np.array([k])})
+        (AB,) = evaluate([traced.system], {"m": np.array([m]), "k": np.array([k])})
         np.testing.assert_allclose(AB[0], expected(m, k), rtol=1e-13, atol=0)
 
 
@@ -46,7 +46,7 @@ def test_a_control_system_at_rest_is_exact():
     assert_is(
         traced, lambda m, k: [*rows, [0, -m * G, 0, 0, 1], [0, G * (1 + m) / k, 0, 0, -1 / k]]
     )
-    assert grounds_of(block([traced[:2]]), BOX) == "exact"
+    assert grounds_of(traced.system, BOX) == "exact"
 
 
 def pendulum(x, u, m, k):

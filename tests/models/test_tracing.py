@@ -29,7 +29,7 @@ from hypothesis import strategies as st
 
 import pcrobust as pr
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.formulas.formula import block, evaluate, nodes, parameter
+from pcrobust.formulas.formula import evaluate, nodes, parameter
 from pcrobust.models.functions import as_member
 from pcrobust.models.tracing.reading import agrees, trace_function
 
@@ -55,7 +55,7 @@ def plain(f, box, x):
 def assert_read(f, box=BOX, rtol=1e-11):
     traced = trace_function(f, box)
     assert not isinstance(traced, str), traced
-    system, x = block([traced[:2], traced[2:]]), points(box)
+    system, x = traced.system, points(box)
     (own,), expected = evaluate([system], dict(zip(box.names, x.T, strict=True))), plain(f, box, x)
     own = np.broadcast_to(own, expected.shape)
     np.testing.assert_allclose(own, expected, rtol, 1e-3 * rtol * np.abs(expected).max())

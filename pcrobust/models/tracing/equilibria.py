@@ -7,6 +7,8 @@ steps need no trust: the result counts only if the equations then vanish identic
 import math
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
+from functools import partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -33,6 +35,8 @@ _MOST_CALLS = 256
 """Plain calls of each trim to compare with. More would take memory for many states."""
 _MOST_UNKNOWNS = 16
 """Entries to solve for. Each costs a pass over the equations, and lengthens the formulas."""
+_SCALES = (1, 1.25, 1.5, 2, 3, 4, 8, 16, 2**10, 2**20)
+"""Of the box, on which a trim's limits are shown not to bind. A margin stops at the last such."""
 _NO_FORMULA = "an equilibrium that could not be written as a formula of the parameters"
 
 
@@ -67,15 +71,31 @@ def trace_linearization(model: Linearizer, box: Parameters) -> Traced | str:
         found = np.array([[*trim.x, *trim.u] for _, trim, _ in records])
         equilibrium = solver.solve(guess, [record.values for record in records], found)
         labels = records[0].trim.states + records[0].trim.inputs
-        for name, (lower, upper) in model.limits.items():
-            entry = equilibrium[labels.index(name)]
-            if not _is_within(tape.scalar(unwrap(entry)), box, lower, upper):
+        scales: dict[str, float] = {}
+        for name, ends in model.limits.items():
+            entry = tape.scalar(unwrap(equilibrium[labels.index(name)]))
+            if not (scale := _scale_within(entry, box, *ends)):
                 tape.stop(f"the limits of {name}, which may bind for some member")
+            scales |= {key: min(scale, scales.get(key, scale)) for key in _parameters([entry])}
         AB = solver.jacobian(equilibrium, n)
         A, B = tape.formula(AB[:, :n]), tape.formula(AB[:, n:])
         if KINK in _parameters([A, B]):
             tape.stop("a kink at the equilibrium, where there is no derivative")
-    return tape.reason or Traced(A, B, zeros(0, n), zeros(0, len(u)))
+        limits = _limits(box, scales, solver.assumed)
+    return tape.reason or Traced(A, B, zeros(0, n), zeros(0, len(u)), limits)
+
+
+def _limits(
+    box: Parameters, scales: Mapping[str, float], positive: set[str]
+) -> dict[str, tuple[float, float]]:
+    """The ranges on which what the trace assumed of the box still holds."""
+    limits = {}
+    for name, law in zip(box.names, box.laws, strict=True):
+        if name in scales or name in positive:
+            room = (scales.get(name, _SCALES[-1]) - 1) * (law.upper - law.lower) / 2
+            least = 0.0 if name in positive else -math.inf
+            limits[name] = max(law.lower - room, least), law.upper + room
+    return limits
 
 
 def _results(
@@ -129,10 +149,15 @@ def _require_agreement(
         tape.stop("its formulas disagree with plain calls of it")
 
 
-def _is_within(entry: Formula, box: Parameters, lower: float, upper: float) -> bool:
+def _scale_within(entry: Formula, box: Parameters, lower: float, upper: float) -> float:
+    """The largest scale of the box on which the entry is shown to keep its limits, or else 0."""
+    return max(takewhile(partial(_is_within, entry, box, lower, upper), _SCALES), default=0)
+
+
+def _is_within(entry: Formula, box: Parameters, lower: float, upper: float, scale: float) -> bool:
     if entry.operation == "constant":
         return bool(lower <= entry.data.item() <= upper)
-    enclosure = enclose(entry, box, np.zeros(len(box)), np.ones(len(box)), 6, divide=True)
+    enclosure = enclose(entry, box, np.zeros(len(box)), np.full(len(box), scale), 6, divide=True)
     if enclosure is None:
         return False
     terms = enclosure.numerator.coefficients.ravel() / enclosure.denominator.coefficients[0]
@@ -162,6 +187,7 @@ class _Solver:
         self._residuals = formula
         positive = [name for name, lower in zip(box.names, box.lower, strict=True) if lower > 0]
         self._expand = Expander(tape, positive)
+        self.assumed = self._expand.assumed
         self._jets = Differentiator(tape, self._expand).jets
 
     def jacobian(self, point: list[Any], rows: int) -> Array:

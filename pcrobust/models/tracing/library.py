@@ -3,6 +3,7 @@
 A function that is not listed here stops the trace, if an argument depends on the parameters.
 """
 
+import copy
 import functools
 import inspect
 import math
@@ -81,9 +82,14 @@ def _objects(tape: Tape, value: Any) -> Any:
 
 def _on_objects(tape: Tape, function: Any, *arguments: Any, **options: Any) -> Any:
     named = {name: _objects(tape, value) for name, value in options.items()}
-    result = function(*(_objects(tape, argument) for argument in arguments), **named)
+    given = [_objects(tape, argument) for argument in arguments]
+    result = function(*given, **named)
     if not isinstance(result, np.ndarray):
         return result
+    arrays = (value for value in (*given, *named.values()) if isinstance(value, np.ndarray))
+    if any(np.may_share_memory(result, array) for array in arrays):
+        # A view, such as einsum's diagonal, can be written through, so it must stay one.
+        return moved(tape, function(*unwrap(arguments), **unwrap(options)))
     return wrap(tape, np.array(unwrap(result.tolist()), dtype=float).view(type(result)))
 
 
@@ -128,6 +134,7 @@ def _clip(tape: Tape, a: Any, a_min: Any = None, a_max: Any = None, **named: Any
     ends = {np.maximum: named.pop("min", a_min), np.minimum: named.pop("max", a_max)}
     if named:
         tape.stop("numpy.clip with options")
+    a = copy.copy(a)
     for ufunc, end in ends.items():
         a = a if end is None else _extreme(ufunc, tape, a, end)
     return a

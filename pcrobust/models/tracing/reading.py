@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import traceback
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -25,13 +25,19 @@ _SPREADING = ("inverse", "expm")
 """Their algorithms spread the round-off of the large entries over the small ones."""
 
 
-class Traced(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Traced:
     """A plant's matrices. Without outputs, C and D have no rows."""
 
     A: Formula
     B: Formula
     C: Formula
     D: Formula
+    limits: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
+    """Ranges around the box, beyond which the formulas may not be the model's."""
+
+    def __iter__(self) -> Iterator[Formula]:
+        return iter((self.A, self.B, self.C, self.D))
 
     @property
     def system(self) -> Formula:
@@ -59,8 +65,8 @@ def trace_function(f: Callable[..., Any], box: Parameters) -> Traced | str:
         given = [getattr(result, name, None) for name in "ABCD"] if is_system else result
         codes = Codes()
         matrices = blocks(*system_matrix(*map(codes.encode, given)))
-        traced = Traced(*(tape.formula(codes.decode(M)) for M in matrices))
-    return tape.reason or traced
+        A, B, C, D = (tape.formula(codes.decode(M)) for M in matrices)
+    return tape.reason or Traced(A, B, C, D)
 
 
 def blocks(system: Array, n: int) -> list[Array]:

@@ -8,6 +8,7 @@ import abc
 import builtins
 import collections
 import functools
+import inspect
 import numbers
 import operator
 import pathlib
@@ -43,6 +44,7 @@ _IMMUTABLE: tuple[type, ...] = (str, bytes, range, slice, numbers.Number, np.gen
 _IMMUTABLE += (pathlib.PurePath, types.NoneType, types.EllipsisType, types.CodeType)
 _CONTAINERS = (list, dict, set, collections.deque, types.SimpleNamespace)
 _LOCKS = (type(threading.Lock()), type(threading.RLock()))
+_STATELESS = (types.ModuleType, type, np.ufunc, type(np.r_), type(np.c_), np.errstate)
 _REPORTS = {"logging.debug", "logging.info", "logging.warning", "warnings.warn"}
 
 
@@ -84,7 +86,10 @@ class _Foreign(StandIn):
     def __getattr__(self, name: str) -> Any:
         if name in ("_sandbox", "boxed"):
             raise AttributeError(name)
-        return self._sandbox.copy(getattr(self.boxed, name))
+        value = getattr(self.boxed, name)
+        if _has_state(self) and value is not getattr(self.boxed, name):
+            self._sandbox.require_current()
+        return self._sandbox.copy(value)
 
     def __call__(self, /, *arguments: Any, **options: Any) -> Any:
         return self._sandbox.call(self.boxed, *arguments, **options)
@@ -95,6 +100,7 @@ class _Foreign(StandIn):
     def __iter__(self) -> Iterator[Any]:
         if iter(self.boxed) is self.boxed:
             self._sandbox.require_steady(self.boxed)
+        self._sandbox.require_current()
         return map(self._sandbox.copy, self.boxed)
 
     def __enter__(self) -> Any:
@@ -104,11 +110,25 @@ class _Foreign(StandIn):
         self.boxed.__exit__(*error)
 
 
+def _has_state(thing: Any) -> bool:
+    """Whether this is, or holds, a library's object that may have arrays of its own."""
+    if isinstance(thing, list | tuple | dict):
+        return any(map(_has_state, thing.values() if isinstance(thing, dict) else thing))
+    if not isinstance(thing, _Foreign):
+        return False
+    owner = (
+        getattr(thing.boxed, "__self__", None) if inspect.isroutine(thing.boxed) else thing.boxed
+    )
+    return not (owner is None or isinstance(owner, _STATELESS) or inspect.isroutine(owner))
+
+
 def _forwarded(function: Callable[..., Any], is_reflected: bool = False) -> Callable[..., Any]:
     def method(self: _Foreign, *other: Any) -> Any:
         operands = (*other, self) if is_reflected else (self, *other)
         if is_varying(unwrap(operands)):
             self.tape.stop(f"arithmetic of a parameter with a {name_of(self.boxed)}")
+        if _has_state(operands):
+            self._sandbox.require_current()
         return self._sandbox.copy(function(*unwrap(operands)))
 
     return method
@@ -121,6 +141,13 @@ for _function in (operator.eq, operator.ne, operator.neg, bool, len, hash, str, 
     setattr(_Foreign, f"__{_function.__name__}__", _forwarded(_function))
 
 
+def _tensors(value: Any) -> list[Tensor]:
+    if isinstance(value, list | tuple | dict):
+        parts = value.values() if isinstance(value, dict) else value
+        return [tensor for part in parts for tensor in _tensors(part)]
+    return [value] if isinstance(value, Tensor) else []
+
+
 class Sandbox:
     """Makes the copies for one trace, each once, so that what was one object stays one."""
 
@@ -128,6 +155,8 @@ class Sandbox:
         self.tape = Tape(library.call)
         self._copies: dict[int, tuple[Any, Any]] = {}
         self._views: dict[int, list[Any]] = {}
+        self._lent: list[Any] = []
+        """The trace's own arrays that a library's object was made from, and so may still hold."""
         self.builtins = vars(builtins) | {
             "__import__": self._import,
             "isinstance": functools.partial(self._inspect, isinstance),
@@ -156,6 +185,8 @@ class Sandbox:
         boxed, named = unwrap(arguments), unwrap(options)
         if function is time.sleep or name_of(function) in _REPORTS:
             return None
+        if _has_state([_Foreign(self, function), arguments, options]):
+            self.require_current()
         if is_varying([boxed, named]):
             return self.tape.call(function, *arguments, **options)
         if named.get("dtype") is object and (function is np.zeros or function is np.empty):
@@ -167,7 +198,16 @@ class Sandbox:
         result = function(*boxed, **named)
         if (function is np.empty or function is np.empty_like) and result.dtype == float:
             result.fill(np.nan)
-        return self._result(result, [value for value in arguments if isinstance(value, Tensor)])
+        given = _tensors([arguments, options])
+        if _has_state(result := self._result(result, given)):
+            self._lent += [tensor.boxed for tensor in given]
+        return result
+
+    def require_current(self) -> None:
+        """A library's object works on the arrays that it holds, and so must not miss a change."""
+        pairs = (pair for views in self._views.values() for pair in views)
+        if is_varying(self._lent) or any(a.tobytes() != b.tobytes() for a, b in pairs):
+            self.tape.stop("a library's object, after a change to an array that it may hold")
 
     def require_steady(self, thing: Any) -> None:
         if not is_steady(thing):
@@ -231,6 +271,8 @@ class Sandbox:
 
     def _array(self, array: Any) -> Tensor:
         """Copies share no memory, so those whose originals do must not be written to."""
+        if any(np.may_share_memory(array, own) for own in self._lent):
+            return Tensor(self.tape, array)
         copy = array.copy("K")
         others = self._views.setdefault(id(array if array.base is None else array.base), [])
         for original, other in others:

@@ -46,10 +46,16 @@ class StateSpace(Opaque):
         if len(arguments) < 4 or is_varying(unwrap([arguments[4:], options])):
             tape.stop("a system that is not built from (A, B, C, D) and a fixed dt")
         codes = Codes()
-        system = kind(*map(codes.encode, arguments[:4]), *arguments[4:], **options)
-        self.A, self.B, self.C, self.D = (
-            Tensor(tape, codes.decode(getattr(system, name))) for name in "ABCD"
-        )
+        encoded = list(map(codes.encode, arguments[:4]))
+        system = kind(*encoded, *arguments[4:], **options)
+
+        def held(name: str, given: Any, code: Any) -> Tensor:
+            """SciPy keeps the very array that it is given, and so sees a later change to it."""
+            M = getattr(system, name)
+            is_kept = isinstance(given, Tensor) and np.may_share_memory(M, code)
+            return Tensor(tape, np.atleast_2d(given.boxed) if is_kept else codes.decode(M))
+
+        self.A, self.B, self.C, self.D = map(held, "ABCD", arguments, encoded)
         self.nstates, self.ninputs, self.noutputs = len(self.A), self.B.shape[1], len(self.C)
         self.dt, self._tape, self._kind = system.dt, tape, kind
 

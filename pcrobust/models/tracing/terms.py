@@ -65,6 +65,8 @@ class Expander:
 
     def __init__(self, tape: Tape, positive: Collection[str]) -> None:
         self._tape, self._positive = tape, positive
+        self.assumed: set[str] = set()
+        """The parameters whose sign was used, as in √(k²) = k."""
         self._terms: dict[Formula, Terms] = {}
         self._atoms: dict[frozenset[tuple[Powers, Fraction]], Formula] = {}
         self._sums: dict[Formula, Terms] = {}
@@ -140,6 +142,7 @@ class Expander:
             ((powers, c),) = base.items()
             is_bare = c == 1 and [e for _, e in powers] == [1]
             if is_whole or is_bare or (c > 0 and self._is_positive(powers)):
+                self.assumed.update(() if is_whole or is_bare else (a.data for a, _ in powers))
                 scale = Fraction(c**exponent)
                 return {frozenset((atom, e * exponent) for atom, e in powers): scale}
         if is_whole and 0 < exponent <= _MOST_TERMS:

@@ -335,7 +335,8 @@ class Condition(Opaque):
 
         def choose(yes: Any, no: Any) -> Any:
             branches = unwrap((yes, no) if is_strict else (no, yes))
-            if np.result_type(*map(np.asarray, branches), 1.0) != np.float64:
+            kind = np.result_type(*map(np.asarray, branches))
+            if kind.kind == "b" or np.result_type(kind, 1.0) != np.float64:
                 tape.stop("numpy.where of values that are not doubles")
             arrays = np.broadcast_arrays(*(np.asarray(a, dtype=float) for a in (test, *branches)))
             result = algebra.each(tape, _select, [array.ravel() for array in arrays])

@@ -86,8 +86,8 @@ def holds(decrease: Decrease, piece: Piece, proof: AnyProof) -> bool:
 def decrease(family: Family, bound: float, motion: Motion, U: Array, piece: Piece) -> Decrease:
     """The claim for a piece, in the coordinates Ux. U is diagonal."""
     box, time_base, n = _extended(family.box, motion, piece), family.time, len(U)
-    if np.count_nonzero(U) != n:
-        raise ValueError("the coordinates mix the states")
+    if not family.A.shape == U.shape == piece.P.shape[1:] or np.count_nonzero(U) != n:
+        raise ValueError("the coordinates are not a scaling of the states")
     variables = [
         formula.standard(name, law.lower, law.upper)
         for name, law in zip(box.names, box.laws, strict=True)

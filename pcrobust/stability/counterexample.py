@@ -169,7 +169,8 @@ def _has_inertia(time_base: TimeBase, bound: float, A: Array, R: Array) -> bool:
     rounded, identity = A.astype(float), np.eye(len(A))
     scales = state_scales(rounded - time_base.edge * identity)
     rounded = (rounded * scales / scales[:, None])[None]
-    if not excess(time_base, bound, rounded)[0] >= 0:
+    [poles] = eigenvalues(rounded)
+    if not (time_base.growth(poles) - 256 * EPS * np.abs(poles) > bound).any():
         return False
     [bound] = clear_bounds(time_base, bound, rounded).tolist()
     shifted = time_base.shifted(rounded, rounded, bound)[0]

@@ -137,7 +137,8 @@ def dissipation(
     if H is None:
         return Dissipation(M, np.zeros(error.shape), error, np.zeros(local.R.shape))
     room, sensitivity = _room(local, H, Theta22, np.broadcast_to(spread, error.shape))
-    return Dissipation(M, room, error + local.rounding * np.abs(room), sensitivity)
+    roots = np.sqrt(np.einsum("kii->ki", room) * local.rounding * len(H.exponents))[:, :, None]
+    return Dissipation(M, room, error + roots * roots.mT, sensitivity)
 
 
 def _room(local: Local, H: Polynomial, Theta: Polynomial | None, Y: Array) -> tuple[Array, Array]:

@@ -97,7 +97,7 @@ def stability_margin(
     box, edge = closed.box, closed.time.edge
     result = Margin(0.0, 0.0, None, closed.coverage, (), closed.grounds, _connection=connection)
     [middle] = box.physical(np.zeros((1, len(box))))
-    if confirmed_pole(closed, edge, middle) is not None:
+    if _is_refuted(closed, middle):
         return replace(result, counterexample=box.named(middle), notes=tuple(closed.scope()))
 
     # Scales in `proofs` are proved, and those from `ceiling` on are refuted or out of reach.
@@ -161,6 +161,12 @@ def _scaled(connection: Connection, scale: float) -> Family:
     return replace(connection, plant=replace(connection.plant, box=box)).closed()
 
 
+def _is_refuted(closed: Family, x: Array) -> bool:
+    refuter = Refuter(closed, closed.time.edge)
+    is_suspect = refuter.is_suspect(x, float(refuter(closed.box.standard(x[None]))[0]))
+    return is_suspect and confirmed_pole(closed, closed.time.edge, x) is not None
+
+
 def _scale_of(z: Array) -> float:
     return float(np.abs(z).max(initial=0))
 
@@ -185,6 +191,6 @@ def _first_unstable(connection: Connection, scale: float, x: Array, tolerance: f
     # So near the boundary a point may be impossible to confirm, so fall back on earlier ones.
     for high in sorted(set(highs) - {1.0}):
         [point] = box.physical(high * z)
-        if confirmed_pole(closed, closed.time.edge, point) is not None:
+        if _is_refuted(closed, point):
             return np.asarray(point)
     return x

@@ -3,6 +3,7 @@
 import math
 import time
 from fractions import Fraction
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +19,14 @@ from pcrobust.systems.family import Family, Members
 
 _SHARE_OF_TOLERANCE = 0.9
 """Leaves the gap within the tolerance also when a user compares with rounded figures."""
-_SHARE_OF_TIME = 0.6
-"""What one level may take of the time that is left. The rest is for looser levels."""
+_SHARE_OF_TIME, _SHARE_ON_RETURN = 0.5, 0.85
+"""What a level may take of the time that is left: at first, and once a looser one is proved."""
 _FIRST_FALLBACK, _WIDEST_GAP = 0.25, 1e6
 _CLOSE_ENOUGH = 1.5
 """The ratio of a proved gap to one that failed, below which a further proof is not worth it."""
 _ROUNDING = 1e-5
 """Below this share of what can be proved, a value is a rounded zero, and has no relative bound."""
+_OUT_OF_TIME = "the time ran out"
 _TOO_NEAR = "a pole is too near the boundary for floating point"
 _TOO_FINE = "floating point cannot resolve so small a gap"
 
@@ -68,30 +70,44 @@ def _infinite(measure: Measure, found: Extreme) -> Enclosed:
 def _tightened(
     search: Search, measure: Measure, found: Extreme, tolerance: float, deadline: float
 ) -> Enclosed:
-    """Try the limit that the tolerance asks for. If it fails, bisect the logarithm of the gap."""
-    best, floor = Enclosed(found), measure.least_provable(found.point)
-    gap = tightest = _SHARE_OF_TOLERANCE * tolerance
-    failed, reason = 0.0, "the time ran out"
+    """Try the limit that the tolerance asks for. If that takes long, prove a loose one and go back
+    to it. If it fails, bisect the logarithm of the gap."""
+    best, floor, claim = (
+        Enclosed(found),
+        measure.least_provable(found.point),
+        cache(measure.at_most),
+    )
+    tightest = _SHARE_OF_TOLERANCE * tolerance
+    failed, is_paused, reason = 0.0, False, _OUT_OF_TIME
     while True:
         base = best.found.value if best.found.value > _ROUNDING * floor else floor
-        proved = best.limit / base - 1
+        proved, share = best.limit / base - 1, _SHARE_OF_TIME
         if proved <= tolerance:
             return best
-        if failed:
-            gap = math.sqrt(failed * proved) if best.proof else max(16 * gap, _FIRST_FALLBACK)
+        if not failed:
+            gap = tightest
+        elif best.proof is None:
+            gap = max(16 * failed, _FIRST_FALLBACK)
+        elif is_paused:
+            gap, share, is_paused = tightest, _SHARE_ON_RETURN, False
+        else:
+            gap = math.sqrt(failed * proved)
         now, limit = time.monotonic(), base * (1 + gap)
         if now >= deadline or gap > _WIDEST_GAP or proved < _CLOSE_ENOUGH * failed:
             return best._replace(shortfall=reason)
-        share = now + _SHARE_OF_TIME * (deadline - now)
-        finding = search.decide(share, measure.at_most(Fraction(limit)))
+        until = now + share * (deadline - now)
+        finding = search.decide(until, claim(Fraction(limit)))
         if finding.verdict == "stable":
             best = best._replace(limit=limit, proof=finding.proof)
         elif worse := _worse(measure, finding.point, best.found, deadline):
             if worse.value == math.inf:
                 return _infinite(measure, worse)
-            best, gap, failed = best._replace(found=worse), tightest, 0.0
+            best, failed = best._replace(found=worse), 0.0
+        elif failed:
+            failed = max(failed, gap)
         else:
-            failed, reason = gap, reason if failed else finding.reason or _TOO_FINE
+            failed, reason = gap, finding.reason or _TOO_FINE
+            is_paused = reason == _OUT_OF_TIME
 
 
 def _worse(

@@ -36,7 +36,7 @@ _MOST_STATES_FOR_EVERY_PEAK = 8
 """Exact peaks are smooth, as a climb wants them. With more states they cost it too much."""
 _MOST_STATES_TO_CENTRE = 16
 """The work grows as their sixth power."""
-_PRICE_OF_SIZE = 0.1
+_PRICE_OF_SIZE = 0.15
 """Keeps the centre finite where a mode is hardly excited. More holds it nearer to its start."""
 _SPARED = 0.1
 """The share of the slack that a reserve leaves, so that the inequalities are strict."""

@@ -67,6 +67,8 @@ class Search:
 
     def __init__(self, family: Family, bound: float) -> None:
         self.family, self.bound = family, bound
+        self._begun: dict[Supply, Splitting] = {}
+        """A supply that is asked about again goes on where its time ended."""
 
     @cached_property
     def atlas(self) -> Atlas:
@@ -80,6 +82,8 @@ class Search:
                 bar.update(max(min(share, 1) - bar.n, 0))
 
             splitting = Splitting(self, supply, show)
+            if supply is not None:
+                splitting = self._begun.setdefault(supply, splitting)
             # A proof would make a thorough search needless, unless it rests on measurements.
             climbs = 1 if supply is None and self.family.grounds != "measured" else 4
             finding = splitting.examined(*splitting.refuter.worst(deadline, climbs), deadline)

@@ -40,7 +40,7 @@ class Estimate(NamedTuple):
     @property
     def has_settled(self) -> bool:
         """Whether it is good to 1%. If not, a member is nearly unstable or the model is rough."""
-        return self.error <= _SETTLED * self.value
+        return not self.value or self.error <= _SETTLED * self.value
 
 
 def is_dear(points: int, states: int) -> bool:

@@ -25,8 +25,8 @@ _SCRAMBLINGS = 8
 """More of them make the error surer, and the mean less accurate."""
 _STANDARD_ERRORS = 4.5
 """Student's t with seven degrees of freedom is beyond this three times in a thousand."""
-_SAMPLING_ERROR = 1e-4
-"""About what Sobol points reach, so a Gauss rule that does better is kept."""
+_SAMPLING_ERROR, _SAMPLED_POINTS = 1e-4, 2**14
+"""About what so many Sobol points reach, so a Gauss rule that does better is kept."""
 _PEAK = 10
 """Sobol points are drawn towards values that exceed the typical one so many times."""
 _ROUNDING = 1e-14
@@ -159,7 +159,8 @@ def _by_gauss(integrand: _Integrand, counts: list[int]) -> Integral:
             return found
         if _miss(profiles, counts[-1]) > max(change / size, _miss(profiles, count)) / 4:
             break
-    if found.error <= _SAMPLING_ERROR * size or _miss(profiles, count) * size < change / 10:
+    sampling_error = _SAMPLING_ERROR * max(_SAMPLED_POINTS / integrand.most_points, 1)
+    if found.error <= sampling_error * size or _miss(profiles, count) * size < change / 10:
         return found
     sampled = _by_sobol(integrand, profiles, 1)
     # Each error should cover the truth. If they cannot both, trust neither.

@@ -10,6 +10,7 @@ from pcrobust.linalg.stacks import chunks, eigenvalues, finite, inverse, solve, 
 _DOUBLINGS = 48
 _SMALL, _LARGE = 1e-2, 1e4
 """Squared norms of a power of F: one that shows stability, and one that threatens cancellation."""
+_CACHE = 2**15
 _NEGLIGIBLE = 1e-7
 """A doubling that adds less than this share leaves about its square to the next."""
 
@@ -41,10 +42,10 @@ def _doubling(F: Array, Q: Array, X: Array) -> tuple[Array, Array, Array]:
     """P, Y, and for which members the powers of F grew large in a way that no units explain."""
     P, Y, spoilt = np.array(Q), np.array(X), np.zeros(len(F), dtype=bool)
     # Pieces that fit the processor's cache are about twice as fast as the whole stack.
-    for part in chunks(len(F), F[:1].size, budget=2**14):
+    for part in chunks(len(F), F[:1].size, budget=_CACHE):
         power, p, y = F[part], P[part], Y[part]
         for _ in range(_DOUBLINGS):
-            transposed = np.ascontiguousarray(power.mT)
+            transposed = power.mT
             p += (more_p := transposed @ (p @ power))
             y += (more_y := power @ (y @ transposed) if y.size else y)
             size = np.einsum("kij,kij->k", power, power)

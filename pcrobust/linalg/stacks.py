@@ -40,7 +40,7 @@ def solve(M: Array, right: Array) -> Array:
         return np.linalg.solve(M, right)
     except np.linalg.LinAlgError:
         right = np.broadcast_to(right, M.shape[:-1] + right.shape[-1:])
-        result = np.full(right.shape, np.nan)
+        result = np.full(right.shape, np.nan, dtype=np.result_type(M, right, float))
         for i in np.ndindex(M.shape[:-2]):
             with contextlib.suppress(np.linalg.LinAlgError):
                 result[i] = np.linalg.solve(M[i], right[i])

@@ -68,6 +68,8 @@ def optimal_gain(
             if prove and task.margin and isinstance(minimiser, MarginMinimiser):
                 return _with_proved_margin(minimiser, task.margin, allowance)
             return _stable(minimiser, allowance if prove else None)
+        except MarginError as miss:
+            raise DesignError(str(miss)) from None
         except StuckError as stuck:
             if setting.clock.has_interrupted:
                 raise DesignError(

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust.formulas.formula import constant, support
+from pcrobust.formulas.formula import constant
 from pcrobust.systems.family import Family, Members
 from pcrobust.systems.loop import Cost, Loop, Wiring, cost_loop, disk_loop
 from pcrobust.systems.weights import Weights
@@ -49,11 +49,6 @@ class Task:
         is_whole = np.array_equal(self.wiring.sensors, Wiring.whole_state(self.plant).sensors)
         is_static = not self.wiring.states and self.weights.V is None
         return is_whole and is_static and bool(self.free.all())
-
-    @cached_property
-    def feeds_through(self) -> bool:
-        """Whether a sensor can depend directly on the input."""
-        return bool(support(self.bare_cost.loop.D).any())
 
     def for_member(self, members: Members, index: int) -> "Task":
         """The same task for a plant that is one member everywhere."""

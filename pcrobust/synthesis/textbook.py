@@ -44,6 +44,7 @@ class Textbook:
 
         The direct term acts on the innovation. It is the best guess of what the regulator would do
         about the error, and about the sensors' noise, which the integrators take in.
+        It is zero where the task allows none.
         """
         (n, m), p, loop = self._task.plant.B.shape, len(self._task.wiring.sensors), self.loop
         A = np.broadcast_to(loop.A[:, :n, :n], (len(self.P), n, n))
@@ -51,7 +52,7 @@ class Textbook:
         V, M = loop.Dyw[:, :p] @ on_sensors, loop.Bw @ on_sensors
         dual = self._time.shifted(A.mT, C.mT, self._bound)
         errors, L = self._time.riccati(*dual, self.X[:, :n, :n], V, M[:, :n])
-        if not self._time.dt or self._task.feeds_through:
+        if not self._time.dt or not self._task.free[:m, :p].any():
             return errors, L.mT, np.zeros((len(errors), m, p))
         with_innovation = errors @ C.mT / self._bound**2
         guess = self.K[..., :n] @ with_innovation - solve(self.S, loop.B.mT @ self.P @ M)

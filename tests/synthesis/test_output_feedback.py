@@ -1,5 +1,7 @@
 """Static output feedback, LQG, schedules, margins and the limits on the search."""
 
+import re
+
 import control
 import numpy as np
 import pytest
@@ -202,8 +204,8 @@ def test_a_margin_out_of_reach_names_the_best():
     best = 1 / np.abs((z - 2) / (z - 2 + gains) - 0.5).max(axis=1).min()
     with pytest.raises(pr.DesignError, match="not proved that none exists") as caught:
         pr.lqr(plant, 1, 1, margin=1.5)
-    assert caught.value.reached == pytest.approx(best, rel=1e-2)
-    assert f"{caught.value.reached:.3g}" in str(caught.value)
+    [reached] = re.findall(r"reached was (\d\.\d+)", str(caught.value))
+    assert float(reached) == pytest.approx(best, rel=1e-2)
     assert pr.lqr(plant, 1, 1, margin=0.97 * best).disk_margin.verify()
 
 

@@ -115,7 +115,7 @@ def state_scales(A: Array) -> Array:
         if np.abs(step).max() < 0.1:
             break
         scales = scales + step
-    return 2.0 ** np.round(scales)
+    return np.asarray(2.0 ** np.round(scales))
 
 
 def _highest_cycle_mean(logs: Array) -> float:

@@ -22,8 +22,11 @@ _SHRINK, _MOST_TRIALS = 0.3, 16
 """Each trial of a line search is this much shorter than the last."""
 _POOR, _GOOD, _GROW = 0.15, 0.45, 2.5
 """Steps may grow after one that gained a good share of what its slope promised."""
-_ROUNDING = 1e-11
-"""A relative change of the value below this may be rounding, and only slopes can tell."""
+_ABOUT = 1.1
+_ROUNDING, _FLATTER = 1e-11, 0.9
+"""A relative change of the value below this may be rounding. A step must then lessen the slope."""
+_NEAR_ZERO = 1e-3
+"""A point counts as at least this long, relative to the root of its value."""
 _RIDGE = 1e-13
 """What makes a singular metric regular, relative to its diagonal."""
 _LEAST_CURVATURE = 1e-6
@@ -70,14 +73,13 @@ class _Model(NamedTuple):
     def damping(self, gradient: Array, radius: float) -> float:
         """What to add to the curvatures so that the Newton step is about `radius` long, at most."""
         slopes, damping = gradient @ self.axes, 0.0
-        while (
-            length := np.linalg.norm(step := slopes / (self.curvatures + damping))
-        ) > 1.1 * radius:
+        while True:
+            damped = self.curvatures + damping
+            length = np.linalg.norm(step := slopes / damped)
+            if not length > _ABOUT * radius:
+                return damping
             # Newton's method on 1/length, which is nearly linear in the damping.
-            damping += (length / radius - 1) / (
-                (step / length) ** 2 @ (1 / (self.curvatures + damping))
-            )
-        return damping
+            damping += (length / radius - 1) / np.sum((step / length) ** 2 / damped)
 
     def length(self, step: Array) -> float:
         return float(np.sqrt(abs(step @ self.metric @ step)))
@@ -174,7 +176,7 @@ class Descent:
                 step = step * min(1, radius / model.length(step))
             slope, there = here.gradient @ step, objective(x + step)
             if there and -slope < _ROUNDING * abs(here.value):
-                if abs(there.gradient @ step) < -0.9 * slope:
+                if abs(there.gradient @ step) < -_FLATTER * slope:
                     return step, there, radius
                 if trial > 1:
                     return None
@@ -196,5 +198,5 @@ class Descent:
 def _relative_size(step: Array, x: Array, model: _Model, value: float) -> float:
     """|step| / |x|, each entry weighed by its effect. Near x = 0 the value sets the scale."""
     scales = np.sqrt(np.abs(model.metric.diagonal()))
-    size = np.linalg.norm(scales * x) + 1e-3 * np.sqrt(abs(value))
+    size = np.linalg.norm(scales * x) + _NEAR_ZERO * np.sqrt(abs(value))
     return float(np.linalg.norm(scales * step) / size) if size else 0.0

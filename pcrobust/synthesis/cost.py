@@ -26,8 +26,8 @@ _MOST_CALLS, _MOST_SLOW_CALLS, _SLOW_CALL = 4096, 512, 5e-3
 _DEAR_WORK, _MODERATE_WORK, _DEAR_POINTS = 2**20, 2**14, 200
 _LOOSE, _MODERATE, _TIGHT = 1e-4, 1e-6, 1e-8
 """Relative tolerances. Cheap rules are held to more digits."""
-_RICCATI = 2.5
-"""A Riccati equation takes as long as a Lyapunov equation with so many times the states."""
+_RICCATI = 16
+"""A Riccati equation takes about as long as so many Lyapunov equations."""
 _SETTLED = 1e-2
 
 
@@ -48,25 +48,32 @@ def is_dear(points: int, states: int) -> bool:
     return points * states**3 >= _DEAR_WORK * (1 if points > _DEAR_POINTS else 2)
 
 
-def most_points(plant: Family, states: int) -> int:
+def most_points(plant: Family, states: int, price: int = 1) -> int:
     """The largest rule that a loop of this size, and the price of the plant's model, allow."""
-    most = int(np.clip(_MOST_WORK // states**3, _FEWEST_POINTS, _MOST_POINTS))
+    most = int(np.clip(_MOST_WORK // (price * states**3), _FEWEST_POINTS, _MOST_POINTS))
     if seconds := plant.seconds_per_point:
         return min(most, _MOST_SLOW_CALLS if seconds > _SLOW_CALL else _MOST_CALLS)
     return most
 
 
 def expectation(
-    function: Callable[[Array], Array], plant: Family, states: int, is_rough: bool = False
+    function: Callable[[Array], Array],
+    plant: Family,
+    states: int,
+    is_rough: bool = False,
+    price: int = 1,
 ) -> Integral:
-    """The mean of a function of points, as accurately as a loop of this size can afford."""
+    """The mean of a function of points, as accurately as a loop of this size can afford.
+
+    `price` is a point's, in Lyapunov equations. Beside the edge of stability the mean `is_rough`.
+    """
 
     def tolerance(points: int) -> float:
         if is_dear(points, states) or (is_rough and points > _DEAR_POINTS):
             return _LOOSE
         return _MODERATE if points * states**3 >= _MODERATE_WORK else _TIGHT
 
-    return integrate(function, plant.box, most_points(plant, states), tolerance)
+    return integrate(function, plant.box, most_points(plant, states, price), tolerance)
 
 
 def member_costs(cost: Cost, K: Array, x: Array) -> Array:
@@ -97,7 +104,7 @@ def floor_of(task: Task) -> Estimate:
 
     Unless the mean has settled, its error is taken off, so that it is still a floor.
     """
-    states = math.ceil(_RICCATI * task.bare_cost.loop.A.shape[0])
-    found = expectation(lambda x: member_floors(task, x), task.plant, states)
+    states = task.bare_cost.loop.A.shape[0]
+    found = expectation(lambda x: member_floors(task, x), task.plant, states, price=_RICCATI)
     value = found.value if found.error <= _LOOSE * found.value else found.value - found.error
     return Estimate(max(value, 0.0), found.error)

@@ -81,7 +81,7 @@ class MarginMinimiser(Minimiser):
         """Hold the member there to the margin too. Return whether it is new."""
         if is_new := not (self._places == point).all(axis=1).any():
             added = self._members(point[None])
-            [peak] = self._peaks(added)
+            _, [peak] = self._peaks(added)
             spread = np.linspace(-_AROUND, _AROUND, self._frequencies.shape[1] - _FREQUENCIES)
             row = np.append(self._frequencies[0, :_FREQUENCIES], peak * (1 + spread))
             self._places = np.vstack([self._places, point])
@@ -113,11 +113,15 @@ class MarginMinimiser(Minimiser):
                 super().minimise()
                 continue
             is_slow = self._weight > value and reached < before + _STALL * (aim - before)
-            was_foreseen = self._foresaw(aim or self._margin, reached)
+            self.watch(worst.point)
+            gains, peaks = self._peaks(self._watched)
+            # A sample can have less margin than the fit through it, which is what is penalised.
+            bias = max(worst.value / gains.max(), 1)
+            was_foreseen = self._foresaw(bias * (aim or self._margin), bias * reached)
             if aim > self._best and was_foreseen and (is_slow or reached < before):
                 stride = np.sqrt(aim / self._best)
             aim = min(self._margin + 2 * room, stride * self._best)
-            self._tighten(worst.point, aim, was_foreseen, value)
+            self._tighten(peaks, bias * aim, was_foreseen, value)
         if enough is None:
             raise MarginError(self._margin, self._best, clock.has_interrupted)
         self.return_to(enough[0])
@@ -128,11 +132,10 @@ class MarginMinimiser(Minimiser):
         penalty = self._penalty_for(aim)(self.K[self.setting.task.free])
         return bool(penalty and penalty.value > ((aim / reached - 1) / 2) ** 2)
 
-    def _tighten(self, worst: Array, aim: float, is_too_soft: bool, cost: float) -> None:
-        """Add the worst member and each member's peak."""
+    def _tighten(self, peaks: Array, aim: float, is_too_soft: bool, cost: float) -> None:
+        """Penalise each member at its peak too."""
         x = self.K[self.setting.task.free]
-        self.watch(worst)
-        self._frequencies = np.column_stack([self._frequencies, self._peaks(self._watched)])
+        self._frequencies = np.column_stack([self._frequencies, peaks])
         penalty = self._penalty_for(aim)
         if not self._weight:
             self._weight = cost / max(found.value if (found := penalty(x)) else 1, 1)
@@ -152,10 +155,10 @@ class MarginMinimiser(Minimiser):
         nothing = np.zeros((0, 0))
         return Members.of(Cost(self.setting.task.disk, nothing, nothing), x)
 
-    def _peaks(self, members: Members) -> Array:
-        """The frequency of each member's peak, or one of the grid if it has none that is finite."""
-        peaks = members.time.peak_gain(*ports(close(members.loop, self.K), len(members)))[1]
-        return np.where(np.isfinite(peaks), peaks, self._frequencies[0, _FREQUENCIES - 1])
+    def _peaks(self, members: Members) -> tuple[Array, Array]:
+        """Each member's highest gain and its frequency, or the grid's last for an infinite one."""
+        gains, peaks = members.time.peak_gain(*ports(close(members.loop, self.K), len(members)))
+        return gains, np.where(np.isfinite(peaks), peaks, self._frequencies[0, _FREQUENCIES - 1])
 
     def _grid(self) -> Array:
         time = self._watched.time

@@ -91,10 +91,8 @@ def _best_start(setting: Setting) -> Minimiser:
     for starts in usual_starts(setting), further:
         for start in starts:
             minimiser = (MarginMinimiser if task.margin else Minimiser)(setting, start)
-            known, best = (
-                list(visited) if results or missed else [],
-                min(results.values(), default=math.inf),
-            )
+            best = min(results.values(), default=math.inf)
+            known = list(visited) if results or missed else []
             try:
                 if (value := _descend(minimiser, best, known, visited)) is not None:
                     results[minimiser] = value

@@ -209,6 +209,17 @@ def test_a_margin_out_of_reach_names_the_best():
     assert pr.lqr(plant, 1, 1, margin=0.97 * best).disk_margin.verify()
 
 
+@pytest.mark.filterwarnings("ignore::pcrobust.StabilityWarning", "ignore::pcrobust.AccuracyWarning")
+def test_samples_that_the_fit_misses_keep_the_margin():
+    v = np.linspace(0, 1, 9)
+    poles, z = 1.2 + 0.2 * v + 0.02 * (v == 1), np.exp(1j * np.linspace(0, np.pi, 400))[:, None]
+    plant = pr.Plant.from_samples(
+        {"v": v}, poles[:, None, None], np.ones((9, 1, 1)), dt=1, degree=1
+    )
+    K = pr.lqr(plant, 1, 100, margin=0.72, certify=False).K.item()
+    assert 0.72 <= 1 / np.abs((z - poles) / (z - poles - K) - 0.5).max() < 0.73
+
+
 def test_a_margin_that_is_there_costs_nothing():
     plant = cases.two_mass()
     assert_close(pr.lqr(plant, 1, 1, margin=0.2).K, pr.lqr(plant, 1, 1).K, 1e-5)

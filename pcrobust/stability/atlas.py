@@ -54,7 +54,6 @@ class Atlas:
     the states' units.
     """
 
-    @np.errstate(all="ignore")
     def __init__(self, family: Family) -> None:
         self.family, self.n, self.dimension = family, len(family.states), len(family.box)
         names = {node.data for node in nodes([family.system]) if node.operation == "parameter"}
@@ -67,37 +66,45 @@ class Atlas:
         zeros, ones = frozen(np.zeros(self.dimension)), frozen(np.ones(self.dimension))
         whole = Cell(zeros, ones, min(4 if count <= 2 else 3 if count <= 4 else 2, self._highest))
         self._factors = factored(family)
-        enclosure = self._factors.enclose(whole)
-        self.is_exact = (
-            bool(enclosure and not enclosure.radius.any()) and self._factors.right is None
-        )
-        z = np.vstack([zeros, chebyshev_points(self.dimension, 8)])
+        self.is_exact = family.grounds == "exact"
         self._turn: Array | None = None
         self._scales = np.ones(self.n)
-        root = self._chart(whole, enclosure)
-        A = self._state_matrices(root, z)
-        rates = np.abs(A[finite(A)] - family.time.edge * np.eye(self.n)).max(axis=0, initial=0)
-        # Entries that cancel to zero still have a radius, which the scales must keep small.
-        is_plain = self.is_exact or (enclosure and family.grounds == "measured")
-        if small := enclosure if is_plain else self._factors.enclose(Cell(zeros, ones / 8, 2)):
-            rates += (small.radius @ np.abs(self._right()))[: self.n, : self.n]
-        self._scales = state_scales(rates)
-        rows, columns = self._scaling()
-        root = replace(root, F=root.F.map(lambda c: c * rows * columns), R=root.R * rows * columns)
-        for _ in range(4 if self.n <= _MOST_STATES_TO_TURN else 0):
-            Y = family.time.lyapunov(self._state_matrices(root, z).mT, np.eye(self.n))[0]
-            Y = Y[finite(Y)]
-            if not len(Y) or np.linalg.eigvalsh(unit_diagonal(Y[0])[0])[0] > 1e-7:
-                break
-            turn = whitener((Y / np.einsum("kii->k", Y)[:, None, None]).mean(axis=0)).T
-            self._turn = turn if self._turn is None else turn @ self._turn
-            root = self._chart(whole, enclosure)
+        root = self._balanced(whole)
         if self.is_exact:
             self.active = (root.F.degrees + root.d.degrees) > 0
         self.coordinates = (np.eye(self.n) if self._turn is None else self._turn) / self._scales
         self.charts, self._right_factor = [root], self._right()
         self.may_shorten = not self.is_exact or self._turn is None
         self._cells = np.array([[zeros, ones]])
+
+    @np.errstate(all="ignore")
+    def _balanced(self, whole: Cell) -> Chart:
+        """Choose the coordinates, and return the chart of the whole box in them."""
+        enclosure = self._factors.enclose(whole)
+        z = np.vstack([whole.centre, chebyshev_points(self.dimension, 8)])
+        root = self._chart(whole, enclosure)
+        A = self._state_matrices(root, z)
+        rates = np.abs(A[finite(A)] - self.family.time.edge * np.eye(self.n)).max(axis=0, initial=0)
+        # Entries that cancel to zero still have a radius, which the scales must keep small.
+        is_plain = self.is_exact or (enclosure and self.family.grounds == "measured")
+        if (
+            small := enclosure
+            if is_plain
+            else self._factors.enclose(Cell(whole.centre, whole.radius / 8, 2))
+        ):
+            rates += (small.radius @ np.abs(self._right()))[: self.n, : self.n]
+        self._scales = state_scales(rates)
+        rows, columns = self._scaling()
+        root = replace(root, F=root.F.map(lambda c: c * rows * columns), R=root.R * rows * columns)
+        for _ in range(4 if self.n <= _MOST_STATES_TO_TURN else 0):
+            Y = self.family.time.lyapunov(self._state_matrices(root, z).mT, np.eye(self.n))[0]
+            Y = Y[finite(Y)]
+            if not len(Y) or np.linalg.eigvalsh(unit_diagonal(Y[0])[0])[0] > 1e-7:
+                break
+            turn = whitener((Y / np.einsum("kii->k", Y)[:, None, None]).mean(axis=0)).T
+            self._turn = turn if self._turn is None else turn @ self._turn
+            root = self._chart(whole, enclosure)
+        return root
 
     def _scaling(self) -> tuple[Array, Array]:
         """What scales the rows of a chart, and its columns."""

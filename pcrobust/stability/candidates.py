@@ -18,7 +18,7 @@ from pcrobust.stability.supply import Supply
 from pcrobust.systems.family import Members
 from pcrobust.systems.timebase import TimeBase
 
-_ROBUST_STEPS = 6
+_ROBUST_STEPS = 12
 
 
 def is_worth_keeping(masses: Array, budget: Array | float) -> Array:
@@ -63,8 +63,8 @@ class Candidates:
             found = decrease(self.time, local, bounds, P, self.supply)
             shares = radius_shares(found)
             best = np.where((shares < least)[:, None, None], Q, best)
-            least = np.minimum(least, shares)
-            if (least < 0.25).all():
+            is_gaining, least = shares < 0.92 * least, np.minimum(least, shares)
+            if not (is_gaining & (least > 0.25)).any():
                 break
             Q = found.M.coefficients[0] + 2 * found.room / shares[:, None, None]
         return best

@@ -32,6 +32,11 @@ def excess(time_base: TimeBase, bound: float, A: Array) -> Array:
     return np.asarray((time_base.growth(poles) + 16 * EPS * np.abs(poles)).max(axis=1) - bound)
 
 
+def is_unread(family: Family) -> bool:
+    """Whether members come from a function that can be called anywhere, but not enclosed."""
+    return family.grounds == "measured" and not is_bounded_by_data(family.system)
+
+
 class Refuter:
     """Looks for a member whose poles pass the bound, or which breaks the supply."""
 
@@ -66,7 +71,7 @@ class Refuter:
         if values.max(initial=-1) >= 0:
             return x[values.argmax()], float(values.max())
         count = int(np.clip(2**20 // n**3, 16, 64 * 2 ** min(dimension, 4)))
-        if family.grounds == "measured" and not is_bounded_by_data(family.system):
+        if is_unread(family):
             # A function may have features that its fit lacks, and only a survey can find them.
             seconds = min(1.0, (deadline - time.monotonic()) / 4)
             each = family.seconds_per_point + 1e-5 + 1e-8 * n**3
@@ -109,7 +114,7 @@ def confirmed_pole(family: Family, bound: float, x: Array) -> complex | None:
     """
     known, members = family.observed()
     seen = list(members.A[(known == x).all(axis=1)])
-    if family.grounds == "measured" and not is_bounded_by_data(family.system):
+    if is_unread(family):
         seen.append(family.at(x[None]).A[0])
     for A in seen:
         if _has_pole_beyond(family.time, bound, fractions(A), np.zeros(A.shape), is_exact=False):

@@ -30,7 +30,7 @@ from pcrobust.stability.definite import (
     whitener,
 )
 
-_BITS = (30, 60, None)
+_BITS: tuple[int | None, ...] = (30, 60, None)
 """The bits to keep of P, and of an N that has a radius anyway. Fewer are faster; None keeps all."""
 
 
@@ -120,6 +120,7 @@ class Checker:
         scales = _powers_of_two(np.abs(coordinates).max(axis=0))
         U, self._U_scale = integers(coordinates / scales)
         self._U, self._n, self._supply = Terms({0: matrix(U)}), len(scales), supply
+        self._bits = _BITS[0]
         self._systems: dict[Any, list[System]] = {}
         ports = float(supply is not None)
         self._rows = np.append(scales, np.full(shape[0] - self._n, ports))
@@ -148,12 +149,14 @@ class Checker:
             box = _within_cell(piece)
             systems = [G.on(*box).truncated(piece.kept) for G in self._systems[enclosure]]
             systems = list(map(System.times, systems, self._rights)) or systems
-            for bits in _BITS:
+            for bits in _BITS[_BITS.index(self._bits) :]:
                 V, scale = self._lyapunov(piece, bits)
                 short = [G.rounded(bits) for G in systems]
                 if (is_definite(V[0]) if is_stable else _is_indefinite(V[0])) and self._dissipates(
                     short, V, scale, form, piece.degrees
                 ):
+                    # Most likely the next piece needs as many.
+                    self._bits = bits or _BITS[-2]
                     return True
         except (ArithmeticError, ValueError, LookupError):
             pass

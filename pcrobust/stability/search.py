@@ -16,7 +16,7 @@ from pcrobust.stability.ascent import survey
 from pcrobust.stability.atlas import Atlas
 from pcrobust.stability.bands.search import BandSearch
 from pcrobust.stability.boxes import Boxes
-from pcrobust.stability.counterexample import Refuter, confirmed_pole
+from pcrobust.stability.counterexample import Refuter, confirmed_pole, is_unread
 from pcrobust.stability.proof import AnyProof, Piece, Proof
 from pcrobust.stability.prover import Prover
 from pcrobust.stability.supply import Supply
@@ -84,8 +84,8 @@ class Search:
             splitting = Splitting(self, supply, show)
             if supply is not None:
                 splitting = self._begun.setdefault(supply, splitting)
-            # A proof would make a thorough search needless, unless it rests on measurements.
-            climbs = 1 if supply is None and self.family.grounds != "measured" else 4
+            # A proof would make a thorough search needless, unless a function cannot be read.
+            climbs = 4 if supply or is_unread(self.family) else 1
             finding = splitting.examined(*splitting.refuter.worst(deadline, climbs), deadline)
             if finding is None and supply is None:
                 bands = BandSearch(self.family, self.bound, deadline, show)

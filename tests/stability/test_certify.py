@@ -8,9 +8,10 @@ import scipy.signal
 import sympy
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from tqdm import tqdm
 
 import pcrobust as pr
-from pcrobust.stability import ascent, counterexample
+from pcrobust.stability import ascent, counterexample, prover
 
 import cases
 from support import closed, growth, periods, random_plant, random_point, rngs, scalar
@@ -228,6 +229,21 @@ def test_running_out_of_time_says_how_much_was_proved(monkeypatch):
     assert (certificate.verdict, certificate.verify()) == ("unknown", False)
     assert 0 < certificate.proved < 1
     assert "proving stability" in stream.getvalue()
+
+
+def test_an_interrupt_passes_through_and_leaves_no_bar(monkeypatch):
+    def interrupted(*arguments):
+        raise KeyboardInterrupt
+
+    stream, plant = io.StringIO(), cases.no_common_lyapunov()
+    stream.isatty = lambda: True
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", stream)
+        patch.setattr(prover, "judge", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            pr.certify(plant)
+    assert not tqdm._instances
+    assert_proved(plant)
 
 
 def test_climbing_finds_a_peak_between_the_starts():

@@ -76,6 +76,7 @@ class Atlas:
         self.charts, self._right_factor = [root], self._right()
         self.may_shorten = not self.is_exact or self._turn is None
         self._cells = np.array([[zeros, ones]])
+        self._stale: set[Cell] = set()
 
     @np.errstate(all="ignore")
     def _balanced(self, whole: Cell) -> Chart:
@@ -246,8 +247,7 @@ class Atlas:
         return self._add(smaller)
 
     def renew(self) -> set[Cell]:
-        """Replace the charts whose allowance a later value has widened, and return their cells."""
-        stale: set[Cell] = set()
+        """Replace the charts whose allowance has widened, and return all cells ever replaced."""
         is_current = self.family.grounds != "measured"
         while not is_current:
             is_current = True
@@ -256,8 +256,8 @@ class Atlas:
                 parts = (new.R, chart.R), (new.F.coefficients, chart.F.coefficients)
                 if not all(np.array_equal(*pair) for pair in parts):
                     self.charts[number], is_current = new, False
-                    stale.add(chart.cell)
-        return stale
+                    self._stale.add(chart.cell)
+        return self._stale
 
     def is_final(self, number: int, sensitivity: Array) -> bool:
         """Whether a chart's radius is a measured allowance, which no smaller cell would reduce."""

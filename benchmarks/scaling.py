@@ -13,7 +13,7 @@ from benchmarks.harness import Table, require, timed
 
 CHAINS = [(2, 1), (5, 1), (10, 1), (25, 1), (50, 1), (10, 3), (25, 3), (50, 3)]
 CHAINS += [(5, 5), (10, 10), (20, 20)]
-BEYOND = [(30, 30), (50, 10), (75, 3), (100, 3)]
+BEYOND = [(30, 30), (50, 10), (75, 3), (100, 3), (125, 3)]
 FIRST_RELEASE = "c9af6ba"
 
 

@@ -25,6 +25,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -97,6 +98,13 @@ class Formula:
     def is_identity(self) -> bool:
         is_square = self.operation == "constant" and self.shape[0] == self.shape[1]
         return is_square and np.array_equal(self.data, np.eye(self.shape[0]))
+
+    @cached_property
+    def rounded(self) -> Any:
+        """A constant's or a polynomial's data in floats. Many Fractions are slow to convert."""
+        if self.operation == "constant":
+            return np.asarray(self.data, dtype=float)
+        return self.data.map(lambda c: np.asarray(c, dtype=float))
 
     @property
     def T(self) -> "Formula":
@@ -313,7 +321,7 @@ def evaluate(
     def rule(node: Formula, values: list[Array]) -> Array:
         match node.operation:
             case "constant":
-                return np.asarray(node.data, dtype=float)[None]
+                return np.asarray(node.rounded[None])
             case "parameter":
                 return columns[node.data][:, None, None]
             case "measured":
@@ -323,7 +331,7 @@ def evaluate(
                 return np.asarray(node.data(np.column_stack(x) if x else np.zeros((1, 0))))
             case "polynomial":
                 z = np.hstack([value[:, 0] for value in np.broadcast_arrays(*values)])
-                return np.asarray(node.data.map(lambda c: np.asarray(c, dtype=float))(z))
+                return np.asarray(node.rounded(z))
             case "take":
                 return np.asarray(values[0].reshape(len(values[0]), -1)[:, node.data])
             case "assemble":

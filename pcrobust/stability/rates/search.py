@@ -20,6 +20,7 @@ _FROZEN = "the loop is proved stable for constant parameters, but "
 _NO_MATRIX = "no Lyapunov matrix was found that bears these rates. Lower ones may be proved"
 _OUT_OF_TIME = "the time ran out on their motion"
 _REFUSED = "the proof for their motion failed its recheck"
+_TOO_LARGE = "too little time is left for their motion. Raise time_limit"
 _NARROWEST = 2.0**-6
 """The radius below which a constant parameter is not cut: the pieces would be too many."""
 _MOST_REPAIRS = 8
@@ -71,9 +72,10 @@ def _settled(samples: Samples, U: Array, deadline: float) -> tuple[Piece, AnyPro
         matrices = symmetric_part(turn.T @ P.coefficients @ turn)
         centre, radius, exponents = map(frozen, (samples.centre, samples.radius, P.exponents))
         piece = Piece(centre, radius, exponents, frozen(matrices), frozen(0 * P.degrees))
+        if (seconds := deadline - time.monotonic() - _recheck_seconds(samples.family)) <= 0:
+            return _TOO_LARGE
+        until = time.monotonic() + _BEFORE_THE_RECHECK * seconds
         decrease = check.decrease(samples.family, samples.bound, samples.motion, U, piece)
-        now = time.monotonic()
-        until = now + _BEFORE_THE_RECHECK * (deadline - now)
         finding = search.decide(decrease.family, 0.0, until, decrease)
         if finding.proof is not None:
             return (
@@ -83,6 +85,11 @@ def _settled(samples: Samples, U: Array, deadline: float) -> tuple[Piece, AnyPro
             return f"its decrease along their motion is not: {finding.reason}"
         samples.add(decrease.family.box.standard(finding.point[None])[0])
     return _NO_MATRIX
+
+
+def _recheck_seconds(family: Family) -> float:
+    """About the least that a decrease takes to build and recheck, which nothing can interrupt."""
+    return 1e-5 * len(family.states) ** 3 * (4 if family.time.dt else 1)
 
 
 def _halves(samples: Samples, deadline: float) -> list[tuple[Array, Array]]:

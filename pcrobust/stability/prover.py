@@ -85,7 +85,8 @@ class Prover:
     def attempt(self, centres: Array, radii: Array, bounds: Array, deadline: float) -> Attempt:
         """Settle what can be settled of some boxes."""
         ready = self._prepared(centres, radii, bounds, deadline)
-        signs, scores, pieces = np.zeros(len(centres)), np.zeros(radii.shape), {}
+        signs, scores = np.zeros(len(centres)), np.zeros(radii.shape)
+        pieces: dict[int, Piece] = {}
         for degree in ([] if self._common is None else [0]) + self._degrees:
             boxes, start = np.flatnonzero((signs == 0) & (ready.shares < 1)), time.monotonic()
             work = len(boxes) * multi.count(self._dimension, degree)

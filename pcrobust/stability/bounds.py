@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from fractions import Fraction
 from functools import cache
 from typing import NamedTuple
@@ -52,9 +53,10 @@ def enclose_worst(measure: Measure, tolerance: float, deadline: float) -> Enclos
     if _may_be_infinite(measure):
         return Enclosed(found, shortfall="noise may feed straight through to a weighted signal")
     search = Search(family, edge)
-    if not measure.is_zero:
+    finding = search.decide(deadline) if measure.is_zero else None
+    # The search may have seen a measured entry differ from zero.
+    if finding is None or not measure.is_zero:
         return _tightened(search, measure, found, tolerance, deadline)
-    finding = search.decide(deadline)
     if finding.verdict == "unstable" and finding.point is not None:
         return Enclosed(Extreme(finding.point, math.inf))
     return Enclosed(found, 0.0 if finding.proof else math.inf, finding.proof, finding.reason)
@@ -79,7 +81,10 @@ def _tightened(
     )
     tightest = _SHARE_OF_TOLERANCE * tolerance
     failed, is_paused, reason = 0.0, False, _OUT_OF_TIME
+    still_holds: Callable[[], bool] | None = None
     while True:
+        if still_holds and not still_holds():
+            best, still_holds = Enclosed(best.found), None
         base = best.found.value if best.found.value > _ROUNDING * floor else floor
         proved, share = best.limit / base - 1, _SHARE_OF_TIME
         if proved <= tolerance:
@@ -96,8 +101,9 @@ def _tightened(
         if now >= deadline or gap > _WIDEST_GAP or proved < _CLOSE_ENOUGH * failed:
             return best._replace(shortfall=reason)
         until = now + share * (deadline - now)
-        finding = search.decide(until, claim(Fraction(limit)))
-        if finding.verdict == "stable":
+        finding = search.decide(until, supply := claim(Fraction(limit)))
+        if finding.proof is not None:
+            still_holds = recheck.watched(search.family, search.bound, finding.proof, supply)
             best = best._replace(limit=limit, proof=finding.proof)
         elif worse := _worse(measure, finding.point, best.found, deadline):
             if worse.value == math.inf:

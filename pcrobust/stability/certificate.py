@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from pcrobust._display import Readable, point_text, pole_text
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
 from pcrobust.formulas.enclosure import Grounds
+from pcrobust.formulas.measured import Patch, patches_of
 from pcrobust.models.arguments import Connection, connect
 from pcrobust.models.controller import Controller, Gain
 from pcrobust.models.plant import Plant
@@ -25,6 +26,9 @@ from pcrobust.stability.search import Finding, refute
 from pcrobust.systems.family import Family
 
 TIME_LIMIT = 30
+_LAPSED = (
+    "NO LONGER PROVED: a later value of the function has widened the allowance. Certify it again"
+)
 _SIGN_HINT = "-K is stable there. Check the sign convention: pcrobust uses u = Kx, not -Kx"
 
 
@@ -62,6 +66,7 @@ class Certificate(Readable):
     proved: float = 0.0
     reason: str = ""
     rates: dict[str, float] | None = None
+    _patches: frozenset[Patch] = field(default=frozenset(), kw_only=True)
 
     @property
     def coverage(self) -> float:
@@ -122,6 +127,8 @@ class Certificate(Readable):
             if isinstance(self.proof, BandProof):
                 count = sum(len(piece.bands) for piece in self.proof.pieces)
                 lines.append(f"by multipliers on {count} band{'s' * (count > 1)} of frequency")
+            if not (self._patches <= patches_of(self._closed.system) or self.verify()):
+                lines.append(_LAPSED)
         elif self.counterexample is not None and self.pole is not None:
             growth = float(time_base.growth(np.array(self.pole)))
             lines = [
@@ -215,6 +222,7 @@ def certificate_of(
         proof=finding.proof,
         proved=finding.proved * plant.coverage,
         reason=finding.reason,
+        _patches=patches_of(connection.plant.system) if finding.proof else frozenset(),
     )
     if finding.verdict != "unstable" or finding.point is None:
         return certificate

@@ -102,6 +102,7 @@ def stability_margin(
 
     # Scales in `proofs` are proved, and those from `ceiling` on are refuted or out of reach.
     proofs: dict[float, AnyProof | None] = {0.0: None}
+    still_holds = {0.0: lambda: True}
     lower, upper, ceiling, point, scale, refuted = 0.0, math.inf, math.inf, None, 1.0, 0
     largest, notes, cause = min(_scale_of_domain(connection.plant), _LARGEST_SCALE), [], ""
     while ceiling - lower > tolerance and time.monotonic() < deadline:
@@ -112,9 +113,11 @@ def stability_margin(
         finding = Finding("unknown")
         # The model may be undefined so far out.
         with contextlib.suppress(InputError):
-            finding = decide(_scaled(connection, scale), edge, (time.monotonic() + deadline) / 2)
-        if finding.verdict == "stable":
+            scaled = _scaled(connection, scale)
+            finding = decide(scaled, edge, (time.monotonic() + deadline) / 2)
+        if finding.proof is not None:
             proofs[scale], refuted = finding.proof, 0
+            still_holds[scale] = recheck.watched(scaled, edge, finding.proof)
         elif finding.verdict == "unstable" and finding.point is not None:
             point = _first_unstable(connection, scale, finding.point, tolerance)
             upper, refuted = _scale_of(box.standard(point[None])), refuted + 1
@@ -125,8 +128,9 @@ def stability_margin(
             )
         else:
             ceiling, cause = scale, finding.reason
+        while not still_holds[lower := max(proofs)]():
+            del proofs[lower]
         # The counterexample is usually near the margin, so aim close to it rather than halfway.
-        lower = max(proofs)
         step = 0.0 if ceiling == upper and refuted < 4 else (ceiling - lower) / 2
         scale = min(
             2 * lower if ceiling == math.inf else ceiling - max(step, 0.9 * tolerance), largest

@@ -3,12 +3,13 @@
 It trusts `factors`, `exact` and `definite`, and for a proof by multipliers `bands.exact`.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 
 import numpy as np
 
 from pcrobust.formulas.enclosure import Enclosure
+from pcrobust.formulas.measured import patches_of
 from pcrobust.stability import exact
 from pcrobust.stability.bands import exact as bands
 from pcrobust.stability.bands.proof import BandPiece, BandProof
@@ -25,6 +26,15 @@ def verify(family: Family, bound: float, proof: AnyProof, supply: Supply | None 
     if isinstance(proof, BandProof):
         return supply is None and all(bands.holds(family, bound, piece) for piece in proof.pieces)
     return holds(family, proof, [bound] * len(proof.pieces), True, supply)
+
+
+def watched(
+    family: Family, bound: float, proof: AnyProof, supply: Supply | None = None
+) -> Callable[[], bool]:
+    """For a proof that holds now, a test of whether it still does. A later value of the user's
+    function can widen the allowance that it rests on."""
+    patches = patches_of(family.system)
+    return lambda: patches <= patches_of(family.system) or verify(family, bound, proof, supply)
 
 
 def share(family: Family, pieces: Sequence[Piece | BandPiece]) -> Fraction | None:

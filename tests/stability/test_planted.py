@@ -1,11 +1,18 @@
 """Loops that are unstable only where a search is unlikely to look. None may be called stable."""
 
+import time
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.signal
 import scipy.sparse
 
 import pcrobust as pr
+from pcrobust.models.arguments import connect
+from pcrobust.stability import recheck
+from pcrobust.stability.bands.search import BandSearch
 
 SLIVER = 0.31234
 
@@ -121,3 +128,80 @@ def test_a_margin_ends_where_the_trim_would_leave_its_limits():
         limits={"u[0]": (0, 2.6)},
     )
     assert 2 <= pr.stability_margin(plant).lower <= 2.2
+
+
+def spiked(is_spike):
+    """An oscillator that is only measured, and has far more damping wherever `is_spike` says."""
+
+    def f(a):
+        return [[0, 1], [-2 - 1.9 * a, -0.1 - 0.2 * a**2 - is_spike(a)]], None
+
+    return pr.Plant.from_function(f, {"a": (-1, 1)}, dt=0, trace=False)
+
+
+def test_a_margin_drops_a_proof_that_a_later_value_has_undone():
+    asked, spikes = [], set()
+
+    def is_spike(a):
+        if a not in asked and abs(a) < 1 and not spikes and max(map(abs, [0, *asked])) > 1.5:
+            spikes.add(a)
+        asked.append(a)
+        return a in spikes
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pr.AccuracyWarning)
+        margin = pr.stability_margin(spiked(is_spike), tolerance=0.05, time_limit=3)
+    assert spikes
+    assert margin.verify()
+
+
+def test_a_certificate_says_that_a_later_value_has_undone_it():
+    plant = spiked(lambda a: a == SLIVER)
+    certificate = pr.certify(plant)
+    assert certificate.verify()
+    assert "NO LONGER" not in str(certificate)
+    plant.at(a=SLIVER)
+    assert not certificate.verify()
+    assert "NO LONGER PROVED" in str(certificate)
+
+
+DEPTHS = {
+    "corner": lambda a, b: (2 - a - b) / 4,
+    "point": lambda a, b: ((a - SLIVER) ** 2 + (b + SLIVER) ** 2) / 4,
+    "peak": lambda a, b: 1 - np.exp(-(((a - SLIVER) / 1e-3) ** 2)),
+    "kink": lambda a, b: np.minimum(abs(a - SLIVER) / 1e-6, 1),
+}
+
+
+def touching(depth, dt, gap):
+    """A pair of poles that comes within `gap` of the boundary where the depth is zero. The states
+    are mixed, and their units far apart."""
+    T = np.array([[2.0**-40, 2.0**-40], [2.0**30, 2.0**31]])
+    back = np.array([[2.0**41, -(2.0**-30)], [-(2.0**40), 2.0**-30]])
+
+    def f(a, b):
+        r = dt - gap - depth(a, b) / 4
+        A = np.array([[0, r], [-r, 0]] if dt else [[r, 1], [-1, r]])
+        return T @ A @ back, None
+
+    return pr.Plant.from_function(f, {"a": (-1, 1), "b": (-1, 1)}, dt=dt)
+
+
+@pytest.mark.parametrize("dt", [0, 1])
+@pytest.mark.parametrize("shape", DEPTHS)
+def test_no_proof_carries_over_to_a_loop_that_touches_the_boundary(shape, dt):
+    stable, marginal = (touching(DEPTHS[shape], dt, gap) for gap in (0.25, 0))
+    certificate = pr.certify(stable)
+    assert certificate.verify()
+    assert not replace(certificate, plant=marginal).verify()
+    assert pr.certify(marginal, time_limit=0.3).verdict != "stable"
+
+
+@pytest.mark.parametrize("dt", [0, 1])
+@pytest.mark.parametrize("shape", ["corner", "point"])
+def test_nor_do_multipliers_carry_over(shape, dt):
+    stable, marginal = (touching(DEPTHS[shape], dt, gap) for gap in (0.25, 0))
+    search = BandSearch(connect(stable, None).closed(), dt, time.monotonic() + 30, float)
+    list(search.steps())
+    assert search.proof is not None
+    assert not recheck.verify(connect(marginal, None).closed(), dt, search.proof)

@@ -60,6 +60,10 @@ def decide(
             return Finding("unknown", reason=_FROZEN + reason)
     assert U is not None
     proof = check.MovingProof(frozen(U), tuple(pieces), tuple(proofs))
+    # A value of the user's function can widen the allowance under an earlier piece.
+    is_doubtful = family.grounds == "measured" and len(pieces) > 1
+    if is_doubtful and not check.verify(family, bound, rates, proof):
+        return Finding("unknown", reason=_FROZEN + _REFUSED)
     return Finding("stable", None, proof, 1.0)
 
 

@@ -25,6 +25,8 @@ _MOST_TERMS = 130
 _HIGHEST_ORDER = 8
 _SLOW_MODEL = 1e-3
 """Seconds a call."""
+_UNDERFLOW = 1e-290
+"""A size whose rounding error exceeds all that an entry loses by underflow, before it is scaled."""
 _WORST_CANCELLATION = 2.0**16
 """By how much the terms of a cell's polynomial may exceed its values on a box inside."""
 
@@ -37,6 +39,8 @@ class Chart:
     F: Polynomial
     d: Polynomial
     R: Array
+    may_underflow: Array | bool = False
+    """Which entries were not zero when they were rounded to floats and scaled."""
     rest: int = 0
     """How often the cell is to shrink before a higher order is worth trying again."""
     is_stalled: bool = False
@@ -138,14 +142,17 @@ class Atlas:
         N, d = enclosure.numerator, enclosure.denominator
         if not 2.0**-20 < (size := Fraction(np.abs(d.coefficients).max() or 1)) < 2.0**20:
             N, d = N.map(lambda c: c / size), d.map(lambda c: c / size)
+        used: Array | bool = False
         try:
             if self._turn is None or not self.is_exact:
+                used = N.coefficients.astype(bool).any(axis=0) | (enclosure.radius > 0)
                 N = N.map(lambda c: c.astype(float) * rows * columns)
             else:
                 N = N.map(self._turned)
         except OverflowError:
             raise InputError("the plant's entries overflow on its box; change the units") from None
-        return Chart(cell, N, d.map(lambda c: c.astype(float)), enclosure.radius * rows * columns)
+        d = d.map(lambda c: c.astype(float))
+        return Chart(cell, N, d, enclosure.radius * rows * columns, used)
 
     def _turned(self, stack: Array, is_square: bool = True) -> Array:
         """A high-gain loop works by cancellation between huge entries, which no scaling undoes. So
@@ -192,6 +199,9 @@ class Atlas:
             return Polynomial(exponents, stack), far
 
         F, F_far = gathered([chart.F for chart, _ in groups])
+        rows, columns = (np.maximum(factors, 1) for factors in self._scaling())
+        for chart, boxes in groups:
+            F_far[boxes] += _UNDERFLOW * chart.may_underflow * rows * columns
         d, d_far = gathered([chart.d for chart, _ in groups])
         d, d_far = d.map(lambda c: c[:, :, None, None]), d_far[:, None, None]
         R = np.array([self.charts[k].R for k in numbers]) * d_far

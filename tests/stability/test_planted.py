@@ -205,3 +205,11 @@ def test_nor_do_multipliers_carry_over(shape, dt):
     list(search.steps())
     assert search.proof is not None
     assert not recheck.verify(connect(marginal, None).closed(), dt, search.proof)
+
+
+def test_a_coupling_below_the_smallest_float_still_counts():
+    def f(k):
+        return [[-1e-30, 1e-200 * k * 1e-140 * k], [1e290, -1e-30]], None
+
+    plant = pr.Plant.from_function(f, {"k": (0, 1)}, dt=0)
+    assert pr.certify(plant, time_limit=0.5).verdict != "stable"

@@ -8,12 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcrobust.formulas.formula import Formula, apply, block, constant, parameter, zeros
+from pcrobust.formulas.formula import Formula, apply, block, constant, parameter, support, zeros
 from pcrobust.systems.family import Family
 from pcrobust.systems.timebase import TimeBase
 
 _SAME_INSTANT = Fraction(1, 10**12)
 """In periods. As floats, 0.03 is not three times 0.01, and the difference must not add a state."""
+_NEVER_AT_ONCE = (
+    "a delay of 0 stands for one just above 0: the outputs are sampled before the new input arrives"
+)
 
 
 class _Delay(NamedTuple):
@@ -49,11 +52,12 @@ def held(family: Family, period: float, delay: float | str = 0.0) -> Family:
     taps = [so_far[0], *(b - a for a, b in itertools.pairwise(so_far))]
     seen = [family.D * _is_applied(late, j, count) for j in range(count + 1)]
     past = [f"{name}[k-{j}]" for j in range(1, count + 1) for name in family.inputs]
-    memory, limits = len(past), dict(family.limits)
+    memory, limits, notes = len(past), dict(family.limits), family.notes
     if isinstance(delay, str):
         law = family.box.laws[family.box.axis(delay)]
         ends = min(math.floor(late.least) * period, law.lower), max(count * period, law.upper)
         limits[delay] = ends
+        notes += (_NEVER_AT_ONCE,) * bool(late.least == 0 and support(family.D).any())
     return replace(
         family,
         time=TimeBase.of(period),
@@ -66,6 +70,7 @@ def held(family: Family, period: float, delay: float | str = 0.0) -> Family:
         past=memory,
         base=None,
         limits=limits,
+        notes=notes,
     )
 
 

@@ -213,3 +213,12 @@ def test_a_coupling_below_the_smallest_float_still_counts():
 
     plant = pr.Plant.from_function(f, {"k": (0, 1)}, dt=0)
     assert pr.certify(plant, time_limit=0.5).verdict != "stable"
+
+
+def test_a_range_of_delays_says_that_it_leaves_out_an_instant_feedthrough():
+    plant = pr.Plant.from_sympy([["-k"]], [1], {"k": (1, 2)}, dt=0, C=[[0]], D=[[1]], outputs=["y"])
+    controller = pr.Controller(-0.6, -0.6, 1, 0, measured=["y"])
+    assert pr.certify(plant.discretize(0.1), controller).verdict == "unstable"
+    late = pr.certify(plant.discretize(0.1, delay=(0, 0.05)), controller)
+    assert late.verify()
+    assert "a delay of 0 stands for one just above 0" in str(late)

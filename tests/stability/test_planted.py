@@ -1,5 +1,6 @@
 """Loops that are unstable only where a search is unlikely to look. None may be called stable."""
 
+import logging
 import time
 import warnings
 from dataclasses import replace
@@ -103,6 +104,7 @@ def test_a_shared_workspace_does_not_stop_a_trace():
 
     def f(k):
         workspace[0, 1] = k
+        logging.getLogger("model").debug("filled")
         return -np.linalg.inv(workspace) + np.r_[0.0, 0.0], None
 
     assert pr.certify(pr.Plant.from_function(f, {"k": (0, 1)}, dt=0)).grounds == "exact"

@@ -9,6 +9,7 @@ import builtins
 import collections
 import functools
 import inspect
+import logging
 import numbers
 import operator
 import pathlib
@@ -44,7 +45,8 @@ _IMMUTABLE: tuple[type, ...] = (str, bytes, range, slice, numbers.Number, np.gen
 _IMMUTABLE += (pathlib.PurePath, types.NoneType, types.EllipsisType, types.CodeType)
 _CONTAINERS = (list, dict, set, collections.deque, types.SimpleNamespace)
 _LOCKS = (type(threading.Lock()), type(threading.RLock()))
-_STATELESS = (types.ModuleType, type, np.ufunc, type(np.r_), type(np.c_), np.errstate)
+_STATELESS: tuple[type, ...] = (types.ModuleType, type, np.ufunc, type(np.r_), type(np.c_))
+_STATELESS += (np.errstate, logging.Logger)
 _REPORTS = {"logging.debug", "logging.info", "logging.warning", "warnings.warn"}
 
 

@@ -45,7 +45,7 @@ class Record(NamedTuple):
 def save(path: PathLike, record: Record, figures: Figures) -> None:
     request, certificate = record.request, record.certificate
     task, weights = request.task, request.task.weights
-    schedule = task.wiring.schedule
+    schedule, proof = task.wiring.schedule, record.margin.proof if record.margin else None
     keep = [certificate.counterexample] if certificate and certificate.counterexample else []
     fields = {
         "convention": designs.CONVENTION,
@@ -60,8 +60,7 @@ def save(path: PathLike, record: Record, figures: Figures) -> None:
         "order": record.order,
         "decay": request.decay,
         "integral_action": request.integral_action,
-        "margin": task.margin
-        and {"required": task.margin, "proof": record.margin and encode_proof(record.margin.proof)},
+        "margin": task.margin and {"required": task.margin, "proof": proof and encode_proof(proof)},
         "cost": _encoded(figures.cost),
         "lower_bound": _encoded(figures.floor),
         "weights": {

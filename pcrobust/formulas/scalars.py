@@ -13,7 +13,8 @@ from pcrobust.formulas.series import TINY, Series, weighted_sum
 DEGREE = 8
 """Of the interpolant of a function. Its terms beyond a series' order are bounded."""
 _DOMAIN_SLACK = 1e-11
-"""A range that passes the end of a function's domain by this share does so by rounding."""
+"""A range may pass the end of a function's domain by this share, as rounding makes that of a root
+at zero do. The enclosure then covers the members that are defined, and takes all to be."""
 _PARTS = 8
 """A derivative is bounded on this many parts of a range, since balls overestimate on wide ones."""
 

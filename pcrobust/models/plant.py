@@ -257,8 +257,9 @@ class Plant(Readable):
         """(A, B) at one point, in the user's units."""
         family = self._family
         x = family.box.point(values)
-        if (np.abs(family.box.standard(x)) > 1 + 1e-9).any() and is_bounded_by_data(family.system):
-            warn(f"{values} lies outside {self.box}, so the fit is extrapolated", AccuracyWarning)
+        (lower, upper), slack = family.domain(), 1e-9 * (family.box.upper - family.box.lower)
+        if ((x < lower - slack) | (x > upper + slack)).any():
+            warn(f"{values} lies outside {self.box}, so the plant is extrapolated", AccuracyWarning)
         A, B, _, _ = family.at(x)
         return A[0].copy(), B[0].copy()
 

@@ -9,7 +9,8 @@ Stability takes G = A and (Θ₁₁, Θ₁₂, Θ₂₂) = (aV, bV, −cV), whic
 λ with eigenvector x it is (a + b(λ + λ̄) + c|λ|²)·x*Vx, so no pole lies on the boundary. The pieces
 are connected, and so are the E, so all have as many poles beyond it as the centre has: none just
 if V ≻ 0 there. Nor can d vanish: where it first did, or V first became singular, the form would
-not be positive. A supply adds level·wᵀw − zᵀWz to the form.
+not be positive, given Θ₂₂ ⪰ 0 or a state that G neither reads nor drives.
+A supply adds level·wᵀw − zᵀWz to the form.
 """
 
 import math

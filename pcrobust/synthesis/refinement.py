@@ -70,12 +70,14 @@ def _adapt(minimiser: Minimiser) -> Estimate | None:
             value = minimiser.refine(tolerance)
             continue
         allowed, cheaper = found.error, []
-        if is_rough or (is_dear(len(found.rule.points), states) and not task.is_state_feedback):
+        is_costly = is_dear(len(found.rule.points), states)
+        if is_long := is_rough or (is_costly and not task.is_state_feedback):
             allowed = max(allowed, _GOOD_RULE * found.value)
+        if is_rough or is_costly:
             ladder = refinements(task.plant.box, max(len(found.rule.points), 128))
             cheaper = [rule for rule in ladder if _is_finer(found.rule, rule)]
         # The coarse rule can give the right cost by luck, and still the wrong gain.
-        is_tried = rules > 0 or cheaper or not len(task.plant.box)
+        is_tried = rules > 0 or (is_long and cheaper) or not len(task.plant.box)
         if (is_tried and abs(value - found.value) <= allowed) or rules == _MOST_RULES:
             return Estimate(found.value, found.error)
         for rule in [*cheaper, found.rule]:

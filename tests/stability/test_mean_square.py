@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 import pcrobust as pr
 from pcrobust import lmi
+from pcrobust.models.plant import family_of
 from pcrobust.stability.mean_square import projected_decrease
 from pcrobust.systems.surrogate import chaos_expansion
 
@@ -23,12 +24,12 @@ def by_quadrature(plant, K, P, order):
 
 
 def from_the_layer(plant, P, order):
-    AB = chaos_expansion(plant)
+    AB = chaos_expansion(family_of(plant))
     A = AB.with_coefficients(AB.coefficients[..., : len(plant.states)])
     model = lmi.Model()
     variable = model.symmetric("P", len(P))
     model.for_all(variable == P)
-    return model.solve()[projected_decrease(A, variable, order, plant._time)].at()
+    return model.solve()[projected_decrease(A, variable, order, family_of(plant).time)].at()
 
 
 @given(rngs, st.integers(1, 2), st.integers(0, 2), periods)

@@ -224,3 +224,13 @@ def test_a_range_of_delays_says_that_it_leaves_out_an_instant_feedthrough():
     late = pr.certify(plant.discretize(0.1, delay=(0, 0.05)), controller)
     assert late.verify()
     assert "a delay of 0 stands for one just above 0" in str(late)
+
+
+def test_a_write_that_integers_would_truncate_stops_the_trace():
+    def model(k):
+        A = np.where(k > 2, [[0]], [[-1]])
+        A[0, 0] += np.where(abs(k - 0.3137) < 1e-6, 0.5, 0)
+        return A, None
+
+    plant = pr.Plant.from_function(model, {"k": (0, 1)}, dt=0)
+    assert "grounds     measured" in str(plant)

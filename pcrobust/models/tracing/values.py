@@ -340,7 +340,10 @@ class Condition(Opaque):
                 tape.stop("numpy.where of values that are not doubles")
             arrays = np.broadcast_arrays(*(np.asarray(a, dtype=float) for a in (test, *branches)))
             result = algebra.each(tape, _select, [array.ravel() for array in arrays])
-            return wrap(tape, result.reshape(arrays[0].shape))
+            result = result.reshape(arrays[0].shape)
+            # A plain call has integers here, which would truncate what is written into them.
+            result.flags.writeable = kind.kind == "f"
+            return wrap(tape, result)
 
         return cls(tape, choose)
 

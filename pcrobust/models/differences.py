@@ -112,7 +112,9 @@ class _Column:
         elif self._value < _NEARLY_ZERO:
             is_open[:] = True
         for row in np.flatnonzero(is_open).tolist():
-            k = self._best_rung(row, start := 0 if is_rounding[row] else self._lowest)
+            k = self._best_rung(
+                row, start := 0 if is_rounding[row] else self._lowest, rounding[row]
+            )
             result[:, row] = *self.rung(k)[:, row], self._step(k)
             # The least of several errors is too low by luck. The rung below shows the rounding too.
             if k > start and (below := self.rung(k - 1)[1, row]) < math.inf:
@@ -121,7 +123,7 @@ class _Column:
             raise self._failure
         return result
 
-    def _best_rung(self, row: int, k: int) -> int:
+    def _best_rung(self, row: int, k: int, rounding: float) -> int:
         def error(k: int) -> float:
             return float(self.rung(k)[1, row]) if k <= self._highest else math.inf
 
@@ -131,21 +133,26 @@ class _Column:
             # One rung alone can be lucky, so look past the next.
             while ahead := next((j for j in (1, 2) if error(k + j) < error(k) / 2), 0):
                 k += ahead
-            if (beyond := self._past_rounding(row, k)) is None:
+            if (beyond := self._past_rounding(row, k, rounding)) is None:
                 return k
             k = beyond
 
-    def _past_rounding(self, row: int, k: int) -> int | None:
+    def _past_rounding(self, row: int, k: int, rounding: float) -> int | None:
         """The next rung that disagrees with rung k, if that is because k's step is lost in a sum.
 
         Rounding makes a staircase, whose treads all have the same false slope. Past a true bend,
         such as the end of a dead zone, the slope is another.
         """
         slope, error = self.rung(k)[:, row]
-        if not error <= _EXACT * abs(slope):
+        is_straight = error <= _EXACT * abs(slope)
+        # Only a variable that is a rounded zero has steps too small for a slope to show at all.
+        if not (is_straight or 0 < self._value < _NEARLY_ZERO):
             return None
+        same = (_SETTLED if is_straight else 1) * abs(slope)
         for j in range(k + 1, self._highest + 1):
-            if (gap := abs(self.rung(j)[0, row] - slope)) > _SETTLED * abs(slope):
+            if (gap := abs(self.rung(j)[0, row] - slope)) > same:
+                if (is_lost := gap * self._step(j - 1) <= rounding) or not is_straight:
+                    return j if is_lost else None
                 far, near = self._representable(self._step(j)), self._step(j - 3)
                 if not (near := self._representable(far + near) - far):
                     return None

@@ -21,7 +21,7 @@ SECONDS_TO_REFUTE = 1.0
 
 _MOST_WORK, _FEWEST_POINTS, _MOST_POINTS = 2**28, 256, 2**14
 """A rule's work is its points times the cube of the loop's states."""
-_MOST_CALLS, _MOST_SLOW_CALLS, _SLOW_CALL = 4096, 512, 5e-3
+_MOST_CALLS, _MOST_SLOW_CALLS, _SLOW_CALL = 4096, 512, 1e-3
 """For a model that must be called at each point, and one that takes more seconds than this."""
 _DEAR_WORK, _MODERATE_WORK, _DEAR_POINTS = 2**20, 2**14, 200
 _LOOSE, _MODERATE, _TIGHT = 1e-4, 1e-6, 1e-8

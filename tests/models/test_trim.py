@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import pcrobust as pr
+from pcrobust.plants import f16
 
 from support import assert_close
 
@@ -150,3 +151,11 @@ def test_an_interconnection_can_be_linearised_on_threads():
     with ThreadPoolExecutor(4) as pool:
         points = pool.map(lambda k: pr.trim(system, {"k": k}, x=[0, 0], u=[0]), range(8))
         assert_close([point.A[0, 0] for point in points], range(8), 1e-9)
+
+
+def test_a_slope_is_not_lost_where_a_state_is_a_rounded_zero():
+    # The angle of attack crosses zero here, which is a breakpoint of the tables.
+    speeds = 895.3901585623 + np.outer([-1, 1], np.logspace(-10, -7, 40)).ravel()
+    for V in speeds:
+        point = f16.level_flight(V, 6321.68501, 0.2559244032)
+        assert -2 < point.A[1, 1] < -1

@@ -134,23 +134,34 @@ def symmetric_basis(n: int) -> Array:
 
 
 @np.errstate(all="ignore")
-def centre(start: Array, images: Array, prices: Array) -> Array:
-    """For each of a stack: the p that maximises log det(start + Σ p[i]·images[i]) − prices · p.
+def centre(start: Array, G: Array, form: Array, price: float) -> Array:
+    """For each of a stack: the P that maximises log det(start + Gᵀ(form ⊗ P)G) − price · tr P.
 
-    `start` must be definite. Newton's method takes the best of several lengths at each step.
+    `start` must be definite, and G is shaped (stack, 2, n, ·). Newton's method takes the best of
+    several lengths at each step. Its matrix is a sum of four Kronecker products.
     """
-    p, M, k = np.zeros(images.shape[:2]), start.copy(), np.arange(len(start))
+    n, M, k = G.shape[2], start.copy(), np.arange(len(start))
+    P, (i, j) = np.zeros((len(start), n, n)), np.triu_indices(n)
+    rows = (j * n**3 + i)[:, None]
+    straight, crossed = rows + i * n**2 + j * n, rows + j * n**2 + i * n
+    mixed = np.einsum("pq,kqia->kpia", form, G)
     for _ in range(_MOST_STEPS):
         W = whitener(M[k])[:, None]
-        X = W.mT @ images[k] @ W
-        slope, rows = np.einsum("kiaa->ki", X) - prices, X.reshape(*X.shape[:2], -1)
-        step = np.nan_to_num(solve(rows @ rows.mT, slope[:, :, None])[:, :, 0], posinf=0, neginf=0)
-        changes = np.linalg.eigvalsh(np.nan_to_num(np.einsum("ki,kiab->kab", step, X)))
+        left, right = mixed[k] @ W, G[k] @ W
+        T = left[:, :, None] @ right[:, None].mT
+        slope = symmetric_part(T[:, 0, 0] + T[:, 1, 1]) - price * np.eye(n)
+        products = T.reshape(len(k), 4, -1).mT @ T.swapaxes(1, 2).reshape(len(k), 4, -1)
+        products = products.reshape(len(k), -1)
+        H = products.take(straight, axis=1) + products.take(crossed, axis=1)
+        step = np.zeros(slope.shape)
+        step[:, i, j] = np.nan_to_num(solve(H, slope[:, i, j, None])[..., 0], posinf=0, neginf=0)
+        step = step + step.mT
+        changes = np.linalg.eigvalsh(np.nan_to_num((left.mT @ step[:, None] @ right).sum(axis=1)))
         factors = np.maximum(1 + _LENGTHS[:, None, None] * changes, 0)
-        gains = np.log(factors).sum(axis=2) - _LENGTHS[:, None] * (step @ prices)
-        step *= _LENGTHS[gains.argmax(axis=0), None]
-        p[k] += step
-        M[k] += np.einsum("ki,kiab->kab", step, images[k])
+        gains = np.log(factors).sum(axis=2) - price * _LENGTHS[:, None] * np.einsum("kii->k", step)
+        step *= _LENGTHS[gains.argmax(axis=0), None, None]
+        P[k] += step
+        M[k] += (mixed[k].mT @ step[:, None] @ G[k]).sum(axis=1)
         if not len(k := k[gains.max(axis=0) > _CENTRED]):
             break
-    return p
+    return P

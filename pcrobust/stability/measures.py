@@ -23,7 +23,7 @@ from pcrobust.linalg.stacks import (
     unit_diagonal,
     whitener,
 )
-from pcrobust.optimize.semidefinite import centre, symmetric_basis
+from pcrobust.optimize.semidefinite import centre
 from pcrobust.stability import extremes
 from pcrobust.stability.extremes import Effort, Extreme
 from pcrobust.stability.supply import Supply
@@ -185,22 +185,19 @@ class Gain(Measure):
         if n > _MOST_STATES_TO_CENTRE:
             return P
         (a, b, c), good = self.family.time.form(self.family.time.edge), np.flatnonzero(finite(P))
-        basis, state = symmetric_basis(n), np.eye(n, size)
-        for part in chunks(len(good), len(basis) * size**2, 2**18):
+        # In discrete time the state's change stands for its next value, or digits would cancel.
+        state, h = np.eye(n, size), float(bool(self.family.time.dt))
+        form = np.array([[a + 2 * b * h + c * h, b + c * h], [b + c * h, c]], dtype=float)
+        for part in chunks(len(good), n**4, 2**18):
             k = good[part]
             (A, B, C, D), W = (M[k] for M in members), whitener(P[k])
             back = W.mT @ P[k]
-            F = (back @ np.concatenate([A @ W, B], axis=-1))[:, None]
+            F = back @ np.concatenate([A @ W, B], axis=-1)
+            G = np.stack(np.broadcast_arrays(state, F - h * state), axis=1)
             Z = np.concatenate([C @ W, D], axis=-1)
-            images = a * state.T @ basis @ state + symmetric_part(
-                (2 * b * state + c * F).mT @ (basis @ F)
-            )
-            traces = np.einsum("iaa->i", basis)
-            start = (
-                np.tensordot(traces, images, axes=(0, 1)) + np.diag(np.arange(size) >= n) - Z.mT @ Z
-            )
-            change = np.tensordot(centre(start, images, _PRICE_OF_SIZE * traces), basis, axes=1)
-            P[k] += back.mT @ change @ back
+            fall = (G.mT @ np.einsum("pq,kqia->kpia", form, G)).sum(axis=1)
+            start = fall + np.diag(np.arange(size) >= n) - Z.mT @ Z
+            P[k] += back.mT @ centre(start, G, form, _PRICE_OF_SIZE) @ back
         return P
 
     def _filled(self, members: Members, rows: Array, slack: Array) -> Members:

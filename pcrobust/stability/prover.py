@@ -18,6 +18,9 @@ from pcrobust.stability.supply import Supply
 
 _MOST_FLOATS_FOR_A_BOX = 2**23
 _MOST_STATES_FOR_AN_LMI = 16
+_FEW_STATES = 8
+"""With more, a gain's solutions cost far more than their test. In several parameters it is then
+cheaper to cut a box than to try a second degree on it, and one box fills a batch."""
 _FAIR_SHARE = 0.12
 """Of the decrease, for the radius. Less needs more enclosures, and more needs smaller boxes."""
 _LARGE_SHARE = 0.4
@@ -72,11 +75,15 @@ class Prover:
         self._time, self._dimension = atlas.family.time, int(atlas.active.sum())
         self._candidates = Candidates(self._time, atlas.n, atlas.active, supply)
         ladder = (1, 2, 4) if self._dimension <= 3 else (1, 2, 3)[: 2 + (self._dimension == 4)]
+        is_gain = supply is not None and supply.noise is None
+        is_costly = is_gain and atlas.n > _FEW_STATES and self._dimension >= 3
+        ladder = (2,) if is_costly else ladder
         affordable = [k for k in ladder if self._floats(k) <= _MOST_FLOATS_FOR_A_BOX]
         self._degrees = (affordable if self._dimension else []) or [0]
         self.is_oversized = self._floats(0) > _MOST_FLOATS_FOR_A_BOX
         """Whether even a constant matrix on one box takes more memory than is meant."""
-        self.batch = int(np.clip(2**19 // self._floats(self._degrees[-1]), 1, 1024))
+        most = 1 if is_costly else 1024
+        self.batch = int(np.clip(2**19 // self._floats(self._degrees[-1]), 1, most))
         self._common: Array | None = None
         self._failures, self._patience = 0, 1 if self._dimension > 3 else 16 if atlas.n < 12 else 3
         self._pace = 0.0

@@ -35,6 +35,8 @@ THOROUGH = Effort(256, 3, 1.0)
 
 _OTHER_HILL = 0.25
 """How far apart two climbs start, at least, where the box is [−1, 1]ᵈ."""
+_FLOATS_AT_ONCE = 2**15
+"""Of the members scored between two looks at the clock. Fewer would slow small plants."""
 
 
 class Extreme(NamedTuple):
@@ -186,8 +188,11 @@ def _worst(
         *(np.concatenate([M[kept], N]) for M, N in zip(known, family.at(x), strict=True))
     )
     x = np.vstack([known_x[kept], x])
-    parts = chunks(len(x), family.system.shape[0] * family.system.shape[1])
-    values = np.concatenate([score(Members(*(M[part] for M in members))) for part in parts])
+    values = np.full(len(x), -np.inf)
+    for part in chunks(len(x), family.system.shape[0] * family.system.shape[1], _FLOATS_AT_ONCE):
+        values[part] = score(Members(*(M[part] for M in members)))
+        if hints is None and time.monotonic() > deadline:
+            break
     i = int(values.argmax())
     point, member, highest = x[i], Members(*(M[i : i + 1] for M in members)), values[i]
 

@@ -103,6 +103,9 @@ def _equilibrate(stacks: list[Array], width: int) -> Array:
     squares = [stack**2 for stack in stacks]
     rows = [np.ones((len(stack), stack.shape[-1])) for stack in stacks]
     columns = np.ones(width)
+    # An unknown gets a share for each matrix that holds it. With equal shares, one that is in a
+    # single matrix of many would crowd out its neighbours there, more so in every round.
+    shares = sum((stack.any(axis=(2, 3)).sum(axis=0) for stack in stacks), np.zeros(width))
     for _ in range(8):
         total = np.zeros(width)
         for square, d in zip(squares, rows, strict=True):
@@ -113,7 +116,8 @@ def _equilibrate(stacks: list[Array], width: int) -> Array:
                 d /= np.sqrt(np.where(sums > 0, sums, 1))
             weights = (d[:, :, None] * d[:, None, :]).reshape(len(d), d.shape[1] ** 2, 1)
             total += (flat @ weights).sum(axis=(0, 2))
-        columns = 1 / np.where(total > 0, total, 1)
+        columns = np.maximum(shares, 1) / np.where(total > 0, total, 1)
+    columns /= np.maximum(shares, 1)
     for stack, d in zip(stacks, rows, strict=True):
         stack *= np.sqrt(d[:, None, :, None] * d[:, None, None, :])
         stack *= np.sqrt(columns)[:, None, None]

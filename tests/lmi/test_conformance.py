@@ -256,3 +256,14 @@ def test_units_change_no_answer(solver, units):
     plain, scaled = strict_lyapunov(A, solver), strict_lyapunov(A, solver, np.array(units))
     assert (scaled.status, scaled.value) == ("optimal", pytest.approx(plain.value, rel=1e-5))
     assert strict_lyapunov(A + np.eye(3), solver, np.array(units)).status == "infeasible"
+
+
+def test_a_variable_in_one_constraint_of_many_is_still_held_to_it(solver):
+    model, identity = lmi.Model(), np.eye(2)
+    X, Y = model.symmetric("X", 2), model.symmetric("Y", 2)
+    for size in np.linspace(0.5, 2, 150):
+        model.for_all(Y << size * np.diag([1, 4]))
+    model.for_all(lmi.block([[X, identity], [identity, Y]]) >> 0)
+    model.minimize(lmi.trace(X))
+    solution = model.solve(solver)
+    assert (solution.status, solution.value) == ("optimal", pytest.approx(2.5, rel=1e-5))

@@ -3,6 +3,7 @@ are under licences that do not allow a copy here. Without it, their tables are s
 
 import json
 import runpy
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -34,5 +35,8 @@ def built(case: Case, is_sampled: bool, **ranges: tuple[float, float]) -> pr.Pla
     own = case.get("sampled", {}) if is_sampled else {}
     f, dt = (own["f"], case["dt"]) if own else (case["f"], 0)
     names = {"states": own.get("states", case["states"]), "inputs": case["inputs"]}
-    plant = pr.Plant.from_function(f, case["params"] | ranges, dt=dt, **names)
+    with warnings.catch_warnings():
+        # A delay that crosses a sample puts a kink in the one function that cannot be read.
+        warnings.simplefilter("ignore", pr.AccuracyWarning)
+        plant = pr.Plant.from_function(f, case["params"] | ranges, dt=dt, **names)
     return plant.discretize(case["dt"]) if is_sampled and not own else plant

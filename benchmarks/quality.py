@@ -44,9 +44,7 @@ def compare(problem: pr.Problem) -> dict[str, Outcome]:
     best = outcomes["optimal"]
     require(best.verdict != "unstable", "no optimal gain is unstable")
     for name, other in outcomes.items():
-        require(
-            other.verdict != "stable" or best.verdict == "stable", f"a gain where {name} has one"
-        )
+        require(other.verdict != "stable" or best.K is not None, f"a gain where {name} has one")
     return outcomes
 
 
@@ -69,9 +67,9 @@ def bundled(quick: bool) -> Table:
         one Lyapunov matrix; for the 13 parameters of `lateral-aircraft` it is imposed on 200 random
         corners. *Random samples* is SciPy's BFGS on {SAMPLES} samples, from the first of the
         nominal, the paper's and the guaranteed-cost gains that is stable on them. *Paper* is
-        `method="galerkin"` at its default order. The Jacobian of `f16-envelope` jumps, and no loop
-        bears the allowance for that. So its verdicts are "unknown", shown by parentheses, and its
-        costs are good to a few percent.""",
+        `method="galerkin"` at its default order. The Jacobian of `f16-envelope` jumps, and
+        only a cautious loop bears the allowance for that. Parentheses mean the verdict "unknown".
+        Its costs are good to a few percent, and its floor is lowered by that error.""",
         {"Plant": "", **{name.capitalize(): ".6g" for name in METHODS}, "Floor": ".6g"},
         rows,
     )

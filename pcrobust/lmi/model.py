@@ -183,7 +183,11 @@ class Model:
         if program.is_contradictory or program.has_free_descent:
             fault = "is infeasible" if program.is_contradictory else "has no finite optimum"
             raise InputError(f"the model plainly {fault}, so nothing is left for PICOS")
-        return solvers.to_picos(program.cones, "min" if self._sign > 0 else "max")
+        # The objective must keep its size. CVXOPT breaks down if the dual variables take all of it.
+        stacks, objective = program.cones
+        factor = math.sqrt(np.linalg.norm(objective[1:]) or 1)
+        cones = Cones([factor * stack for stack in stacks], objective)
+        return solvers.to_picos(cones, "min" if self._sign > 0 else "max")
 
     def _gradient(self) -> Array:
         gradient = np.zeros(self._width)

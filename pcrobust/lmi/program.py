@@ -15,6 +15,8 @@ from pcrobust.lmi.affine import TOO_LARGE
 from pcrobust.lmi.relaxations import MAX_BLOCKS, Blocks
 
 TOLERANCE = 1e-6
+_LEAST_ENTRIES = (0.0, 0.1, 0.1, 0.1)
+"""Once units are out, the entries that stay small are weak couplings, and get no further say."""
 _RIDGE = 1e-6
 """Beside counts of entries, just enough to settle the scales that no entry decides."""
 
@@ -99,7 +101,7 @@ def _on_all_unknowns(blocks: Blocks, width: int) -> Array:
 
 def _equilibrate(stacks: list[Array], width: int) -> Array:
     """Scale the stacks in place, by diagonal congruences and by the unknowns' scales, returned."""
-    units = _remove_units(stacks, width)
+    units = np.prod([_remove_units(stacks, width, least) for least in _LEAST_ENTRIES], axis=0)
     squares = [stack**2 for stack in stacks]
     rows = [np.ones((len(stack), stack.shape[-1])) for stack in stacks]
     columns = np.ones(width)
@@ -124,15 +126,15 @@ def _equilibrate(stacks: list[Array], width: int) -> Array:
     return np.asarray(np.sqrt(columns / columns[0]) * units / units[0])
 
 
-def _remove_units(stacks: list[Array], width: int) -> Array:
-    """As `_equilibrate`, by least squares on log |F[k, i, j]| + rᵢ + rⱼ + cₖ.
+def _remove_units(stacks: list[Array], width: int, least: float) -> Array:
+    """As `_equilibrate`, by least squares on log |F[k, i, j]| + rᵢ + rⱼ + cₖ, above `least`.
 
     Scaling by norms never sees a small entry beside a large one, so its result depends on the units
     in which it starts. This one does not. Each matrix's r is eliminated first.
     """
     normal, right, eliminated = _RIDGE * np.eye(width), np.zeros(width), []
     for stack in stacks:
-        present = stack != 0
+        present = np.abs(stack) > least
         logs = np.log2(np.abs(stack), out=np.zeros(stack.shape), where=present).sum(axis=3)
         pairs, counts = present.sum(axis=1), present.sum(axis=3).mT.astype(float)
         own = pairs + np.eye(stack.shape[-1]) * (pairs.sum(axis=2) + _RIDGE)[:, None]

@@ -267,3 +267,14 @@ def test_a_variable_in_one_constraint_of_many_is_still_held_to_it(solver):
     model.minimize(lmi.trace(X))
     solution = model.solve(solver)
     assert (solution.status, solution.value) == ("optimal", pytest.approx(2.5, rel=1e-5))
+
+
+def test_picos_solves_a_problem_with_a_large_objective(f16):
+    pc, model = pr.surrogate(f16.plant, f16.Q, f16.R, order=4), lmi.Model()
+    P, matrices = model.symmetric("P", len(pc.A_pc)), (pc.Q_pc, pc.R_pc)
+    model.for_all(lmi.riccati_lower_bound(pc.A_pc, pc.B_pc, P, *matrices, dt=0.01) >> 0)
+    model.maximize(lmi.trace(P))
+    problem = model.to_picos()
+    problem.solve()
+    expected = np.trace(scipy.linalg.solve_discrete_are(pc.A_pc, pc.B_pc, *matrices))
+    assert (problem.value, model.solve().value) == pytest.approx((expected, expected), rel=1e-5)

@@ -55,7 +55,7 @@ def test_without_flattening_the_gain_differs():
 def test_one_gain_serves_the_envelope_where_nominal_lqr_does_not():
     problem = pr.plants.load("f16-envelope")
     plant = problem.plant
-    # The Jacobian jumps at the tables' breakpoints, and no loop can bear an allowance that wide.
+    # The Jacobian jumps at the tables' breakpoints, and this loop cannot bear so wide an allowance.
     with pytest.warns(pr.StabilityWarning, match=r"(?s)unknown.*A\[0, 1\]"):
         design = pr.lqr(plant, problem.Q, problem.R)
     nominal = pr.lqr(plant, problem.Q, problem.R, method="nominal", certify=False)

@@ -15,7 +15,7 @@ from pcrobust.lmi.affine import TOO_LARGE
 from pcrobust.lmi.relaxations import MAX_BLOCKS, Blocks
 
 TOLERANCE = 1e-6
-_LEAST_ENTRIES = (0.0, 0.1, 0.1, 0.1)
+_LEAST_ENTRIES = (0.0, 0.01)
 """Once units are out, the entries that stay small are weak couplings, and get no further say."""
 _RIDGE = 1e-6
 """Beside counts of entries, just enough to settle the scales that no entry decides."""

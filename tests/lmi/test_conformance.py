@@ -278,3 +278,20 @@ def test_picos_solves_a_problem_with_a_large_objective(f16):
     problem.solve()
     expected = np.trace(scipy.linalg.solve_discrete_are(pc.A_pc, pc.B_pc, *matrices))
     assert (problem.value, model.solve().value) == pytest.approx((expected, expected), rel=1e-5)
+
+
+def test_the_f16_has_a_guaranteed_cost_that_its_members_keep(f16):
+    plant, model, identity = f16.plant, lmi.Model(f16.plant.parameters), np.eye(4)
+    Y, X, L = model.symmetric("Y", 4), model.symmetric("X", 4), model.matrix("L", 2, 4)
+    block = lmi.guaranteed_cost(*model.matrices(plant), Y, L, f16.Q, f16.R, dt=plant.dt)
+    model.for_all(block >> 0)
+    model.for_all(lmi.block([[X, identity], [identity, Y]]) >> 0)
+    model.minimize(lmi.trace(X))
+    solution = model.solve()
+    assert solution.status == "optimal"
+    K = solution[L].at() @ np.linalg.inv(solution[Y].at())
+    ((name, ends),) = plant.box.items()
+    for value in np.linspace(*ends, 5):
+        A, B = plant.at(**{name: value})
+        P = scipy.linalg.solve_discrete_lyapunov((A + B @ K).T, f16.Q + K.T @ f16.R @ K)
+        assert 0 < np.trace(P) <= solution.value

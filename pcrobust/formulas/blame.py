@@ -14,7 +14,9 @@ from pcrobust._checks import Array
 from pcrobust._display import point_text
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.formulas.formula import Formula, evaluate
-from pcrobust.formulas.measured import SAFETY, FunctionMatrices, Part, Patch, SavedFit, parts_of
+from pcrobust.formulas.measured import SAFETY, FunctionMatrices, Patch
+from pcrobust.formulas.parts import Part, parts_of
+from pcrobust.formulas.saved_fit import SavedFit
 
 Excess: TypeAlias = Callable[[Array], Array]
 

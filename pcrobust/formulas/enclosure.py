@@ -14,7 +14,7 @@ from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
 from pcrobust.formulas.formula import Formula, Measured, evaluate, interpret, placed
-from pcrobust.formulas.measured import parts_of
+from pcrobust.formulas.parts import parts_of
 from pcrobust.formulas.ratios import ratio_of
 from pcrobust.formulas.remainders import series_of
 from pcrobust.linalg.stacks import finite

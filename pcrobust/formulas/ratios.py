@@ -19,7 +19,7 @@ from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.formulas.formula import FUNCTIONS, Formula, measurements, nodes
-from pcrobust.formulas.measured import SavedFit
+from pcrobust.formulas.saved_fit import SavedFit
 
 # Beyond these sizes, a series with a remainder is proved faster than the ratio is.
 _MOST_DENOMINATOR_TERMS = 256

@@ -16,7 +16,8 @@ from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial, fractions
 from pcrobust.formulas import matrices, scalars
 from pcrobust.formulas.formula import FUNCTIONS, Formula, Measured, nodes
-from pcrobust.formulas.measured import Patch, SavedFit
+from pcrobust.formulas.measured import Patch
+from pcrobust.formulas.saved_fit import SavedFit
 from pcrobust.formulas.scalars import Ranged, ranged
 from pcrobust.formulas.series import ROUNDING, TINY, Series, Terms, above, assembled
 

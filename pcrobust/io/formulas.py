@@ -20,7 +20,9 @@ from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
 from pcrobust.formulas.formula import FUNCTIONS, Formula, nodes
-from pcrobust.formulas.measured import FittedMatrices, Part, Patch, SavedFit
+from pcrobust.formulas.measured import FittedMatrices, Patch
+from pcrobust.formulas.parts import Part
+from pcrobust.formulas.saved_fit import SavedFit
 
 MAX_DEGREE = 400
 _MOST_ROWS = 4000

@@ -8,7 +8,7 @@ import numpy as np
 from pcrobust import _checks
 from pcrobust.formulas import formula
 from pcrobust.formulas.formula import Formula
-from pcrobust.formulas.measured import SavedFit
+from pcrobust.formulas.saved_fit import SavedFit
 from pcrobust.io.formulas import decode_polynomial
 from pcrobust.io.plants import decode_support
 from pcrobust.models.readers import Labels, assembled, on_box, split

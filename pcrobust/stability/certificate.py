@@ -13,7 +13,8 @@ from pcrobust._display import Readable, point_text, pole_text
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
 from pcrobust.formulas.enclosure import Grounds
-from pcrobust.formulas.measured import Patch, patches_of
+from pcrobust.formulas.measured import Patch
+from pcrobust.formulas.parts import patches_of
 from pcrobust.models.arguments import Connection, connect
 from pcrobust.models.controller import Controller, Gain
 from pcrobust.models.plant import Plant

@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 
 from pcrobust.formulas.enclosure import Enclosure
-from pcrobust.formulas.measured import patches_of
+from pcrobust.formulas.parts import patches_of
 from pcrobust.stability import exact
 from pcrobust.stability.bands import exact as bands
 from pcrobust.stability.bands.proof import BandPiece, BandProof

@@ -13,7 +13,8 @@ from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.formulas import formula as F
 from pcrobust.formulas.blame import blame
 from pcrobust.formulas.enclosure import conditions, enclose, fit, is_bounded_by_data
-from pcrobust.formulas.measured import FunctionMatrices, SampledMatrices, SavedFit
+from pcrobust.formulas.measured import FunctionMatrices, SampledMatrices
+from pcrobust.formulas.saved_fit import SavedFit
 from pcrobust.io.formulas import decode_formulas, encode_formulas
 from pcrobust.models import functions
 from pcrobust.models.functions import ModelFunction, as_member

@@ -23,6 +23,8 @@ def real_array(value: Any, name: str) -> Array:
     """A finite, real, floating-point copy of `value`."""
     if hasattr(value, "toarray"):
         value = value.toarray()
+    if _is_masked(value):
+        raise InputError(f"{name} has masked entries. Fill them with the values that are meant")
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "biufcO" or value is None:
@@ -41,6 +43,13 @@ def real_array(value: Any, name: str) -> Array:
         index = tuple(np.argwhere(array.imag)[0].tolist())
         raise InputError(f"{name} must be real; found complex {array[index]:g}{_entry(index)}")
     return np.array(array.real, dtype=float, order="C")
+
+
+def _is_masked(value: Any) -> bool:
+    """NumPy would read what lies under the mask."""
+    if isinstance(value, list | tuple):
+        return any(map(_is_masked, (part for part in value if type(part) not in (float, int))))
+    return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
 
 
 def _entry(index: tuple[int, ...]) -> str:

@@ -20,6 +20,7 @@ from pcrobust.models.arguments import Rows, connect
 from pcrobust.models.controller import Gain
 from pcrobust.models.plant import Plant
 from pcrobust.systems.family import Family
+from pcrobust.systems.labels import on_one_list
 from pcrobust.systems.loop import Loop
 
 
@@ -138,8 +139,8 @@ def simulate(
     """
     loop = connect(plant, K)
     family, steps = loop.plant, _checks.integer(steps, "steps")
-    states = (*family.states, *loop.integrator_names)
-    x0 = _checks.vector(x0, "x0")
+    states = loop.states
+    x0 = _checks.vector(on_one_list(x0, "x0", states), "x0")
     if len(x0) not in (family.own, len(family.states), len(states)):
         raise InputError(f"x0 must be a vector of length {len(states)}; found shape {x0.shape}")
     rows, tolerance = loop.rows(outputs), _checks.positive(tolerance, "tolerance")

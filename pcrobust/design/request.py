@@ -25,10 +25,13 @@ from pcrobust.models.plant import Plant, family_of
 from pcrobust.synthesis.task import Task
 from pcrobust.systems.family import Family
 from pcrobust.systems.feedback import Feedback
+from pcrobust.systems.labels import axes_of, in_order
 from pcrobust.systems.loop import Loop, Schedule, Wiring, integrated
 from pcrobust.systems.weights import require_definite
 
 _MOST_MONOMIALS = 200
+_COPIES = 256
+"""Of a loop's matrix that the least design holds at once: those of its members and their costs."""
 _UNMEASURED = 1e-9
 """The share of an integrated signal that the sensors may miss by rounding."""
 
@@ -122,9 +125,10 @@ def request_for(
     T = _integrators(family, sensors, names, action)
     added = (f"integral[{i}]" for i in range(len(family.states) + len(T)))
     integrators = tuple(name for name in added if name not in family.states)[: len(T)]
+    is_named = isinstance(Q, Mapping) or any(axes_of(Q))
     try:
         weights = weights_for(family, integrators, names, Q, R, N, x0, W, V)
-        if len(T) and not isinstance(Q, Mapping) and np.shape(Q)[-1:] == (family.own,) != (1,):
+        if len(T) and not is_named and np.shape(Q)[-1:] == (family.own,) != (1,):
             raise InputError("Q has no entries for the integrators")
     except InputError as error:
         if not len(T):
@@ -136,6 +140,13 @@ def request_for(
         if not weights.X0.any():
             raise InputError("W must not be zero: give some state a noise")
     wiring = Wiring(sensors, T, len(family.states) if states is None else states)
+    _checks.require_memory(
+        _COPIES * float(wiring.states) ** 2, "the controller", "Give it fewer states."
+    )
+    own = _checks.labels(None, "", wiring.states, "xi")
+    structure = in_order(
+        structure, "structure", (*family.inputs, *own), (*names, *integrators, *own)
+    )
     free = _free(family, wiring, names, structure, has_noise=noises is not None)
     bound = family.time.bound(decay)
     if measured is not None:
@@ -171,11 +182,11 @@ def degrees_of(schedule: Any, family: Family) -> dict[str, int | None]:
 
 
 def _action(family: Family, given: Any) -> tuple[str, ...] | Array:
-    action = (
-        _checks.signals(given, "integral_action")
-        if _checks.are_names(given)
-        else _checks.frozen(on_states(family, given, "integral_action"))
-    )
+    if _checks.are_names(given):
+        action = _checks.signals(given, "integral_action")
+    else:
+        rows = in_order(given, "integral_action", None, family.states)
+        action = _checks.frozen(on_states(family, rows, "integral_action"))
     if len(action) > len(family.inputs):
         raise InputError(
             f"integral_action has {len(action)} rows, but {len(family.inputs)} inputs cannot hold "

@@ -15,8 +15,9 @@ from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import InputError
 from pcrobust.formulas.formula import measurements, nodes
 from pcrobust.io.formulas import decode_formulas, encode_formulas
-from pcrobust.models.readers import Labels, Support, assembled
+from pcrobust.models.readers import Support, assembled
 from pcrobust.systems.family import Family
+from pcrobust.systems.labels import Labels
 
 # A law that comes back as a table of quantiles has its tails right to this share, plus this much.
 _TAILS, _TABLE_RESOLUTION = 0.05, 1e-6

@@ -11,16 +11,23 @@ from pcrobust._types import Laws, PathLike, Signals, Weight
 from pcrobust.chaos.parameters import by_name
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.io.files import require_readable
-from pcrobust.io.samples import output_matrices, state_matrices
-from pcrobust.io.variables import MATLAB_OBJECT, Unread, leaves, read_variables
+from pcrobust.io.samples import output_matrices, square_matrices, state_matrices
+from pcrobust.io.variables import MATLAB_OBJECT, Unread, leaves, period_in, read_variables
+from pcrobust.linalg.stacks import eigenvalues, inverse
 from pcrobust.models.plant import Plant
 from pcrobust.models.problem import Problem, output_rows
 
 _RESERVED = {"A", "B", "C", "D", "Q", "R", "N", "K", "x0", "dt", "Ts", "degree", "sample_axis"}
-_RESERVED |= {"Qn", "Rn"}
+_RESERVED |= {"Qn", "Rn", "descriptor"}
+_OF_THE_PLANT = {"A", "B", "C", "D", "E", "dt", "Ts"}
+"""A struct that holds the plant has the last word on these. A variable beside it is another's."""
+_DELAYS = ("InputDelay", "OutputDelay", "InternalDelay", "IODelay", "ioDelay")
+"""The fields of a MATLAB model that its matrices leave out."""
 _NEEDED = ("A", "B", "Q", "R", "x0", "dt")
 _SENSING = {"measured": "measured", "W": "Qn", "V": "Rn"}
 """The variables that can mean nothing else. Qn and Rn are the names in MATLAB's `kalman`."""
+_WORST_CONDITION = 1e10
+"""Of a descriptor matrix. Its inverse then keeps six digits."""
 _EXPORT = (
     "it holds opaque MATLAB objects, such as ss models, which only MATLAB can read. With the "
     "models in the cell array `models` and the parameter's values in V, export them by:\n"
@@ -41,6 +48,7 @@ def read_problem(
     measured: Signals | None = None,
     W: Weight | None = None,
     V: Weight | None = None,
+    descriptor: bool | None = None,
 ) -> Problem:
     """Read linearisations from a .npz, .mat or HDF5 file. An argument overrules the file.
 
@@ -64,12 +72,18 @@ def read_problem(
         0 for k × n × n, or -1 for n × n × k. It is needed only where the shapes do not tell.
     measured, W, V
         The sensors and the noises, as in `lqg`.
+    descriptor
+        Whether the plant is E x⁺ = Ax + Bu, with the file's E, which must be invertible. It is
+        needed only if the file has an E of A's size.
     """
     path = require_readable(path)
     given = {"dt": dt, "Q": Q, "R": R, "degree": degree, "sample_axis": sample_axis}
+    given["descriptor"] = descriptor
     sensing = {k: v for k, v in {"measured": measured, "W": W, "V": V}.items() if v is not None}
     try:
         variables = _unpacked(read_variables(path))
+        if dt is not None:
+            variables.pop("Ts", None)
         variables |= {name: value for name, value in given.items() if value is not None}
         return _problem(variables, parameters, sensing, f"Linearisations from {path.name}")
     except InputError as error:
@@ -84,7 +98,9 @@ def _unpacked(variables: dict[str, Any]) -> dict[str, Any]:
         warn(f"{' and '.join(holders)} each hold an A, and the first is taken", AccuracyWarning)
     for name in dict.fromkeys([*holders[:1], "points", "parameters", "params"]):
         if name in structs:
-            variables = _unpacked(structs[name]) | {k: v for k, v in variables.items() if k != name}
+            fields = _unpacked(structs[name])
+            own = {k: v for k, v in fields.items() if k in _OF_THE_PLANT and name in holders}
+            variables = fields | {k: v for k, v in variables.items() if k != name} | own
     return {k: v for k, v in variables.items() if not isinstance(v, np.ndarray) or v.size}
 
 
@@ -104,10 +120,9 @@ def _problem(
         if MATLAB_OBJECT in (leaf for leaf in leaves(variables) if isinstance(leaf, Unread)):
             raise InputError(_EXPORT)
         raise InputError(f"the variable A is missing; found: {', '.join(variables) or 'nothing'}")
-    periods = variables.get("dt", variables.get("Ts"))
-    if periods is None:
+    if (dt := period_in(variables)) is None:
         raise InputError("the period is missing: save it as dt (0 if continuous), or pass dt=")
-    dt = _checks.number(np.unique(_checks.real_array(periods, "dt")), "dt")
+    _require_no_delay(variables)
     axis = _whole(variables, "sample_axis")
     A, B = state_matrices(variables["A"], variables.get("B"), axis)
     n = len(np.atleast_1d(A[0]))
@@ -119,6 +134,7 @@ def _problem(
     if parameters is None and {"W", "V"} < points.keys() and "measured" in variables:
         raise InputError("W and V could be parameters or noises. Choose with parameters=")
     others = {name: value for name, value in variables.items() if name not in points}
+    A, B = _without_descriptor(A, B, others, axis)
     sensing = _sensing(others, given, n, "V" in points)
     options = {"dt": dt, **{key: _names(variables.get(key)) for key in ("states", "inputs")}}
     if (sensing or isinstance(variables.get("Q"), Mapping)) and "C" in others:
@@ -130,9 +146,12 @@ def _problem(
     if "V" in sensing and "measured" not in sensing and plant.outputs:
         sensing["measured"] = plant.outputs
     C, N = variables.get("C"), variables.get("N")
-    rows: Any = C if getattr(C, "ndim", 0) in (1, 2) else None
+    # A matrix of this name that does not fit the states is something else, such as a damping.
+    shape = getattr(C, "shape", ())
+    is_fitting = (len(shape) < 3 and shape[-1:] == (n,)) or shape == (n, 1)
+    rows: Any = np.reshape(np.asarray(C), (-1, n)) if is_fitting else None
     if rows is not None and plant.outputs:
-        rows = dict(zip(plant.outputs, np.reshape(rows, (-1, n)), strict=True))
+        rows = dict(zip(plant.outputs, rows, strict=True))
     if missing := [name for name in "QR" if name not in variables]:
         description += f", with the identity for {' and '.join(missing)}"
     return Problem(
@@ -146,6 +165,52 @@ def _problem(
         description=description,
         **sensing,
     )
+
+
+def _require_no_delay(variables: dict[str, Any]) -> None:
+    for name in _DELAYS:
+        delays = (leaf for leaf in leaves(variables.get(name)) if isinstance(leaf, np.ndarray))
+        if any(delay.any() for delay in delays):
+            raise InputError(
+                f"{name} is not zero, and A and B alone would be a plant without that delay. "
+                f"Absorb it into the states; or leave {name} out, and add it with "
+                "plant.discretize(dt, delay=...)"
+            )
+
+
+def _without_descriptor(
+    A: list[Any], B: list[Any] | None, variables: dict[str, Any], axis: int | None
+) -> tuple[list[Any], list[Any] | None]:
+    """E⁻¹A and E⁻¹B. An E may as well be a disturbance's matrix, so the user says which it is."""
+    n, is_descriptor = len(np.atleast_1d(A[0])), _whole(variables, "descriptor")
+    if is_descriptor == 0:
+        return A, B
+    if is_descriptor:
+        _require_read(variables, "E")
+    Es = square_matrices(variables.get("E"), n, len(A), axis)
+    if is_descriptor and not Es:
+        raise InputError(f"a descriptor system needs an E of shape ({n}, {n}), or one for each A")
+    if all(np.array_equal(E, np.eye(n)) for E in Es):
+        return A, B
+    if not is_descriptor:
+        raise InputError(
+            "E has the size of A, so the plant may be the descriptor system E dx/dt = Ax + Bu. "
+            "Pass or save descriptor=True if it is, or descriptor=False if E is something else"
+        )
+    inverses = list(map(_inverse, Es))
+
+    def divided(Ms: list[Any], name: str) -> list[Any]:
+        return [W @ _checks.matrix(M, name, n, None) for W, M in zip(inverses, Ms, strict=True)]
+
+    return divided(A, "A"), B and divided(B, "B")
+
+
+def _inverse(E: Array) -> Array:
+    """The test of its rounding, by Bauer's condition number, does not depend on any units."""
+    W = inverse(_checks.real_array(E, "E"))
+    if not eigenvalues((np.abs(W) @ np.abs(E))[None]).real.max() < _WORST_CONDITION:
+        raise InputError("E is singular, or nearly so. Eliminate the algebraic equations first")
+    return W
 
 
 def _plant(

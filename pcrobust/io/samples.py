@@ -55,6 +55,19 @@ def output_matrices(value: Any, name: str, count: int, columns: int, axis: int |
     return readings[0]
 
 
+def square_matrices(value: Any, n: int, count: int, axis: int | None) -> list[Any]:
+    """An n × n matrix for each sample. Empty if `value` is neither one such, nor a stack."""
+    if not isinstance(value, np.ndarray | list):
+        return []
+    for option in (0, -1) if axis is None else (axis,):
+        # MATLAB's empty E is the identity.
+        Ms = [M if getattr(M, "size", 1) else np.eye(n) for M in _members(value, option)]
+        is_square = all(isinstance(M, np.ndarray) and np.atleast_2d(M).shape == (n, n) for M in Ms)
+        if is_square and len(Ms) in (1, count):
+            return [np.atleast_2d(M) for M in Ms] * (count // len(Ms))
+    return []
+
+
 def _members(value: Any, axis: int) -> list[Any]:
     if isinstance(value, list):
         return value or [np.zeros((0, 1))]

@@ -39,10 +39,14 @@ _TOO_LARGE = Unread("is too large to read. Save fewer samples, or only what is n
 def read_variables(path: Path) -> dict[str, Any]:
     """The kind of file is told from its content, not from its name."""
     with path.open("rb") as file:
-        head = file.read(520)
+        head, is_hdf5 = file.read(8), False
+        # HDF5's signature follows a user block of 0, 512, 1024, 2048, ... bytes.
+        for offset in [0, *(2**k for k in range(9, path.stat().st_size.bit_length()))]:
+            file.seek(offset)
+            is_hdf5 |= file.read(8) == _HDF5
     if head.startswith(b"PK"):
         reader = _from_npz
-    elif _HDF5 in (head[:8], head[512:]):
+    elif is_hdf5:
         reader = _from_hdf5
     elif head.startswith(b"MATLAB") or (
         head and path.suffix.lower() == ".mat" and b"\0" in head[:4]
@@ -60,6 +64,21 @@ def read_variables(path: Path) -> dict[str, Any]:
         raise
     except Exception as error:
         raise InputError(f"it is truncated or damaged ({type(error).__name__}: {error})") from error
+
+
+def period_in(variables: Mapping[str, Any]) -> float | None:
+    """`dt` or `Ts`. In a workspace either may be something else, such as a simulation's step."""
+    periods = {
+        name: _checks.number(np.unique(_checks.real_array(variables[name], name)), name)
+        for name in ("dt", "Ts")
+        if name in variables
+    }
+    if len(periods) == 2 and not math.isclose(*periods.values()):
+        raise InputError(
+            f"dt = {periods['dt']:g} and Ts = {periods['Ts']:g} disagree, and either could be the "
+            "period. Save only the one that is, or pass dt= to read_problem"
+        )
+    return next(iter(periods.values()), None)
 
 
 def leaves(value: Any) -> Iterator[Any]:
@@ -150,7 +169,13 @@ def _from_hdf5(path: Path) -> dict[str, Any]:
         nodes = {n: group[n] for n, link in links.items() if isinstance(link, h5py.HardLink)}
         order = sorted(nodes, key=lambda name: getattr(nodes[name], "size", math.inf) or 0)
         found = dict.fromkeys(links, Unread("is a link. Save the array itself"))
-        return found | {name: read(nodes[name]) for name in order}
+        return found | {name: attempted(nodes[name]) for name in order}
+
+    def attempted(node: Any) -> Any:
+        try:
+            return read(node)
+        except (TypeError, ValueError, OverflowError, RecursionError) as error:
+            return Unread(f"is of a kind that cannot be read ({type(error).__name__}: {error})")
 
     def read(node: Any) -> Any:
         nonlocal room
@@ -169,21 +194,27 @@ def _from_hdf5(path: Path) -> dict[str, Any]:
             return fields(node)
         if not getattr(node, "size", 0) or node.attrs.get("MATLAB_empty"):
             return np.zeros((0, 0))
-        if node.size > room:
+        if (size := max(node.size, node.nbytes // 8)) > room:
             return _TOO_LARGE
-        room -= node.size
+        room -= size
         # MATLAB writes its arrays with the axes reversed, and marks each with its class.
         array: Any = np.asarray(node[()]).T if kind else np.asarray(node[()])
         if h5py.check_ref_dtype(node.dtype):
             references = np.asarray(node[()]).ravel()
             return [read(node.file[reference]) for reference in references if reference]
         if kind == "char":
-            return _plain(["".join(map(chr, row)) for row in np.atleast_2d(array)])
+            return _plain(["".join(map(chr, row)) for row in _rows(array)])
         return array.astype(bool) if kind == "logical" else _plain(_numbers(array))
 
     with h5py.File(path, "r") as file:
         attributes = {name: _plain(value) for name, value in file.attrs.items()}
         return attributes | fields(file)
+
+
+def _rows(characters: Any) -> Any:
+    """MATLAB's text runs along the second axis."""
+    lines = np.moveaxis(np.atleast_2d(characters), 1, -1)
+    return lines.reshape(-1, lines.shape[-1])
 
 
 def _numbers(stored: Any) -> Any:

@@ -11,8 +11,9 @@ from pcrobust.formulas.formula import Formula
 from pcrobust.formulas.saved_fit import SavedFit
 from pcrobust.io.formulas import decode_polynomial
 from pcrobust.io.plants import decode_support
-from pcrobust.models.readers import Labels, assembled, on_box, split
+from pcrobust.models.readers import assembled, on_box, split
 from pcrobust.systems.family import Family
+from pcrobust.systems.labels import Labels
 
 
 def migrate(document: dict[str, Any]) -> tuple[dict[str, Any], Family]:

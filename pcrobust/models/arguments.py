@@ -15,6 +15,7 @@ from pcrobust.models.controller import Controller, feedback_of
 from pcrobust.models.plant import Plant, family_of
 from pcrobust.systems.family import Family
 from pcrobust.systems.feedback import Feedback
+from pcrobust.systems.labels import axes_of, in_order, on_one_list, places
 from pcrobust.systems.loop import Cost, Loop, Wiring, cost_loop, disk_loop
 from pcrobust.systems.weights import Weights, covariance
 
@@ -33,6 +34,11 @@ class Connection:
     """The user's K, cleaned."""
     sensor_names: tuple[str, ...]
     integrator_names: tuple[str, ...] = ()
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The plant's, and then the integrators."""
+        return (*self.plant.states, *self.integrator_names)
 
     def closed(self) -> Family:
         """The closed loop, without ports."""
@@ -60,7 +66,8 @@ class Connection:
         if inputs is None or _checks.are_names(inputs):
             into = np.eye(n + k + m + p)[:, n + k + self._inputs(inputs)]
         else:
-            into = on_states(self.plant, _checks.real_array(inputs, "inputs").T, "inputs.T", k).T
+            inputs = _checks.real_array(in_order(inputs, "inputs", self.states), "inputs")
+            into = on_states(self.plant, inputs.T, "inputs.T", k).T
             into = np.pad(into, [(0, m + p), (0, 0)])
         if outputs is None and self.plant.outputs:
             out_of = np.eye(n + k + m + len(self.plant.outputs))[n + k + m :]
@@ -71,24 +78,24 @@ class Connection:
 
     def rows(self, outputs: Any) -> dict[str, Array]:
         """Named rows on (x, q, u, outputs), from `Rows`. None gives the states."""
-        family, k = self.plant, len(self.integrator_names)
-        states = *family.states, *self.integrator_names
+        family, k, states = self.plant, len(self.integrator_names), self.states
         rest = len(family.inputs) + len(family.outputs)
         if outputs is None or (_checks.are_names(outputs) and not isinstance(outputs, Mapping)):
             names = states if outputs is None else _checks.signals(outputs, "outputs")
             known = (*states, *family.inputs)
-            places = range(len(states)) if outputs is None else _located(family, names, known)
-            return dict(zip(names, np.eye(len(states) + rest)[places], strict=True))
+            chosen = range(len(states)) if outputs is None else _located(family, names, known)
+            return dict(zip(names, np.eye(len(states) + rest)[chosen], strict=True))
         if not isinstance(outputs, Mapping):
-            C = on_states(family, outputs, "outputs", k)
+            C = on_states(family, in_order(outputs, "outputs", None, states), "outputs", k)
             outputs = dict(zip(_checks.labels(None, "outputs", len(C), "y"), C, strict=True))
         if not outputs:
             raise InputError("outputs must hold at least one row")
-        vectors = {name: _checks.vector(row, f"output {name!r}") for name, row in outputs.items()}
-        return {
-            name: np.pad(on_states(family, row, f"output {name!r}", k, rows=1)[0], (0, rest))
-            for name, row in vectors.items()
-        }
+
+        def padded(row: Any, name: str) -> Array:
+            vector = _checks.vector(on_one_list(row, name, states), name)
+            return np.pad(on_states(family, vector, name, k, rows=1)[0], (0, rest))
+
+        return {name: padded(row, f"output {name!r}") for name, row in outputs.items()}
 
     def _inputs(self, inputs: Any) -> Array:
         known = self.plant.inputs
@@ -105,12 +112,13 @@ def connect(plant: Plant, K: Any) -> Connection:
     family = family_of(plant)
     if isinstance(K, Controller):
         return _connected(family, feedback_of(K), K)
-    if hasattr(K, "controller") or hasattr(K, "dt"):
+    if not axes_of(K) and (hasattr(K, "controller") or hasattr(K, "dt")):
         raise InputError(
             f"K must be a matrix or a Controller; found {type(K).__name__}. Pass "
             "design.controller, or Controller.from_control(system)"
         )
     (n, m), wiring = family.B.shape, Wiring.whole_state(family)
+    K = in_order(K, "K", family.inputs, family.states)
     try:
         gain = _checks.frozen(np.zeros((m, n)) if K is None else on_states(family, K, "K", rows=m))
     except InputError as error:
@@ -125,7 +133,8 @@ def _connected(family: Family, feedback: Feedback, given: Controller) -> Connect
     # A design's own plant lists the integrators too, and they must not be counted twice.
     if family.base and family.states == (*family.base.states, *integrators):
         family = family.base
-    sensors, names = sensors_of(family, feedback.measured, p)
+    table = feedback.sensor_table
+    sensors, names = sensors_of(family, feedback.measured if table is None else table, p)
     if m != len(family.inputs):
         raise InputError(
             f"the controller drives {m} inputs, but the plant has {len(family.inputs)}"
@@ -135,6 +144,11 @@ def _connected(family: Family, feedback: Feedback, given: Controller) -> Connect
             f"the controller takes {p} measurements, but {len(sensors)} are measured "
             f"({', '.join(names)}). Say what it measures with measured="
         )
+    # A controller that knows its signals' names follows them to their places in this plant.
+    order = places(feedback.sensor_names or names, names, "the measurements")
+    sensors, names = sensors[order], tuple(names[i] for i in order)
+    rows = places(family.inputs, feedback.input_names, "the inputs")
+    gain = _checks.frozen(np.vstack([feedback.gain[rows], feedback.gain[m:]]))
     for name in feedback.schedule.ranges:
         _checks.one_of(name, "scheduling parameter", family.box.names)
     terms = np.stack(np.hsplit(feedback.gain[:m], len(feedback.schedule.exponents)))
@@ -144,7 +158,7 @@ def _connected(family: Family, feedback: Feedback, given: Controller) -> Connect
             "controller has a direct term from it. That is an algebraic loop: filter or delay it"
         )
     wiring = Wiring(sensors, feedback.integrators, feedback.states, feedback.schedule)
-    return Connection(family, wiring, feedback.gain, given, names, integrators)
+    return Connection(family, wiring, gain, given, names, integrators)
 
 
 def _require_period(own: float | None, dt: float) -> None:
@@ -169,7 +183,7 @@ def sensors_of(
     if _checks.are_names(measured):
         names = tuple(_checks.signals(measured, "measured"))
         return np.eye(n + outputs)[_located(family, names, family.states)], names
-    C = on_states(family, measured, "measured")
+    C = on_states(family, in_order(measured, "measured", None, family.states), "measured")
     names = tuple(family.states[i] for i in C.argmax(axis=1))
     is_choice = len(set(names)) == len(C) and np.array_equal(C, np.eye(n)[C.argmax(axis=1)])
     names = names if is_choice else _checks.labels(None, "measured", len(C), "y")
@@ -209,7 +223,7 @@ def _layouts(family: Family, integrators: int) -> dict[int, Array]:
     """For each size that an array may have, the states (x, q) that its entries stand for."""
     n, own = len(family.states), np.arange(family.own)
     choices = own, np.arange(n), np.r_[own, n : n + integrators], np.arange(n + integrators)
-    return {len(places): places for places in choices}
+    return {len(chosen): chosen for chosen in choices}
 
 
 def on_states(
@@ -218,11 +232,11 @@ def on_states(
     """A matrix with a column for each state. Those of past inputs and integrators may be absent."""
     array, size = _checks.real_array(value, name), len(family.states) + integrators
     width = array.shape[-1] if array.ndim == 2 else array.size // (rows or 1)
-    places = _layouts(family, integrators).get(width, np.arange(size))
-    array = _checks.matrix(array, name, rows, len(places))
+    chosen = _layouts(family, integrators).get(width, np.arange(size))
+    array = _checks.matrix(array, name, rows, len(chosen))
     if rows is None and not len(array):
         raise InputError(f"{name} must have at least one row")
-    return np.asarray(array @ np.eye(size)[places])
+    return np.asarray(array @ np.eye(size)[chosen])
 
 
 def weights_for(
@@ -239,7 +253,13 @@ def weights_for(
     """Weights by name or by size, for the plant's states and then the named integrators."""
     states, k, m = (*family.states, *integrators), len(integrators), len(family.inputs)
     layouts, n, own = _layouts(family, k), len(states), np.arange(family.own)
-    outputs = np.zeros(len(family.outputs))
+    outputs, inputs = np.zeros(len(family.outputs)), family.inputs
+    is_series = len(axes := axes_of(Q)) == 1
+    names_outputs = is_series and {*(axes[0] or ())} & {*family.outputs}
+    Q = dict(Q) if names_outputs else on_one_list(Q, "Q", states)
+    R, V = on_one_list(R, "R", inputs), on_one_list(V, "V", sensors)
+    W, N = on_one_list(W, "W", states), in_order(N, "N", states, inputs)
+    x0 = on_one_list(x0, "x0", states)
     if isinstance(Q, Mapping):
         diagonal = np.zeros(n + len(outputs))
         diagonal[_located(family, Q, states)] = _entries(Q, "Q")
@@ -252,7 +272,7 @@ def weights_for(
         if W is not None or V is not None:
             raise InputError("give either x0, for a cost from an initial state, or noises W and V")
         x0 = _padded(x0, "x0", layouts, n, everywhere=own if len(own) == 1 else None)
-    weights = Weights.of(n, m, Q, _by_name(R, "R", "input", family.inputs), N, x0)
+    weights = Weights.of(n, m, Q, _by_name(R, "R", "input", inputs), N, x0)
     weights = replace(weights, outputs=_checks.frozen(outputs))
     if W is None and V is None:
         return weights
@@ -272,8 +292,8 @@ def _by_name(value: Any, name: str, kind: str, known: Sequence[str]) -> Any:
     """The diagonal of a weight that is given by name, and any other as it is."""
     if not isinstance(value, Mapping):
         return value
-    places = [known.index(_checks.one_of(key, kind, known)) for key in value]
-    return _entries(value, name) @ np.eye(len(known))[places]
+    chosen = [known.index(_checks.one_of(key, kind, known)) for key in value]
+    return _entries(value, name) @ np.eye(len(known))[chosen]
 
 
 def _padded(

@@ -1,5 +1,8 @@
 """A linear controller, whether pcrobust designed it or not."""
 
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,8 +12,11 @@ from pcrobust._checks import Array
 from pcrobust._display import Readable, matrix_table
 from pcrobust._types import Matrix, Signals
 from pcrobust.errors import InputError
+from pcrobust.models.functions import dt_of, names_of
+from pcrobust.models.transfer import Transfer
 from pcrobust.systems.c_source import c_source
 from pcrobust.systems.feedback import Feedback
+from pcrobust.systems.labels import Labels, aligned, axes_of, places
 from pcrobust.systems.timebase import TimeBase
 
 
@@ -47,15 +53,20 @@ class Controller(Readable):
         dt: float | None = None,
     ) -> None:
         sensors = None if measured is None else _checks.signals(measured, "measured")
-        gain, states = _joined(A, B, C, D, None if sensors is None else len(sensors))
-        self._feedback = Feedback(
+        count = None if sensors is None else len(sensors)
+        if len(axes_of(D)) == 1:
+            D = D.to_frame(0) if count == 1 < D.size else D.to_frame(0).T  # type: ignore[union-attr]
+        (A, B, C, D), labels = aligned(A, B, C, D)
+        gain, states = _joined(A, B, C, D, count)
+        feedback = Feedback(
             _checks.frozen(gain),
             np.zeros((0, gain.shape[1] - states)),
             states,
             sensors,
             dt if dt is None or dt is True else TimeBase.of(dt).dt,
-            sensor_names=sensors if isinstance(sensors, tuple) else None,
+            sensor_table=copy.copy(measured) if axes_of(measured) else None,
         )
+        self._feedback = _labelled(feedback, labels)
 
     @classmethod
     def from_control(
@@ -64,12 +75,17 @@ class Controller(Readable):
         """From a state-space system or a transfer function of python-control or scipy.signal.
 
         The plant's input is `sign` times the system's output. So pass `sign=-1` for a controller
-        that was designed for the usual negative feedback.
+        that was designed for the usual negative feedback. A transfer function, which may be a
+        matrix, gets a minimal realisation. Signals that have the plant's names are matched by name.
         """
         if isinstance(sign, bool) or not np.isscalar(sign) or sign not in (1, -1):
             raise InputError(f"sign must be 1, or -1 for negative feedback; found {sign!r}")
-        A, B, C, D, dt = _realised(system)
-        return cls(A, B, sign * C, sign * D, measured=measured, dt=dt)
+        A, B, C, D = _realised(system)
+        controller = cls(A, B, sign * C, sign * D, measured=measured, dt=dt_of(system))
+        _, inputs, outputs = names_of(system)
+        own = Labels(None, _unless_default(inputs, "u"), _unless_default(outputs, "y"))
+        controller._feedback = _labelled(controller._feedback, own)
+        return controller
 
     @property
     def A(self) -> Array:
@@ -226,24 +242,29 @@ def _joined(A: Any, B: Any, C: Any, D: Any, count: int | None) -> tuple[Array, i
     return np.block([[D, C], [B, A]]), states
 
 
-def _realised(system: Any) -> tuple[Array, Array, Array, Array, float | None]:
-    """The matrices and the period of another library's system."""
-    library = {kind.__module__.partition(".")[0] for kind in type(system).__mro__}
-    if not library & {"control", "scipy"} or not hasattr(system, "dt"):
+def _labelled(feedback: Feedback, labels: Labels) -> Feedback:
+    """With the names of its signals. Where those are the measured ones, y takes their order."""
+    columns, rows = (tuple(names) if names else None for names in labels[1:])
+    if not isinstance(measured := feedback.measured, tuple):
+        return replace(feedback, sensor_names=columns, input_names=rows)
+    from_y, from_states = np.hsplit(feedback.gain, [len(measured)])
+    order = places(measured, columns, "the measurements")
+    gain = _checks.frozen(np.hstack([from_y[:, order], from_states]))
+    return replace(feedback, gain=gain, sensor_names=measured, input_names=rows)
+
+
+def _unless_default(names: Sequence[str] | None, letter: str) -> Sequence[str] | None:
+    """python-control calls any inputs u[i] and any outputs y[i], which says nothing of them."""
+    return None if names == _checks.labels(None, "", len(names or ()), letter) else names
+
+
+def _realised(system: Any) -> tuple[Array, Array, Array, Array]:
+    """The matrices of another library's system."""
+    if transfer := Transfer.of(system):
+        return transfer.minimal()
+    if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
         raise InputError(
-            "system must be a state-space system or a transfer function of python-control or "
-            f"scipy.signal; found {type(system).__name__}"
+            "system must be a linear state-space system or a transfer function of python-control "
+            f"or scipy.signal; found {type(system).__name__}"
         )
-    try:
-        if "scipy" in library:
-            realised = system.to_ss()
-            return realised.A, realised.B, realised.C, realised.D, system.dt or 0.0
-        realised = _checks.optional_module("control", "control", "from_control").ss(system)
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"the system has no state-space form ({error}). It must be linear and proper: give a "
-            "derivative its filter, as in s / (1 + T*s)"
-        ) from error
-    return realised.A, realised.B, realised.C, realised.D, system.dt
+    return system.A, system.B, system.C, system.D

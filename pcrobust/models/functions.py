@@ -15,6 +15,8 @@ from pcrobust._display import point_text, progress
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import InputError
 from pcrobust.formulas.measured import Seen
+from pcrobust.models.transfer import Transfer
+from pcrobust.systems.labels import Labels, aligned
 from pcrobust.systems.timebase import TimeBase
 
 _CACHE_BYTES = 2**28
@@ -26,9 +28,10 @@ class Member(NamedTuple):
     system: Array
     state_count: int = 0
     dt: Any = None
-    states: tuple[str, ...] | None = None
-    inputs: tuple[str, ...] | None = None
-    outputs: tuple[str, ...] | None = None
+    names: Labels = Labels()
+    """Those that a system gives to its signals."""
+    headings: Labels = Labels()
+    """Those, or else the labels of tables. They show in which order the signals stand."""
     error: Array | None = None
     """A linearisation's own error in each entry."""
 
@@ -37,6 +40,11 @@ class Member(NamedTuple):
         """The numbers of states, inputs and outputs."""
         n, (rows, columns) = self.state_count, self.system.shape
         return n, columns - n, rows - n
+
+    def named(self, given: Labels) -> Labels:
+        """The user's names, or else its own."""
+        given.require_order_of(self.headings)
+        return Labels(*(b if a is None else a for a, b in zip(given, self.names, strict=True)))
 
 
 def pair(A: Any, B: Any) -> Array:
@@ -51,6 +59,7 @@ def pair(A: Any, B: Any) -> Array:
 
 def system_matrix(A: Any, B: Any, C: Any = None, D: Any = None) -> tuple[Array, int]:
     """[A B; C D] and the number of states. D is zero by default, and C has no rows."""
+    A, B, C, D = aligned(A, B, C, D)[0]
     AB = pair(A, B)
     n, m = len(AB), AB.shape[1] - len(AB)
     if C is None:
@@ -66,22 +75,33 @@ def system_matrix(A: Any, B: Any, C: Any = None, D: Any = None) -> tuple[Array, 
 
 
 def as_member(result: Any) -> Member:
-    """Read (A, B), (A, B, C), (A, B, C, D) or a state-space object."""
+    """Read (A, B), (A, B, C), (A, B, C, D), a state-space object or a transfer function."""
+    if transfer := Transfer.of(result):
+        A, B, C, D = transfer.as_written()
+        names = names_of(result)._replace(states=None)
+        return Member(*system_matrix(A, B, C, D), dt_of(result), names, names)
     if hasattr(result, "A") and hasattr(result, "B"):
-        labels = (getattr(result, f"{kind}_labels", None) for kind in ("state", "input", "output"))
-        states, inputs, outputs = (tuple(names) if names else None for names in labels)
-        dt = getattr(result, "dt", None)
-        # For scipy.signal None means continuous time, and for python-control any time base.
-        if dt is None and any(kind.__name__ == "lti" for kind in type(result).__mro__):
-            dt = 0
         system, n = system_matrix(*(getattr(result, name, None) for name in "ABCD"))
-        return Member(system, n, dt, states, inputs, outputs, getattr(result, "error", None))
+        names = names_of(result)
+        return Member(system, n, dt_of(result), names, names, getattr(result, "error", None))
     if not isinstance(result, tuple | list) or not 2 <= len(result) <= 4:
         raise InputError(
-            "the model must return (A, B), (A, B, C), (A, B, C, D) or a control.StateSpace, with "
-            f"B = None if there is no input; found {type(result).__name__}"
+            "the model must return (A, B), (A, B, C), (A, B, C, D), a state-space system or a "
+            f"transfer function, with B = None if there is no input; found {type(result).__name__}"
         )
-    return Member(*system_matrix(*result))
+    return Member(*system_matrix(*result), headings=aligned(*[*result, None, None][:4])[1])
+
+
+def names_of(system: Any) -> Labels:
+    """Those that python-control keeps."""
+    labels = (getattr(system, f"{kind}_labels", None) for kind in ("state", "input", "output"))
+    return Labels(*(tuple(names) if names else None for names in labels))
+
+
+def dt_of(system: Any) -> Any:
+    """For scipy.signal None means continuous time, and for python-control any time base."""
+    is_scipy = any(kind.__name__ == "lti" for kind in type(system).__mro__)
+    return 0 if is_scipy else getattr(system, "dt", None)
 
 
 def require_dt(found: Any, dt: float) -> None:
@@ -182,6 +202,7 @@ class ModelFunction:
         with progress("evaluating the model", len(points)) as bar:
             for key, member in zip(points, self._members(list(points.values())), strict=True):
                 require_dt(member.dt, self.dt)
+                member.headings.require_order_of(self.centre.headings)
                 if member.sizes != self.centre.sizes:
                     raise InputError(
                         f"at {point_text(points[key])}: the model has {member.sizes} states, "

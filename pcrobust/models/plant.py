@@ -16,11 +16,12 @@ from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.formulas.enclosure import is_bounded_by_data
 from pcrobust.formulas.formula import measurements
 from pcrobust.models import readers
-from pcrobust.models.readers import Labels, Support
+from pcrobust.models.readers import Support
 from pcrobust.models.tracing.equilibria import read_linearization
 from pcrobust.models.tracing.reading import read_function
 from pcrobust.models.trim import Dynamics, Guess, Linearizer
 from pcrobust.systems.family import Family
+from pcrobust.systems.labels import Labels
 from pcrobust.systems.sampling import held
 
 COVERAGE = 0.9999
@@ -74,9 +75,9 @@ class Plant(Readable):
         outputs: Names = None,
         trace: bool = True,
     ) -> "Plant":
-        """From `f(**values)`, which returns (A, B), (A, B, C), (A, B, C, D) or a `StateSpace`.
+        """From `f(**values)`, which returns (A, B), (A, B, C), (A, B, C, D) or a system.
 
-        A system brings its own names and `dt`.
+        A state-space system or a transfer function brings its own names and `dt`.
 
         Parameters
         ----------
@@ -179,9 +180,9 @@ class Plant(Readable):
         """From linearisations: `points` maps each name to its values, and A is (samples, n, n).
 
         Without `parameters`, each is uniform over the range of its values. The plant is the
-        polynomial fit of total degree `degree`, which is chosen if left out. C and D are stacks
-        too, or one matrix for all samples. A may also be a list of `control.StateSpace`, which
-        bring their own matrices, names and `dt`; B is then None.
+        polynomial fit of total degree `degree`, which is chosen if left out. B, C and D are
+        stacks too, or one matrix for all samples. A may also be a list of `control.StateSpace`,
+        which bring their own matrices, names and `dt`; B is then None.
         """
         labels = Labels(states, inputs, outputs)
         given = points, (A, B, C, D), parameters, coverage

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from pcrobust import _checks
 from pcrobust._checks import Array
@@ -11,6 +11,7 @@ from pcrobust._types import Matrix, MaybeNone, Signals, Weight
 from pcrobust.errors import InputError
 from pcrobust.models.arguments import Rows, connect, noisy_sensors, sensors_of, weights_for
 from pcrobust.models.plant import Plant, family_of
+from pcrobust.systems.labels import in_order, on_one_list
 from pcrobust.systems.weights import require_definite
 
 
@@ -74,10 +75,13 @@ class Problem(Readable):
         for name in units or ():
             known = [*plant.states, *plant.inputs, *plant.outputs, *rows, *plant.parameters, "time"]
             _checks.one_of(name, "name in units", dict.fromkeys(known))
+        x0 = on_one_list(x0, "x0", plant.states)
+        if not _checks.are_names(measured):
+            measured = in_order(measured, "measured", None, plant.states)
         size = family.own if x0 is not None and _checks.vector(x0, "x0").size == family.own else n
         fields = {
             "plant": plant,
-            "Q": dict(Q) if isinstance(Q, Mapping) and weights.outputs.any() else weights.Q,
+            "Q": dict(cast(Any, Q)) if weights.outputs.any() else weights.Q,
             "R": weights.R,
             "N": weights.N,
             "x0": None if x0 is None else _checks.vector(x0, "x0", size),

@@ -20,9 +20,10 @@ from pcrobust.formulas import formula
 from pcrobust.formulas.formula import Formula
 from pcrobust.formulas.measured import FunctionMatrices, SampledMatrices
 from pcrobust.models import stacked
-from pcrobust.models.functions import Member, ModelFunction, period_of, system_matrix
+from pcrobust.models.functions import ModelFunction, period_of, system_matrix
 from pcrobust.models.tracing.reading import Traced
 from pcrobust.systems.family import Family
+from pcrobust.systems.labels import Labels, aligned, in_order
 from pcrobust.systems.timebase import TimeBase
 
 Tracer = Callable[[Any, Parameters, Array, Array], Traced | str]
@@ -40,16 +41,6 @@ class Support(NamedTuple):
     def of(cls, parameters: Any, coverage: float) -> "Support":
         laws = Parameters.of(parameters)
         return cls(laws, *laws.central_box(coverage))
-
-
-class Labels(NamedTuple):
-    states: Names = None
-    inputs: Names = None
-    outputs: Names = None
-
-    def or_those_of(self, member: Member) -> "Labels":
-        own = member.states, member.inputs, member.outputs
-        return Labels(*(b if a is None else a for a, b in zip(self, own, strict=True)))
 
 
 def assembled(matrices: Iterable[Formula], support: Support, dt: float, labels: Labels) -> Family:
@@ -90,7 +81,7 @@ def of_function(
         if isinstance(found, Traced)
         else split(formula.measured(FunctionMatrices(function, box, degree)), function.state_count)
     )
-    family = assembled(matrices, support, function.dt, labels.or_those_of(function.centre))
+    family = assembled(matrices, support, function.dt, function.centre.named(labels))
     notes = (f"the trace of the model stopped: {found}",) if isinstance(found, str) else ()
     limits = found.limits if isinstance(found, Traced) else {}
     return replace(family, degree=degree, limits=limits, notes=notes)
@@ -99,7 +90,8 @@ def of_function(
 def of_expressions(matrices: Sequence[Any], support: Support, dt: float, labels: Labels) -> Family:
     from pcrobust.models.symbolic import from_expressions
 
-    A, B, C, D = matrices
+    (A, B, C, D), headings = aligned(*matrices)
+    labels.require_order_of(headings)
     found = from_expressions(A, B, C, D, support.box)
     if isinstance(found, Traced):
         return assembled(found, support, dt, labels)
@@ -118,16 +110,16 @@ def of_samples(
     matrices, first = stacked.unpack_systems(*matrices)
     dt, (laws, x) = period_of(first.dt, dt), stacked.sample_points(points, parameters)
     support = Support.of(laws, coverage)
-    values, n = stacked.matrices(matrices, x, laws)
+    values, n = stacked.matrices(matrices, x, laws, labels)
     fitted = SampledMatrices(x, values, support.box, _degree(degree), n)
     if gaps := stacked.uncovered(x, support.box):
         warn(f"the samples do not cover the support: {gaps}", AccuracyWarning)
-    return assembled(split(formula.measured(fitted), n), support, dt, labels.or_those_of(first))
+    return assembled(split(formula.measured(fitted), n), support, dt, first.named(labels))
 
 
 def of_coefficients(matrices: Sequence[Any], support: Support, dt: float, labels: Labels) -> Family:
     laws, box, _ = support
-    terms, n, order = stacked.coefficients(matrices, len(laws))
+    terms, n, order = stacked.coefficients(matrices, len(laws), labels)
     expansion = Expansion(laws, multi.total_degree(len(laws), order), terms).trimmed()
     exponents, powers = expansion.over(box.uniform()).monomials()
     blocks = (
@@ -146,6 +138,8 @@ def on_box(terms: Polynomial, box: Parameters) -> Formula:
 def with_outputs(family: Family, C: Any, D: Any, names: Names) -> Family:
     """The family with constant matrices for its outputs."""
     n, m = family.B.shape
+    outputs = [names] if isinstance(names, str) else names
+    C, D = in_order(C, "C", outputs, family.states), in_order(D, "D", outputs, family.inputs)
     system, _ = system_matrix(np.zeros((n, n)), np.zeros((n, m)) if m else None, C, D)
     _, _, C, D = split(formula.constant(system), n)
     return replace(family, C=C, D=D, outputs=_checks.labels(names, "outputs", C.shape[0], "y"))

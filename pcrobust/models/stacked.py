@@ -13,13 +13,16 @@ from pcrobust.chaos import indices as multi
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.quadrature import corners
 from pcrobust.errors import InputError
-from pcrobust.models.functions import Member, as_member, system_matrix
+from pcrobust.models.functions import Member, as_member
+from pcrobust.systems.labels import Labels, axes_of
 
 
 def sample_points(
     points: Mapping[str, Any], parameters: Mapping[str, Any] | None
 ) -> tuple[Parameters, Array]:
     """The parameters, uniform over the samples unless given, and the samples' points."""
+    if len(axes_of(points)) == 2:
+        points = dict(points.items())
     if not isinstance(points, Mapping) or not points:
         raise InputError("points must map each parameter's name to its values, one for each sample")
     columns = {name: _checks.vector(values, f"points[{name!r}]") for name, values in points.items()}
@@ -49,15 +52,20 @@ def unpack_systems(A: Any, B: Any, C: Any, D: Any) -> tuple[list[Any], Member]:
     members = [as_member(system) for system in systems]
     if len(periods := {member.dt for member in members}) > 1:
         raise InputError(f"the systems' dt disagree; found {periods}")
+    for member in members:
+        member.names._replace(outputs=None).require_order_of(members[0].names)
     stacks = [[getattr(system, name, None) for system in systems] for name in "ABCD"]
     # Outputs that differ in number or in meaning cannot be fitted, and the state still can.
-    is_shared = len({(member.sizes, member.outputs) for member in members}) == 1
+    is_shared = len({(member.sizes, member.names.outputs) for member in members}) == 1
     if C is None and D is None and is_shared and members[0].sizes[2]:
         return stacks, members[0]
-    return [*stacks[:2], C, D], members[0]._replace(outputs=None)
+    names = members[0].names._replace(outputs=None)
+    return [*stacks[:2], C, D], members[0]._replace(names=names, headings=names)
 
 
-def matrices(stacks: Sequence[Any], x: Array, parameters: Parameters) -> tuple[Array, int]:
+def matrices(
+    stacks: Sequence[Any], x: Array, parameters: Parameters, labels: Labels
+) -> tuple[Array, int]:
     """[A B; C D] for each sample, and the number of states."""
     A, B, C, D = stacks
     As = _members(A, "A")
@@ -66,7 +74,7 @@ def matrices(stacks: Sequence[Any], x: Array, parameters: Parameters) -> tuple[A
             f"A must have shape (samples, n, n) with {len(x)} samples; its first axis has "
             f"{len(As)}. For MATLAB's n x n x k order, pass numpy.moveaxis(A, -1, 0)"
         )
-    Bs = [None] * len(x) if B is None else _members(B, "B")
+    Bs = [B] * len(x) if _serves_all(B, len(x), np.shape(As[0])[:1]) else _members(B, "B")
     Cs, Ds = ([M] * len(x) if _is_single(M, n) else list(M) for M, n in ((C, "C"), (D, "D")))
     for name, stack in {"B": Bs, "C": Cs, "D": Ds}.items():
         if len(stack) != len(x):
@@ -75,7 +83,18 @@ def matrices(stacks: Sequence[Any], x: Array, parameters: Parameters) -> tuple[A
                 f"{len(stack)}"
             )
     places = [f"at {point_text(parameters.named(point))}" for point in x]
-    return _stack([As, Bs, Cs, Ds], places)
+    return _stack([As, Bs, Cs, Ds], places, labels)
+
+
+def _serves_all(B: Any, samples: int, states: tuple[int, ...]) -> bool:
+    """Whether B is absent or one matrix. If it can be a vector for each sample, it is that."""
+    try:
+        shape = np.shape(B)
+    except ValueError:
+        return False
+    [n] = states or [1]
+    is_stack = shape[:1] == (samples,) and (n == 1 or shape[1:] == (n,)) and not axes_of(B)
+    return B is None or (len(shape) < 3 and (shape[:1] or (1,)) == (n,) and not is_stack)
 
 
 def _is_single(value: Any, name: str) -> bool:
@@ -83,7 +102,7 @@ def _is_single(value: Any, name: str) -> bool:
     return value is None or _checks.real_array(value, name).ndim < 3
 
 
-def coefficients(stacks: Sequence[Any], dimension: int) -> tuple[Array, int, int]:
+def coefficients(stacks: Sequence[Any], dimension: int, labels: Labels) -> tuple[Array, int, int]:
     """[A B; C D] for each term, padded to a whole basis; the number of states; and the order."""
     A, B, C, D = stacks
     given = {"A": _members(A, "A"), "B": [] if B is None else _members(B, "B")}
@@ -105,14 +124,16 @@ def coefficients(stacks: Sequence[Any], dimension: int) -> tuple[Array, int, int
                 f"order {order - 1} or {order}. Pad it with zeros"
             )
         stack += [np.zeros(np.shape(stack[0])) if stack else None] * (terms - len(stack))
-    return *_stack(list(given.values()), [f"in term {i}" for i in range(terms)]), order
+    return *_stack(list(given.values()), [f"in term {i}" for i in range(terms)], labels), order
 
 
-def _stack(stacks: list[list[Any]], places: list[str]) -> tuple[Array, int]:
+def _stack(stacks: list[list[Any]], places: list[str], labels: Labels) -> tuple[Array, int]:
     members = []
     for place, *parts in zip(places, *stacks, strict=True):
         try:
-            members.append(Member(*system_matrix(*parts)))
+            members.append(as_member(parts))
+            for names in labels, members[0].headings:
+                names.require_order_of(members[-1].headings)
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
         if members[-1].sizes != members[0].sizes:

@@ -17,6 +17,7 @@ from pcrobust.errors import InputError
 from pcrobust.models.differences import Jacobian, jacobian
 from pcrobust.models.functions import period_of, require_arguments
 from pcrobust.models.rest import FAILED, find_rest
+from pcrobust.systems.labels import in_order
 from pcrobust.systems.timebase import TimeBase
 
 RECORDS = 4
@@ -149,8 +150,9 @@ class Linearizer:
         return vars(self) | {"recent": collections.deque(maxlen=RECORDS)}
 
     def __call__(self, /, **values: float) -> Linearization:
-        x = _checks.vector(self.x(**values) if callable(self.x) else self.x, "x")
-        u = _checks.vector(self.u(**values) if callable(self.u) else self.u, "u")
+        x, u = (guess(**values) if callable(guess) else guess for guess in (self.x, self.u))
+        x = _checks.vector(in_order(x, "x", self.states), "x")
+        u = _checks.vector(in_order(u, "u", self.inputs), "u")
         n, guess = len(x), np.concatenate([x, u])
         states = _checks.labels(self.states, "states, one for each entry of x,", n, "x")
         inputs = _checks.labels(self.inputs, "inputs, one for each entry of u,", len(u), "u")
@@ -160,6 +162,7 @@ class Linearizer:
 
         def equations(point: Array) -> Array:
             result = dynamics(point[:n].copy(), point[n:].copy(), **values)
+            result = in_order(result, "the result of the dynamics", self.states)
             rate = _checks.vector(result, "the result of the dynamics", n)
             if self.constraints is not None:
                 extra = self.constraints(point[:n].copy(), point[n:].copy(), **values)

@@ -1,6 +1,7 @@
 """A controller as plain data, apart from any plant."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,8 @@ class Feedback:
     sensor_names: tuple[str, ...] | None = None
     input_names: tuple[str, ...] | None = None
     integrator_names: tuple[str, ...] = ()
+    sensor_table: Any = None
+    """`measured` as it was given, if that was a table with labels."""
     claims: tuple[str, ...] = ()
     """What was proved of the loop that it was designed for, in words."""
 

@@ -1,6 +1,6 @@
 """The Galerkin surrogate: the deterministic system that the chaos coefficients obey."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from pcrobust.chaos.expansion import Expansion
 from pcrobust.formulas.enclosure import as_polynomial
 from pcrobust.formulas.formula import block
 from pcrobust.systems.family import Family
+from pcrobust.systems.labels import Labels, in_order
 from pcrobust.systems.weights import Weights
 
 _MATRICES_IN_A_RICCATI_SOLVE = 20
@@ -34,10 +35,12 @@ class Surrogate(Readable):
     R_pc: Array
     N_pc: Array
     dt: float
+    _names: Labels = field(default=Labels(), kw_only=True)
 
     def closed_loop(self, K: Matrix) -> Array:
         """A_pc + B_pc (I ⊗ K)."""
         terms = len(self.basis)
+        K = in_order(K, "K", self._names.inputs, self._names.states)
         K = _checks.matrix(K, "K", len(self.R_pc) // terms, len(self.Q_pc) // terms)
         return np.asarray(self.A_pc + self.B_pc @ np.kron(np.eye(terms), K))
 
@@ -67,7 +70,8 @@ def project(
         for part in np.split(expansion.coefficients, [n], axis=-1)
     )
     Q_pc, R_pc, N_pc = (np.kron(np.diag(norms**2), W) for W in (weights.Q, weights.R, weights.N))
-    return Surrogate(basis, A_pc, B_pc, Q_pc, R_pc, N_pc, family.time.dt)
+    names = Labels(family.states, family.inputs)
+    return Surrogate(basis, A_pc, B_pc, Q_pc, R_pc, N_pc, family.time.dt, _names=names)
 
 
 def chaos_expansion(family: Family) -> Expansion:

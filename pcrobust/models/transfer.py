@@ -1,0 +1,246 @@
+"""From a transfer matrix to a state-space system.
+
+Each entry is put in controller form, and the states that the entries share are then merged in
+rational arithmetic, by the Kalman decomposition (Kailath, Linear Systems, 1980, section 6.2).
+So no coefficient is judged by its size, and the result does not depend on any units.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+from flint import fmpq, fmpq_mat
+
+from pcrobust import _checks
+from pcrobust._checks import Array
+from pcrobust._display import pole_text
+from pcrobust.chaos.polynomial import fractions
+from pcrobust.errors import AccuracyWarning, InputError, warn
+from pcrobust.linalg.stacks import EPS, solve
+from pcrobust.systems.timebase import TimeBase
+
+_SAME_RESPONSE = 1e-9
+"""A mode is hidden if leaving it out changes no entry's response by more than this share."""
+_NEAR_THE_BOUNDARY = 1e-7
+"""A pole this near the boundary, for its size, may be on it. Rounding splits a double pole so."""
+_SWEEPS = 200
+"""Of the scaling of a PBH test. Fewer leave a trace of units that differ by many decades."""
+
+
+class Ratio(NamedTuple):
+    """Coefficients, with the highest power first."""
+
+    numerator: Array
+    denominator: Array
+
+
+class Realisation(NamedTuple):
+    """A, B, C and D, of floats or of Fractions."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+    @property
+    def dual(self) -> "Realisation":
+        return Realisation(self.A.T, self.C.T, self.B.T, self.D.T)
+
+    def rounded(self) -> "Realisation":
+        return Realisation(*(_checks.real_array(M, "the realisation") for M in self))
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """A proper transfer matrix, outputs by inputs."""
+
+    rows: Sequence[Sequence[Ratio]]
+    time: TimeBase
+
+    @classmethod
+    def of(cls, system: Any) -> "Transfer | None":
+        """That of a transfer function of python-control or scipy.signal; None for all else."""
+        kinds = {kind.__name__ for kind in type(system).__mro__}
+        if "ZerosPolesGain" in kinds:
+            pairs = [[(system.gain * np.poly(system.zeros), np.poly(system.poles))]]
+        elif "TransferFunction" not in kinds or not hasattr(system, "dt"):
+            return None
+        elif "LinearTimeInvariant" in kinds:
+            pairs = [[(top, system.den)] for top in np.atleast_2d(system.num)]
+        else:
+            pairs = [[*zip(*row, strict=True)] for row in zip(system.num, system.den, strict=True)]
+        return cls([[_proper(*pair) for pair in row] for row in pairs], TimeBase.of(system.dt or 0))
+
+    def minimal(self) -> Realisation:
+        """With the fewest states, well scaled. An unstable pole that cancels is named."""
+        for pole in self._cancelled():
+            warn(
+                f"the transfer function cancels its pole at {pole_text(pole)}, which is not "
+                "stable. That mode is left out, so build the system without it too",
+                AccuracyWarning,
+            )
+        return _balanced(self._reduced()[0])
+
+    def as_written(self) -> Realisation:
+        """Each entry with states of its own, which vary smoothly with its coefficients."""
+        whole = self._side_by_side().rounded()
+        can_share = len(self._entries) > 1 and self._unstable(whole.A)
+        if can_share and len(hidden := self._reduced()[1]) > len(self._cancelled()):
+            raise InputError(
+                f"entries of the transfer matrix share the pole at {pole_text(hidden[0])}, which "
+                "is not stable. Return a state-space system that has this mode once"
+            )
+        return whole
+
+    @property
+    def _entries(self) -> list[Ratio]:
+        return [ratio for row in self.rows for ratio in row]
+
+    def _cancelled(self) -> list[complex]:
+        """The poles that are not stable, and that a zero of their own entry hides."""
+        alone = (Transfer([[ratio]], self.time) for ratio in self._entries)
+        return [pole for entry in alone for pole in entry._reduced()[1]]
+
+    def _side_by_side(self) -> Realisation:
+        outputs, inputs = np.eye(len(self.rows), dtype=int), np.eye(len(self.rows[0]), dtype=int)
+        parts = [
+            (A, B * inputs[j], outputs[:, [i]] * C, D)
+            for i, row in enumerate(self.rows)
+            for j, (A, B, C, D) in enumerate(map(_controller_form, row))
+        ]
+        As, Bs, Cs, Ds = zip(*parts, strict=True)
+        D = np.reshape(Ds, (len(outputs), len(inputs)))
+        return Realisation(scipy.linalg.block_diag(*As), np.vstack(Bs), np.hstack(Cs), D)
+
+    def _reduced(self) -> tuple[Realisation, list[complex]]:
+        """Without its hidden modes, and the poles among those that are not stable."""
+        whole = self._side_by_side()
+        system = _reachable(_reachable(whole).dual).dual.rounded()
+        # In floats, (z - 1)(z - 0.3) and (z - 1)(z - 0.4) have no common factor. A stable mode that
+        # is hidden but for such rounding does no harm, but any other would spoil every loop.
+        while smaller := next(filter(self._is_realised_by, self._deflations(system)), None):
+            system = smaller
+        lost = self._unstable(whole.rounded().A)
+        for pole in self._unstable(system.A)[: len(lost)]:
+            lost.remove(min(lost, key=lambda other: abs(other - pole)))
+        return system, lost
+
+    def _unstable(self, A: Array) -> list[complex]:
+        """The poles that are not clearly stable, with one for each conjugate pair."""
+        poles = np.linalg.eigvals(A)
+        is_near = self.time.growth(poles) + _NEAR_THE_BOUNDARY * np.abs(poles) >= self.time.edge
+        return [complex(pole) for pole in poles[is_near & (poles.imag >= 0)]]
+
+    def _deflations(self, system: Realisation) -> Iterator[Realisation]:
+        for pole in self._unstable(system.A):
+            # The integrator's own pole is known exactly, which a computed double pole is not.
+            is_integrator = abs(pole - self.time.edge) <= _NEAR_THE_BOUNDARY * abs(pole)
+            for guess in [complex(self.time.edge)] * is_integrator + [pole]:
+                yield _without_mode(system, guess)
+                yield _without_mode(system.dual, guess).dual
+
+    @np.errstate(all="ignore")
+    def _is_realised_by(self, system: Realisation) -> bool:
+        """Whether the responses agree, as far as the rounding of the coefficients can tell."""
+        points, (A, B, C, D) = self._telling_points(), _balanced(system)
+        shifted = points[:, None, None] * np.eye(len(A)) - A
+        found = (C @ solve(shifted, B + 0j) + D).reshape(len(points), -1).T
+        values = [[np.polyval(p, points) for p in ratio] for ratio in self._entries]
+        terms = [[np.polyval(np.abs(p), np.abs(points)) for p in ratio] for ratio in self._entries]
+        (top, bottom), (top_terms, bottom_terms) = np.swapaxes([values, terms], 1, 2)
+        rounding = 16 * EPS * (bottom_terms / np.abs(bottom)).real.max(axis=0)
+        allowed = (_SAME_RESPONSE + rounding) * np.abs(top) + 16 * EPS * top_terms.real
+        return bool((np.abs(found * bottom - top) <= allowed)[:, rounding < 0.1].all())
+
+    def _telling_points(self) -> Array:
+        """Complex frequencies near each pole, and near each entry's slowest zero."""
+        offsets = []
+        for ratio in self._entries:
+            zeros, poles = (np.roots(p) - self.time.edge for p in ratio)
+            offsets += [*poles[poles != 0], *sorted(zeros[zeros != 0], key=abs)[:1]]
+        offsets += [1.0] if self.time.dt or not offsets else []
+        return np.asarray(self.time.edge + np.array(offsets) + (0.3 + 0.4j) * np.abs(offsets))
+
+
+def _proper(numerator: Any, denominator: Any) -> Ratio:
+    given = {"a numerator": numerator, "a denominator": denominator}
+    top, bottom = (np.trim_zeros(_checks.vector(p, name), "f") for name, p in given.items())
+    if not len(bottom):
+        raise InputError("a denominator of the transfer function is zero")
+    if len(top) > len(bottom):
+        raise InputError(
+            "the transfer function has no state-space form, since it is not proper. Give a "
+            "derivative its filter, as in s / (1 + T*s)"
+        )
+    return Ratio(np.pad(top, (len(bottom) - len(top), 0)), bottom)
+
+
+def _controller_form(ratio: Ratio) -> Realisation:
+    b, a = (fractions(p) / Fraction(ratio.denominator[0]) for p in ratio)
+    n = len(a) - 1
+    A, B = np.eye(n, k=-1, dtype=object), np.eye(n, 1, dtype=object)
+    A[:1] = -a[1:]
+    return Realisation(A, B, (b[1:] - b[0] * a[1:])[None], b[None, :1])
+
+
+def _reachable(system: Realisation) -> Realisation:
+    """The part that the inputs reach, exactly. Its states are some of the system's own."""
+    A, B, C, D = system
+    step, block = _rational(A.T), _rational(B.T)
+    rows: list[Any] = []
+    while True:
+        echelon, rank = fmpq_mat(len(rows) + block.nrows(), len(A), _flat(rows, block)).rref()
+        if rank == len(A):
+            return system
+        if rank == len(rows):
+            break
+        rows = echelon.tolist()[:rank]
+        block *= step
+    basis = [[Fraction(int(x.p), int(x.q)) for x in row] for row in rows]
+    V = np.array(basis, dtype=object).reshape(rank, len(A)).T
+    kept = (V != 0).argmax(axis=0)
+    return Realisation(A[kept] @ V, B[kept], C @ V, D)
+
+
+def _rational(M: Array) -> fmpq_mat:
+    return fmpq_mat(*M.shape, [fmpq(*x.as_integer_ratio()) for x in M.flat])
+
+
+def _flat(rows: list[Any], block: fmpq_mat) -> list[fmpq]:
+    return [x for row in rows for x in row] + block.entries()
+
+
+def _without_mode(system: Realisation, pole: complex) -> Realisation:
+    """Without the motion at this pole that the outputs show least: the PBH test's null vector."""
+    A, B, C, D = system
+    shift = (pole if pole.imag else pole.real) * np.eye(len(A))
+    rows, units = _equilibrating(np.vstack([np.abs(A) + np.abs(shift), np.abs(C)]))
+    v = np.linalg.svd(rows[:, None] * np.vstack([A - shift, C]) * units)[2][-1].conj()
+    A, B, C = A * units / units[:, None], B / units[:, None], C * units
+    v[np.abs(v) < 1000 * EPS] = 0
+    V = np.column_stack([v.real, v.imag][: 1 + bool(pole.imag)])
+    gone, kept = np.split(scipy.linalg.qr(V.T, pivoting=True)[2], [V.shape[1]])
+    W = V[kept] @ np.linalg.pinv(V[gone])
+    return Realisation((A[kept] - W @ A[gone])[:, kept], B[kept] - W @ B[gone], C[:, kept], D)
+
+
+def _equilibrating(sizes: Array) -> tuple[Array, Array]:
+    """Powers of two for the rows and the columns that make their sums alike (Sinkhorn, 1964)."""
+    columns = np.ones(sizes.shape[1])
+    for _ in range(_SWEEPS):
+        rows = 1 / np.where((sums := sizes @ columns) > 0, sums, 1)
+        columns = 1 / np.where((sums := rows @ sizes) > 0, sums, 1)
+    return 2.0 ** np.round(np.log2(rows)), 2.0 ** np.round(np.log2(columns))
+
+
+def _balanced(system: Realisation) -> Realisation:
+    """With each state scaled by a power of two, so that its row and its column are alike."""
+    A, B, C, D = system
+    into, out_of = np.abs(B).max(axis=1, keepdims=True), np.abs(C).max(axis=0, keepdims=True)
+    M = np.block([[A - np.diag(A.diagonal()), into], [out_of, np.zeros((1, 1))]])
+    scales = scipy.linalg.lapack.dgebal(M, scale=1)[3]
+    scales = scales[:-1] / scales[-1]
+    return Realisation(A * scales / scales[:, None], B / scales[:, None], C * scales, D)

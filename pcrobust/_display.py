@@ -1,5 +1,6 @@
-"""Text for terminals and notebooks: tables, parameter values and progress bars."""
+"""Text for terminals and notebooks: tables, parameter values, bounds and progress bars."""
 
+import decimal
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -38,6 +39,36 @@ def point_text(values: Mapping[str, float], digits: int = 10) -> str:
     """Parameter values, such as "k = 0.5, m = 2"."""
     pairs = (f"{name} = {x + 0:.{digits}g}" for name, x in values.items())
     return ", ".join(pairs) or "the only point"
+
+
+def at_least(value: float, digits: int = 6) -> str:
+    """A lower bound, rounded down, so that what is printed is a lower bound too."""
+    return _rounded(value, digits, decimal.ROUND_FLOOR)
+
+
+def at_most(value: float, digits: int = 6) -> str:
+    """An upper bound, rounded up."""
+    return _rounded(value, digits, decimal.ROUND_CEILING)
+
+
+def _rounded(value: float, digits: int, direction: str) -> str:
+    # The shortest text that reads back as the float stands for it, so 0.1 stays 0.1.
+    rounded = decimal.Context(digits, direction).create_decimal(repr(float(value)))
+    return f"{float(rounded) + 0:.{digits}g}"
+
+
+def outwards(lower: float, upper: float, digits: int = 6) -> tuple[str, str]:
+    """The ends of an interval that holds an unknown value."""
+    return at_least(lower, digits), at_most(upper, digits)
+
+
+def inwards(lower: float, upper: float) -> tuple[str, str]:
+    """The ends of a range on which something holds, with enough digits to keep most of it."""
+    for digits in range(6, sys.float_info.dig + 1):
+        low, high = at_most(lower, digits), at_least(upper, digits)
+        if float(high) - float(low) >= 0.999 * (upper - lower):
+            return low, high
+    return repr(lower), repr(upper)
 
 
 def pole_text(pole: complex, digits: int = 6) -> str:

@@ -2,12 +2,12 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 from pcrobust import _checks
-from pcrobust._display import Readable, point_text
+from pcrobust._display import Readable, outwards, point_text
 from pcrobust._types import Matrix, Signals, Weight
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.formulas.enclosure import Grounds
@@ -17,12 +17,18 @@ from pcrobust.models.plant import Plant
 from pcrobust.stability import bounds, extremes, measures
 from pcrobust.stability.bounds import Enclosed
 from pcrobust.stability.certificate import TIME_LIMIT
+from pcrobust.stability.claims import Claim, becomes, disk_text, lapse_of, lapsing
 from pcrobust.stability.proof import AnyProof
 from pcrobust.systems.family import Family
 
 _COST, _GAIN, _MARGIN = "worst cost", "worst gain", "disk margin"
 
 
+@lapsing(
+    lower=lambda bounds, lower: 0.0 if bounds.quantity == _MARGIN else lower,
+    upper=lambda bounds, upper: upper if bounds.quantity == _MARGIN else math.inf,
+    proof=becomes(None),
+)
 @dataclass(frozen=True, eq=False, repr=False)
 class Bounds(Readable):
     """An interval that holds the worst value of any member.
@@ -40,6 +46,7 @@ class Bounds(Readable):
         Where that member's gain peaks, in rad/s. None for a cost, or an unstable member.
     proof
         What `verify` rechecks. None if the proved side is infinity, or a margin of zero.
+        It becomes that if a later value of your function undoes the proof.
     """
 
     quantity: str
@@ -49,6 +56,7 @@ class Bounds(Readable):
     frequency: float | None
     proof: AnyProof | None
     _measure: measures.Measure = field(kw_only=True)
+    _claim: Claim | None = field(default=None, kw_only=True)
 
     @property
     def grounds(self) -> Grounds:
@@ -74,7 +82,7 @@ class Bounds(Readable):
 
     def verify(self) -> bool:
         """Whether `worst` attains its side, and the proof, rechecked exactly, gives the other."""
-        if not 0 <= self.lower <= self.upper:
+        if lapse_of(self) or not 0 <= self.lower <= self.upper:
             return False
         [x] = self._measure.family.box.point(self.worst)
         limit: Fraction | None
@@ -94,18 +102,16 @@ class Bounds(Readable):
             is_direct = bounds.is_noise_direct(self._measure, family.box.point(self.worst)[0])
             cause = "white noise reaches a weighted signal" if is_direct else "the loop is unstable"
             return f"{self.quantity} {self.lower:g}: {cause} at {member}"
-        lower, upper = _outwards(self.lower, math.floor), _outwards(self.upper, math.ceil)
+        lower, upper = outwards(self.lower, self.upper)
         attained, proved = ("upper", "lower") if is_margin else ("lower", "upper")
         peak = "" if self.frequency is None else f", at {self.frequency:.4g} rad/s"
         lines = [f"{self.quantity} between {lower} and {upper}"]
         if is_margin and self.lower:
-            (least, most), phase = self._disk()
-            lines.append(
-                f"the loop bears {least:.4g} to {most:.4g} times its gain, or {phase:.4g} degrees"
-            )
+            least, most, phase = disk_text(self.lower, 4)
+            lines.append(f"the loop bears {least} to {most} times its gain, or {phase} degrees")
         lines.append(f"the {attained} bound is attained at {member}{peak}")
         if self.proof is None:
-            lines.append(f"no {proved} bound is proved, nor is stability")
+            lines.append(lapse_of(self) or f"no {proved} bound is proved, nor is stability")
         elif self.grounds == "measured":
             lines.append(f"the {proved} bound is proved on measured grounds, under this condition")
         else:
@@ -113,14 +119,6 @@ class Bounds(Readable):
                 f"the {proved} bound is proved for every member, on {self.grounds} grounds"
             )
         return "\n  ".join(lines + family.scope())
-
-
-def _outwards(value: float, rounding: Callable[[Fraction], int]) -> str:
-    """Six digits, rounded so that a printed bound is still a bound."""
-    if not 0 < value < math.inf:
-        return f"{value:g}"
-    unit = Fraction(10) ** (math.floor(math.log10(value)) - 5)
-    return f"{float(rounding(Fraction(repr(value)) / unit) * unit):g}"
 
 
 def worst_cost(
@@ -238,7 +236,8 @@ def margin_bounds(disk: Family, margin: float, proof: AnyProof) -> Bounds:
     """The bounds of a closed `disk_loop` that `prove_margin` has proved to have this margin."""
     measure = measures.Gain.of(disk)
     found = measure.highest(extremes.GLANCE, math.inf)
-    return replace(_bounds(_MARGIN, measure, Enclosed(found, proof=proof)), lower=margin)
+    result = replace(_bounds(_MARGIN, measure, Enclosed(found, proof=proof)), lower=margin)
+    return _claimed(result, is_fresh=False)
 
 
 def _limits(tolerance: float, time_limit: float) -> tuple[float, float]:
@@ -252,14 +251,25 @@ def _enclosed(
     quantity: str, measure: measures.Measure, tolerance: float, deadline: float
 ) -> Bounds:
     enclosed = bounds.enclose_worst(measure, tolerance, deadline)
-    result = _bounds(quantity, measure, enclosed)
-    if enclosed.shortfall:
+    result = _claimed(_bounds(quantity, measure, enclosed), is_fresh=True)
+    if shortfall := lapse_of(result) or enclosed.shortfall:
+        lower, upper = outwards(result.lower, result.upper)
         warn(
-            f"the {quantity} lies between {result.lower:.6g} and {result.upper:.6g}, which is "
-            f"wider than the tolerance of {tolerance:g}: {enclosed.shortfall}",
+            f"the {quantity} lies between {lower} and {upper}, which is wider than the tolerance "
+            f"of {tolerance:g}: {shortfall}",
             AccuracyWarning,
         )
     return result
+
+
+def _claimed(result: Bounds, is_fresh: bool) -> Bounds:
+    if result.proof is None:
+        return result
+    family = result._measure.family
+    claim = Claim(family, result.verify, is_fresh)
+    return replace(
+        result, _claim=claim.confronted(family.time.edge, family.box.point(result.worst))
+    )
 
 
 def _bounds(quantity: str, measure: measures.Measure, enclosed: Enclosed) -> Bounds:

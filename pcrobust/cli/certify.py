@@ -1,21 +1,25 @@
 """`pcrobust certify`."""
 
 import argparse
+import contextlib
 import json
 import math
 import time
 import warnings
 from typing import Any
 
+from pcrobust._checks import Array
 from pcrobust.analysis.worst import Bounds, disk_margin
 from pcrobust.cli.targets import Report, load_problem, rates_from
 from pcrobust.design.design import Design
-from pcrobust.design.request import disk
+from pcrobust.design.request import disk, with_integrators
 from pcrobust.errors import AccuracyWarning, InputError
 from pcrobust.io.certificates import summary
-from pcrobust.io.controllers import described, read_gain
+from pcrobust.io.controllers import Export, described, read_gain
 from pcrobust.io.designs import finite_or_none
-from pcrobust.models.plant import Plant
+from pcrobust.models.arguments import connect
+from pcrobust.models.controller import Controller
+from pcrobust.models.plant import Plant, family_of
 from pcrobust.stability.certificate import Certificate, certify
 
 _SECONDS_FOR_A_MARGIN = 3.0
@@ -39,7 +43,8 @@ def run(arguments: argparse.Namespace) -> Report:
         rates = rates or (saved.rates if saved else None)
     else:
         plant = load_problem(arguments.target, arguments.option).plant
-    K = _fitted(K, plant)
+    if arguments.gain is not None:
+        plant, K = _loop(plant, K)
     if required and K is None:
         raise InputError("--margin is about a closed loop, so it needs --gain")
 
@@ -52,15 +57,18 @@ def run(arguments: argparse.Namespace) -> Report:
         title = "the saved proof was rechecked in exact arithmetic"
     else:
         title = "the saved design has a counterexample"
+    if certificate.verdict != "stable" or K is None or not plant.inputs:
+        margin = None
+    elif margin is None or margin.lower < (required or 0):
+        seconds = max(start + arguments.time_limit - time.monotonic(), 0)
+        with warnings.catch_warnings():
+            # The bounds say for themselves how wide they are.
+            warnings.simplefilter("ignore", AccuracyWarning)
+            limit = min(seconds, math.inf if required else _SECONDS_FOR_A_MARGIN)
+            margin = disk_margin(plant, K, time_limit=limit)
+    # The verdict is read last, since the margin's calls of the user's function can undo a proof.
     lines, is_good = [title, str(certificate)], certificate.verdict == "stable"
-    if is_good and K is not None and plant.inputs:
-        if margin is None or margin.lower < (required or 0):
-            seconds = max(start + arguments.time_limit - time.monotonic(), 0)
-            with warnings.catch_warnings():
-                # The bounds say for themselves how wide they are.
-                warnings.simplefilter("ignore", AccuracyWarning)
-                limit = min(seconds, math.inf if required else _SECONDS_FOR_A_MARGIN)
-                margin = disk_margin(plant, K, time_limit=limit)
+    if margin:
         lines.append(str(margin))
         if required and margin.lower < required:
             lines.append(f"the required margin of {required:g} is not proved")
@@ -99,12 +107,30 @@ def _gain(text: str | None) -> Any:
     return Design.load(text) if _is_json(text) else read_gain(text)
 
 
-def _fitted(given: Any, plant: Plant) -> Any:
-    """A saved design's controller; or its gain, if the plant has the integrators as states."""
-    if not isinstance(given, Design):
-        return given
-    has_integrators = given.integral_action is not None and given.controller.measured is None
-    is_static = given.V is None and not given.controller.schedule
-    if has_integrators and is_static and len(plant.states) == len(given.plant.states):
-        return given.K
-    return given.controller
+def _loop(plant: Plant, given: Any) -> tuple[Plant, Any]:
+    """The plant and the gain that `--gain` means, with each integrator in just one of them.
+
+    A saved design's plant has its integrators as states, which another controller does not share.
+    """
+    base = Plant(family) if (family := family_of(plant).base) else plant
+    if isinstance(given, Design):
+        is_plain = given.V is None and given.controller.measured is None
+        if is_plain and not given.controller.schedule and _has_states_for(base, given.K):
+            return base, given.K
+        given = given.controller
+    if isinstance(given, Export):
+        K, measured, action, dt = given
+        if action is not None and not (measured is None and _has_states_for(base, K)):
+            return base, with_integrators(base, K, measured, action, dt)
+        given = K if measured is None else Controller(None, None, None, K, measured=measured)
+        plant = plant if action is None else base
+    if base is not plant and isinstance(given, Controller):
+        with contextlib.suppress(InputError):
+            connect(base, given)
+            return base, given
+    return plant, given
+
+
+def _has_states_for(plant: Plant, K: Array) -> bool:
+    """Whether u = Kx needs no more states, as when the user has added the integrators to them."""
+    return K.shape[-1] == len(plant.states)

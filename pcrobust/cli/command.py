@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from pcrobust._version import __version__
 from pcrobust.cli import certify, design
 from pcrobust.cli.targets import Report
-from pcrobust.design.solving import METHODS
+from pcrobust.design.request import METHODS
 from pcrobust.errors import Error, InputError, StabilityWarning
 from pcrobust.lmi.solvers import SOLVERS
 from pcrobust.plants import registry

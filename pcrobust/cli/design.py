@@ -52,7 +52,18 @@ def run(arguments: argparse.Namespace) -> Report:
             rivals[method] = design if method == design.method else design_by(method)
         except Error:
             rivals[method] = None
-    lines = [problem.description, "", str(design), "", _comparison(rivals, problem.V is not None)]
+    has_noise, first = problem.V is not None, _claims(design)
+    written = _saved(design, arguments)
+    if folder:
+        found = {method: rival for method, rival in rivals.items() if rival}
+        names = figures.write(folder, problem, design, found, shared | wishes)
+        written += ["", f"figures in {folder}: {', '.join(names)}"]
+    comparison = _comparison(rivals, has_noise)
+    lines = [problem.description, "", str(design), "", comparison, *written]
+    # The costs and the figures have called the user's function, which can undo a proof.
+    if _claims(design) != first:
+        _saved(design, arguments)
+        lines[4] = _comparison(rivals, has_noise)
     data = {
         **described(design.controller),
         "states": design.plant.states,
@@ -66,7 +77,23 @@ def run(arguments: argparse.Namespace) -> Report:
         "certificate": design.certificate and summary(design.certificate),
         "disk_margin": margin_summary(design.disk_margin),
         "comparison": {method: _outcome(rival) for method, rival in rivals.items()},
+        **({"figures": names} if folder else {}),
     }
+    return Report("\n".join(lines).strip("\n"), data, _is_proved(design))
+
+
+def _claims(design: Design) -> tuple[str, str]:
+    return str(design.certificate), str(design.disk_margin)
+
+
+def _is_proved(design: Design) -> bool:
+    has_margin = not design.margin or (design.disk_margin and design.disk_margin.proof)
+    return bool(design.certificate and design.certificate.verdict == "stable" and has_margin)
+
+
+def _saved(design: Design, arguments: argparse.Namespace) -> list[str]:
+    """Write the design and its C source, if they are asked for, and say so."""
+    lines = []
     if arguments.save:
         design.save(arguments.save)
         lines += ["", f"saved to {arguments.save}"]
@@ -74,12 +101,7 @@ def run(arguments: argparse.Namespace) -> Report:
         source = design.controller.to_c(_identifier(arguments.c_source))
         write_atomically(arguments.c_source, source.encode("ascii"))
         lines += ["", f"C source in {arguments.c_source}"]
-    if folder:
-        found = {method: rival for method, rival in rivals.items() if rival}
-        data["figures"] = names = figures.write(folder, problem, design, found, shared | wishes)
-        lines += ["", f"figures in {folder}: {', '.join(names)}"]
-    is_proved = data["verdict"] == "stable" and bool(design.disk_margin or not design.margin)
-    return Report("\n".join(lines).strip("\n"), data, is_proved)
+    return lines
 
 
 def _require_destinations(arguments: argparse.Namespace, problem: Problem) -> None:

@@ -19,6 +19,7 @@ from pcrobust.io.files import require_writable
 from pcrobust.models.controller import Controller, as_control, controller_of, feedback_of
 from pcrobust.models.plant import Plant
 from pcrobust.stability.certificate import Certificate
+from pcrobust.stability.claims import unnamed_ranges
 from pcrobust.synthesis.cost import Estimate, cost_of, floor_of
 
 
@@ -64,10 +65,14 @@ class Design(Readable):
     @cached_property
     def controller(self) -> Controller:
         """All that is deployed, integrators included."""
-        proofs = [] if self.certificate is None else [self.certificate]
-        claims = "\n".join(map(str, proofs + [self.disk_margin] * bool(self.disk_margin)))
-        feedback = self._request.feedback(self._gain)
-        return controller_of(replace(feedback, claims=tuple(claims.splitlines())))
+        family = self._request.task.plant
+        verdict = self.certificate or "\n  ".join(["nothing", *family.scope()])
+        claims = verdict, *unnamed_ranges(family), *[self.disk_margin] * bool(self.disk_margin)
+        return controller_of(replace(self._request.feedback(self._gain), claims=claims))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A controller is pickled with its claims as text, which could not follow a lapse.
+        return {name: value for name, value in vars(self).items() if name != "controller"}
 
     @property
     def Q(self) -> Array | Any:
@@ -171,8 +176,9 @@ class Design(Readable):
 
         Its output is u itself, so close the loop by signal names with `control.interconnect`, or
         with `control.feedback(plant, controller, sign=+1)`. With integral action the set points
-        r[0], r[1], … follow the measurements, and the controller integrates Cx − r. A scheduled
-        controller is frozen at `values`.
+        r[0], r[1], … follow the measurements, and the controller integrates Cx − r. They reach the
+        integrators only, so a step in r gives no jump in u. A scheduled controller is frozen at
+        `values`.
         """
         (A, B, C, D), feedback = self.controller.at(**values), feedback_of(self.controller)
         count, taken = len(feedback.integrators), self._request.sensor_names + self.plant.inputs

@@ -3,12 +3,13 @@
 import math
 
 from pcrobust._checks import Array
-from pcrobust._display import point_text, pole_text
+from pcrobust._display import at_least, point_text, pole_text
 from pcrobust.analysis.worst import Bounds
 from pcrobust.design.request import Request
 from pcrobust.models.controller import heading, tabulated
 from pcrobust.stability.certificate import Certificate
-from pcrobust.stability.extremes import gain_and_phase, least_damped, lowest_margin
+from pcrobust.stability.claims import disk_text
+from pcrobust.stability.extremes import least_damped, lowest_margin
 from pcrobust.synthesis.cost import Estimate
 from pcrobust.synthesis.knowledge import most_worth_knowing
 from pcrobust.synthesis.task import Task
@@ -36,6 +37,7 @@ def text(
         rows["floor"] = _floor(task, K, cost.value, floor.value)
         rows["least damped"] = [_damping(task, K)]
         rows["disk margin"] = _margin(task, K, margin)
+    # The verdict is read last, since the calls of the user's function above can undo a proof.
     verdict = str(certificate).splitlines() if certificate else ["not checked", *task.plant.scope()]
     rows["verdict"] = [line.strip() for line in verdict]
     lines = [
@@ -51,7 +53,7 @@ def _floor(task: Task, K: Array, cost: float, floor: float) -> list[str]:
     # The floor of a static gain or of a reduced order is for a better informed controller too.
     is_full = task.is_state_feedback or task.wiring.states >= task.plant.own
     known = "knowing the parameters" if is_full else "a full controller for each member"
-    lines = [f"{floor:.6g} ({known} could save at most {saving:.1%})"]
+    lines = [f"{floor:.6g} ({known} could save at most {math.ceil(1000 * saving) / 1000:.1%})"]
     is_fixed = is_full and task.plant.box and not task.wiring.schedule.ranges
     if saving > _WORTH_SCHEDULING and is_fixed and (name := most_worth_knowing(task, K)):
         lines.append(f"most worth knowing is {name}: if it is known, try schedule=[{name!r}]")
@@ -70,16 +72,13 @@ def _damping(task: Task, K: Array) -> str:
 
 def _margin(task: Task, K: Array, proved: Bounds | None) -> list[str]:
     if proved and proved.lower > 0:
-        value, status = proved.lower, f"at least {proved.lower:.3g}, proved"
+        value, status = proved.lower, f"at least {at_least(proved.lower, 3)}, proved"
         status += " under the condition below" * (proved.grounds == "measured")
     else:
         point, value, _ = lowest_margin(task.disk.closed(K))
         status = f"{value:.3g}, found{_at(task, point)}"
-    (low, high), phase = gain_and_phase(value)
-    lines = [
-        status,
-        f"allows gain factors from {low:.3g} to {high:.3g}, or {phase:.3g} deg of phase",
-    ]
+    low, high, phase = disk_text(value, 3)
+    lines = [status, f"allows gain factors from {low} to {high}, or {phase} deg of phase"]
     if value < _THIN_MARGIN and not task.margin:
         lines.append(f"this is under {_THIN_MARGIN:g}, so the loop is fragile: ask for margin=0.3")
     return lines

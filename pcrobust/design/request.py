@@ -29,6 +29,8 @@ from pcrobust.systems.labels import axes_of, in_order
 from pcrobust.systems.loop import Loop, Schedule, Wiring, integrated
 from pcrobust.systems.weights import require_definite
 
+METHODS = ("optimal", "nominal", "galerkin", "lmi")
+
 _MOST_MONOMIALS = 200
 _COPIES = 256
 """Of a loop's matrix that the least design holds at once: those of its members and their costs."""
@@ -65,11 +67,12 @@ class Request:
 
     def feedback(self, K: Array) -> Feedback:
         family, wiring = self.task.plant, self.task.wiring
+        lacks_past_inputs = self.measured is None and self.sensor_names != family.states
         return Feedback(
             _checks.frozen(K),
             wiring.integrators,
             wiring.states,
-            self.measured,
+            self.sensor_names if lacks_past_inputs else self.measured,
             family.time.dt,
             wiring.schedule,
             self.sensor_names,
@@ -79,10 +82,9 @@ class Request:
 
     def as_given(self, K: Array) -> Array | Controller:
         """What a user would pass as K with `plant`: the gain itself, if that is u = Kx."""
-        wiring = self.task.wiring
-        is_whole = self.measured is None and len(wiring.sensors) == len(self.task.plant.states)
-        is_static = not (wiring.states or wiring.schedule.ranges)
-        return K if is_whole and is_static else controller_of(self.feedback(K))
+        feedback = self.feedback(K)
+        is_static = not (feedback.states or feedback.schedule.ranges)
+        return K if is_static and feedback.measured is None else controller_of(feedback)
 
     def scheduled(self, degrees: Mapping[str, int]) -> "Request":
         """The same request for a polynomial of these degrees. The request has no schedule yet."""
@@ -154,6 +156,18 @@ def request_for(
     task = Task(family, wiring, weights, free, bound, None if margin is None else disk(margin))
     decay = None if decay is None else bound
     return Request(plant, task, measured, names, integrators, action, decay)
+
+
+def with_integrators(
+    plant: Plant, K: Array, measured: Any, action: Any, dt: float | None
+) -> Controller:
+    """The controller u = K(y, q), whose states q integrate the signals of `action`."""
+    family, action = family_of(plant), _action(family_of(plant), action)
+    sensors, names = sensors_of(family, measured, K.shape[-1] - len(action))
+    T = _integrators(family, sensors, names, action)
+    gain = _checks.matrix(K, "K", len(family.inputs), len(sensors) + len(T))
+    added = _checks.labels(None, "", len(T), "integral")
+    return controller_of(Feedback(gain, T, 0, measured, dt, integrator_names=added))
 
 
 def disk(margin: Any) -> float:

@@ -8,7 +8,7 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._types import PathLike
 from pcrobust.analysis.worst import Bounds, margin_bounds
-from pcrobust.design.request import Request, degrees_of, request_for
+from pcrobust.design.request import METHODS, Request, degrees_of, request_for
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.io import designs, version1
 from pcrobust.io.certificates import decode_certificate, encode_certificate
@@ -88,6 +88,12 @@ def load(path: PathLike) -> Record:
 def _record(document: dict[str, Any], plant: Family) -> Record:
     weights, controller, margin = (document[key] for key in ("weights", "controller", "margin"))
     has_noise = weights["V"] is not None
+    states = _checks.integer(controller["states"], "the controller's states")
+    if len(document["K"]) != (rows := len(plant.inputs) + states):
+        raise InputError(
+            f"K must have shape ({rows}, ...): a row for each input and each of the controller's "
+            f"states; found {len(document['K'])} rows"
+        )
     request = request_for(
         Plant(plant),
         Q=weights["Q"],
@@ -96,7 +102,7 @@ def _record(document: dict[str, Any], plant: Family) -> Record:
         x0=None if has_noise else weights["X0"],
         noises=(weights["X0"], weights["V"]) if has_noise else None,
         measured=controller["measured"],
-        states=_checks.integer(controller["states"], "the controller's states"),
+        states=states,
         structure=controller["structure"],
         integral_action=document["integral_action"],
         decay=document["decay"],
@@ -121,7 +127,7 @@ def _record(document: dict[str, Any], plant: Family) -> Record:
         bounds = bounds if bounds.verify() else None
     is_intact = certificate is None or certificate.verdict == saved["verdict"]
     order = None if order is None else _checks.integer(order, "order")
-    method = str(document["method"])
+    method = _checks.one_of(document["method"], "method", METHODS)
     return Record(request, K, method, order, certificate, bounds, figures if is_intact else None)
 
 
@@ -166,6 +172,7 @@ def export(path: PathLike, record: Record) -> None:
         "N": weights.N,
         "verdict": certificate.verdict if certificate else "not checked",
         "grounds": family_of(plant).grounds,
+        "certificate": str(certificate or "not checked"),
     }
     optional = {
         "integral_action": request.integral_action,

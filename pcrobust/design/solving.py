@@ -9,7 +9,7 @@ from typing import Any
 from pcrobust import _checks
 from pcrobust.analysis.worst import margin_bounds
 from pcrobust.design.design import Design
-from pcrobust.design.request import Request, degrees_of
+from pcrobust.design.request import METHODS, Request, degrees_of
 from pcrobust.errors import AccuracyWarning, DesignError, InputError, StabilityWarning, warn
 from pcrobust.lmi import solvers
 from pcrobust.models.plant import family_of
@@ -20,8 +20,6 @@ from pcrobust.synthesis.galerkin import default_order, galerkin_gain
 from pcrobust.synthesis.nominal import nominal_gain
 from pcrobust.synthesis.optimal import Optimum, optimal_gain
 from pcrobust.synthesis.paper_lmi import lmi_gain
-
-METHODS = ("optimal", "nominal", "galerkin", "lmi")
 
 _MOST_SURROGATE_STATES = {"galerkin": 600, "lmi": 32}
 """The default order is as high as keeps each method within a few seconds."""
@@ -97,12 +95,12 @@ def solved(request: Request, options: Options, schedule: Any, rates: Any) -> Des
             certificate = examine(*loop, seconds, rates=rates)[0]
         else:
             certificate = certificate_of(*loop, optimum.finding)
+        if task.margin and optimum.margin and optimum.margin.proof:
+            margin = margin_bounds(task.disk.closed(K), task.margin, optimum.margin.proof)
         if certificate.verdict != "stable":
             kind = "controller" if task.wiring.states else "gain"
             warn(f"the {method} {kind} is not proved stable. It is {certificate}", StabilityWarning)
-        if task.margin and optimum.margin and optimum.margin.proof:
-            margin = margin_bounds(task.disk.closed(K), task.margin, optimum.margin.proof)
-        elif task.margin:
+        if task.margin and not (margin and margin.proof):
             warn(f"the margin of {task.margin:g} is found, but not proved", StabilityWarning)
     return Design(request, K, method, order, certificate, margin, None, optimum.cost)
 

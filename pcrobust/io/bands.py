@@ -25,6 +25,12 @@ def decode_bands(data: dict[str, Any]) -> BandProof:
     return BandProof(tuple(map(_piece, data["pieces"])))
 
 
+def floats_in_bands(data: dict[str, Any]) -> int:
+    """How many numbers the sparse matrices have once they are filled with their zeros."""
+    sizes = ((len(p["N"]), len(p["bands"]), len(p["exponents"])) for p in data["pieces"])
+    return sum(channels * (2 * bands * channels + terms) for channels, bands, terms in sizes)
+
+
 def _encode_piece(piece: BandPiece) -> dict[str, Any]:
     arrays = ("centre", "radius", "exponents", "L", "N", "sizes")
     bands = [

@@ -9,12 +9,16 @@ from pcrobust._checks import Array
 from pcrobust.errors import InputError
 from pcrobust.io.designs import finite_or_none
 from pcrobust.io.proofs import decode_proof, encode_proof
-from pcrobust.models.arguments import connect
+from pcrobust.io.version1 import is_about_fit
 from pcrobust.models.controller import Controller
-from pcrobust.models.plant import Plant
-from pcrobust.stability.certificate import TIME_LIMIT, Certificate, examine
-from pcrobust.stability.counterexample import confirmed_pole
+from pcrobust.models.plant import Plant, family_of
+from pcrobust.stability.certificate import TIME_LIMIT, Certificate, certificate_of, examine
 from pcrobust.stability.rates import clean_rates
+from pcrobust.stability.search import Finding
+
+_NO_PROOF = "the saved proof does not hold for the saved plant and gain"
+_NO_COUNTEREXAMPLE = "the saved counterexample could not be confirmed"
+_UNCHECKED = "not rechecked: a file of version 1 does not hold the plant's matrices at that point"
 
 
 def summary(certificate: Certificate) -> dict[str, Any]:
@@ -40,30 +44,32 @@ def encode_certificate(certificate: Certificate) -> dict[str, Any]:
 def decode_certificate(
     data: dict[str, Any], plant: Plant, K: Array | Controller, decay: float | None
 ) -> Certificate:
-    """A file's word is not a proof either, so a proof or a counterexample is checked again."""
+    """A file's word is not a proof either, so all that the certificate claims is found again."""
     verdict = _checks.one_of(data["verdict"], "verdict", ("stable", "unstable", "unknown"))
-    closed, proved = connect(plant, K).closed(), _checks.number(data["proved"], "proved")
+    box, proved = family_of(plant).box, _checks.number(data["proved"], "proved")
     if data["coverage"] != plant.coverage or not 0 <= proved <= plant.coverage:
         raise InputError("the certificate's coverage contradicts the plant's")
     rates = data["rates"] and {k: math.inf if v is None else v for k, v in data["rates"].items()}
-    unknown = Certificate(plant, K, "unknown", decay, rates=clean_rates(closed.box, rates))
-    certificate = replace(unknown, verdict=verdict, proved=proved, reason=str(data["reason"]))
+    rates = clean_rates(box, rates)
+
+    def found(finding: Finding) -> Certificate:
+        return certificate_of(plant, K, decay, finding, rates, is_fresh=True)
+
+    if verdict == "unknown":
+        # The parts of the box that were proved are not saved, so none of them counts.
+        return found(Finding("unknown", reason=str(data["reason"])))
     if verdict == "stable":
-        certificate = replace(certificate, proof=decode_proof(data["proof"]), proved=plant.coverage)
-        if not certificate.verify():
-            reason = "the saved proof does not hold for the saved plant and gain"
-            return replace(unknown, reason=reason)
-    if verdict == "unstable" and unknown.rates and data["counterexample"] is None:
+        certificate = found(Finding("stable", proof=decode_proof(data["proof"]), proved=1.0))
+        return certificate if certificate.verify() else found(Finding("unknown", reason=_NO_PROOF))
+    if rates and data["counterexample"] is None:
         # A motion is saved in words only, so it must be found again.
-        return examine(plant, K, decay, TIME_LIMIT, rates=unknown.rates)[0]
-    if verdict == "unstable":
-        [x], pole = (
-            closed.box.point(data["counterexample"]),
-            _checks.vector(data["pole"], "pole", 2),
-        )
-        # A file need not hold the value of the user's function that was unstable.
-        is_checkable = closed.grounds != "measured"
-        if is_checkable and confirmed_pole(closed, closed.time.bound(decay), x) is None:
-            return replace(unknown, reason="the saved counterexample could not be confirmed")
-        return replace(certificate, counterexample=closed.box.named(x), pole=complex(*pole))
-    return certificate
+        return examine(plant, K, decay, TIME_LIMIT, rates=rates)[0]
+    [x] = box.point(data["counterexample"])
+    if ((box.lower <= x) & (x <= box.upper)).all():
+        certificate = found(Finding("unstable", x))
+        if certificate.verdict == "unstable":
+            return certificate
+        if is_about_fit(family_of(plant)):
+            pole = complex(*_checks.vector(data["pole"], "pole", 2))
+            return replace(found(Finding("unstable", x, pole=pole)), reason=_UNCHECKED)
+    return found(Finding("unknown", reason=_NO_COUNTEREXAMPLE))

@@ -1,6 +1,6 @@
 """A controller for other programs: as JSON, and in a .mat or .npz file."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from pcrobust._types import PathLike
 from pcrobust.errors import InputError
 from pcrobust.io.designs import CONVENTION
 from pcrobust.io.files import require_readable
-from pcrobust.io.variables import read_variables
+from pcrobust.io.variables import period_in, read_variables
 from pcrobust.models.controller import Controller, feedback_of
 
 _MATRICES = ("Ak", "Bk", "Ck", "Dk")
@@ -44,20 +44,31 @@ def described(K: Array | Controller) -> dict[str, Any]:
     return {key: np.asarray(value).tolist() for key, value in variables_of(K).items()}
 
 
-def read_gain(path: PathLike) -> Array | Controller:
+class Export(NamedTuple):
+    """A gain as a file holds it. With `integral_action`, K's last columns are for integrators."""
+
+    K: Array
+    measured: Any = None
+    integral_action: Any = None
+    dt: float | None = None
+
+
+def read_gain(path: PathLike) -> Export | Controller:
     """The gain K, or the controller Ak, Bk, Ck, Dk, of a .npz or .mat file."""
     path = require_readable(path)
     try:
         variables = read_variables(path)
         if "schedule" in variables and "Ak" in variables:
             raise InputError("a scheduled controller loads only from a design saved as JSON")
+        if "Ak" in variables and "K" in variables:
+            raise InputError("it holds both a gain K and a controller Ak. Save only one of them")
         # In a whole workspace these names may mean something else.
-        is_ours = str(variables.get("convention")).startswith("u = ")
-        measured = variables.get("measured", variables.get("sensors")) if is_ours else None
-        if "Ak" in variables and "K" not in variables:
+        ours = variables if str(variables.get("convention")).startswith("u = ") else {}
+        measured = ours.get("measured", ours.get("sensors"))
+        if "Ak" in variables:
             A, B, C, D = (variables[_checks.one_of(n, "variable", variables)] for n in _MATRICES)
-            return Controller(A, B, C, D, measured=measured, dt=variables.get("dt"))
+            return Controller(A, B, C, D, measured=measured, dt=period_in(variables))
         K = _checks.real_array(variables[_checks.one_of("K", "variable", variables)], "K")
-        return K if measured is None else Controller(None, None, None, K, measured=measured)
+        return Export(K, measured, ours.get("integral_action"), period_in(ours))
     except InputError as error:
         raise InputError(f"{path}: {error}") from error.__cause__

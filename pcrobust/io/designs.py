@@ -19,6 +19,9 @@ from pcrobust.io.files import as_path, require_readable, write_atomically
 FORMAT = "pcrobust design"
 VERSION = 2
 CONVENTION = "u = Kx"
+_BYTES_PARSED = {b"[": 88, b"{": 232, b",": 40, b'"': 28}
+"""What Python holds for a list, an object, a number and half a string."""
+_MOST_BYTES_PARSED = 2**30
 
 
 def finite_or_none(value: float) -> float | None:
@@ -33,7 +36,19 @@ def write(path: PathLike, fields: dict[str, Any]) -> None:
         f' "{key}": {json.dumps(value, allow_nan=False, default=lambda array: array.tolist())}'
         for key, value in (head | fields).items()
     )
-    write_atomically(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
+    content = ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+    _require_parsable(path, content)
+    write_atomically(path, content)
+
+
+def _require_parsable(path: PathLike, content: bytes) -> None:
+    """A file's size says little of this: parsed, "[]," takes forty times its length."""
+    size = len(content) + sum(each * content.count(sign) for sign, each in _BYTES_PARSED.items())
+    if size > _MOST_BYTES_PARSED:
+        raise InputError(
+            f"{path} is too large for a design file: reading it takes {size / 2**30:.3g} GiB of "
+            f"memory, and the limit is {_MOST_BYTES_PARSED / 2**30:g} GiB"
+        )
 
 
 @contextlib.contextmanager
@@ -41,6 +56,7 @@ def reading(path: PathLike) -> Iterator[dict[str, Any]]:
     """The document of a version that is known. What goes wrong in its use is blamed on the file."""
     path = require_readable(path)
     content = path.read_bytes()
+    _require_parsable(path, content)
     try:
         document = json.loads(content)
     except (ValueError, RecursionError) as error:
@@ -60,6 +76,8 @@ def reading(path: PathLike) -> Iterator[dict[str, Any]]:
         raise InputError(f"{path} is damaged: the field {error} is missing") from None
     except (ValueError, TypeError, LookupError, ArithmeticError, AttributeError) as error:
         raise InputError(f"{path} is damaged: {error}") from error
+    except (MemoryError, RecursionError):
+        raise InputError(f"{path} is damaged: it is too large or too deep to rebuild") from None
     raise InputError(
         f"{path} has format version {version}, which is newer than the {VERSION} of pcrobust "
         f"{__version__}. Upgrade pcrobust"

@@ -1,5 +1,7 @@
 """A proof as plain data for JSON. Reading checks its form, and not whether it holds."""
 
+from collections.abc import Callable
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -8,9 +10,9 @@ from pcrobust import _checks
 from pcrobust._checks import Array, frozen
 from pcrobust.chaos import indices as multi
 from pcrobust.errors import InputError
-from pcrobust.io.bands import decode_bands, encode_bands
+from pcrobust.io.bands import decode_bands, encode_bands, floats_in_bands
 from pcrobust.stability.bands.proof import BandProof
-from pcrobust.stability.proof import AnyProof, Cell, Piece, Proof
+from pcrobust.stability.proof import AnyProof, CaseProof, Cell, Piece, Proof, Switch
 from pcrobust.stability.rates import MovingProof
 
 _HIGHEST_POWER = 64
@@ -22,6 +24,10 @@ _MOST_COEFFICIENTS = 2**17
 def encode_proof(proof: AnyProof) -> dict[str, Any]:
     if isinstance(proof, BandProof):
         return encode_bands(proof)
+    if isinstance(proof, CaseProof):
+        name, value, is_rising = proof.switch
+        switch = {"parameter": name, "value": value.as_integer_ratio(), "rising": is_rising}
+        return {"kind": "cases", **switch, "sides": list(map(encode_proof, proof.sides))}
     if isinstance(proof, MovingProof):
         outer = encode_proof(Proof(proof.coordinates, proof.pieces))
         return outer | {"kind": "moving", "decreases": list(map(encode_proof, proof.decreases))}
@@ -51,6 +57,7 @@ def encode_proof(proof: AnyProof) -> dict[str, Any]:
 
 def decode_proof(data: dict[str, Any]) -> AnyProof:
     """A proof of version 1 has no kind and no cells."""
+    _checks.require_memory(_filled_floats(data), "the proof", "No search writes so large a one.")
     if data.get("kind") != "moving":
         return _frozen_proof(data)
     outer = _lyapunov_proof(data)
@@ -59,9 +66,23 @@ def decode_proof(data: dict[str, Any]) -> AnyProof:
     )
 
 
+def _filled_floats(data: dict[str, Any]) -> int:
+    if data.get("kind") == "bands":
+        return floats_in_bands(data)
+    return sum(map(_filled_floats, [*data.get("sides", ()), *data.get("decreases", ())]))
+
+
 def _frozen_proof(data: dict[str, Any]) -> AnyProof:
-    kind = _checks.one_of(data.get("kind", "lyapunov"), "the proof's kind", ["lyapunov", "bands"])
-    return decode_bands(data) if kind == "bands" else _lyapunov_proof(data)
+    kinds: dict[str, Callable[[Any], AnyProof]]
+    kinds = {"lyapunov": _lyapunov_proof, "bands": decode_bands, "cases": _case_proof}
+    return kinds[_checks.one_of(data.get("kind", "lyapunov"), "the proof's kind", kinds)](data)
+
+
+def _case_proof(data: dict[str, Any]) -> CaseProof:
+    below, above = map(_frozen_proof, data["sides"])
+    top, bottom = data["value"]
+    switch = Switch(str(data["parameter"]), Fraction(top, bottom), data["rising"] is True)
+    return CaseProof(switch, (below, above))
 
 
 def _lyapunov_proof(data: dict[str, Any]) -> Proof:

@@ -34,9 +34,7 @@ def migrate(document: dict[str, Any]) -> tuple[dict[str, Any], Family]:
         system = on_box(top, support.box) / divisor
     labels = Labels(data["states"][:n], data["inputs"])
     if certificate := document["certificate"]:
-        # The hint about the gain's sign was taken from the fit, and need not be true of the plant.
-        is_doubtful = is_fit and certificate["verdict"] == "unstable"
-        reason = "" if is_doubtful else str(certificate["reason"]).replace("\N{MINUS SIGN}", "-")
+        reason = str(certificate["reason"]).replace("\N{MINUS SIGN}", "-")
         certificate = {**certificate, "reason": reason, "rates": None}
     added = {
         "weights": {**document["weights"], "V": None},

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pcrobust import _checks
+from pcrobust._display import outwards
 from pcrobust.analysis.sweeps import (
     log_control_energy,
     scatter,
@@ -100,6 +101,8 @@ def regions(
         warnings.simplefilter("ignore", AccuracyWarning)
         tolerance = 1e-3 if len(names) == 1 else 5e-3
         bounds = stability_probability(plant, K, tolerance=tolerance, time_limit=time_limit)
+    # This comes first, since its calls of the user's function can undo the bounds.
+    point = certify(plant, K, time_limit=0).counterexample
     ax = one_axes(ax)
     lower, upper, stable = bounds.regions
     if len(names) == 1:
@@ -110,7 +113,7 @@ def regions(
         PolyCollection(list(corners), facecolors=shades, edgecolors=shades, linewidths=0.3)
     )
     handles: list[Any] = [Patch(color=shade, label=name) for name, shade in _SHADES.items()]
-    if point := certify(plant, K, time_limit=0).counterexample:
+    if point:
         x, y = [*point.values(), 0.5][:2]
         handles += ax.plot(x, y, "kx", label="counterexample", clip_on=False)
     if len(stable) and bounds.lower >= bounds.coverage * (1 - 1e-12) and stable.all():
@@ -123,7 +126,9 @@ def regions(
     ax.set(xlim=ranges[0], ylim=ranges[1], xlabel=label(names[0], units))
     ax.set(facecolor=_SHADES["undecided"], ylabel=label(names[1], units) if names[1:] else "")
     ax.yaxis.set_visible(len(names) == 2)
-    ax.set_title(f"Probability of stability: {bounds.lower:.4f} to {bounds.upper:.4f}")
+    ax.set_title(
+        "Probability of stability: {} to {}".format(*outwards(bounds.lower, bounds.upper, 4))
+    )
     ax.legend(
         handles=handles,
         loc="upper center",

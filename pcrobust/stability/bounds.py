@@ -2,15 +2,15 @@
 
 import math
 import time
-from collections.abc import Callable
 from fractions import Fraction
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.stability import recheck
+from pcrobust.stability.claims import Claim
 from pcrobust.stability.counterexample import confirmed_pole
 from pcrobust.stability.extremes import THOROUGH, Extreme
 from pcrobust.stability.measures import Cost, Gain, Measure
@@ -81,10 +81,10 @@ def _tightened(
     )
     tightest = _SHARE_OF_TOLERANCE * tolerance
     failed, is_paused, reason = 0.0, False, _OUT_OF_TIME
-    still_holds: Callable[[], bool] | None = None
+    standing: Claim | None = None
     while True:
-        if still_holds and not still_holds():
-            best, still_holds = Enclosed(best.found), None
+        if standing and standing.is_widened:
+            best, standing = Enclosed(best.found), None
         base = best.found.value if best.found.value > _ROUNDING * floor else floor
         proved, share = best.limit / base - 1, _SHARE_OF_TIME
         if proved <= tolerance:
@@ -103,7 +103,8 @@ def _tightened(
         until = now + share * (deadline - now)
         finding = search.decide(until, supply := claim(Fraction(limit)))
         if finding.proof is not None:
-            still_holds = recheck.watched(search.family, search.bound, finding.proof, supply)
+            again = partial(recheck.verify, search.family, search.bound, finding.proof, supply)
+            standing = Claim(search.family, again)
             best = best._replace(limit=limit, proof=finding.proof)
         elif worse := _worse(measure, finding.point, best.found, deadline):
             if worse.value == math.inf:
@@ -165,10 +166,8 @@ def is_noise_direct(measure: Measure, x: Array) -> bool:
 
 def _members_at(family: Family, x: Array) -> Members:
     """The member at x, and any sample that was taken there."""
-    known_x, known = family.observed()
-    is_here = (known_x == x).all(axis=1)
-    pairs = zip(known, family.at(x[None]), strict=True)
-    return Members(*(np.concatenate([M[is_here], N]) for M, N in pairs))
+    pairs = zip(family.observed_at(x), family.at(x[None]), strict=True)
+    return Members(*map(np.concatenate, pairs))
 
 
 def prove_margin(disk: Family, margin: float, deadline: float) -> Finding:

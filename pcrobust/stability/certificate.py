@@ -9,30 +9,33 @@ import numpy as np
 
 from pcrobust import _checks
 from pcrobust._checks import Array
-from pcrobust._display import Readable, point_text, pole_text
+from pcrobust._display import Readable, at_least, at_most, point_text, pole_text
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
 from pcrobust.formulas.enclosure import Grounds
-from pcrobust.formulas.measured import Patch
-from pcrobust.formulas.parts import patches_of
 from pcrobust.models.arguments import Connection, connect
 from pcrobust.models.controller import Controller, Gain
 from pcrobust.models.plant import Plant
+from pcrobust.stability import cases
 from pcrobust.stability import rates as moving
 from pcrobust.stability.bands.proof import BandPiece, BandProof
 from pcrobust.stability.bands.separators import lyapunov_matrix
+from pcrobust.stability.claims import Claim, becomes, lapse_of, lapsing, members_text
 from pcrobust.stability.counterexample import confirmed_pole, excess
-from pcrobust.stability.proof import AnyProof, Piece, Proof
+from pcrobust.stability.proof import AnyProof, CaseProof, Piece, Proof
 from pcrobust.stability.search import Finding, refute
 from pcrobust.systems.family import Family
 
 TIME_LIMIT = 30
-_LAPSED = (
-    "NO LONGER PROVED: a later value of the function has widened the allowance. Certify it again"
-)
 _SIGN_HINT = "-K is stable there. Check the sign convention: pcrobust uses u = Kx, not -Kx"
 
 
+@lapsing(
+    verdict=becomes("unknown"),
+    proof=becomes(None),
+    proved=becomes(0.0),
+    reason=lambda certificate, _: lapse_of(certificate),
+)
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate(Readable):
     """Whether the loop of a plant and K is stable for every Δ in the plant's box.
@@ -40,7 +43,8 @@ class Certificate(Readable):
     Attributes
     ----------
     verdict
-        "stable", "unstable" or "unknown".
+        "stable", "unstable" or "unknown". If a later value of your function undoes a proof,
+        "stable" turns into "unknown".
     counterexample, pole
         If unstable: each parameter's value, in the user's units, and the offending pole there.
     proof
@@ -67,7 +71,7 @@ class Certificate(Readable):
     proved: float = 0.0
     reason: str = ""
     rates: dict[str, float] | None = None
-    _patches: frozenset[Patch] = field(default=frozenset(), kw_only=True)
+    _claim: Claim | None = field(default=None, kw_only=True)
 
     @property
     def coverage(self) -> float:
@@ -103,6 +107,11 @@ class Certificate(Readable):
         """
         family, proof = self._closed, self.proof
         x = family.box.point(values)
+        while isinstance(proof, CaseProof):
+            name, value, is_rising = proof.switch
+            here = x[0, family.box.axis(name)].item()
+            is_above = here > value if is_rising else here >= value
+            family, proof = cases.sides(family, proof.switch)[is_above], proof.sides[is_above]
         z = family.box.standard(x)
 
         def covers(piece: Piece | BandPiece) -> bool:
@@ -119,17 +128,16 @@ class Certificate(Readable):
     def __str__(self) -> str:
         time_base = self._closed.time
         measure, bound = time_base.measure, time_base.bound(self.decay)
-        goal = "" if self.decay is None else f" ({measure} below {bound:g})"
+        limit = at_least(bound) if self.verdict == "unstable" else at_most(bound)
+        goal = "" if self.decay is None else f" ({measure} below {limit})"
         if self.proof:
             count = len(self.proof.pieces)
             boxes = "1 box" if count == 1 else f"{count:,} boxes"
             proved = "proved on measured grounds" if self.grounds == "measured" else "proved"
-            lines = [f"stable{goal}: {proved} for {_ranges(self.plant)}, on {boxes}"]
+            lines = [f"stable{goal}: {proved} for {members_text(self._closed)}, on {boxes}"]
             if isinstance(self.proof, BandProof):
                 count = sum(len(piece.bands) for piece in self.proof.pieces)
                 lines.append(f"by multipliers on {count} band{'s' * (count > 1)} of frequency")
-            if not (self._patches <= patches_of(self._closed.system) or self.verify()):
-                lines.append(_LAPSED)
         elif self.counterexample is not None and self.pole is not None:
             growth = float(time_base.growth(np.array(self.pole)))
             lines = [
@@ -141,20 +149,13 @@ class Certificate(Readable):
         elif self.rates and any(self.rates.values()):
             lines = [f"unknown{goal}"]
         else:
-            percent = min(100 * self.proved, 99.9999)
-            lines = [f"unknown{goal}: {percent:.6g}% of the probability is proved"]
+            percent = at_least(min(100 * self.proved, 99.9999))
+            lines = [f"unknown{goal}: {percent}% of the probability is proved"]
         if self.rates and self.counterexample is None:
             lines += moving.motion_text(self._closed, self.rates)
         lines += [self.reason] if self.reason else []
         lines += self._closed.scope()
         return "\n  ".join(lines + ([f"fit error {self.fit_error:.2g}"] if self.fit_error else []))
-
-
-def _ranges(plant: Plant) -> str:
-    if len(plant.box) > 4:
-        return f"the whole range of all {len(plant.box)} parameters"
-    ranges = [f"{name} in [{lo:g}, {hi:g}]" for name, (lo, hi) in plant.box.items()]
-    return "every " + ", ".join(ranges) if ranges else "the one member"
 
 
 def certify(
@@ -206,15 +207,20 @@ def examine(
         finding = moving.decide(closed, bound, rates, deadline)
     else:
         finding = refute(closed, bound, deadline)
-    return replace(certificate_of(plant, K, decay, finding), rates=rates), finding
+    return certificate_of(plant, K, decay, finding, rates, is_fresh=True), finding
 
 
 def certificate_of(
-    plant: Plant, K: Gain | None, decay: float | None, finding: Finding
+    plant: Plant,
+    K: Gain | None,
+    decay: float | None,
+    finding: Finding,
+    rates: dict[str, float] | None = None,
+    is_fresh: bool = False,
 ) -> Certificate:
     """The certificate for a finding on the closed loop. A counterexample must be confirmed."""
     connection = connect(plant, K)
-    bound = connection.plant.time.bound(decay)
+    closed, bound = connection.closed(), connection.plant.time.bound(decay)
     certificate = Certificate(
         plant,
         connection.given,
@@ -223,13 +229,18 @@ def certificate_of(
         proof=finding.proof,
         proved=finding.proved * plant.coverage,
         reason=finding.reason,
-        _patches=patches_of(connection.plant.system) if finding.proof else frozenset(),
+        rates=rates,
     )
+    if finding.proof or finding.proved:
+        claim = Claim(closed, certificate.verify, is_fresh).confronted(bound)
+        return replace(certificate, _claim=claim)
     if finding.verdict != "unstable" or finding.point is None:
         return certificate
+    if closed.source and (words := closed.source.confront(closed.box, finding.point[None])):
+        return replace(certificate, verdict="unknown", reason=words)
     point = connection.plant.box.named(finding.point)
     pole = finding.pole
-    pole = confirmed_pole(connection.closed(), bound, finding.point) if pole is None else pole
+    pole = confirmed_pole(closed, bound, finding.point) if pole is None else pole
     if pole is None:
         reason = f"the loop seems unstable at {point_text(point)}, but that could not be confirmed"
         return replace(certificate, verdict="unknown", reason=reason)
@@ -241,6 +252,5 @@ def _is_stable_if_negated(connection: Connection, bound: float, x: Array) -> boo
     """Whether the member at x, and any sample there, is stable under the opposite input."""
     signs = np.where(np.arange(len(connection.gain)) < len(connection.plant.inputs), -1.0, 1.0)
     closed = replace(connection, gain=signs[:, None] * connection.gain).closed()
-    known, members = closed.observed()
-    A = np.concatenate([closed.at(x[None]).A, members.A[(known == x).all(axis=1)]])
+    A = np.concatenate([closed.at(x[None]).A, closed.observed_at(x).A])
     return bool(connection.gain[signs < 0].any() and (excess(closed.time, bound, A) < 0).all())

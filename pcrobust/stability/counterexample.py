@@ -21,6 +21,10 @@ from pcrobust.systems.timebase import TimeBase
 
 _ON_THE_BOUNDARY = 1e-12
 """Where a member is not known exactly, a pole so near the boundary, for its size, is on it."""
+_OFF_CENTRE = 0.45
+"""Where a bound lies between two poles. In the very middle they would mirror each other."""
+_MIRRORED = 0.01
+"""A pair of poles that brings Lyapunov's equation so much nearer to singular than any one pole."""
 _MOST_STATES_FOR_ROUTH = 40
 _LEAST_STATES_FOR_A_SLOPE = 12
 """From here on, one set of eigenvectors is cheaper than eigenvalues on both sides of each axis."""
@@ -112,8 +116,7 @@ def confirmed_pole(family: Family, bound: float, x: Array) -> complex | None:
     Eigenvalues in floating point prove nothing, since they can be ill-conditioned. The member is an
     observed one, or the value of a function that cannot be read, or else its enclosure at x.
     """
-    known, members = family.observed()
-    seen = list(members.A[(known == x).all(axis=1)])
+    seen = list(family.observed_at(x).A)
     if is_unread(family):
         seen.append(family.at(x[None]).A[0])
     for A in seen:
@@ -160,12 +163,28 @@ def _has_pole_beyond(time_base: TimeBase, bound: float, A: Array, R: Array, is_e
 
 @np.errstate(all="ignore")
 def clear_bounds(time_base: TimeBase, bound: float, A: Array) -> Array:
-    """Bounds, at or past the given one, that each worst pole passes and that no pole is near."""
-    growth = np.sort(np.nan_to_num(time_base.growth(eigenvalues(A)), posinf=1e100))
-    middles = np.column_stack([np.full(len(A), bound), (growth[:, 1:] + growth[:, :-1]) / 2])
-    middles = np.maximum(middles, bound)
-    clearance = np.abs(middles[:, :, None] - growth[:, None, :]).min(axis=2)
-    return np.asarray(middles[np.arange(len(A)), clearance.argmax(axis=1)])
+    """Bounds, at or past the given one, that each worst pole passes and that no pole is near.
+
+    Nor do two poles mirror each other in them, which would leave Lyapunov's equation singular.
+    """
+    poles = eigenvalues(A)
+    growth = np.sort(np.nan_to_num(time_base.growth(poles), posinf=1e100))
+    ends = np.maximum(growth, bound)
+    gaps = (
+        growth[:, :-1] + _OFF_CENTRE * np.diff(growth),
+        ends[:, :-1] + _OFF_CENTRE * np.diff(ends),
+    )
+    choices = np.maximum(np.column_stack([np.full(len(A), bound), *gaps]), bound)
+    clearance = np.abs(choices[:, :, None] - growth[:, None, :]).min(axis=2)
+    sums, products = (op(poles[:, :, None], poles[:, None].conj()) for op in (np.add, np.multiply))
+    for k, choice in enumerate(choices.T):
+        a, b, c = time_base.form(choice[:, None, None])
+        decreases = np.abs(a + b * sums + c * products)
+        is_mirrored = decreases.min(axis=(1, 2)) < _MIRRORED * decreases.diagonal(0, 1, 2).min(
+            axis=1
+        )
+        clearance[is_mirrored, k] = 0
+    return np.asarray(choices[np.arange(len(A)), clearance.argmax(axis=1)])
 
 
 @np.errstate(all="ignore")

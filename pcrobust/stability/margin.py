@@ -4,12 +4,13 @@ import contextlib
 import math
 import time
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from pcrobust import _checks
 from pcrobust._checks import Array
-from pcrobust._display import Readable, point_text
+from pcrobust._display import Readable, outwards, point_text
 from pcrobust.chaos import distributions
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.formulas.enclosure import Grounds
@@ -18,6 +19,7 @@ from pcrobust.models.controller import Gain
 from pcrobust.models.plant import Plant
 from pcrobust.stability import recheck
 from pcrobust.stability.certificate import TIME_LIMIT
+from pcrobust.stability.claims import Claim, becomes, lapse_of, lapsing
 from pcrobust.stability.counterexample import Refuter, confirmed_pole
 from pcrobust.stability.proof import AnyProof
 from pcrobust.stability.search import Finding, decide
@@ -26,6 +28,7 @@ from pcrobust.systems.family import Family
 _LARGEST_SCALE = 2.0**20
 
 
+@lapsing(lower=becomes(0.0), notes=lambda margin, _: (lapse_of(margin),))
 @dataclass(frozen=True, eq=False, repr=False)
 class Margin(Readable):
     """Bounds on the factor by which the plant's box can be scaled about its centre.
@@ -52,10 +55,11 @@ class Margin(Readable):
     grounds: Grounds = "exact"
     _connection: Connection | None = field(default=None, kw_only=True)
     _proof: AnyProof | None = field(default=None, kw_only=True)
+    _claim: Claim | None = field(default=None, kw_only=True)
 
     def verify(self) -> bool:
         """Whether the proof of `lower`, and the counterexample of `upper`, pass their rechecks."""
-        if self._connection is None:
+        if self._connection is None or lapse_of(self):
             return False
         box, edge = self._connection.plant.box, self._connection.plant.time.edge
         if self.lower > 0 and not (
@@ -70,7 +74,8 @@ class Margin(Readable):
         return pole is not None and (scale <= self.upper or (x == box.physical(0 * x)).all().item())
 
     def __str__(self) -> str:
-        lines = [f"stability margin between {self.lower:.7g} and {self.upper:.7g} times the box"]
+        lower, upper = outwards(self.lower, self.upper, 7)
+        lines = [f"stability margin between {lower} and {upper} times the box"]
         if self.counterexample is not None:
             lines.append(f"unstable at {point_text(self.counterexample)}")
         return "\n  ".join([*lines, *self.notes])
@@ -102,7 +107,7 @@ def stability_margin(
 
     # Scales in `proofs` are proved, and those from `ceiling` on are refuted or out of reach.
     proofs: dict[float, AnyProof | None] = {0.0: None}
-    still_holds = {0.0: lambda: True}
+    claims: dict[float, Claim] = {}
     lower, upper, ceiling, point, scale, refuted = 0.0, math.inf, math.inf, None, 1.0, 0
     largest, notes, cause = min(_scale_of_domain(connection.plant), _LARGEST_SCALE), [], ""
     while ceiling - lower > tolerance and time.monotonic() < deadline:
@@ -117,7 +122,7 @@ def stability_margin(
             finding = decide(scaled, edge, (time.monotonic() + deadline) / 2)
         if finding.proof is not None:
             proofs[scale], refuted = finding.proof, 0
-            still_holds[scale] = recheck.watched(scaled, edge, finding.proof)
+            claims[scale] = Claim(scaled, partial(recheck.verify, scaled, edge, finding.proof))
         elif finding.verdict == "unstable" and finding.point is not None:
             point = _first_unstable(connection, scale, finding.point, tolerance)
             upper, refuted = _scale_of(box.standard(point[None])), refuted + 1
@@ -128,7 +133,7 @@ def stability_margin(
             )
         else:
             ceiling, cause = scale, finding.reason
-        while not still_holds[lower := max(proofs)]():
+        while (lower := max(proofs)) and claims[lower].is_widened:
             del proofs[lower]
         # The counterexample is usually near the margin, so aim close to it rather than halfway.
         step = 0.0 if ceiling == upper and refuted < 4 else (ceiling - lower) / 2
@@ -139,7 +144,8 @@ def stability_margin(
         if upper - lower > tolerance:
             further = "the proof reaches no further" + (f" ({cause})" if cause else "")
             cause = "the time ran out" if time.monotonic() >= deadline else further
-            notes.append(f"the margin is enclosed only in [{lower:.7g}, {upper:.7g}]: {cause}")
+            ends = ", ".join(outwards(lower, upper, 7))
+            notes.append(f"the margin is enclosed only in [{ends}]: {cause}")
             warn(notes[-1], AccuracyWarning)
     return replace(
         result,
@@ -149,6 +155,7 @@ def stability_margin(
         notes=(*closed.scope(), *notes),
         grounds=_scaled(connection, max(lower, 1)).grounds,
         _proof=proofs[lower],
+        _claim=claims[lower].confronted(edge) if lower else None,
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pcrobust import _checks
 from pcrobust._checks import Array, frozen
-from pcrobust._display import Readable, progress
+from pcrobust._display import Readable, outwards, progress
 from pcrobust.chaos.quadrature import corners
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.formulas.enclosure import Grounds
@@ -20,6 +20,7 @@ from pcrobust.stability import recheck
 from pcrobust.stability.atlas import Atlas
 from pcrobust.stability.boxes import Boxes
 from pcrobust.stability.certificate import TIME_LIMIT
+from pcrobust.stability.claims import Claim, becomes, lapse_of, lapsing
 from pcrobust.stability.counterexample import Refuter, clear_bounds, confirmed_pole, excess
 from pcrobust.stability.proof import Piece, Proof
 from pcrobust.stability.prover import Prover
@@ -63,6 +64,7 @@ class _Evidence(NamedTuple):
         return lower, max(1 - self.family.coverage * unstable, lower)
 
 
+@lapsing(lower=becomes(0.0), upper=becomes(1.0), notes=lambda bounds, _: (lapse_of(bounds),))
 @dataclass(frozen=True, eq=False, repr=False)
 class Probability(Readable):
     """Bounds on the probability that the loop is stable. They hold with no confidence level.
@@ -85,12 +87,14 @@ class Probability(Readable):
     notes: tuple[str, ...]
     grounds: Grounds
     _evidence: _Evidence = field(kw_only=True)
+    _claim: Claim | None = field(default=None, kw_only=True)
 
     @property
     def regions(self) -> Regions:
         """The boxes that were settled."""
         evidence = self._evidence
-        centres, radii = evidence.boxes(evidence.stable.pieces + evidence.unstable.pieces)
+        pieces = () if lapse_of(self) else evidence.stable.pieces + evidence.unstable.pieces
+        centres, radii = evidence.boxes(pieces)
         lower, upper = (evidence.family.box.physical(centres + side * radii) for side in (-1, 1))
         return Regions(lower, upper, np.arange(len(centres)) < len(evidence.stable.pieces))
 
@@ -100,7 +104,8 @@ class Probability(Readable):
         family, stable, unstable, bounds = self._evidence
         (lower, upper), edge = self._evidence.limits(), family.time.edge
         return (
-            self.lower <= lower + _ROUNDING
+            not lapse_of(self)
+            and self.lower <= lower + _ROUNDING
             and self.upper >= upper - _ROUNDING
             and all(bound >= edge for bound in bounds)
             and recheck.share(family, stable.pieces + unstable.pieces) is not None
@@ -109,8 +114,8 @@ class Probability(Readable):
         )
 
     def __str__(self) -> str:
-        bounds = f"probability of stability between {self.lower:.7g} and {self.upper:.7g}"
-        return "\n  ".join([bounds, *self.notes])
+        lower, upper = outwards(self.lower, self.upper, 7)
+        return "\n  ".join([f"probability of stability between {lower} and {upper}", *self.notes])
 
 
 def stability_probability(
@@ -135,10 +140,12 @@ def stability_probability(
     evidence, advice = _sorted(family, goal, deadline)
     (lower, upper), notes = evidence.limits(), family.scope()
     if upper - lower > tails + family.coverage * goal + _ROUNDING:
-        notes.append(f"the probability is enclosed only in [{lower:.7g}, {upper:.7g}]: {advice}")
+        ends = ", ".join(outwards(lower, upper, 7))
+        notes.append(f"the probability is enclosed only in [{ends}]: {advice}")
         warn(notes[-1], AccuracyWarning)
     fields = lower, upper, family.coverage, tuple(notes), family.grounds
-    return Probability(*fields, _evidence=evidence)
+    result = Probability(*fields, _evidence=evidence)
+    return replace(result, _claim=Claim(family, result.verify).confronted(family.time.edge))
 
 
 def _with_tails(connection: Connection, tolerance: float) -> Family:

@@ -1,10 +1,11 @@
 """A proof by Lyapunov matrices, as plain data."""
 
 from dataclasses import dataclass
-from typing import TypeAlias
+from fractions import Fraction
+from typing import NamedTuple, TypeAlias
 
 from pcrobust._checks import Array
-from pcrobust.stability.bands.proof import BandProof
+from pcrobust.stability.bands.proof import BandPiece, BandProof
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,5 +44,25 @@ class Proof:
     pieces: tuple[Piece, ...]
 
 
-AnyProof: TypeAlias = Proof | BandProof
-"""By Lyapunov matrices, or by multipliers on bands of frequency."""
+class Switch(NamedTuple):
+    """The value of a parameter at which the test of a `select` is zero, rising or falling."""
+
+    name: str
+    value: Fraction
+    is_rising: bool
+
+
+@dataclass(frozen=True, eq=False)
+class CaseProof:
+    """A proof for each side of a switch. Each is about the box of its own side."""
+
+    switch: Switch
+    sides: tuple["AnyProof", "AnyProof"]
+
+    @property
+    def pieces(self) -> tuple[Piece | BandPiece, ...]:
+        return (*self.sides[0].pieces, *self.sides[1].pieces)
+
+
+AnyProof: TypeAlias = Proof | BandProof | CaseProof
+"""By Lyapunov matrices, by multipliers on bands of frequency, or by cases."""

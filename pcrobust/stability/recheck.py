@@ -1,40 +1,34 @@
 """The recheck of a proof against a family.
 
-It trusts `factors`, `exact` and `definite`, and for a proof by multipliers `bands.exact`.
+It trusts `cases`, `factors`, `exact` and `definite`, and for a proof by multipliers `bands.exact`.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 
 import numpy as np
 
 from pcrobust.formulas.enclosure import Enclosure
-from pcrobust.formulas.parts import patches_of
-from pcrobust.stability import exact
+from pcrobust.stability import cases, exact
 from pcrobust.stability.bands import exact as bands
 from pcrobust.stability.bands.proof import BandPiece, BandProof
 from pcrobust.stability.factors import factored
-from pcrobust.stability.proof import AnyProof, Cell, Piece, Proof
+from pcrobust.stability.proof import AnyProof, CaseProof, Cell, Piece, Proof
 from pcrobust.stability.supply import Supply
 from pcrobust.systems.family import Family
 
 
 def verify(family: Family, bound: float, proof: AnyProof, supply: Supply | None = None) -> bool:
     """Whether the proof shows that every member is within the bound, and meets the supply."""
+    if isinstance(proof, CaseProof):
+        sides = cases.sides(family, proof.switch)
+        pairs = zip(sides, proof.sides, strict=True)
+        return bool(sides) and all(verify(side, bound, own, supply) for side, own in pairs)
     if share(family, proof.pieces) != 1:
         return False
     if isinstance(proof, BandProof):
         return supply is None and all(bands.holds(family, bound, piece) for piece in proof.pieces)
     return holds(family, proof, [bound] * len(proof.pieces), True, supply)
-
-
-def watched(
-    family: Family, bound: float, proof: AnyProof, supply: Supply | None = None
-) -> Callable[[], bool]:
-    """For a proof that holds now, a test of whether it still does. A later value of the user's
-    function can widen the allowance that it rests on."""
-    patches = patches_of(family.system)
-    return lambda: patches <= patches_of(family.system) or verify(family, bound, proof, supply)
 
 
 def share(family: Family, pieces: Sequence[Piece | BandPiece]) -> Fraction | None:

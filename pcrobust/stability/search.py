@@ -11,13 +11,13 @@ import numpy as np
 from pcrobust._checks import Array, frozen
 from pcrobust._display import point_text, progress
 from pcrobust.formulas.blame import blame, unbearable_jump
-from pcrobust.stability import recheck
+from pcrobust.stability import cases, recheck
 from pcrobust.stability.ascent import survey
 from pcrobust.stability.atlas import Atlas
 from pcrobust.stability.bands.search import BandSearch
 from pcrobust.stability.boxes import Boxes
 from pcrobust.stability.counterexample import Refuter, confirmed_pole, is_unread
-from pcrobust.stability.proof import AnyProof, Piece, Proof
+from pcrobust.stability.proof import AnyProof, CaseProof, Piece, Proof, Switch
 from pcrobust.stability.prover import Prover
 from pcrobust.stability.supply import Supply
 from pcrobust.systems.family import Family, Members
@@ -74,8 +74,18 @@ class Search:
     def atlas(self) -> Atlas:
         return Atlas(self.family)
 
+    @cached_property
+    def _cases(self) -> tuple[Switch, list["Search"]] | None:
+        switch = cases.middle_jump(self.family)
+        return switch and (
+            switch,
+            [Search(f, self.bound) for f in cases.sides(self.family, switch)],
+        )
+
     def decide(self, deadline: float, supply: Supply | None = None) -> Finding:
         """Refute, or else prove: by Lyapunov matrices on parts of the box, or by multipliers."""
+        if self._cases:
+            return self._by_cases(*self._cases, deadline, supply)
         with progress("proving stability", 1.0, bar_format=_BAR, miniters=0) as bar:
 
             def show(share: float) -> None:
@@ -97,6 +107,32 @@ class Search:
             if values.max(initial=-1) >= 0:
                 return splitting.refuted(x[values.argmax()]) or finding
         return finding
+
+    def _by_cases(
+        self, switch: Switch, sides: list["Search"], deadline: float, supply: Supply | None
+    ) -> Finding:
+        """Decide each side of a jump by itself."""
+        box, findings = self.family.box, []
+        for side, until in zip(sides, [(time.monotonic() + deadline) / 2, deadline], strict=True):
+            findings.append(finding := side.decide(until, supply))
+            if finding.verdict == "unstable" and finding.point is not None:
+                # A side's formulas go an instant past the switch, where they are no member's.
+                inside = finding.point + _SPECK * (side.family.box.mean[0] - finding.point)
+                refuted = Splitting(self, supply, lambda _: None).refuted
+                if confirmed := refuted(inside if supply else finding.point) or refuted(inside):
+                    return confirmed
+        first, second = findings
+        if first.proof and second.proof:
+            proof = CaseProof(switch, (first.proof, second.proof))
+            # A value that the second side has seen may have widened a measured allowance.
+            is_settled = not is_unread(self.family)
+            if is_settled or recheck.verify(sides[0].family, self.bound, first.proof, supply):
+                return Finding("stable", None, proof, 1.0)
+            return Finding("unknown", reason=_TOO_ROUGH)
+        ends = [box.standard(np.array([s.family.box.lower, s.family.box.upper])) for s in sides]
+        masses = [box.mass(z.mean(axis=0)[None], np.diff(z, axis=0) / 2).item() for z in ends]
+        proved = sum(mass for mass, finding in zip(masses, findings, strict=True) if finding.proof)
+        return Finding("unknown", None, None, proved, first.reason or second.reason or _TOO_NEAR)
 
     def _in_turns(self, splitting: "Splitting", bands: BandSearch, deadline: float) -> Finding:
         """Run both searches, since no rule tells beforehand which will end first.

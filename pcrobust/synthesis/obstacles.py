@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust._display import point_text, pole_text
+from pcrobust._display import at_least, point_text, pole_text
 from pcrobust.chaos.quadrature import chebyshev_points, corners
 from pcrobust.errors import DesignError, ImpossibleError
 from pcrobust.linalg.stacks import finite, square_root
@@ -278,7 +278,7 @@ def _goal(task: Task, joint: str = "") -> str:
     form += " with this schedule" * bool(wiring.schedule.ranges)
     if task.bound == time.edge:
         return f"{form}{joint} stabilises every member"
-    return f"{form}{joint} keeps the {time.measure} of every member below {task.bound:g}"
+    return f"{form}{joint} keeps the {time.measure} of every member below {at_least(task.bound)}"
 
 
 def _text(task: Task, mode: Mode) -> str:

@@ -39,6 +39,7 @@ def _header(feedback: Feedback, name: str) -> str:
     period = "" if feedback.dt is None or feedback.dt is True else f", every {feedback.dt!r} s"
     ranges = feedback.schedule.ranges
     notes = [f", clamped to [{lower!r}, {upper!r}]" for lower, upper in ranges.values()]
+    claims = "\n".join(map(str, feedback.claims)) or "nothing"
     lines = [
         f"{name}: a controller from pcrobust {__version__}.",
         "",
@@ -54,7 +55,7 @@ def _header(feedback: Feedback, name: str) -> str:
         *_listed("state", feedback.state_names, "the controller's memory"),
         "",
         "What was proved, of the plant that it was designed for and in exact arithmetic:",
-        *(f"    {claim}" for claim in feedback.claims or ["nothing"]),
+        *(f"    {line}" for line in claims.splitlines()),
     ]
     return "\n".join(["/*", *(f" * {_as_text(line)}".rstrip() for line in lines), " */"])
 

@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pcrobust._checks import Array, real_array
-from pcrobust._display import point_text
+from pcrobust._display import at_least, point_text
 from pcrobust.chaos.fitting import Fit, fit_error
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.formulas import enclosure
@@ -25,6 +25,16 @@ class Members(NamedTuple):
     B: Array
     C: Array
     D: Array
+
+
+class Source(Protocol):
+    """The user's function that a family's formulas were read from."""
+
+    disagreement: str
+    """Where a call within the plant's box has contradicted the formulas, in words; or empty."""
+
+    def confront(self, box: Parameters, x: Array) -> str:
+        """Call it at the points x and where its formulas switch. Say where it disagrees, if so."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +66,7 @@ class Family:
     """Ranges beyond which the formulas no longer mean the plant, such as a delay's."""
     notes: tuple[str, ...] = ()
     """What every result should say of how the family was made."""
+    source: Source | None = None
 
     @property
     def own(self) -> int:
@@ -64,7 +75,8 @@ class Family:
 
     def __getstate__(self) -> dict[str, object]:
         # With each node after its operands, pickle need not recurse through a deep formula.
-        return {"nodes": nodes([self.A, self.B, self.C, self.D]), **vars(self)}
+        # The formulas stand by themselves, and a user's function may not be picklable.
+        return {"nodes": nodes([self.A, self.B, self.C, self.D]), **vars(self), "source": None}
 
     def at(self, x: Array) -> Members:
         return self._members(x, {})
@@ -80,6 +92,14 @@ class Family:
             x[:, [self.box.axis(name) for name in part.box.names]] = known
             return x, self._members(x, {part: matrices})
         return self.box.mean[:0], self.at(self.box.mean[:0])
+
+    def observed_at(self, x: Array) -> Members:
+        """The members at one point that come from a measured part's true matrices, if any do."""
+        for part in measurements([self.system]):
+            known, matrices = part.observed()
+            is_here = (known == x[[self.box.axis(name) for name in part.box.names]]).all(axis=1)
+            return self._members(np.tile(x, (is_here.sum(), 1)), {part: matrices[is_here]})
+        return self.at(x[None][:0])
 
     def _members(self, x: Array, known: Mapping[Measured, Array]) -> Members:
         stacks = values_at([self.A, self.B, self.C, self.D], self.box, x, known)
@@ -131,7 +151,8 @@ class Family:
         """In words, what any result about this family assumes or leaves out."""
         lines = [*enclosure.conditions(self.system), *self.notes]
         if self.coverage < 1:
-            lines.append(f"a law is unbounded: coverage is {self.coverage:.12g} of the probability")
+            share = at_least(self.coverage, 12)
+            lines.append(f"a law is unbounded: coverage is {share} of the probability")
         return lines
 
 

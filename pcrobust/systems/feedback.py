@@ -30,8 +30,12 @@ class Feedback:
     integrator_names: tuple[str, ...] = ()
     sensor_table: Any = None
     """`measured` as it was given, if that was a table with labels."""
-    claims: tuple[str, ...] = ()
-    """What was proved of the loop that it was designed for, in words."""
+    claims: tuple[object, ...] = ()
+    """Results on the loop that it was designed for. Their text says what is proved at the time."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A result holds its plant, and so perhaps a function that cannot be pickled.
+        return vars(self) | {"claims": tuple(map(str, self.claims))}
 
     @property
     def sizes(self) -> tuple[int, int]:

@@ -58,6 +58,8 @@ def held(family: Family, period: float, delay: float | str = 0.0) -> Family:
         ends = min(math.floor(late.least) * period, law.lower), max(count * period, law.upper)
         limits[delay] = ends
         notes += (_NEVER_AT_ONCE,) * bool(late.least == 0 and support(family.D).any())
+    elif count:
+        notes += (f"each input reaches the plant after a fixed delay of {delay!r} s",)
     return replace(
         family,
         time=TimeBase.of(period),

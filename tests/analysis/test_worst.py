@@ -62,7 +62,7 @@ def test_a_disk_margin_is_python_controls():
     assert_encloses(bounds, disk, digits=1e-6)
     assert 20 * np.log10(bounds.gain_range) == pytest.approx([-decibels, decibels], rel=2e-3)
     assert bounds.phase == pytest.approx(phase, rel=2e-3)
-    assert "0.6276 to 1.593 times its gain, or 25.78 degrees" in str(bounds)
+    assert "0.6276 to 1.593 times its gain, or 25.77 degrees" in str(bounds)
 
 
 @settings(max_examples=4)

@@ -163,7 +163,7 @@ def test_a_model_may_give_outputs():
     assert as_member((np.eye(2), None, [1, 2], 0)).sizes == (2, 0, 1)
     assert as_member(scipy.signal.StateSpace(2, 3, 4, 5)).dt == 0
     system = as_member(control.ss(2, 3, 4, 5, None, outputs=["level"]))
-    assert (system.dt, system.outputs, system.system[1, 1]) == (None, ("level",), 5)
+    assert (system.dt, system.names.outputs, system.system[1, 1]) == (None, ("level",), 5)
     with pytest.raises(pr.InputError, match="C must have shape"):
         as_member((np.eye(2), None, [1, 2, 3]))
 

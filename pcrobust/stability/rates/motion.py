@@ -10,6 +10,7 @@ import numpy as np
 
 from pcrobust import _checks
 from pcrobust._checks import Array
+from pcrobust._display import at_least
 from pcrobust.chaos.parameters import Parameters, by_name
 from pcrobust.errors import InputError
 from pcrobust.systems.family import Family
@@ -76,14 +77,16 @@ def motion_text(family: Family, rates: Mapping[str, float]) -> list[str]:
     if not moving:
         return ["every parameter is constant"]
     clauses = [
-        f"{name} moves " + ("in any way" if rate == math.inf else f"by at most {rate:g} a second")
+        f"{name} moves "
+        + ("in any way" if rate == math.inf else f"by at most {at_least(rate)} a second")
         for name, rate in moving.items()
     ]
     rest = "; the other parameters are constant" * (len(moving) < len(family.box))
     lines = [f"while {', and '.join(clauses)}{rest}"]
     if dt := family.time.dt:
         lines.append(
-            f"parameters are taken as constant within a sample, and step by at most rate * {dt:g}"
+            "parameters are taken as constant within a sample, and step by at most "
+            f"rate * {at_least(dt)}"
         )
         if "delay" in moving:
             lines.append(

@@ -43,6 +43,7 @@ FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "abs": np.abs,
     "exp": np.exp,
     "log": np.log,
+    "log1p": np.log1p,
     "sin": np.sin,
     "cos": np.cos,
     "tan": np.tan,
@@ -50,7 +51,9 @@ FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "acos": np.arccos,
     "atan": np.arctan,
     "tanh": np.tanh,
+    "asinh": np.arcsinh,
     "erf": scipy.special.erf,
+    "erfc": scipy.special.erfc,
 }
 
 

@@ -225,7 +225,7 @@ class _Field:
                 return self.number(abs(scalars[0].number()))
             case name if name in FUNCTIONS and name not in ("log", "acos"):
                 if scalars[0].top.is_zero():
-                    return self.one if name in ("exp", "cos") else self.zero
+                    return self.one if FUNCTIONS[name](np.zeros(())) else self.zero
         raise _NoRatio
 
     def _constant(self, array: Array) -> _Matrix:

@@ -14,7 +14,7 @@ from pcrobust.chaos import indices as multi
 from pcrobust.chaos.fitting import MAX_DEGREE
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial, fractions
-from pcrobust.formulas import matrices, scalars
+from pcrobust.formulas import matrices, overflow, scalars
 from pcrobust.formulas.formula import FUNCTIONS, Formula, Measured, nodes
 from pcrobust.formulas.measured import Patch
 from pcrobust.formulas.saved_fit import SavedFit
@@ -87,6 +87,7 @@ class _Cell:
                 self.patches[part] = part.patch(*ends.T)
         key = (*self.lines.items(), self.one.terms.order, *self.patches.values())
         values: dict[Formula, Ranged | None] = {}
+        huge: dict[Formula, Array] = {}
         needed, sharing = {formula}, sum(node.operation in _REMEMBERED for node in ordered)
         for node in reversed(ordered):
             if node in needed and node.operation in _REMEMBERED and key in _KNOWN.get(node, ()):
@@ -95,8 +96,10 @@ class _Cell:
                 needed.update(node.operands)
         for node in (node for node in ordered if node in needed and node not in values):
             value = self._value(node, [values[operand] for operand in node.operands])
-            values[node] = value = value if value and value.series.is_finite else None
-            if node.operation in _REMEMBERED:
+            if not (value and value.series.is_finite):
+                value = overflow.recovered(node, values, huge, self.one)
+            values[node] = value
+            if node.operation in _REMEMBERED and node not in huge:
                 known = _KNOWN.setdefault(node, {})
                 size = 1000 + (value.series.coefficients.nbytes if value else 0)
                 if sharing * len(known) * size < _REMEMBERED_BYTES:

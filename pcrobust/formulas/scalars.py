@@ -6,7 +6,7 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from flint import arb, arb_mat, arb_series, fmpq
+from flint import arb, arb_mat, arb_series, ctx, fmpq
 
 from pcrobust.formulas.series import TINY, Series, weighted_sum
 
@@ -144,7 +144,7 @@ def _root_or_reciprocal(base: Ranged, exponent: Fraction) -> Ranged | None:
     def f(x: arb) -> arb:
         return arb(0) if x.is_zero() else x**p
 
-    return _composed(f, None, inside, 0.0, *_hull(f(arb(inside.lower)), f(arb(inside.upper))))
+    return _composed(f, None, inside, 0.0, *hull(f(arb(inside.lower)), f(arb(inside.upper))))
 
 
 def _within(u: Ranged, lower: float, upper: float) -> Ranged | None:
@@ -154,7 +154,8 @@ def _within(u: Ranged, lower: float, upper: float) -> Ranged | None:
     return Ranged(u.series, max(u.lower, lower), min(u.upper, upper))
 
 
-def _hull(*balls: arb) -> tuple[float, float]:
+def hull(*balls: arb) -> tuple[float, float]:
+    """The nearest floats around the balls."""
     if not all(ball.is_finite() for ball in balls):
         return -math.inf, math.inf
     return min(_down(ball.lower()) for ball in balls), max(_up(ball.upper()) for ball in balls)
@@ -163,6 +164,16 @@ def _hull(*balls: arb) -> tuple[float, float]:
 def _series_of_tanh(x: arb_series) -> arb_series:
     sign = 1 if x[0].mid() > 0 else -1
     return sign * (2 / (1 + (-2 * sign * x).exp()) - 1)
+
+
+_SERIES: dict[str, Callable[[arb_series], arb_series] | None] = {
+    **dict.fromkeys(["exp", "log", "log1p"]),
+    **{name: getattr(arb_series, name) for name in ("sin", "cos", "tan", "erf", "erfc")},
+    **{name: getattr(arb_series, name) for name in ("asin", "acos", "atan")},
+    "tanh": _series_of_tanh,
+    "asinh": lambda x: (1 + x * x).rsqrt().integral(),
+}
+"""Each function's Taylor series, but for its constant term, as `_composed` takes it."""
 
 
 def function(name: str, u: Ranged) -> Ranged | None:
@@ -179,12 +190,11 @@ def function(name: str, u: Ranged) -> Ranged | None:
     is_monotone = name not in ("sin", "cos") or not (
         whole.cos() if name == "sin" else whole.sin()
     ).contains(0)
-    lower, upper = _hull(*map(f, ends)) if is_monotone else _hull(f(whole))
+    lower, upper = hull(*map(f, ends)) if is_monotone else hull(f(whole))
     if name in ("sin", "cos", "tanh", "erf"):
         lower, upper = max(lower, -1.0), min(upper, 1.0)
-    expand = _series_of_tanh if name == "tanh" else getattr(arb_series, name)
-    least = 0.0 if name in ("exp", "acos") else -math.inf
-    return _composed(f, None if name in ("exp", "log") else expand, inside, least, lower, upper)
+    least = 0.0 if name in ("exp", "acos", "erfc") else -math.inf
+    return _composed(f, _SERIES[name], inside, least, lower, upper)
 
 
 @functools.cache
@@ -229,7 +239,7 @@ def _composed(
         misses = [_taylor_term(expand, part) * 2 * (half / 2) ** (DEGREE + 1) for part in parts]
     order = u.series.terms.order
     rest = sum(map(abs, c[order + 1 :])) + sum(abs(ck - float(ck)) for ck in c[: order + 1])
-    error = _hull(*(abs(miss) + rest for miss in misses))[1]
+    error = hull(*(abs(miss) + rest for miss in misses))[1]
     if not error < flat.radius.item():
         return Ranged(flat, lower, upper)
     t = (u.series - _ball(u.series, middle)) * _ball(u.series, 1 / half)
@@ -241,13 +251,17 @@ def _composed(
 
 
 def _ball(like: Series, ball: arb) -> Series:
-    return _flat(like, *_hull(ball))
+    return _flat(like, *hull(ball))
 
 
 def _taylor_term(expand: Callable[[arb_series], arb_series], x: arb) -> arb:
     """f⁽⁹⁾ / 9! on a ball."""
+    # python-flint cuts every series at a global length, which its user may have lowered.
+    cap, ctx.cap = ctx.cap, DEGREE + 2
     try:
         series = expand(arb_series([x, 1], prec=DEGREE + 2))
     except (ValueError, ZeroDivisionError):
         return arb.nan()
+    finally:
+        ctx.cap = cap
     return series[DEGREE + 1] if series.prec > DEGREE + 1 else arb.nan()

@@ -6,8 +6,9 @@ rounding rules, and above it the function's curvature.
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,12 @@ _INNER = (math.sqrt(5) - 1) / 2
 _SETTLED, _EXACT = 1e-7, 1000 * EPS
 _NEARLY_ZERO = 2.0**-20
 """A smaller value may be a rounded zero, which tells no scale, so more steps are tried for it."""
+_WIDE = 1.5
+"""The rung that checks every first step for a term in single precision: 3% of the variable."""
+_SHARES = (1, _INNER, math.sqrt(0.5))
+"""Of a step, at which a staircase is looked for. No period of a smooth term fits all three."""
+_LEVEL = 1e-3
+"""How near a tread's slope is to the small step's, as a share of what the large step adds."""
 
 
 class Jacobian(NamedTuple):
@@ -61,8 +68,8 @@ class _Column:
         self._failure: Exception | None = None
         self.rung, self._change = functools.cache(self._rung), functools.cache(self._evaluate)
 
-    def _step(self, k: int) -> float:
-        return math.ldexp(self._first, _BITS * k)
+    def _step(self, k: float) -> float:
+        return math.ldexp(self._first, round(_BITS * k))
 
     def _evaluate(self, offset: float) -> Array:
         point = self._point.copy()
@@ -78,7 +85,7 @@ class _Column:
         return (self._value + offset) - self._value
 
     @np.errstate(all="ignore")
-    def _rung(self, k: int) -> Array:
+    def _rung(self, k: float) -> Array:
         """Slopes and their errors, from two pairs of points. Both are extrapolated to step zero."""
         steps = np.array([[self._representable(self._step(k) * c)] for c in (1, _INNER)])
         above, below = (
@@ -111,17 +118,26 @@ class _Column:
             result[:2, is_finer], result[2, is_finer] = fine[:, is_finer], self._step(_FINE)
         elif self._value < _NEARLY_ZERO:
             is_open[:] = True
-        for row in np.flatnonzero(is_open).tolist():
-            k = self._best_rung(
-                row, start := 0 if is_rounding[row] else self._lowest, rounding[row]
-            )
-            result[:, row] = *self.rung(k)[:, row], self._step(k)
-            # The least of several errors is too low by luck. The rung below shows the rounding too.
-            if k > start and (below := self.rung(k - 1)[1, row]) < math.inf:
-                result[1, row] = max(result[1, row], below / 2**_BITS)
+        for row in range(len(slopes)):
+            k, start = 0, 0 if is_rounding[row] else self._lowest
+            if is_open[row]:
+                k = self._best_rung(row, start, rounding[row])
+                result[:, row] = self._chosen(row, k, [k - 1] * (k > start))
+            if stairs := self._stairs(row, k, is_open[row], rounding[row]):
+                j = min(stairs, key=lambda j: self.rung(j)[1, row])
+                result[:, row] = self._chosen(row, j, [i for i in stairs if i < j])
         if self._failure and not np.isfinite(result).all():
             raise self._failure
         return result
+
+    def _chosen(self, row: int, k: float, lower: Sequence[float]) -> tuple[float, float, float]:
+        """Rung k's slope, error and step.
+
+        The least of several errors is too low by luck. The lower rungs show the rounding too.
+        """
+        slope, error = self.rung(k)[:, row]
+        scaled = (self.rung(j)[1, row] * self._step(j) / self._step(k) for j in lower)
+        return slope, max([error, *filter(math.isfinite, scaled)]), self._step(k)
 
     def _best_rung(self, row: int, k: int, rounding: float) -> int:
         def error(k: int) -> float:
@@ -136,6 +152,57 @@ class _Column:
             if (beyond := self._past_rounding(row, k, rounding)) is None:
                 return k
             k = beyond
+
+    def _stairs(self, row: int, k: int, is_thorough: bool, rounding: float) -> list[float]:
+        """The rungs that span a staircase, on one tread of which all of rung k lies."""
+        first: float | None = _WIDE if self._is_staircase(row, k, _WIDE, rounding) else None
+        slope, is_bent = self.rung(k)[0, row], False
+        for j in range(k + 1, self._highest + 1) if is_thorough else ():
+            if self._is_staircase(row, k, j, rounding):
+                first = j
+            # The first rung that leaves the line may span too few treads to show them.
+            if first == j or is_bent:
+                break
+            far = self._representable(self._step(j))
+            off = abs(self._change(far)[row] - slope * far)
+            is_bent = not off <= abs(slope) * far / 8 + rounding
+        if first is None:
+            return []
+        higher = (first + half / 2 for half in itertools.count(1))
+        return [
+            first,
+            *itertools.takewhile(lambda j: self._is_staircase(row, k, j, rounding), higher),
+        ]
+
+    @np.errstate(all="ignore")
+    def _is_staircase(self, row: int, k: int, j: float, rounding: float) -> bool:
+        """Whether rung k's slope holds at each of rung j's points, which yet drift off its line.
+
+        A term that is rounded coarsely does that. A smooth one, or a dead zone, has another slope
+        where it has left the line. A single jump leaves the line once, and does not drift.
+        """
+        (slope, error), near = self.rung(k)[:, row], self._step(max(k - 1, j - 4))
+
+        def off(x: float) -> float:
+            return float(self._change(x)[row] - slope * x)
+
+        def is_on_tread(far: float, side: int) -> bool:
+            added, step = abs(off(side * far)) / far, self._representable(far + near) - far
+            allowed = (_LEVEL * added + error) * step + rounding / 16
+            rise = abs(off(side * (far + step)) - off(side * far))
+            if rise > 8 * added * step:  # That was a riser, so the tread lies behind.
+                rise = abs(off(side * (far - step)) - off(side * far))
+            return bool(rise <= allowed < added * step / 4)
+
+        points = [self._representable(share * self._step(j)) for share in _SHARES]
+        return j > k and all(
+            all(
+                abs(off(side * x)) > 10 * (error * x + rounding) and is_on_tread(x, side)
+                for x in points
+            )
+            and abs(off(side * points[0]) - off(side * points[1])) > abs(off(side * points[0])) / 5
+            for side in (1, -1)
+        )
 
     def _past_rounding(self, row: int, k: int, rounding: float) -> int | None:
         """The next rung that disagrees with rung k, if that is because k's step is lost in a sum.

@@ -54,7 +54,10 @@ def _angle(y: Formula, x: Formula) -> Formula:
     """The half-angle form is smooth wherever the angle is, and 0 / 0 on the negative x axis."""
     if y.is_zero:
         return apply("select", -x, math.pi, 0.0)
-    return 2 * apply("atan", y / (_hypot(x, y) + x))
+    # Left of the y axis, r + x would cancel. It equals y² / (r + |x|) there.
+    radius = _hypot(x, y)
+    on_the_left = _square(y) / (radius + apply("abs", x))
+    return 2 * apply("atan", y / apply("select", x, radius + x, on_the_left))
 
 
 def _cosh(x: Formula) -> Formula:
@@ -86,15 +89,12 @@ ELEMENTARY: dict[str, Callable[..., Formula]] = {
     "exp2": lambda x: raised(constant(2.0), x),
     "log2": lambda x: _log(x) / _log(2.0),
     "log10": lambda x: _log(x) / _log(10.0),
-    "log1p": lambda x: _log(1 + x),
     "cosh": _cosh,
-    # Differences of exponentials would lose their digits near zero.
+    # The textbook forms of these are differences, which would lose their digits.
     "sinh": lambda x: _tanh(x) * _cosh(x),
     "expm1": lambda x: _tanh(x * 0.5) * (_exp(x) + 1),
-    "asinh": lambda x: _log(x + _sqrt(_square(x) + 1)),
-    "acosh": lambda x: _log(x + _sqrt(_square(x) - 1)),
-    "atanh": lambda x: _log((1 + x) / (1 - x)) * 0.5,
-    "erfc": lambda x: 1 - apply("erf", x),
+    "acosh": lambda x: apply("asinh", _sqrt(x - 1) * _sqrt(x + 1)),
+    "atanh": lambda x: (apply("log1p", x) - apply("log1p", -x)) * 0.5,
     "expit": lambda x: _reciprocal(1 + _exp(-x)),
 }
 """By the names that NumPy, SciPy and `math` give them."""

@@ -197,6 +197,11 @@ class ModelFunction:
             self._cache.update(fresh)
         return np.array([(fresh.get(key) or self._cache[key]).system for key in keys])
 
+    def member(self, point: Array) -> Member:
+        """All that the function says of one point."""
+        [system] = self(point[None])
+        return self._cache.get((point + 0.0).tobytes()) or self.centre._replace(system=system)
+
     def _evaluate(self, points: dict[bytes, dict[str, float]]) -> dict[bytes, Member]:
         start, results = time.perf_counter(), {}
         with progress("evaluating the model", len(points)) as bar:

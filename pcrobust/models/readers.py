@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pcrobust import _checks
 from pcrobust._checks import Array
+from pcrobust._display import point_text
 from pcrobust._types import Names
 from pcrobust.chaos import fitting
 from pcrobust.chaos import indices as multi
@@ -22,6 +24,7 @@ from pcrobust.formulas.measured import FunctionMatrices, SampledMatrices
 from pcrobust.models import stacked
 from pcrobust.models.functions import ModelFunction, period_of, system_matrix
 from pcrobust.models.tracing.reading import Traced
+from pcrobust.models.tracing.witness import Witness
 from pcrobust.systems.family import Family
 from pcrobust.systems.labels import Labels, aligned, in_order
 from pcrobust.systems.timebase import TimeBase
@@ -75,7 +78,7 @@ def of_function(
     fitting.require_degree(len(box), degree, function.centre.system.size)
     x = fitting.check_points(box)
     values = function(x)
-    found = tracer(f, box, x, values) if tracer else None
+    found, source = _read(f, function, box, x, values, tracer) if tracer else (None, None)
     matrices: Iterable[Formula] = (
         found
         if isinstance(found, Traced)
@@ -84,7 +87,20 @@ def of_function(
     family = assembled(matrices, support, function.dt, function.centre.named(labels))
     notes = (f"the trace of the model stopped: {found}",) if isinstance(found, str) else ()
     limits = found.limits if isinstance(found, Traced) else {}
-    return replace(family, degree=degree, limits=limits, notes=notes)
+    return replace(family, degree=degree, limits=limits, notes=notes, source=source)
+
+
+def _read(
+    f: Any, function: ModelFunction, box: Parameters, x: Array, values: Array, tracer: Tracer
+) -> tuple[Traced | str, Witness | None]:
+    """The formulas and their witness, or why there are none."""
+    found = tracer(f, box, x, values)
+    if isinstance(found, str):
+        return found, None
+    witness = Witness(found.system, box, function, partial(tracer, f, box, x[:0], values[:0]))
+    if (point := witness.objection(box, x[-1:])) is None:
+        return found, witness
+    return f"its formulas disagree with a plain call at {point_text(box.named(point))}", None
 
 
 def of_expressions(matrices: Sequence[Any], support: Support, dt: float, labels: Labels) -> Family:

@@ -17,9 +17,10 @@ from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
 from pcrobust.formulas.formula import Formula, assemble
+from pcrobust.formulas.switches import beside_switches
 from pcrobust.models.expressions import NoFormula, Translator
 from pcrobust.models.functions import system_matrix
-from pcrobust.models.tracing.reading import Traced, agrees, blocks
+from pcrobust.models.tracing.reading import Traced, agrees, blocks, contradicted
 
 _MAX_DOUBTFUL_BOXES = 2000
 _PROBES = 64
@@ -57,9 +58,25 @@ def from_expressions(A: Any, B: Any, C: Any, D: Any, box: Parameters) -> Traced 
     traced = Traced(A, B, C, D)
     if not all(_is_rational(entry, symbols) for entry in entries):
         values = np.array([function.system(point) for point in x])
-        if not agrees(traced.system, box, x, values):
+        if not agrees(traced.system, box, x, values) or _differs_at_switches(
+            traced, function, box, x[-1]
+        ):
             return Unread(function, "an expression that is not real throughout")
     return traced
+
+
+def _differs_at_switches(traced: Traced, function: "_Function", box: Parameters, x: Array) -> bool:
+    """A root may be imaginary on a short range, on which the entry is real all the same."""
+    points = beside_switches(traced.system, box, x)
+    real = [
+        (p, M) for p in points if np.isrealobj(M := function.system(p)) and np.isfinite(M).all()
+    ]
+    if not real:
+        return False
+    points, values = map(np.array, zip(*real, strict=True))
+    return bool(
+        contradicted(traced.system, dict(zip(box.names, points.T, strict=True)), values).any()
+    )
 
 
 def _in_box(symbols: list[Any], box: Parameters) -> Callable[[sympy.Expr], Any]:
@@ -216,7 +233,9 @@ class _Function:
         constants, places = self._parts
         if library not in self._compiled:
             entries = list(self._system[places])
-            self._compiled[library] = sympy.lambdify(self._symbols, entries, library)
+            self._compiled[library] = sympy.lambdify(
+                self._symbols, entries, [{"conjugate": np.conj}, library]
+            )
         M = constants.copy()
         M[places] = [complex(entry) for entry in self._compiled[library](*point)]
         return _without_round_off(M)

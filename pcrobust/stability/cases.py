@@ -4,6 +4,7 @@ On a box across a jump, an enclosure holds every mixture of the two sides, entry
 of the box removes that, and a mixture can be unstable although both sides are stable.
 """
 
+import itertools
 import math
 from dataclasses import replace
 from fractions import Fraction
@@ -54,7 +55,7 @@ def sides(family: Family, switch: Switch) -> list[Family]:
 
 def middle_jump(family: Family) -> Switch | None:
     """The switch to split at first. None if there is no jump, or if there are too many."""
-    jumps = sorted(s for s in set(_switches(family).values()) if _jumps(family, s))
+    jumps = _jumps(family, sorted(set(_switches(family).values())))
     names = [switch.name for switch in jumps]
     cases = math.prod(1 + names.count(name) for name in set(names))
     return jumps[len(jumps) // 2] if 1 < cases <= _MOST_CASES else None
@@ -77,15 +78,22 @@ def _switches(family: Family) -> dict[Formula, Switch]:
     return found
 
 
-def _jumps(family: Family, switch: Switch) -> bool:
-    """Whether an entry changes far more across the switch than beside it, as a kink does not."""
-    box, axis = family.box, family.box.axis(switch.name)
-    law = box.laws[axis]
-    step = max(_STEP * (law.upper - law.lower) / 2, 4 * math.ulp(max(-law.lower, law.upper)))
-    if not law.lower + 3 * step < switch.value < law.upper - 3 * step:
-        return False
-    x = np.repeat(box.physical(np.full((1, len(box)), 1 / math.pi)), 4, axis=0)
-    x[:, axis] = float(switch.value) + step * np.array([-3, -1, 1, 3])
-    [values] = evaluate([family.system], dict(zip(box.names, x.T, strict=True)))
-    before, across, after = np.abs(np.diff(np.broadcast_to(values, (4, *values.shape[1:])), axis=0))
-    return bool((across > 1000 * (before + after) + 1e-9 * np.abs(values).max(axis=0)).any())
+def _jumps(family: Family, switches: list[Switch]) -> list[Switch]:
+    """Those across which an entry changes far more than beside them, as at a kink it does not."""
+    box = family.box
+    x = np.tile(box.physical(np.full((1, len(box)), 1 / math.pi)), (4, len(switches), 1))
+    is_inside = np.zeros(len(switches), dtype=bool)
+    for i, (name, value, _) in enumerate(switches):
+        law = box.laws[axis := box.axis(name)]
+        step = max(_STEP * (law.upper - law.lower) / 2, 4 * math.ulp(max(-law.lower, law.upper)))
+        if law.lower + 3 * step < value < law.upper - 3 * step:
+            x[:, i, axis], is_inside[i] = float(value) + step * np.array([-3, -1, 1, 3]), True
+    if not is_inside.any():
+        return []
+    columns = dict(zip(box.names, x.reshape(-1, len(box)).T, strict=True))
+    [values] = evaluate([family.system], columns)
+    values = np.broadcast_to(values, (4 * len(switches), *values.shape[1:]))
+    values = values.reshape(4, len(switches), -1)
+    before, across, after = np.abs(np.diff(values, axis=0))
+    is_jump = across > 1000 * (before + after) + 1e-9 * np.abs(values).max(axis=0)
+    return list(itertools.compress(switches, is_inside & is_jump.any(axis=1)))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
-from flint import arb, fmpq, fmpq_mat, fmpq_poly
+from flint import arb, ctx, fmpq, fmpq_mat, fmpq_poly
 
 from pcrobust._checks import Array
 from pcrobust.systems.family import Family, Members
@@ -166,7 +166,8 @@ def _equilibrated(G: Array) -> Array:
     """G in floats, with the units of its rows and columns taken out by least squares on logs."""
     present = G != 0
     logs = np.zeros(G.shape)
-    logs[present] = [float(arb(abs(x)).log()) for x in G[present]]
+    with ctx.workprec(53):
+        logs[present] = [float(arb(abs(x)).log()) for x in G[present]]
     for axis in (0, 1) * 50:
         mean = logs.sum(axis, keepdims=True) / present.sum(axis, keepdims=True).clip(1)
         logs -= mean * present

@@ -4,9 +4,10 @@ Where the point sits on a kink, such as that of |x| at 0, a slope is known only 
 then the parameter `KINK`, which drops out if it is multiplied by zero, as in x|x|.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any
 
@@ -14,7 +15,7 @@ import numpy as np
 import scipy.linalg
 
 from pcrobust._checks import Array
-from pcrobust.formulas.formula import FUNCTIONS, Formula, apply, interpret, nodes, placed, power
+from pcrobust.formulas.formula import FUNCTIONS, Formula, apply, interpret, placed, power
 from pcrobust.models.tracing.tape import Tape
 from pcrobust.models.tracing.terms import ROUNDING, Expander
 from pcrobust.models.tracing.values import Scalar, Tensor, matrix_function, unwrap, variable, wrap
@@ -25,14 +26,20 @@ ANY_DIRECTION = -1
 _DERIVATIVES: dict[str, Callable[[Any, Any], Any]] = {
     "exp": lambda x, y: y,
     "log": lambda x, y: 1 / x,
+    "log1p": lambda x, y: 1 / (1 + x),
     "tan": lambda x, y: 1 + y**2,
     "asin": lambda x, y: (1 - x**2) ** -0.5,
     "acos": lambda x, y: -((1 - x**2) ** -0.5),
     "atan": lambda x, y: 1 / (1 + x**2),
     "tanh": lambda x, y: 1 - y**2,
+    "asinh": lambda x, y: (1 + x**2) ** -0.5,
     "erf": lambda x, y: 2 / math.sqrt(math.pi) * np.exp(-(x**2)),
+    "erfc": lambda x, y: -2 / math.sqrt(math.pi) * np.exp(-(x**2)),
 }
 """Of y = f(x)."""
+_MOST_PIECES = 64
+_STEEP = "a root or a division, of what is zero at the equilibrium"
+_UNDEFINED = apply("log", -1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +48,12 @@ class Jet:
 
     value: Any
     slopes: dict[int, Any] = field(default_factory=dict)
+    curved: frozenset[int] = frozenset()
+    """Directions without a slope, in which the value may change all the same."""
+
+    @property
+    def directions(self) -> frozenset[int]:
+        return self.curved.union(self.slopes)
 
 
 def _is_zero(value: Any) -> bool:
@@ -102,7 +115,9 @@ class Differentiator:
         for factor, jet in parts:
             for i, slope in () if _is_zero(factor) else jet.slopes.items():
                 slopes[i] = slopes.get(i, 0.0) + factor * slope
-        return Jet(value, {i: slope for i, slope in slopes.items() if not _is_zero(slope)})
+        slopes = {i: slope for i, slope in slopes.items() if not _is_zero(slope)}
+        directions = frozenset[int]().union(*(jet.directions for _, jet in parts))
+        return Jet(value, slopes, directions.difference(slopes))
 
     def _sum(self, a: Jet, b: Jet) -> Jet:
         return self._combined(self._plus(a.value, b.value), (1.0, a), (1.0, b))
@@ -111,7 +126,7 @@ class Differentiator:
         return self._combined(a.value * b.value, (b.value, a), (a.value, b))
 
     def _matmul(self, a: Array, b: Array) -> Array:
-        is_used = np.vectorize(lambda jet: bool(jet.slopes) or not _is_zero(jet.value), [bool])
+        is_used = np.vectorize(lambda jet: bool(jet.directions) or not _is_zero(jet.value), [bool])
         result, used = np.full((len(a), b.shape[1]), Jet(0.0)), is_used(b)
         for i, k in np.argwhere(is_used(a)):
             for j in np.flatnonzero(used[k]):
@@ -129,7 +144,8 @@ class Differentiator:
             ).tolist()
         W = np.array([[Jet(value) for value in row] for row in result])
         if not any(jet.slopes for jet in M.flat):
-            return W
+            curved = frozenset[int]().union(*(jet.curved for jet in M.flat))
+            return np.frompyfunc(lambda jet: Jet(jet.value, {}, curved), 1, 1)(W)
         if operation == "expm":
             self._tape.stop("the exponential of a matrix that depends on the state")
         change = np.frompyfunc(lambda jet: self._combined(0.0, (-1.0, jet)), 1, 1)(M)
@@ -144,8 +160,13 @@ class Differentiator:
         if name in ("abs", "maximum", "minimum"):
             return self._extreme(name, x, *others)
         y = self._apply(name, x.value)
+        if name in ("asin", "acos"):
+            # At ±1 these behave as the square root of the distance from there.
+            room = self._plus(1.0, x.value) * self._plus(1.0, -x.value)
+            if root := self._root(y, x, room):
+                return root
         if not x.slopes:
-            return Jet(y)
+            return Jet(y, {}, x.curved)
         if name in ("sin", "cos"):
             slope = self._apply("cos", x.value) if name == "sin" else -self._apply("sin", x.value)
             return self._combined(y, (slope, x))
@@ -166,14 +187,27 @@ class Differentiator:
 
     def _power(self, x: Jet, exponent: Fraction) -> Jet:
         y = self._raised(x.value, exponent)
-        if _is_zero(x.value) and exponent < 1:
-            # A root of a sum of squares is a kink, and any other root is steeper than that.
-            if x.slopes or exponent < Fraction(1, 2) or not self._is_quadratic:
-                self._tape.stop("a root or a division, of what is zero at the equilibrium")
-            return Jet(y, {ANY_DIRECTION: variable(self._tape, KINK)})
+        if _is_zero(x.value) and exponent < Fraction(1, 2):
+            self._tape.stop(_STEEP)
+        if 0 < exponent < 1 and (root := self._root(y, x, x.value)):
+            return root
         self._is_quadratic &= not (_is_zero(x.value) and 1 < exponent < 2)
         slope = float(exponent) * self._raised(x.value, exponent - 1) if x.slopes else 0.0
         return self._combined(y, (slope, x))
+
+    def _root(self, y: Any, x: Jet, room: Any) -> Jet | None:
+        """y = f(x), where f is like a root of `room`. None if the chain rule says all there is.
+
+        The root of a sum of squares has a kink where that is zero, although the sum has no slope.
+        """
+        if _is_zero(room):
+            if x.slopes or not self._is_quadratic:
+                self._tape.stop(_STEEP)
+            return Jet(y, {ANY_DIRECTION: variable(self._tape, KINK)})
+        if x.slopes or not isinstance(room, Scalar):
+            return None
+        zero_unless_kinked = self._value(apply("select", self._formula(room), 0.0, _UNDEFINED))
+        return Jet(y, dict.fromkeys(sorted(x.curved), zero_unless_kinked))
 
     def _extreme(self, name: str, a: Jet, *other: Jet) -> Jet:
         b = other[0] if other else self._product(Jet(-1.0), a)
@@ -191,21 +225,23 @@ class Differentiator:
     def _step(self, test: Scalar) -> Any:
         """1 above zero and 0 below. A member on the kink itself has no derivative."""
         x = self._formula(test)
-        # Without pieces of its own, the test is zero only on the border of the two sides, where
-        # an enclosure covers both. With pieces, it could be zero on a whole region.
-        if {node.operation for node in nodes([x])} & {"abs", "maximum", "minimum", "select"}:
-            return self._value(
-                apply("select", x, 1.0, apply("select", -x, 0.0, apply("log", -1.0)))
-            )
+        # Unless a piece of the test is zero throughout, the test is zero only on the border of the
+        # two sides, where an enclosure covers both.
+        pieces = _pieces(x)
+        if pieces is None or any(map(self._expander.is_zero, pieces)):
+            return self._value(apply("select", x, 1.0, apply("select", -x, 0.0, _UNDEFINED)))
         return self._value(apply("select", x, 1.0, 0.0))
 
     def _select(self, test: Jet, above: Jet, otherwise: Jet) -> Jet:
         if _is_zero(test.value):
-            self._tape.stop("numpy.where, with its switch at the equilibrium")
+            if not _is_zero(self._plus(above.value, -otherwise.value)):
+                self._tape.stop("numpy.where, with its switch at the equilibrium")
+            share: Any = variable(self._tape, KINK)
+            return self._combined(above.value, (share, above), (1 - share, otherwise))
         if not isinstance(test.value, Scalar):
             return above if test.value > 0 else otherwise
         x = self._formula(test.value)
-        if test.slopes:
+        if test.directions:
             x = self._formula(self._step(test.value) - 0.5)
 
         def chosen(a: Any, b: Any) -> Any:
@@ -216,4 +252,26 @@ class Differentiator:
             i: chosen(above.slopes.get(i, 0.0), otherwise.slopes.get(i, 0.0))
             for i in sorted(above.slopes | otherwise.slopes)
         }
-        return Jet(chosen(above.value, otherwise.value), slopes)
+        curved = (above.curved | otherwise.curved).difference(slopes)
+        return Jet(chosen(above.value, otherwise.value), slopes, curved)
+
+
+def _pieces(scalar: Formula) -> list[Formula] | None:
+    """Smooth formulas, one of which the scalar equals at each point. None if they are too many."""
+
+    def rule(node: Formula, operands: list[list[Formula]]) -> list[Formula]:
+        if node.operation == "abs":
+            pieces = operands[0] + [-piece for piece in operands[0]]
+        elif node.operation in ("maximum", "minimum", "select"):
+            pieces = operands[-2] + operands[-1]
+        else:
+            choices = itertools.islice(itertools.product(*operands), _MOST_PIECES + 1)
+            pieces = [node if c == node.operands else replace(node, operands=c) for c in choices]
+        if len(pieces) > _MOST_PIECES:
+            raise OverflowError
+        return pieces
+
+    try:
+        return interpret([scalar], rule)[0]
+    except OverflowError:
+        return None

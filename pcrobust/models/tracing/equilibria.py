@@ -28,7 +28,7 @@ from pcrobust.models.trim import RECORDS, Linearizer, Record
 
 _SAME = 1e-6
 """How near two trims must be to count as one equilibrium. It only chooses among true ones."""
-_SLOPES = 1e-4
+SLOPES = 1e-4
 """How near differences must come to a derivative. Less would refuse equations that round badly;
 more would miss a trim that jumps to another equilibrium."""
 _MOST_CALLS = 256
@@ -43,17 +43,17 @@ _NO_FORMULA = "an equilibrium that could not be written as a formula of the para
 def read_linearization(model: Linearizer, box: Parameters, x: Array, values: Array) -> Traced | str:
     """The trace, if it is near `values`, the stack of [A B] by differences at the points x."""
     found = trace_linearization(model, box)
-    if isinstance(found, str):
+    if isinstance(found, str) or not len(x):
         return found
     (own,) = evaluate([found.system], dict(zip(box.names, x.T, strict=True)))
     # A slope that is zero has no scale of its own, by which to judge the round-off of a trim.
-    is_near = ~own.any(axis=0) | (np.abs(own - values) <= _SLOPES * np.abs(values).max(axis=0))
+    is_near = ~own.any(axis=0) | (np.abs(own - values) <= SLOPES * np.abs(values).max(axis=0))
     return found if is_near.all() else "its derivatives disagree with differences of it"
 
 
 def trace_linearization(model: Linearizer, box: Parameters) -> Traced | str:
     """A and B at each member's equilibrium, checked against plain calls, or why there are none."""
-    sandbox = Sandbox()
+    sandbox = Sandbox(is_for_slopes=True)
     with tracing(sandbox.tape) as tape:
         values = {name: variable(tape, name) for name in box.names}
         given = (sandbox.copy(g)(**values) if callable(g) else g for g in (model.x, model.u))

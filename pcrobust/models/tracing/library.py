@@ -1,6 +1,7 @@
 """What the functions of NumPy, SciPy, `math` and python-control do to traced values.
 
-A function that is not listed here stops the trace, if an argument depends on the parameters.
+If an argument depends on the parameters, only the functions here are read, and only on the types of
+`operands`. Anything else stops the trace.
 """
 
 import copy
@@ -14,22 +15,25 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 
-from pcrobust.chaos.polynomial import fractions
-from pcrobust.formulas.formula import constant
+from pcrobust.formulas.formula import nodes
 from pcrobust.models.elementary import ELEMENTARY
-from pcrobust.models.tracing import systems
+from pcrobust.models.tracing import systems, tables
+from pcrobust.models.tracing.operands import Opaque, is_float, may_be_integer, require_listed
 from pcrobust.models.tracing.origins import name_of
 from pcrobust.models.tracing.tape import Tape, varying
 from pcrobust.models.tracing.values import (
+    Chosen,
     Condition,
     Scalar,
-    Tensor,
+    StandIn,
+    as_integer,
     compute,
     is_varying,
     matrix_function,
     matrix_power,
     moved,
     plain,
+    typed,
     unwrap,
     wrap,
 )
@@ -44,11 +48,10 @@ def _named(module: Any, names: str) -> set[Any]:
 
 _MOVING = _named(
     np,
-    """array asarray asanyarray ascontiguousarray asmatrix matrix bmat copy atleast_1d atleast_2d
-    block stack hstack vstack dstack column_stack concatenate append insert delete split hsplit
-    vsplit diag diagflat diagonal tril triu transpose swapaxes moveaxis reshape ravel squeeze
-    expand_dims broadcast_to tile repeat roll flip fliplr flipud rot90 take full full_like
-    zeros_like ones_like real shape ndim size isscalar iscomplexobj isrealobj""",
+    """array asarray asanyarray ascontiguousarray copy atleast_1d atleast_2d block stack hstack
+    vstack dstack column_stack concatenate append delete split hsplit vsplit diag diagflat diagonal
+    tril triu transpose swapaxes moveaxis reshape ravel squeeze expand_dims broadcast_to tile repeat
+    roll flip fliplr flipud rot90 take full zeros_like ones_like shape ndim size""",
 )
 _MOVING |= _named(scipy.linalg, "block_diag toeplitz hankel circulant")
 _MOVING |= {np.r_.__getitem__, np.c_.__getitem__}
@@ -59,10 +62,6 @@ _ARITHMETIC = _named(
     """sum prod cumsum cumprod trace diff cross outer inner kron tensordot einsum convolve
     trapezoid""",
 )
-
-
-def _array(tape: Tape, value: Any) -> Any:
-    return Tensor(tape, np.asanyarray(unwrap(value)))
 
 
 def _objects(tape: Tape, value: Any) -> Any:
@@ -90,7 +89,7 @@ def _on_objects(tape: Tape, function: Any, *arguments: Any, **options: Any) -> A
     if any(np.may_share_memory(result, array) for array in arrays):
         # A view, such as einsum's diagonal, can be written through, so it must stay one.
         return moved(tape, function(*unwrap(arguments), **unwrap(options)))
-    return wrap(tape, np.array(unwrap(result.tolist()), dtype=float).view(type(result)))
+    return wrap(tape, np.array(unwrap(result.tolist()), dtype=float))
 
 
 def _dot(tape: Tape, a: Any, b: Any) -> Any:
@@ -99,7 +98,7 @@ def _dot(tape: Tape, a: Any, b: Any) -> Any:
 
 
 def _solve(tape: Tape, a: Any, b: Any) -> Any:
-    return matrix_function("inverse", _array(tape, a)) @ _array(tape, b)
+    return matrix_function("inverse", plain(tape, a)) @ plain(tape, b)
 
 
 def _scipy_solve(tape: Tape, a: Any, b: Any, assume_a: str | None = None) -> Any:
@@ -149,22 +148,24 @@ def _extreme(ufunc: Any, tape: Tape, *values: Any) -> Any:
 
 def _builtin_extreme(ufunc: Any, tape: Tape, *arguments: Any) -> Any:
     values = list(arguments[0]) if len(arguments) == 1 else arguments
-    if not all(np.isscalar(value) for value in unwrap(values)):
+    boxed = unwrap(list(values))
+    if not all(isinstance(value, float | int | np.integer) for value in boxed):
         tape.stop("min or max of sequences that depend on the parameters")
-    return _extreme(ufunc, tape, *values)
+    if any(isinstance(value, bool) for value in boxed):
+        tape.stop("min or max of a truth value")
+    # These return one of their arguments as it is, whatever the types of the others.
+    result = _extreme(ufunc, tape, *values)
+    return result if all(is_float(tape, value) for value in boxed) else as_integer(tape, result)
 
 
 def _interp(tape: Tape, x: Any, xp: Any, fp: Any) -> Any:
-    """A sum of ramps, each of which rises between two knots and is level elsewhere."""
-    knots, heights = np.asarray(unwrap(xp), dtype=float), plain(tape, np.asarray(unwrap(fp)))
+    knots, heights = np.asarray(unwrap(xp), dtype=float), plain(tape, fp)
     if not (np.diff(knots) > 0).all():
         tape.stop("numpy.interp on knots that vary or do not increase")
-    points = plain(tape, x).reshape(-1, 1)
-    ramps = _clip(tape, points, knots[:-1], knots[1:]) - knots[:-1]
-    # Exact widths make the ramps cancel exactly, so that a table's zero stays zero.
-    shares = ramps * Tensor(tape, tape.box(constant(1 / np.diff(fractions(knots)))))
-    values = heights[0] + shares @ heights[1:] - shares @ heights[:-1]
-    return values.reshape(np.shape(unwrap(x)))[()]
+    points = np.asarray(unwrap(x), dtype=float)
+    rule = tables.by_segments if tape.is_for_slopes else tables.by_weights
+    values = rule(tape, points.ravel(), knots, heights.boxed.astype(float))
+    return wrap(tape, values.reshape(points.shape)[()])
 
 
 def _where(tape: Tape, condition: Any, x: Any, y: Any) -> Any:
@@ -173,7 +174,9 @@ def _where(tape: Tape, condition: Any, x: Any, y: Any) -> Any:
     if is_varying(unwrap(condition)):
         tape.stop("a branch on a value that depends on the parameters")
     result = np.where(*unwrap([condition, x, y]))
-    return moved(tape, result) if is_varying(unwrap([x, y])) else wrap(tape, result)
+    if not is_varying(branches := unwrap([x, y])):
+        return wrap(tape, result)
+    return typed(tape, branches, moved(tape, result))
 
 
 def _select(tape: Tape, condlist: Any, choicelist: Any, default: Any = 0) -> Any:
@@ -205,7 +208,7 @@ def _polymul(tape: Tape, a1: Any, a2: Any) -> Any:
 def _linspace(tape: Tape, start: Any, stop: Any, num: int = 50) -> Any:
     if np.ndim(unwrap(start)) or np.ndim(unwrap(stop)):
         tape.stop("numpy.linspace between arrays")
-    return start + (stop - start) * _array(tape, np.linspace(0, 1, num))
+    return start + (stop - start) * plain(tape, np.linspace(0, 1, num))
 
 
 _RULES: dict[Any, Callable[..., Any]] = {
@@ -219,15 +222,16 @@ _RULES: dict[Any, Callable[..., Any]] = {
     np.polyval: _polyval,
     np.polymul: _polymul,
     np.pad: lambda tape, array, pad_width: moved(tape, np.pad(*unwrap([array, pad_width]))),
+    np.isscalar: lambda tape, element: type_test(tape, np.isscalar, element),
     np.fill_diagonal: _fill_diagonal,
     np.logical_and: lambda tape, a, b: Condition.__and__(a, b),
     np.logical_or: lambda tape, a, b: Condition.__or__(a, b),
     np.empty_like: lambda tape, a: moved(tape, np.full_like(unwrap(a), np.nan)),
-    np.linalg.inv: lambda tape, a: matrix_function("inverse", _array(tape, a)),
+    np.linalg.inv: lambda tape, a: matrix_function("inverse", plain(tape, a)),
     np.linalg.solve: _solve,
     np.linalg.det: _determinant,
     np.linalg.norm: _norm,
-    np.linalg.matrix_power: lambda tape, a, n: matrix_power(_array(tape, a), n),
+    np.linalg.matrix_power: lambda tape, a, n: matrix_power(plain(tape, a), n),
     np.linalg.multi_dot: lambda tape, arrays: functools.reduce(
         functools.partial(_dot, tape), arrays
     ),
@@ -254,24 +258,46 @@ _UFUNCS = {
 }
 
 
+def type_test(tape: Tape, question: Callable[[Any], bool], thing: Any) -> bool:
+    """The answer for what a stand-in stands for, if it is the same for every member."""
+    if isinstance(thing, Opaque | Chosen):
+        tape.stop("a test of a type")
+    if not isinstance(thing, Scalar):
+        return question(thing.boxed if isinstance(thing, StandIn) else thing)
+    kinds: list[Any] = [float, np.float64, *[int, np.int64] * may_be_integer(tape, thing.boxed)]
+    for node in nodes([tape.scalar(thing.boxed)]):
+        # A power of a negative Python float is complex. One whose exponent varies has a logarithm.
+        if node.operation == "log" or (node.operation == "power" and node.data.denominator > 1):
+            kinds.append(complex)
+    if len(answers := {question(kind(1)) for kind in kinds}) > 1:
+        tape.stop("a test of the type of a value that depends on the parameters")
+    return answers.pop()
+
+
 def call(tape: Tape, function: Any, /, *arguments: Any, **options: Any) -> Any:
     """A library's function, of arguments of which some depend on the parameters."""
-    name = name_of(function)
+    boxed = unwrap([arguments, options])
+    require_listed(tape, boxed)
     key = function if isinstance(function, Hashable) else None
-    rule = _RULES.get(key) or systems.RULES.get(name)
-    if rule is not None:
+    ufunc = _UFUNCS.get(key, function)
+    is_ufunc = isinstance(ufunc, np.ufunc) and key not in _RULES
+    if is_ufunc and not options and len(arguments) == ufunc.nin:
+        return compute(tape, ufunc, *arguments)
+    return typed(tape, boxed, _by_rule(tape, function, key, arguments, options))
+
+
+def _by_rule(
+    tape: Tape, function: Any, key: Any, arguments: tuple[Any, ...], options: dict[str, Any]
+) -> Any:
+    name = name_of(function)
+    if rule := _RULES.get(key) or systems.RULES.get(name):
         try:
             inspect.signature(rule).bind(tape, *arguments, **options)
         except TypeError:
             tape.stop(f"{name} with these options")
         return rule(tape, *arguments, **options)
-    if isinstance(function, np.poly1d):
+    if type(function) is np.poly1d:
         return _polyval(tape, function.coeffs, *arguments)
-    if options.get("dtype") is object:
-        options["dtype"] = float
-    ufunc = _UFUNCS.get(key, function)
-    if isinstance(ufunc, np.ufunc) and not options and len(arguments) == ufunc.nin:
-        return compute(tape, ufunc, *arguments)
     if key in _MOVING and "out" not in options:
         return moved(tape, function(*unwrap(arguments), **unwrap(options)))
     if key in _ARITHMETIC and not options.keys() & {"out", "dtype", "where"}:

@@ -21,6 +21,8 @@ _ROUND_OFF = 2.0**-44
 """The relative error allowed to each step of a plain call: 256 roundings. More would hide a wrong
 formula; less would refuse long sums and ill-conditioned solves."""
 _TRIALS = 6
+_MOST_LOST = 1e-6
+"""Of a row's or a column's largest entry. A formula that may cancel by more is not the function."""
 _SPREADING = ("inverse", "expm")
 """Their algorithms spread the round-off of the large entries over the small ones."""
 
@@ -48,7 +50,7 @@ class Traced:
 def read_function(f: Callable[..., Any], box: Parameters, x: Array, values: Array) -> Traced | str:
     """The trace of `f`, if it agrees with `values`, the stack of [A B; C D] at the points x."""
     found = trace_function(f, box)
-    if isinstance(found, str) or agrees(found.system, box, x, values):
+    if isinstance(found, str) or not len(x) or agrees(found.system, box, x, values):
         return found
     return "its formulas disagree with plain calls of it"
 
@@ -100,14 +102,27 @@ def agrees(formula: Formula, box: Parameters, x: Array, values: Array) -> bool:
     Each entry is allowed what it moves by when every step of the formula is disturbed a little.
     That is free of units, and large only where the user's own arithmetic cancels.
     """
-    return agrees_on(formula, dict(zip(box.names, x.T, strict=True)), values)
+    columns = dict(zip(box.names, x.T, strict=True))
+    if not agrees_on(formula, columns, values):
+        return False
+    sizes = np.abs(values).max(axis=0)
+    largest = np.maximum(sizes.max(axis=0), sizes.max(axis=1, keepdims=True))
+    return bool((np.abs(evaluate([formula], columns)[0] - values) <= _MOST_LOST * largest).all())
 
 
 def agrees_on(formula: Formula, columns: Mapping[str, Array], values: Array) -> bool:
-    """The same, given each parameter's values by name."""
+    """Whether the formula is defined and not `contradicted`, given the parameters by name."""
     (own,) = evaluate([formula], columns)
-    if own.shape[1:] != values.shape[1:] or not np.isfinite(own).all():
-        return False
+    is_defined = own.shape[1:] == values.shape[1:] and np.isfinite(own).all()
+    return bool(is_defined and not contradicted(formula, columns, values).any())
+
+
+@np.errstate(invalid="ignore")
+def contradicted(formula: Formula, columns: Mapping[str, Array], values: Array) -> Array:
+    """The points whose values differ from the formula's by more than round-off explains."""
+    if formula.shape != values.shape[1:]:
+        return np.ones(len(values), dtype=bool)
+    (own,) = evaluate([formula], columns)
     error, allowed = np.abs(own - values), _ROUND_OFF * np.abs(own)
     if any(node.operation in _SPREADING for node in nodes([formula])):
         # Pivoting also leaves round-off in entries that the formula knows to be zero.
@@ -115,13 +130,15 @@ def agrees_on(formula: Formula, columns: Mapping[str, Array], values: Array) -> 
             np.abs(own).max(axis=1, keepdims=True), np.abs(own).max(axis=2, keepdims=True)
         )
         allowed = _ROUND_OFF * size
-    generator = np.random.default_rng(0)
+    generator, is_wrong = np.random.default_rng(0), ~(error <= allowed)
     for _ in range(_TRIALS):
-        if (error <= allowed).all():
+        if not is_wrong.any():
             break
         (disturbed,) = evaluate([_disturbed(formula, generator)], columns)
-        allowed = np.fmax(allowed, np.abs(disturbed - own))
-    return bool((error <= allowed).all())
+        # At the edge of a function's domain, round-off decides whether the formula is defined.
+        is_on_edge = np.isfinite(own) != np.isfinite(disturbed)
+        is_wrong &= ~(is_on_edge | (error <= np.abs(disturbed - own)))
+    return np.asarray(is_wrong.any(axis=(1, 2)))
 
 
 def _disturbed(formula: Formula, generator: np.random.Generator) -> Formula:

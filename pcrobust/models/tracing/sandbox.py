@@ -7,6 +7,7 @@ attribute or an import is copied first. So it changes nothing of the user's, and
 import abc
 import builtins
 import collections
+import enum
 import functools
 import inspect
 import logging
@@ -22,6 +23,7 @@ from typing import Any
 import numpy as np
 
 from pcrobust.models.tracing import library
+from pcrobust.models.tracing.operands import Opaque
 from pcrobust.models.tracing.origins import (
     hidden_branch,
     is_steady,
@@ -32,8 +34,6 @@ from pcrobust.models.tracing.origins import (
 )
 from pcrobust.models.tracing.tape import Tape
 from pcrobust.models.tracing.values import (
-    Opaque,
-    Scalar,
     StandIn,
     Tensor,
     is_varying,
@@ -153,8 +153,8 @@ def _tensors(value: Any) -> list[Tensor]:
 class Sandbox:
     """Makes the copies for one trace, each once, so that what was one object stays one."""
 
-    def __init__(self) -> None:
-        self.tape = Tape(library.call)
+    def __init__(self, is_for_slopes: bool = False) -> None:
+        self.tape = Tape(library.call, is_for_slopes)
         self._copies: dict[int, tuple[Any, Any]] = {}
         self._views: dict[int, list[Any]] = {}
         self._lent: list[Any] = []
@@ -176,7 +176,11 @@ class Sandbox:
         """What the copied code gets in place of `thing`."""
         if isinstance(thing, float | np.ndarray) and is_varying(thing):
             self.tape.stop("a library that kept an array in which a parameter was stored")
-        if isinstance(thing, (*_IMMUTABLE, StandIn, Opaque, _Module)):
+        # A user's own kind of number has methods, which would run outside the copy.
+        has_code = is_users_class(type(thing)) and not isinstance(thing, enum.Enum | str)
+        if isinstance(thing, StandIn | Opaque | _Module) or (
+            isinstance(thing, _IMMUTABLE) and not has_code
+        ):
             return thing
         if id(thing) not in self._copies:
             self._remember(thing, self._new(thing))
@@ -191,8 +195,6 @@ class Sandbox:
             self.require_current()
         if is_varying([boxed, named]):
             return self.tape.call(function, *arguments, **options)
-        if named.get("dtype") is object and (function is np.zeros or function is np.empty):
-            named["dtype"] = float
         is_seeded = boxed and isinstance(boxed[0], int)
         if is_seeded and name_of(function) in ("numpy.default_rng", "numpy.RandomState"):
             return function(*boxed, **named)
@@ -219,7 +221,7 @@ class Sandbox:
         """A view of an argument stays one. Anything else may be a library's own, so is copied."""
         if type(result) in (list, tuple):
             return type(result)(self._result(part, given) for part in result)
-        if type(result) not in (np.ndarray, np.matrix) or result.dtype.kind not in "biufc":
+        if type(result) is not np.ndarray or result.dtype.kind not in "biufc":
             return self.copy(result)
         for tensor in given:
             if np.may_share_memory(result, tensor.boxed):
@@ -235,7 +237,7 @@ class Sandbox:
 
     def _new(self, thing: Any) -> Any:
         kind = type(thing)
-        if kind in (np.ndarray, np.matrix) and thing.dtype.kind in "biufc":
+        if kind is np.ndarray and thing.dtype.kind in "biufc":
             return self._array(thing)
         if isinstance(thing, types.ModuleType):
             if is_users(thing.__name__):
@@ -262,7 +264,7 @@ class Sandbox:
         if kind in _LOCKS:
             return threading.RLock()
         if hasattr(kind, "cache_info") and hasattr(thing, "__wrapped__"):
-            return self._cached(self.copy(thing.__wrapped__))
+            return lambda *arguments, **options: self._cached(thing, *arguments, **options)
         if isinstance(thing, type) and is_users_class(thing):
             return thing if issubclass(thing, BaseException) else self._class(thing)
         if isinstance(thing, (*_CONTAINERS, tuple, frozenset)) or is_users_class(kind):
@@ -312,15 +314,19 @@ class Sandbox:
         vars(function).update(self.copy(vars(original)))
         return function
 
-    def _cached(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """A cache of its own, which traced arguments pass by, since they have no hash."""
-        cached = functools.cache(function)
+    def _cached(self, cache: Any, /, *arguments: Any, **options: Any) -> Any:
+        """A copy of what the user's cache holds, which may have changed since it was computed."""
+        if is_varying(unwrap([arguments, options])):
+            self.tape.stop("a cache that is handed a value that depends on the parameters")
+        given = [self._original(argument) for argument in arguments]
+        misses = cache.cache_info().misses
+        result = cache(*given, **{name: self._original(v) for name, v in options.items()})
+        if cache.cache_info().misses != misses:
+            self.tape.stop("a cache that did not hold this call's result")
+        return self.copy(result)
 
-        def call(*arguments: Any, **options: Any) -> Any:
-            is_traced = is_varying(unwrap([arguments, options]))
-            return (function if is_traced else cached)(*arguments, **options)
-
-        return call
+    def _original(self, thing: Any) -> Any:
+        return self._copies.get(id(thing), (thing,))[0]
 
     def _class(self, original: type) -> Any:
         bases = self.copy(original.__bases__)
@@ -372,14 +378,7 @@ class Sandbox:
         return self.copy(builtins.__import__(*arguments, **options))
 
     def _inspect(self, question: Callable[..., bool], thing: Any, *details: Any) -> bool:
-        """The answer for what a stand-in stands for. A scalar may be either kind of float."""
-        if isinstance(thing, Opaque):
-            self.tape.stop("a test of a type")
-        plain = thing.boxed if isinstance(thing, StandIn) else thing
-        answer = question(plain, *unwrap(details))
-        if isinstance(thing, Scalar) and answer != question(np.float64(0), *unwrap(details)):
-            self.tape.stop("a test of the type of a value that depends on the parameters")
-        return answer
+        return library.type_test(self.tape, lambda x: question(x, *unwrap(details)), thing)
 
     def _getattr(self, thing: Any, name: str, *default: Any) -> Any:
         if default and isinstance(thing, StandIn) and not self._inspect(hasattr, thing, name):

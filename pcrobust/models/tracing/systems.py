@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from pcrobust._checks import Array
+from pcrobust.models.tracing.operands import Opaque
 from pcrobust.models.tracing.tape import Tape
 from pcrobust.models.tracing.values import (
-    Opaque,
     Tensor,
     is_varying,
     matrix_function,

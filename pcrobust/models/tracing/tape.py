@@ -50,9 +50,13 @@ def place(filename: str, line: int | None) -> str:
 class Tape:
     """The formulas made so far, each only once, and what stopped the trace."""
 
-    def __init__(self, rules: Callable[..., Any]) -> None:
+    def __init__(self, rules: Callable[..., Any], is_for_slopes: bool) -> None:
         self.call = functools.partial(rules, self)
         """Calls a library's function with stand-ins."""
+        self.is_for_slopes = is_for_slopes
+        """Whether the formulas will be differentiated."""
+        self.integers: set[bytes] = set()
+        """The keys of the boxed scalars that are an int for some members."""
         self.is_open = True
         self.reason: str | None = None
         self.doubts: dict[Hashable, str] = {}
@@ -104,6 +108,11 @@ class Tape:
         """That of the first entry. It is larger than those of the formula's operands."""
         return self._addresses[self.shared(formula)]
 
+    @staticmethod
+    def key(boxed: float) -> bytes:
+        """A NaN equals nothing, so a set must hold its bits."""
+        return struct.pack("d", boxed)
+
     def box_scalar(self, formula: Formula) -> float:
         if formula.operation == "constant" and formula.data.dtype == float:
             return float(formula.data.item())
@@ -122,7 +131,7 @@ class Tape:
         return boxed
 
     def scalar(self, boxed: float) -> Formula:
-        (address,) = struct.unpack("q", struct.pack("d", boxed))
+        (address,) = struct.unpack("q", self.key(boxed))
         if address >> _ADDRESS_BITS != _TAG:
             return self._constant(boxed)
         index = bisect.bisect(self._starts, address) - 1

@@ -1,6 +1,6 @@
 """The numbers and arrays that the copy of a user's function computes with.
 
-Each does what a float or an array would, or else stops the trace. None gives its value away.
+Each reads a listed set of operations, and stops the trace at any other. None gives its value away.
 """
 
 import numbers
@@ -9,10 +9,18 @@ from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
 import numpy as np
+import scipy.special
 
 from pcrobust.formulas.formula import Formula, apply, parameter
 from pcrobust.models.elementary import ELEMENTARY
 from pcrobust.models.tracing import algebra
+from pcrobust.models.tracing.operands import (
+    Opaque,
+    is_float,
+    leaves,
+    may_be_integer,
+    require_listed,
+)
 from pcrobust.models.tracing.tape import Tape, varying
 
 _ALIASES = {
@@ -21,7 +29,6 @@ _ALIASES = {
     **dict.fromkeys(["power", "float_power"], "pow"),
     "deg2rad": "radians",
     "rad2deg": "degrees",
-    "conjugate": "positive",
 }
 _OPERATORS = {
     "add": np.add,
@@ -65,8 +72,11 @@ _CONVERSIONS = {
     "reduce_ex": "pickling of",
 }
 _MOVING_METHODS = {"reshape", "ravel", "flatten", "transpose", "copy", "squeeze", "swapaxes"}
-_MOVING_METHODS |= {"diagonal", "repeat", "take", "astype", "tolist", "item", "conj", "conjugate"}
-_VIEWS = {"shape", "ndim", "size", "dtype", "T", "mT", "H", "A", "A1", "real", "imag"}
+_MOVING_METHODS |= {"diagonal", "repeat", "take", "astype", "tolist", "item"}
+_COMPUTING_METHODS = {"sum", "prod", "mean", "cumsum", "trace", "dot", "clip", "max", "min"}
+_VIEWS = {"shape", "ndim", "size", "T", "mT"}
+_VIEWS_OF_CONSTANTS = {"dtype", "real", "imag"}
+"""A root of a Python float can be complex, so these are unknown of a value that varies."""
 _VALUE = "a value that depends on the parameters"
 
 
@@ -79,16 +89,12 @@ class StandIn:
         self.tape, self.boxed = tape, boxed
 
 
-class Opaque:
-    """A stand-in for something that depends on the parameters, and has no boxed form."""
-
-
 def unwrap(value: Any) -> Any:
     """`value` with what each stand-in stands for, also inside lists, tuples and dictionaries."""
     if isinstance(value, StandIn):
         return value.boxed
-    if isinstance(value, list | tuple):
-        return (list if isinstance(value, list) else tuple)(map(unwrap, value))
+    if type(value) in (list, tuple):
+        return type(value)(map(unwrap, value))
     return {key: unwrap(v) for key, v in value.items()} if type(value) is dict else value
 
 
@@ -96,15 +102,19 @@ def wrap(tape: Tape, boxed: Any) -> Any:
     """The reverse of `unwrap`, for numbers and arrays."""
     if isinstance(boxed, float):
         return Scalar(tape, float(boxed)) if is_varying(boxed) else boxed
-    if type(boxed) in (np.ndarray, np.matrix) and boxed.dtype.kind in "biufc":
-        return Tensor(tape, boxed)
     if type(boxed) in (list, tuple):
         return type(boxed)(wrap(tape, item) for item in boxed)
-    return boxed
+    if not isinstance(boxed, np.ndarray):
+        return boxed
+    if type(boxed) is not np.ndarray or boxed.dtype.kind not in "biufc":
+        tape.stop(f"a {type(boxed).__name__} of {boxed.dtype}")
+    if getattr(boxed.base, "dtype", None) == np.float64 != boxed.dtype:
+        tape.stop(f"a view of doubles as {boxed.dtype}")
+    return Tensor(tape, boxed)
 
 
 def plain(tape: Tape, value: Any) -> Any:
-    """As an array, and not a `numpy.matrix`."""
+    """As an array."""
     return Tensor(tape, np.asarray(unwrap(value)))
 
 
@@ -132,27 +142,51 @@ def moved(tape: Tape, result: Any) -> Any:
     return wrap(tape, result)
 
 
+def as_integer(tape: Tape, result: Any) -> Any:
+    """A result that is an int for some members. An array of those would truncate unseen."""
+    if any(isinstance(leaf, Tensor) for leaf in leaves(result)):
+        tape.stop("an array that holds integers for some members; write 0.0 for 0")
+    if any(isinstance(leaf, float) for leaf in leaves(result)):
+        tape.stop("a constant that is an integer for some members; write 0.0 for 0")
+    scalars = (leaf for leaf in leaves(result) if isinstance(leaf, Scalar))
+    tape.integers.update(tape.key(scalar.boxed) for scalar in scalars)
+    return result
+
+
+def typed(tape: Tape, boxed: Any, result: Any) -> Any:
+    """The result of an operation, which may be of integers if all its operands may be."""
+    if not (tape.integers and any(may_be_integer(tape, leaf) for leaf in leaves(boxed))):
+        return result
+    is_mixed = any(is_float(tape, leaf) for leaf in leaves(boxed))
+    return result if is_mixed and type(result) not in (list, tuple) else as_integer(tape, result)
+
+
 def compute(tape: Tape, ufunc: Any, *operands: Any) -> Any:
-    """A NumPy ufunc of stand-ins, numbers and arrays."""
+    """A ufunc of NumPy or SciPy, on stand-ins, numbers and arrays."""
     boxed, name = unwrap(operands), _ALIASES.get(ufunc.__name__, ufunc.__name__)
     if not is_varying(boxed):
         return wrap(tape, ufunc(*boxed))
+    require_listed(tape, boxed)
     if any(isinstance(operand, Opaque) for operand in operands):
         tape.stop(f"arithmetic on a system, or on a comparison of {_VALUE}")
     if ufunc in (np.greater, np.greater_equal, np.less, np.less_equal):
         return Condition.comparing(tape, ufunc, *operands)
     if ufunc in (np.equal, np.not_equal):
         tape.stop(f"a comparison of {_VALUE}")
-    if name == "matmul":
-        result = algebra.matmul(tape, *boxed)
-    elif name not in ELEMENTARY:
+    is_known = any(getattr(home, ufunc.__name__, None) is ufunc for home in (np, scipy.special))
+    if not is_known or name not in (*ELEMENTARY, "matmul"):
         tape.stop(f"numpy.{name} of {_VALUE}")
+    if name == "reciprocal" and any(may_be_integer(tape, leaf) for leaf in leaves(boxed)):
+        tape.stop("numpy.reciprocal of what is an integer for some members")
+    result: Any
+    if name == "matmul":
+        result = algebra.matmul(tape, *boxed)[()]
     elif all(isinstance(operand, float | int) for operand in boxed):
-        return wrap(tape, tape.box_scalar(ELEMENTARY[name](*map(tape.scalar, boxed))))
+        result = tape.box_scalar(ELEMENTARY[name](*map(tape.scalar, boxed)))
     else:
-        result = algebra.entrywise(tape, name, ufunc, *boxed)
-    is_matrix = any(isinstance(operand, np.matrix) for operand in boxed)
-    return wrap(tape, result.view(np.matrix) if is_matrix else result[()])
+        result = algebra.entrywise(tape, name, ufunc, *boxed)[()]
+    keeps_integers = "l" * ufunc.nin + "->l" in ufunc.types
+    return typed(tape, boxed, wrap(tape, result)) if keeps_integers else wrap(tape, result)
 
 
 def matrix_power(M: "Tensor", exponent: int) -> Any:
@@ -165,8 +199,7 @@ def matrix_power(M: "Tensor", exponent: int) -> Any:
 
 
 def matrix_function(operation: str, M: "Value") -> Any:
-    result = algebra.matrix_function(M.tape, operation, M.boxed)
-    return wrap(M.tape, result.view(type(M.boxed)))
+    return wrap(M.tape, algebra.matrix_function(M.tape, operation, M.boxed))
 
 
 class Value(StandIn):
@@ -190,26 +223,25 @@ class Value(StandIn):
         if name.startswith("__") or not self.tape.is_open:
             raise AttributeError(name)
         array = np.float64(self.boxed) if isinstance(self, Scalar) else self.boxed
-        if name in _VIEWS:
+        if name in _VIEWS or (name in _VIEWS_OF_CONSTANTS and not is_varying(array)):
             return wrap(self.tape, getattr(array, name))
-        if name == "flat" and array.flags.c_contiguous:
-            return wrap(self.tape, np.asarray(array).reshape(-1))
-        if name == "I" and isinstance(array, np.matrix):
-            is_fixed = not is_varying(array)
-            return wrap(self.tape, array.I) if is_fixed else matrix_function("inverse", self)
+        if name == "flat" and array.ndim and array.flags.c_contiguous:
+            return wrap(self.tape, array.reshape(-1))
         if not callable(method := getattr(array, name)):
-            self.tape.stop(f"the attribute {name} of an array")
+            self.tape.stop(f"the attribute {name} of {_VALUE}")
 
         def call(*arguments: Any, **options: Any) -> Any:
+            given, named = unwrap(arguments), unwrap(options)
             if name == "fill":
                 return self.__setitem__(..., *arguments)
-            if not is_varying(unwrap([self, arguments, options])):
-                return wrap(self.tape, method(*unwrap(arguments), **unwrap(options)))
-            if name in _MOVING_METHODS:
-                return moved(self.tape, method(*unwrap(arguments), **unwrap(options)))
-            if name in ("sum", "prod", "mean", "cumsum", "trace", "dot", "clip", "max", "min"):
+            if not is_varying([self.boxed, given, named]):
+                return wrap(self.tape, method(*given, **named))
+            if name in _COMPUTING_METHODS:
                 return self.tape.call(getattr(np, name), self, *arguments, **options)
-            return self.tape.stop(f"the method {name} of {_VALUE}")
+            if name not in _MOVING_METHODS or is_varying([given, named]):
+                self.tape.stop(f"the method {name} of {_VALUE}")
+            result = moved(self.tape, method(*given, **named))
+            return typed(self.tape, [self.boxed, given], result)
 
         return call
 
@@ -222,6 +254,12 @@ class Value(StandIn):
 
 class Scalar(Value):
     """A float that depends on the parameters."""
+
+    __slots__ = ()
+
+
+class Chosen(Scalar):
+    """What `numpy.where` makes of two integers: in a plain call, an array without axes."""
 
     __slots__ = ()
 
@@ -242,8 +280,10 @@ class Tensor(Value):
 
     def __setitem__(self, key: Any, value: Any) -> None:
         boxed = unwrap(value)
-        if self.boxed.dtype != float and is_varying(boxed):
-            self.tape.stop(f"an array of {self.boxed.dtype} that is assigned {_VALUE}")
+        if is_varying(boxed):
+            require_listed(self.tape, boxed)
+            if self.boxed.dtype != float:
+                self.tape.stop(f"an array of {self.boxed.dtype} that is assigned {_VALUE}")
         self.boxed[self._key(key)] = boxed
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -265,10 +305,6 @@ def _operate(name: str, ufunc: Any, tape: Tape, *operands: Any) -> Any:
     boxed = unwrap(operands)
     if not is_varying(boxed):
         return wrap(tape, getattr(operator, f"__{name}__")(*boxed))
-    if name == "mul" and any(isinstance(operand, np.matrix) for operand in boxed):
-        ufunc = np.matmul if all(map(np.ndim, boxed)) else ufunc
-    if name == "pow" and isinstance(boxed[0], np.matrix):
-        return matrix_power(*operands)
     return compute(tape, ufunc, *operands)
 
 
@@ -286,6 +322,8 @@ def _operator(name: str, ufunc: Any, is_reflected: bool = False) -> Callable[...
 
 def _in_place(name: str, ufunc: Any) -> Callable[..., Any]:
     def method(self: Tensor, other: Any) -> Tensor:
+        if isinstance(self, Chosen):
+            self.tape.stop("a change in place to the integer that numpy.where has chosen")
         if is_varying(unwrap([self, other])):
             self[...] = _operate(name, ufunc, self.tape, self, other)
         else:
@@ -312,7 +350,8 @@ for _name, _ufunc in (_OPERATORS | _UNARY | _COMPARISONS).items():
     setattr(Value, f"__{_name}__", _operator(_name, _ufunc))
 for _name, _ufunc in _OPERATORS.items():
     setattr(Value, f"__r{_name}__", _operator(_name, _ufunc, is_reflected=True))
-    setattr(Tensor, f"__i{_name}__", _in_place(_name, _ufunc))
+    for _kind in (Tensor, Chosen):
+        setattr(_kind, f"__i{_name}__", _in_place(_name, _ufunc))
 for _name, _what in _CONVERSIONS.items():
     setattr(Value, f"__{_name}__", _conversion(_name, _what))
 
@@ -335,15 +374,16 @@ class Condition(Opaque):
 
         def choose(yes: Any, no: Any) -> Any:
             branches = unwrap((yes, no) if is_strict else (no, yes))
-            kind = np.result_type(*map(np.asarray, branches))
-            if kind.kind == "b" or np.result_type(kind, 1.0) != np.float64:
-                tape.stop("numpy.where of values that are not doubles")
+            require_listed(tape, branches)
+            if all(np.asarray(branch).dtype == bool for branch in branches):
+                tape.stop("numpy.where of truth values")
             arrays = np.broadcast_arrays(*(np.asarray(a, dtype=float) for a in (test, *branches)))
-            result = algebra.each(tape, _select, [array.ravel() for array in arrays])
-            result = result.reshape(arrays[0].shape)
-            # A plain call has integers here, which would truncate what is written into them.
-            result.flags.writeable = kind.kind == "f"
-            return wrap(tape, result)
+            chosen = algebra.each(tape, _select, [array.ravel() for array in arrays])
+            result = wrap(tape, chosen.reshape(arrays[0].shape))
+            if any(is_float(tape, leaf) for leaf in leaves(branches)):
+                return result
+            is_scalar = not result.ndim and is_varying(chosen)
+            return as_integer(tape, Chosen(tape, chosen.item()) if is_scalar else result)
 
         return cls(tape, choose)
 

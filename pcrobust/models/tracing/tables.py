@@ -1,0 +1,44 @@
+"""`numpy.interp` as a formula, in two forms. In neither does a height leak past its neighbours."""
+
+from fractions import Fraction
+
+import numpy as np
+
+from pcrobust._checks import Array
+from pcrobust.chaos.polynomial import fractions
+from pcrobust.formulas.formula import Formula, apply, constant
+from pcrobust.models.elementary import exact
+from pcrobust.models.tracing import algebra
+from pcrobust.models.tracing.tape import Tape
+from pcrobust.models.tracing.values import Tensor, compute, unwrap
+
+
+def by_weights(tape: Tape, points: Array, knots: Array, heights: Array) -> Array:
+    """A weighted sum of the heights. It has few nodes, and is bounded however wide the box."""
+    # With exact widths a share is exactly 1 at its segment's end, so a table's zero stays zero.
+    per_width = Tensor(tape, tape.box(constant(1 / np.diff(fractions(knots)))))
+    shares = (Tensor(tape, points[:, None]) - knots[:-1]) * per_width
+    shares = unwrap(compute(tape, np.minimum, compute(tape, np.maximum, shares, 0.0), 1.0))
+    before = Tensor(tape, np.pad(shares, [(0, 0), (1, 0)], constant_values=1.0))
+    after = Tensor(tape, np.pad(shares, [(0, 0), (0, 1)]))
+    return np.asarray(
+        unwrap(compute(tape, np.matmul, compute(tape, np.subtract, before, after), heights))
+    )
+
+
+def by_segments(tape: Tape, points: Array, knots: Array, heights: Array) -> Array:
+    """A choice among the segments' lines. Across a knot, its slope lies between those of two."""
+    levels = list(map(tape.scalar, heights))
+
+    def between(x: Formula, first: int, last: int) -> Formula:
+        """From knot `first` to knot `last`. Those beyond the table's ends are at infinity."""
+        if last - first > 1:
+            middle = (first + last) // 2
+            sides = between(x, middle, last), between(x, first, middle)
+            return apply("select", x - knots[middle], *sides)
+        if first < 0 or last == len(knots):
+            return levels[max(first, 0)]
+        per_width = exact(1 / (Fraction(knots[last]) - Fraction(knots[first])))
+        return levels[first] + (x - knots[first]) * ((levels[last] - levels[first]) * per_width)
+
+    return algebra.each(tape, lambda x: between(x, -1, len(knots)), [points])

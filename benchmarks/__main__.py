@@ -8,7 +8,7 @@ from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import cases, engineering, loops, paper, quality, scaling, speed
+from benchmarks import cases, engineering, loops, paper, quality, samples, scaling, speed
 from benchmarks.harness import Table
 
 ROOT = Path(__file__).parents[1]
@@ -23,6 +23,7 @@ SECTIONS = {
     "static": loops.static,
     "lqg": loops.dynamic,
     "worst": loops.worst,
+    "samples": samples.false_verdicts,
     "speed": speed.ratios,
     "scaling": scaling.growth,
     "search": scaling.against_first_release,

@@ -10,6 +10,7 @@ import scipy.linalg
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
+from pcrobust.chaos.blind_spots import mirror_errors
 from pcrobust.chaos.expansion import Expansion, combine, orthonormal_values
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial, powers
@@ -288,7 +289,8 @@ def _cross_validated(box: Parameters, indices: Array, x: Array, values: Array) -
                 rest, _ = _least_squares(box, fitted.indices, x[~out], values[~out])
                 misses.append(rest(x[out]) - values[out])
     tail = fitted.coefficients * (last & (orders > 1))[:, None, None]
-    errors = np.abs(np.concatenate([*misses, fitted.with_coefficients(tail)(x)])).max(axis=0)
+    misses += [fitted.with_coefficients(tail)(x), mirror_errors(fitted, x)[None]]
+    errors = np.abs(np.concatenate(misses)).max(axis=0)
     return Fit(fitted, errors * (_worst(errors, _scales(values, errors)) > 50 * _ROUNDING))
 
 

@@ -18,6 +18,7 @@ from pcrobust.stability.rates import clean_rates
 from pcrobust.synthesis.cost import cost_of, floor_of
 from pcrobust.synthesis.galerkin import default_order, galerkin_gain
 from pcrobust.synthesis.nominal import nominal_gain
+from pcrobust.synthesis.obstacles import unexcited
 from pcrobust.synthesis.optimal import Optimum, optimal_gain
 from pcrobust.synthesis.paper_lmi import lmi_gain
 
@@ -61,6 +62,13 @@ def solved(request: Request, options: Options, schedule: Any, rates: Any) -> Des
         raise InputError(f"{'schedule' if degrees else 'margin'}= needs method='optimal'")
     if rates and not options.certify:
         raise InputError("rates= asks for a proof, so it cannot go with certify=False")
+    if method == "optimal" and (mode := unexcited(request.task)):
+        warn(
+            f"the noise W does not excite {mode}, so the lowest cost would leave that pole on the "
+            "boundary of stability. The design adds a little noise, and the pole stays slow. Give "
+            "that state its noise in W, or ask for decay=",
+            AccuracyWarning,
+        )
     deadline = time.monotonic() + options.search_seconds
     if degrees:
         request = request.scheduled(_chosen(request, degrees, deadline))

@@ -12,6 +12,7 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.chaos import fitting
+from pcrobust.chaos.blind_spots import kink_errors, mirror_errors
 from pcrobust.chaos.fitting import Fit
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
@@ -47,6 +48,9 @@ class Model(Protocol):
 
     def seen(self, start: int = 0) -> Seen:
         """What it has given so far, in order, from number `start` on."""
+
+    def watch(self, noise: Array) -> None:
+        """From now on, raise an error if it has changed by more than this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,6 +200,8 @@ class SampledMatrices(FittedMatrices):
         fit = fitting.fit_samples(x, values, box, degree)
         whole = _whole(box, fit)
         errors = np.maximum(whole.misses(x, values), fitting.interior_errors(fit, x, values))
+        errors = np.maximum(errors, mirror_errors(fit.expansion, x))
+        errors = np.maximum(errors, kink_errors(x, values, errors))
         patches = [replace(whole, allowance=_allowance(errors, values))]
         n = values.shape[1] if state_count is None else state_count
         super().__init__(box, n, "samples", patches, fit, x, values, len(x))
@@ -228,7 +234,10 @@ class FunctionMatrices:
     @cached_property
     def fit(self) -> Fit:
         """One polynomial for the whole box."""
-        return fitting.fit_function(self._function, self.box, self._degree)
+        fit = fitting.fit_function(self._function, self.box, self._degree)
+        stated = self._caught_up().errors.max(axis=0)
+        self._function.watch(SAFETY * (fit.errors + stated))
+        return fit
 
     def __call__(self, x: Array) -> Array:
         return self._function(x)

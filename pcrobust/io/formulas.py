@@ -5,6 +5,7 @@ A number is a float, or the text of a fraction where no float equals it.
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
@@ -14,13 +15,14 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.chaos import fitting
 from pcrobust.chaos import indices as multi
+from pcrobust.chaos.blind_spots import mirror_errors
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.chaos.fitting import Fit
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
 from pcrobust.formulas.formula import FUNCTIONS, Formula, nodes
-from pcrobust.formulas.measured import FittedMatrices, Patch
+from pcrobust.formulas.measured import SAFETY, FittedMatrices, Patch
 from pcrobust.formulas.parts import Part
 from pcrobust.formulas.saved_fit import SavedFit
 
@@ -286,6 +288,12 @@ def _decode_part(data: dict[str, Any], shape: Shape, plant_box: Parameters | Non
         is_contradicted |= count != len(x) or any((p.allowance < least).any() for p in patches)
     if is_contradicted:
         raise InputError("a fit's allowance contradicts the values that are saved with it")
+    if source == "samples":
+        # An earlier release let symmetric samples confirm their own fit.
+        unseen = mirror_errors(fit.expansion, x)
+        unseen *= unseen > patches[0].allowance + 1e-9 * np.abs(values).max(axis=0)
+        patches = [replace(p, allowance=np.maximum(p.allowance, SAFETY * unseen)) for p in patches]
+        fit = fit._replace(errors=np.maximum(errors, unseen))
     return FittedMatrices(box, states, source, patches, fit, x, values, count)
 
 

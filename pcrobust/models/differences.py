@@ -106,6 +106,7 @@ class _Column:
         result = np.array([slopes, errors, np.full(len(slopes), self._first)])
         is_rounding = errors * self._first <= rounding
         is_open = ~(errors <= _SETTLED * np.abs(slopes)) & ~(is_rounding & (slopes == 0))
+        is_line = np.zeros(len(slopes), dtype=bool)
         if self._value == 0:
             # The first step was a guess. It may pass over a narrow feature, or be lost in a sum.
             fine, far = self.rung(_FINE), self._step(_FAR)
@@ -114,11 +115,12 @@ class _Column:
             is_straight = errors <= _EXACT * np.abs(slopes)
             bends = ~(np.abs(self._change(far) / far - slopes) <= _SETTLED * np.abs(slopes))
             is_open |= ~(gap <= rounding / self._step(_FINE)) | (is_straight & bends)
+            is_line = ~bends & ~is_open
             is_finer = (gap <= 0) & (fine[1] < errors) & (fine[0] != 0)
             result[:2, is_finer], result[2, is_finer] = fine[:, is_finer], self._step(_FINE)
         elif self._value < _NEARLY_ZERO:
             is_open[:] = True
-        for row in range(len(slopes)):
+        for row in np.flatnonzero(~is_line).tolist():
             k, start = 0, 0 if is_rounding[row] else self._lowest
             if is_open[row]:
                 k = self._best_rung(row, start, rounding[row])
@@ -195,13 +197,23 @@ class _Column:
             return bool(rise <= allowed < added * step / 4)
 
         points = [self._representable(share * self._step(j)) for share in _SHARES]
-        return j > k and all(
-            all(
-                abs(off(side * x)) > 10 * (error * x + rounding) and is_on_tread(x, side)
-                for x in points
+        h = self._representable(self._step(k))
+        ratio, even, odd = np.float64(points[0]) / h, (off(h) + off(-h)) / 2, (off(h) - off(-h)) / 2
+        is_curvature = (
+            abs(off(points[0]) - even * ratio**2 - odd * ratio**3) < abs(off(points[0])) / 100
+        )
+        return (
+            j > k
+            and not is_curvature
+            and all(
+                all(
+                    abs(off(side * x)) > 10 * (error * x + rounding) and is_on_tread(x, side)
+                    for x in points
+                )
+                and abs(off(side * points[0]) - off(side * points[1]))
+                > abs(off(side * points[0])) / 5
+                for side in (1, -1)
             )
-            and abs(off(side * points[0]) - off(side * points[1])) > abs(off(side * points[0])) / 5
-            for side in (1, -1)
         )
 
     def _past_rounding(self, row: int, k: int, rounding: float) -> int | None:

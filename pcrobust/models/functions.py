@@ -12,6 +12,7 @@ import numpy as np
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import point_text, progress
+from pcrobust.chaos.fitting import check_points
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import InputError
 from pcrobust.formulas.measured import Seen
@@ -20,6 +21,9 @@ from pcrobust.systems.labels import Labels, aligned
 from pcrobust.systems.timebase import TimeBase
 
 _CACHE_BYTES = 2**28
+_POINTS_PER_CHECK, _MOST_CHECKED = 16, 32
+_SAME = 1e-6
+"""A value that moves by less than this share between two calls has not changed."""
 
 
 class Member(NamedTuple):
@@ -149,10 +153,15 @@ def _call(function: Callable[..., Any], values: Mapping[str, float]) -> Member:
         ) from error
 
 
+def _key(point: Array) -> bytes:
+    return (point + 0.0).tobytes()
+
+
 class ModelFunction:
     """A user's function as a map from points to stacks of [A B; C D].
 
-    No point is evaluated twice.
+    No point is evaluated twice, so a function that changes would be mixed with its earlier values.
+    `watch` guards against that.
     """
 
     def __init__(
@@ -168,10 +177,13 @@ class ModelFunction:
         self._function, self._box, self._executor = function, box, executor
         self._cache: dict[bytes, Member] = {}
         self._seconds, self._calls = 0.0, 0
+        self._noise: Array | None = None
+        self._watched: list[bytes] = []
+        self._check_count = 0
         centre = box.physical(np.zeros((1, len(box))))[0]
         self.centre = next(self._members([box.named(centre)]))
         self.dt = period_of(self.centre.dt, dt)
-        self._cache[(centre + 0.0).tobytes()] = self.centre
+        self._cache[_key(centre)] = self.centre
         self.state_count = self.centre.state_count
 
     @property
@@ -190,17 +202,51 @@ class ModelFunction:
         return Seen(x, np.reshape([member.system for member in members], errors.shape), errors)
 
     def __call__(self, x: Array) -> Array:
-        keys = [(point + 0.0).tobytes() for point in x]
+        keys = [_key(point) for point in x]
         new = {k: self._box.named(p) for k, p in zip(keys, x, strict=True) if k not in self._cache}
+        if new and self._noise is not None:
+            self._require_unchanged(self._noise, 1 + len(new) // _POINTS_PER_CHECK)
         fresh = self._evaluate(new) if new else {}
         if (len(self._cache) + len(fresh)) * self.centre.system.nbytes <= _CACHE_BYTES:
             self._cache.update(fresh)
         return np.array([(fresh.get(key) or self._cache[key]).system for key in keys])
 
+    def watch(self, noise: Array) -> None:
+        """From now on, give no new value if the function has changed by more than this."""
+        self._noise = noise
+        inner = check_points(self._box)[-_MOST_CHECKED:] if self._box else ()
+        self._watched = [key for key in map(_key, inner) if key in self._cache]
+
+    def _require_unchanged(self, noise: Array, count: int) -> None:
+        """Call it beside its first points, in turn. At the very points, a cache could answer."""
+        for _ in range(min(count, len(self._watched))):
+            rounds, turn = divmod(self._check_count, len(self._watched))
+            key, self._check_count = self._watched[turn], self._check_count + 1
+            old, new = self._cache[key].system, self._beside(key, rounds + 1)
+            change = np.abs(new - old)
+            is_changed = change > noise + _SAME * np.maximum(np.abs(old), np.abs(new))
+            if not is_changed.any():
+                continue
+            # A function that is only noisy, or steep, differs as much on the point's other side.
+            if (is_changed & (change > 100 * np.abs(self._beside(key, -rounds - 1) - new))).any():
+                raise InputError(
+                    "the model has changed since the plant was built: at "
+                    f"{point_text(self._box.named(np.frombuffer(key)))} it now gives other "
+                    "matrices. Build the plant again. In a loop, give each model its own values, "
+                    "as in `lambda k, gain=gain: ...`"
+                )
+
+    def _beside(self, key: bytes, floats: int) -> Array:
+        """The value so many floats away from a point."""
+        point = np.frombuffer(key)
+        return self._evaluate({key: self._box.named(point + floats * np.spacing(point))})[
+            key
+        ].system
+
     def member(self, point: Array) -> Member:
         """All that the function says of one point."""
         [system] = self(point[None])
-        return self._cache.get((point + 0.0).tobytes()) or self.centre._replace(system=system)
+        return self._cache.get(_key(point)) or self.centre._replace(system=system)
 
     def _evaluate(self, points: dict[bytes, dict[str, float]]) -> dict[bytes, Member]:
         start, results = time.perf_counter(), {}

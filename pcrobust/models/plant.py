@@ -88,7 +88,7 @@ class Plant(Readable):
             The total degree of the polynomial fit, which surrogates and LMIs use, and proofs on
             measured grounds. It is chosen if left out.
         executor
-            Spreads the calls. `f` is called once for each point.
+            Spreads the calls. `f` is called once for each point, and must not change later.
         """
         support, labels = Support.of(parameters, coverage), Labels(states, inputs, outputs)
         tracer = read_function if trace else None

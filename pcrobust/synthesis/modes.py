@@ -40,6 +40,7 @@ def weakest_mode(
     *,
     like: Members | None = None,
     units: Array | None = None,
+    only_marginal: bool = False,
 ) -> Mode:
     """Hautus's test on each cover, for the poles that are not surely within the bound.
 
@@ -51,6 +52,10 @@ def weakest_mode(
     A = rates.A * states / states[:, None]
     poles = np.linalg.eigvals(A)
     is_outside = time.growth(time.edge + poles) >= bound - _POLE_ERROR * np.abs(A + edge).max()
+    if only_marginal:
+        # A double pole, such as a free mass has, is computed to the root of the rounding only.
+        slack = np.sqrt(_POLE_ERROR) * np.abs(A).max()
+        is_outside &= time.growth(time.edge + poles) <= bound + slack
     poles = np.unique(poles[is_outside & (poles.imag >= 0)])
     rates, like = _rescaled(rates, like, states), _rescaled(like, like, states)
     size, best = np.abs(rates.A).max() or 1.0, Mode(np.inf, 0, 0, next(covers(free)))

@@ -48,6 +48,22 @@ def require_detectable(task: Task) -> None:
         raise _blind_cost(task, mode)
 
 
+def unexcited(task: Task) -> str:
+    """In words, a mode on the boundary of stability that the noise misses, if there is one.
+
+    A filter would trust its estimate of that mode for ever, so the best loop would keep the pole.
+    """
+    time, (n, _) = task.plant.time, task.plant.B.shape
+    if task.weights.V is None or not task.wiring.states or task.bound != time.edge:
+        return ""
+    G = square_root(task.weights.X0[:n, :n]).T
+    if G.shape[1] in (0, n):
+        return ""
+    member = Members(member_at(task.plant, task.plant.box.mean[0]).A, G, np.eye(n), 0 * G)
+    mode = weakest_mode(time, member, np.ones(G.T.shape, bool), time.edge, only_marginal=True)
+    return _text(task, mode) if mode.distance < _NEARLY_HIDDEN else ""
+
+
 def riccati_failure(task: Task) -> DesignError:
     """Why the mean member has no stabilising Riccati solution: of its gain, or of its filter."""
     time, box, loop = task.plant.time, task.plant.box, _open_loop(task)

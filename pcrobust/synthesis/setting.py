@@ -18,6 +18,9 @@ from pcrobust.synthesis.textbook import Textbook
 
 _SINGULAR, _WIDENING = 1e-9, 1e-10
 """A singular excitation could leave the gain undetermined, so it is widened by this share."""
+_DRIFT = 1e-4
+"""This share is added if the noise misses a mode on the boundary. Its root is about how far the
+pole then moves, and about what that costs."""
 _LARGE = 2**18
 """Coarse nodes × states³."""
 _NODES_ON_A_LINE, _MOST_GAUSS_NODES, _SOBOL_NODES = 8, 256, 64
@@ -74,6 +77,8 @@ class Setting:
     @cached_property
     def widened(self) -> Task:
         """The task, with a little noise on every state if some combination has none."""
+        if obstacles.unexcited(self.task):
+            return self.excited(_DRIFT)
         if np.linalg.eigvalsh(unit_diagonal(self.task.weights.X0)[0])[0] >= _SINGULAR:
             return self.task
         return self.excited(_WIDENING)

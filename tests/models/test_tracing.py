@@ -40,6 +40,7 @@ GLOBAL = np.array([[0.0, 1.0], [-2.0, -3.0]])
 WHOLE = np.array([[0, 1], [-2, -3]])
 NOMINAL = control.ss(GLOBAL, [0, 1], [1, 0], 0)
 SETTINGS = types.SimpleNamespace(gains=collections.OrderedDict(a=np.ones(2)))
+CACHED = functools.cache(abs)
 TABLE = scipy.interpolate.interp1d([0, 5], [1, 2])
 
 
@@ -88,7 +89,7 @@ np.interp([k, m / 2], np.linspace(0, 3, 7), np.arange(7) ** 2)
 [np.where(k > 1.5, k, m), np.where(k >= 1.5, k, m), np.where(1.5 > k, k, m)]
 [np.where(k <= 1.5, 1, 2), np.where((k > 1.2) & ~(m > 3.5) | (k >= 2), k, np.sqrt(m))]
 [np.select([k < 1.2, k < 1.7, True], [k, m, 1], np.nan), np.trapezoid(_M[0], dx=m)]
-scipy.linalg.solve(_M + _M.T, Pair(k, m), assume_a='pos') + np.diff([k, m], prepend=0)
+scipy.linalg.solve(_M + _M.T, (k, m), assume_a='pos') + np.diff([k, m], prepend=0)
 np.where(_M > 1.5, _M, 0) + np.where(GLOBAL > 0, k, m)
 _M @ _M.T - 2 * _M / m + _M**2 + 1 / _M + np.exp(_M) + _M * GLOBAL - WHOLE / k + _M / 3
 _M @ [1, k] + np.array([m, 0]) @ _M + _M.dot(_M[0]) + np.dot(k, [1, 2]) + _M[0] @ _M[1]
@@ -104,16 +105,15 @@ np.r_[k, 0, _M[1], np.concatenate([[m], _M.ravel()]), np.append(_M, k), np.diag(
 np.kron(np.eye(2), _M) + np.outer([k, 1, 0, m], [1, 2, 3, k]) + np.diag([k, m, 1], 1)
 np.cross([k, m, 1], [0, 1, k]) + np.polyval([1, k, 3], m) + np.convolve([1, k], [1, m])
 np.einsum('ij,jk->ik', _M, _M) + np.cumsum(_M, axis=1) + _M.sum(axis=0) + np.diff(_M)
-np.matrix(_M) * np.matrix([[1, k], [2, 3]]) + np.matrix(_M).I * 2 + np.matrix(_M) ** 2 * k
 np.full((2, 2), k) + np.zeros_like(_M) + np.ones_like(_M) + np.triu(_M) + np.tile([k, m], (2, 1))
 np.array([[k, 1]], dtype=float) + np.asarray([m, 2]).astype(float) + np.array(k)
 np.array([[k, 1]], dtype=np.float64).tolist() + [[_M.item(0), _M.shape[0]]]
-np.array([[k, 1]], dtype=object).astype(float) + np.linspace(k, m, 2)
+np.linspace(k, m, 2) + np.array([max(0, k - 1.5), 1.0]) + np.array([min(2, k), 1], dtype=float)
 copy.deepcopy(_M) + np.linalg.multi_dot([_M, GLOBAL, _M]) + NOMINAL.A * k + TABLE(2.0)
 k * np.linalg.eigh(GLOBAL.T @ GLOBAL)[0] + SETTINGS.gains['a']
 k * np.random.default_rng(1).normal(size=2)
 [k if isinstance(k, float) else 0, m if np.isscalar(m) else 0, k * hasattr(k, '__len__')]
-[k * isinstance(_M, np.ndarray), k * (_M.dtype == float), k * len(_M), np.ndim(k), k.real]
+[k * isinstance(_M, np.ndarray), k * (GLOBAL.dtype == float), k * len(_M), np.ndim(k)]
 functools.reduce(np.matmul, [_M, _M, GLOBAL]) + np.add.reduce(GLOBAL)
 np.hstack(scipy.signal.cont2discrete((_M, _M[:, :1], np.eye(2), np.zeros((2, 1))), 0.1)[:2])
 np.hstack(scipy.signal.cont2discrete((GLOBAL, GLOBAL, np.eye(2), np.eye(2)), 0.1 * k)[:2])
@@ -122,7 +122,6 @@ np.polymul([1, k], [1, m]) + np.linalg.solve(np.eye(3) * k, np.ones(3)) + np.sum
 """
 
 
-@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 @pytest.mark.parametrize("expression", READ.strip().splitlines())
 def test_what_engineers_write_is_read(expression):
     assert_read(as_plant(expression))
@@ -233,7 +232,6 @@ def with_defaults(k, m, base=GLOBAL, *, root=np.sqrt, scale=1):
         Model().__call__,
         imports_inside,
         decorated(assigned),
-        functools.lru_cache(with_defaults),
         functools.partial(with_defaults, scale=2, root=math.exp),
         lambda k, m: (Constants(k, m).frequency, dataclasses.replace(Constants(), mass=m).mass),
         lambda k, m: Pair(k)._replace(B=m),
@@ -347,6 +345,25 @@ _M.astype(int) | int
 np.float32(2) * k | float32
 np.ones(2, np.float32) * k | float32
 abs(k * 1j + 1) | complex
+np.matrix(_M) | matrix
+np.array([k], dtype=object) | object
+np.sum(Pair(k, m)) | Pair
+np.multiply(k, np.ma.masked_equal([1.0, 2.0], 2)) | MaskedArray
+((k - 1.5) ** 0.5).imag | imag
+np.real(k) | real
+_M.dtype == float | dtype
+isinstance((k - 1.5) ** 0.5, float) | type
+isinstance(max(0, k - 1.5), float) | type
+np.array([1, max(0, k - 1.5)]) | integers
+np.array([1, 0 * max(0, k - 1.5)]) | integer
+np.diag([1, 2 * np.where(k > 1.5, 1, 2) + 1]) | integers
+np.where(_M > 1.5, 1, 2) | integers
+np.atleast_1d(min(2, k), 0.5) | integers
+np.reciprocal(max(2, m)) | reciprocal
+max(False, k - 1.5) | truth
+np.zeros(2).view(int) * k | view
+functools.cache(abs)(k) | key
+CACHED(k) | cache
 np.empty(2) * k | not set
 k + 1e-30 * random.random() | may change
 k + 1e-30 * np.random.rand() | may change
@@ -356,6 +373,7 @@ k + 0 * time.time() | may change
 
 
 @pytest.mark.parametrize("line", STOPPED.strip().splitlines())
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 def test_what_could_hide_a_branch_stops_the_trace(line):
     expression, word = line.split(" | ")
     reason = trace_function(as_plant(expression), BOX)

@@ -39,7 +39,7 @@ def encode_plant(family: Family, keep: Sequence[dict[str, float]] = ()) -> dict[
         "past": family.past,
         "limits": family.limits,
         "degree": family.degree,
-        "notes": family.notes,
+        "notes": family.lasting_notes,
         "formulas": encode_formulas([family.A, family.B, family.C, family.D], keep=keep),
     }
 

@@ -34,7 +34,7 @@ _SIGN_HINT = "-K is stable there. Check the sign convention: pcrobust uses u = K
     verdict=becomes("unknown"),
     proof=becomes(None),
     proved=becomes(0.0),
-    reason=lambda certificate, _: lapse_of(certificate),
+    reason=lambda certificate, stored: stored or lapse_of(certificate),
 )
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate(Readable):

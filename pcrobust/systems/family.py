@@ -76,7 +76,14 @@ class Family:
     def __getstate__(self) -> dict[str, object]:
         # With each node after its operands, pickle need not recurse through a deep formula.
         # The formulas stand by themselves, and a user's function may not be picklable.
-        return {"nodes": nodes([self.A, self.B, self.C, self.D]), **vars(self), "source": None}
+        alone = {"source": None, "notes": self.lasting_notes}
+        return {"nodes": nodes([self.A, self.B, self.C, self.D]), **vars(self), **alone}
+
+    @property
+    def lasting_notes(self) -> tuple[str, ...]:
+        """For a copy that has no source: the notes, and any disagreement with that."""
+        disagreement = self.source.disagreement if self.source else ""
+        return (*self.notes, disagreement) if disagreement else self.notes
 
     def at(self, x: Array) -> Members:
         return self._members(x, {})

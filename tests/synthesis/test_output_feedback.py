@@ -148,7 +148,20 @@ def test_a_mode_without_noise_on_the_edge():
     plant = pr.Plant.from_sympy([[0, 0], [1, -1]], ["b", 0], {"b": (0.9, 1.1)}, dt=0)
     with pytest.raises(pr.DesignError, match="noise"):
         pr.lqg(plant, 1, 1, [0, 1], 1, measured=[[0, 1]], method="nominal")
-    assert pr.lqg(plant, 1, 1, [0, 1], 1, measured=[[0, 1]]).certificate.verdict == "stable"
+    with pytest.warns(pr.AccuracyWarning, match=r"does not excite the mode with pole 0 .*x\[0\]"):
+        design = pr.lqg(plant, 1, 1, [0, 1], 1, measured=[[0, 1]])
+    assert pr.certify(plant, design.controller, decay=1e-4).verdict == "stable"
+    assert design.cost < 1.02 * design.lower_bound
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_noise_on_a_position_misses_its_speed(dt, unit):
+    plant = pr.Plant.from_sympy([[0, unit], [0, 0]], [0, f"b/{unit}"], {"b": (0.9, 1.1)}, dt=0)
+    plant = plant.discretize(dt) if dt else plant
+    with pytest.warns(pr.AccuracyWarning, match="does not excite"):
+        pr.lqg(plant, [1, 0], 1, [1, 0], 1, measured=[[1, 0]])
+    assert pr.lqg(plant, [1, 0], 1, [0, unit**-2], 1, measured=[[1, 0]]).certificate.verify()
 
 
 def test_the_bicycle_from_its_sensors():

@@ -8,6 +8,9 @@ import time
 import warnings
 from typing import Any
 
+import numpy as np
+
+from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.analysis.worst import Bounds, disk_margin
 from pcrobust.cli.targets import Report, load_problem, rates_from
@@ -21,6 +24,7 @@ from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Controller
 from pcrobust.models.plant import Plant, family_of
 from pcrobust.stability.certificate import Certificate, certify
+from pcrobust.systems.labels import Labels
 
 _SECONDS_FOR_A_MARGIN = 3.0
 """What the margin may take if it is only reported, and not required."""
@@ -114,16 +118,23 @@ def _loop(plant: Plant, given: Any) -> tuple[Plant, Any]:
     """
     base = Plant(family) if (family := family_of(plant).base) else plant
     if isinstance(given, Design):
-        is_plain = given.V is None and given.controller.measured is None
-        if is_plain and not given.controller.schedule and _has_states_for(base, given.K):
+        K, names = given.controller, Labels(given.plant.states, given.plant.inputs)
+        is_plain = given.V is None and K.measured is None and not K.schedule
+        if is_plain and given.integral_action is not None and _has_integrators(base, given.K):
+            _require_order(base, names, None)
             return base, given.K
-        given = given.controller
+        if isinstance(K.measured, np.ndarray):
+            _require_order(base, names._replace(inputs=None), K.measured)
+        given = K
     if isinstance(given, Export):
-        K, measured, action, dt = given
-        if action is not None and not (measured is None and _has_states_for(base, K)):
-            return base, with_integrators(base, K, measured, action, dt)
-        given = K if measured is None else Controller(None, None, None, K, measured=measured)
-        plant = plant if action is None else base
+        given, measured, action, dt, names = given
+        _require_order(base, names, measured)
+        if action is not None and not isinstance(given, Controller):
+            if measured is None and _has_integrators(base, given):
+                return base, given
+            return base, with_integrators(base, given, measured, action, dt)
+        if measured is not None and not isinstance(given, Controller):
+            given = Controller(None, None, None, given, measured=measured)
     if base is not plant and isinstance(given, Controller):
         with contextlib.suppress(InputError):
             connect(base, given)
@@ -131,6 +142,12 @@ def _loop(plant: Plant, given: Any) -> tuple[Plant, Any]:
     return plant, given
 
 
-def _has_states_for(plant: Plant, K: Array) -> bool:
-    """Whether u = Kx needs no more states, as when the user has added the integrators to them."""
-    return K.shape[-1] == len(plant.states)
+def _require_order(plant: Plant, names: Labels, measured: Any) -> None:
+    """A matrix's rows and columns have no names, so the signals must stand where they did."""
+    states = None if _checks.are_names(measured) else names.states
+    Labels(plant.states, plant.inputs).require_order_of(Labels(states, names.inputs))
+
+
+def _has_integrators(plant: Plant, K: Array) -> bool:
+    """Whether the user has added a gain's integrators to the plant's own states."""
+    return K.shape[-1] == len(plant.states) and not family_of(plant).past

@@ -136,11 +136,13 @@ def borne_out(saved: Estimate, found: Estimate, plant: Plant, name: str) -> Esti
     share = _AGREEMENT
     if family_of(plant).grounds == "measured":
         share += _COST_PER_FIT_ERROR * plant.fit_error
+    is_finite, allowed = math.isfinite(found.value), share * found.value + 3 * found.error
+    gap = abs(saved.value - found.value)
     # The file's estimate of its error is no more to be trusted than its value.
-    allowed = share * found.value + 3 * found.error + min(saved.error, 0.01 * found.value)
-    is_finite = math.isfinite(found.value)
-    if saved.value == found.value or (is_finite and abs(saved.value - found.value) <= allowed):
-        return saved
+    if saved.value == found.value or (is_finite and gap <= allowed):
+        return saved if 10 * saved.error >= found.error else saved._replace(error=found.error)
+    if is_finite and gap <= allowed + min(saved.error, 0.01 * found.value):
+        return found
     warn(
         f"the file gives the {name} as {saved.value:.6g}, but its own plant and controller give "
         f"{found.value:.6g}, which is used",

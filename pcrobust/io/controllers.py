@@ -12,7 +12,10 @@ from pcrobust.io.designs import CONVENTION
 from pcrobust.io.files import require_readable
 from pcrobust.io.variables import period_in, read_variables
 from pcrobust.models.controller import Controller, feedback_of
+from pcrobust.systems.labels import Labels
 
+_ON_SENSORS, _DYNAMIC = "u = Ky", "u = Ck xi + Dk y"
+_CONVENTIONS = (CONVENTION, _ON_SENSORS, _DYNAMIC)
 _MATRICES = ("Ak", "Bk", "Ck", "Dk")
 
 
@@ -27,7 +30,10 @@ def variables_of(K: Array | Controller) -> dict[str, Any]:
         is_named = isinstance(feedback.measured, tuple)
         variables["measured" if is_named else "sensors"] = feedback.measured
     if not (feedback.states or schedule.ranges):
-        return {"convention": "u = Ky" if variables else CONVENTION, "K": feedback.gain} | variables
+        return {
+            "convention": _ON_SENSORS if variables else CONVENTION,
+            "K": feedback.gain,
+        } | variables
     S = feedback.system().coefficients
     S = S if schedule.ranges else S[0]
     matrices = S[..., m:, p:], S[..., m:, :p], S[..., :m, p:], S[..., :m, :p]
@@ -36,7 +42,7 @@ def variables_of(K: Array | Controller) -> dict[str, Any]:
         variables["schedule"] = tuple(schedule.ranges)
         variables["ranges"] = np.array([*schedule.ranges.values()])
         variables["exponents"] = schedule.exponents
-    return {"convention": "u = Ck xi + Dk y", **variables}
+    return {"convention": _DYNAMIC, **variables}
 
 
 def described(K: Array | Controller) -> dict[str, Any]:
@@ -45,15 +51,19 @@ def described(K: Array | Controller) -> dict[str, Any]:
 
 
 class Export(NamedTuple):
-    """A gain as a file holds it. With `integral_action`, K's last columns are for integrators."""
+    """A gain or a controller as a file holds it, with the signals that it was designed for.
 
-    K: Array
-    measured: Any = None
-    integral_action: Any = None
-    dt: float | None = None
+    With `integral_action`, a gain's last columns are for integrators.
+    """
+
+    K: Array | Controller
+    measured: Any
+    integral_action: Any
+    dt: float | None
+    labels: Labels
 
 
-def read_gain(path: PathLike) -> Export | Controller:
+def read_gain(path: PathLike) -> Export:
     """The gain K, or the controller Ak, Bk, Ck, Dk, of a .npz or .mat file."""
     path = require_readable(path)
     try:
@@ -63,12 +73,16 @@ def read_gain(path: PathLike) -> Export | Controller:
         if "Ak" in variables and "K" in variables:
             raise InputError("it holds both a gain K and a controller Ak. Save only one of them")
         # In a whole workspace these names may mean something else.
-        ours = variables if str(variables.get("convention")).startswith("u = ") else {}
+        ours = variables if str(variables.get("convention")).startswith("u =") else {}
+        _checks.one_of(ours.get("convention", CONVENTION), "convention", _CONVENTIONS)
         measured = ours.get("measured", ours.get("sensors"))
+        K: Array | Controller
         if "Ak" in variables:
             A, B, C, D = (variables[_checks.one_of(n, "variable", variables)] for n in _MATRICES)
-            return Controller(A, B, C, D, measured=measured, dt=period_in(variables))
-        K = _checks.real_array(variables[_checks.one_of("K", "variable", variables)], "K")
-        return Export(K, measured, ours.get("integral_action"), period_in(ours))
+            K = Controller(A, B, C, D, measured=measured, dt=period_in(variables))
+        else:
+            K = _checks.real_array(variables[_checks.one_of("K", "variable", variables)], "K")
+        labels = Labels(ours.get("states"), ours.get("inputs"))
+        return Export(K, measured, ours.get("integral_action"), period_in(ours), labels)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error.__cause__

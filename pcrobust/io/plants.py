@@ -16,7 +16,7 @@ from pcrobust.errors import InputError
 from pcrobust.formulas.formula import measurements, nodes
 from pcrobust.io.formulas import decode_formulas, encode_formulas
 from pcrobust.models.readers import Support, assembled
-from pcrobust.systems.family import Family
+from pcrobust.systems.family import Contradiction, Family
 from pcrobust.systems.labels import Labels
 
 # A law that comes back as a table of quantiles has its tails right to this share, plus this much.
@@ -39,7 +39,8 @@ def encode_plant(family: Family, keep: Sequence[dict[str, float]] = ()) -> dict[
         "past": family.past,
         "limits": family.limits,
         "degree": family.degree,
-        "notes": family.lasting_notes,
+        "notes": family.notes,
+        **({"disagreement": family.disagreement} if family.disagreement else {}),
         "formulas": encode_formulas([family.A, family.B, family.C, family.D], keep=keep),
     }
 
@@ -64,6 +65,7 @@ def decode_plant(data: dict[str, Any]) -> Family:
         limits=limits,
         degree=None if data["degree"] is None else _checks.integer(data["degree"], "degree"),
         notes=tuple(map(str, data["notes"])),
+        source=Contradiction(str(data["disagreement"])) if data.get("disagreement") else None,
     )
     lower, upper = family.domain()
     if family.own < 1 or (lower > family.box.lower).any() or (upper < family.box.upper).any():

@@ -124,7 +124,7 @@ def _problem(
         raise InputError("the period is missing: save it as dt (0 if continuous), or pass dt=")
     _require_no_delay(variables)
     axis = _whole(variables, "sample_axis")
-    A, B = state_matrices(variables["A"], variables.get("B"), axis)
+    A, B, own_axis = state_matrices(variables["A"], variables.get("B"), axis)
     n = len(np.atleast_1d(A[0]))
     m = np.size(B[0]) // n if B else 0
     for name, size in {"Q": n, "R": m}.items():
@@ -134,7 +134,7 @@ def _problem(
     if parameters is None and {"W", "V"} < points.keys() and "measured" in variables:
         raise InputError("W and V could be parameters or noises. Choose with parameters=")
     others = {name: value for name, value in variables.items() if name not in points}
-    A, B = _without_descriptor(A, B, others, axis)
+    A, B = _without_descriptor(A, B, others, own_axis)
     sensing = _sensing(others, given, n, "V" in points)
     options = {"dt": dt, **{key: _names(variables.get(key)) for key in ("states", "inputs")}}
     if (sensing or isinstance(variables.get("Q"), Mapping)) and "C" in others:
@@ -185,8 +185,10 @@ def _without_descriptor(
     n, is_descriptor = len(np.atleast_1d(A[0])), _whole(variables, "descriptor")
     if is_descriptor == 0:
         return A, B
-    if is_descriptor:
+    try:
         _require_read(variables, "E")
+    except InputError as error:
+        raise InputError(f"{error}. If it is no descriptor matrix, pass descriptor=False") from None
     Es = square_matrices(variables.get("E"), n, len(A), axis)
     if is_descriptor and not Es:
         raise InputError(f"a descriptor system needs an E of shape ({n}, {n}), or one for each A")

@@ -7,8 +7,13 @@ import numpy as np
 from pcrobust.errors import InputError
 
 
-def state_matrices(A: Any, B: Any, axis: int | None) -> tuple[list[Any], list[Any] | None]:
-    """The matrices of each sample, from the one reading of the axes that makes A and B agree."""
+def state_matrices(
+    A: Any, B: Any, axis: int | None
+) -> tuple[list[Any], list[Any] | None, int | None]:
+    """The matrices of each sample, from the one reading of the axes that makes A and B agree.
+
+    With them comes the samples' axis, if A and B show it.
+    """
     if axis not in (None, 0, -1, 2):
         raise InputError(f"sample_axis must be 0 or -1; found {axis}")
     readings = []
@@ -29,7 +34,7 @@ def state_matrices(A: Any, B: Any, axis: int | None) -> tuple[list[Any], list[An
             # then likely to be transposed too.
             if Bs and getattr(B, "ndim", 0) < 3:
                 Bs = [np.reshape(M, (n, 1)) if np.shape(M) == (1, n) else M for M in Bs]
-            readings.append((As, Bs))
+            readings.append((As, Bs, option))
     shapes = f"A has shape {_shape(A)}" + ("" if B is None else f" and B has shape {_shape(B)}")
     if not readings:
         raise InputError(f"{shapes}; expected k x n x n and k x n x m, or n x n x k and n x m x k")
@@ -38,7 +43,7 @@ def state_matrices(A: Any, B: Any, axis: int | None) -> tuple[list[Any], list[An
             f"the axes are ambiguous: {shapes}, so the samples may run along the first or the "
             "last. Pass or save sample_axis=0 for k x n x n, or sample_axis=-1 for n x n x k"
         )
-    return readings[0]
+    return readings[0] if len(readings) == 1 else (*readings[0][:2], None)
 
 
 def output_matrices(value: Any, name: str, count: int, columns: int, axis: int | None) -> Any:
@@ -59,7 +64,9 @@ def square_matrices(value: Any, n: int, count: int, axis: int | None) -> list[An
     """An n × n matrix for each sample. Empty if `value` is neither one such, nor a stack."""
     if not isinstance(value, np.ndarray | list):
         return []
-    for option in (0, -1) if axis is None else (axis,):
+    if axis is None and getattr(value, "shape", ()) == (n, n, n) and n == count > 1:
+        raise InputError("the axes of E are ambiguous. Pass or save sample_axis=0 or -1")
+    for option in (-1, 0) if axis else (0, -1):
         # MATLAB's empty E is the identity.
         Ms = [M if getattr(M, "size", 1) else np.eye(n) for M in _members(value, option)]
         is_square = all(isinstance(M, np.ndarray) and np.atleast_2d(M).shape == (n, n) for M in Ms)

@@ -9,7 +9,7 @@ import numpy as np
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._types import Matrix, Signals
-from pcrobust.errors import InputError
+from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.formulas.formula import support
 from pcrobust.models.controller import Controller, feedback_of
 from pcrobust.models.plant import Plant, family_of
@@ -144,6 +144,13 @@ def _connected(family: Family, feedback: Feedback, given: Controller) -> Connect
             f"the controller takes {p} measurements, but {len(sensors)} are measured "
             f"({', '.join(names)}). Say what it measures with measured="
         )
+    for label, name in zip(feedback.labels, names, strict=False):
+        if label != name and label in (*family.states, *family.outputs):
+            warn(
+                f"the controller calls a measurement {label!r}, which is a signal of the plant, "
+                f"but it is given {name!r} there, as measured= says",
+                AccuracyWarning,
+            )
     # A controller that knows its signals' names follows them to their places in this plant.
     order = places(feedback.sensor_names or names, names, "the measurements")
     sensors, names = sensors[order], tuple(names[i] for i in order)
@@ -256,7 +263,7 @@ def weights_for(
     outputs, inputs = np.zeros(len(family.outputs)), family.inputs
     is_series = len(axes := axes_of(Q)) == 1
     names_outputs = is_series and {*(axes[0] or ())} & {*family.outputs}
-    Q = dict(Q) if names_outputs else on_one_list(Q, "Q", states)
+    Q = dict(zip(axes[0] or (), Q, strict=True)) if names_outputs else on_one_list(Q, "Q", states)
     R, V = on_one_list(R, "R", inputs), on_one_list(V, "V", sensors)
     W, N = on_one_list(W, "W", states), in_order(N, "N", states, inputs)
     x0 = on_one_list(x0, "x0", states)

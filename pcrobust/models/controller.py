@@ -250,7 +250,8 @@ def _labelled(feedback: Feedback, labels: Labels) -> Feedback:
     from_y, from_states = np.hsplit(feedback.gain, [len(measured)])
     order = places(measured, columns, "the measurements")
     gain = _checks.frozen(np.hstack([from_y[:, order], from_states]))
-    return replace(feedback, gain=gain, sensor_names=measured, input_names=rows)
+    given = tuple(columns[i] for i in order) if columns else ()
+    return replace(feedback, gain=gain, sensor_names=measured, input_names=rows, labels=given)
 
 
 def _unless_default(names: Sequence[str] | None, letter: str) -> Sequence[str] | None:

@@ -28,6 +28,9 @@ _NEARLY_ZERO = 2.0**-20
 """A smaller value may be a rounded zero, which tells no scale, so more steps are tried for it."""
 _WIDE = 1.5
 """The rung that checks every first step for a term in single precision: 3% of the variable."""
+_TREAD_BITS = -1
+"""A staircase that shows only on steps beyond half the variable, and half of 1, is meant. A wrapped
+angle is one."""
 _SHARES = (1, _INNER, math.sqrt(0.5))
 """Of a step, at which a staircase is looked for. No period of a smooth term fits all three."""
 _LEVEL = 1e-3
@@ -65,6 +68,7 @@ class _Column:
         self._first = max(_FIRST_STEP * (self._value or 1.0), 2.0**-1000)
         self._lowest = -4 if self._value else -11
         self._highest = max(8, math.ceil(8 - math.log2(self._value or 1.0) / _BITS))
+        self._widest_tread = math.ldexp(max(self._value, 1.0), _TREAD_BITS)
         self._failure: Exception | None = None
         self.rung, self._change = functools.cache(self._rung), functools.cache(self._evaluate)
 
@@ -127,7 +131,10 @@ class _Column:
                 result[:, row] = self._chosen(row, k, [k - 1] * (k > start))
             if stairs := self._stairs(row, k, is_open[row], rounding[row]):
                 j = min(stairs, key=lambda j: self.rung(j)[1, row])
-                result[:, row] = self._chosen(row, j, [i for i in stairs if i < j])
+                slope, error, step = self._chosen(row, j, [i for i in stairs if i < j])
+                # Treads that are wider than the first step may be a quantiser's, and meant.
+                doubt = abs(slope - result[0, row]) / 2 if stairs[0] > 0 else 0
+                result[:, row] = slope, max(error, doubt), step
         if self._failure and not np.isfinite(result).all():
             raise self._failure
         return result
@@ -160,6 +167,8 @@ class _Column:
         first: float | None = _WIDE if self._is_staircase(row, k, _WIDE, rounding) else None
         slope, is_bent = self.rung(k)[0, row], False
         for j in range(k + 1, self._highest + 1) if is_thorough else ():
+            if self._step(j) > self._widest_tread:
+                break
             if self._is_staircase(row, k, j, rounding):
                 first = j
             # The first rung that leaves the line may span too few treads to show them.
@@ -232,6 +241,8 @@ class _Column:
             if (gap := abs(self.rung(j)[0, row] - slope)) > same:
                 if (is_lost := gap * self._step(j - 1) <= rounding) or not is_straight:
                     return j if is_lost else None
+                if self._step(j) > self._widest_tread / 32:
+                    return None  # Such wide treads may be meant, which `_stairs` weighs.
                 far, near = self._representable(self._step(j)), self._step(j - 3)
                 if not (near := self._representable(far + near) - far):
                     return None

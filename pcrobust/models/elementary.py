@@ -50,14 +50,14 @@ def _hypot(*sides: Formula) -> Formula:
     return _sqrt(functools.reduce(operator.add, map(_square, sides)))
 
 
-def _angle(y: Formula, x: Formula) -> Formula:
+def _angle(y: Formula, x: Formula, keeps_digits: bool = True) -> Formula:
     """The half-angle form is smooth wherever the angle is, and 0 / 0 on the negative x axis."""
     if y.is_zero:
         return apply("select", -x, math.pi, 0.0)
-    # Left of the y axis, r + x would cancel. It equals y² / (r + |x|) there.
     radius = _hypot(x, y)
-    on_the_left = _square(y) / (radius + apply("abs", x))
-    return 2 * apply("atan", y / apply("select", x, radius + x, on_the_left))
+    # Left of the y axis, r + x would cancel. It equals y² / (r + |x|) there.
+    either = apply("select", x, radius + x, _square(y) / (radius + apply("abs", x)))
+    return 2 * apply("atan", y / (either if keeps_digits else radius + x))
 
 
 def _cosh(x: Formula) -> Formula:
@@ -84,6 +84,7 @@ ELEMENTARY: dict[str, Callable[..., Formula]] = {
     "cbrt": _cbrt,
     "hypot": _hypot,
     "atan2": _angle,
+    "half_angle": functools.partial(_angle, keeps_digits=False),
     "radians": lambda x: x * (math.pi / 180),
     "degrees": lambda x: x * (180 / math.pi),
     "exp2": lambda x: raised(constant(2.0), x),

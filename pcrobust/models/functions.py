@@ -24,6 +24,8 @@ _CACHE_BYTES = 2**28
 _POINTS_PER_CHECK, _MOST_CHECKED = 16, 32
 _SAME = 1e-6
 """A value that moves by less than this share between two calls has not changed."""
+_ROUNDED_ZERO = 1e-11
+"""Nor has one that moves by less than this share of the largest, since it may be all round-off."""
 
 
 class Member(NamedTuple):
@@ -224,7 +226,8 @@ class ModelFunction:
             key, self._check_count = self._watched[turn], self._check_count + 1
             old, new = self._cache[key].system, self._beside(key, rounds + 1)
             change = np.abs(new - old)
-            is_changed = change > noise + _SAME * np.maximum(np.abs(old), np.abs(new))
+            size = np.maximum(np.abs(old), np.abs(new))
+            is_changed = change > noise + _SAME * size + _ROUNDED_ZERO * size.max()
             if not is_changed.any():
                 continue
             # A function that is only noisy, or steep, differs as much on the point's other side.

@@ -36,6 +36,18 @@ class Ratio(NamedTuple):
     numerator: Array
     denominator: Array
 
+    def is_known_at(self, points: Array) -> Array:
+        """Where the rounding of the denominator leaves the response a correct digit."""
+        size = np.abs(np.polyval(self.denominator, points))
+        return np.asarray(_rounding(self.denominator, points) < 0.1 * size)
+
+    def agrees(self, points: Array, response: Array) -> bool:
+        """Whether this is the response there, as far as the coefficients' rounding can tell."""
+        top, bottom = (np.polyval(p, points) for p in self)
+        share = _SAME_RESPONSE + _rounding(self.denominator, points) / np.abs(bottom)
+        allowed = share * np.abs(top) + _rounding(self.numerator, points)
+        return bool((np.abs(response * bottom - top) <= allowed)[self.is_known_at(points)].all())
+
 
 class Realisation(NamedTuple):
     """A, B, C and D, of floats or of Fractions."""
@@ -144,25 +156,24 @@ class Transfer:
 
     @np.errstate(all="ignore")
     def _is_realised_by(self, system: Realisation) -> bool:
-        """Whether the responses agree, as far as the rounding of the coefficients can tell."""
         points, (A, B, C, D) = self._telling_points(), _balanced(system)
         shifted = points[:, None, None] * np.eye(len(A)) - A
         found = (C @ solve(shifted, B + 0j) + D).reshape(len(points), -1).T
-        values = [[np.polyval(p, points) for p in ratio] for ratio in self._entries]
-        terms = [[np.polyval(np.abs(p), np.abs(points)) for p in ratio] for ratio in self._entries]
-        (top, bottom), (top_terms, bottom_terms) = np.swapaxes([values, terms], 1, 2)
-        rounding = 16 * EPS * (bottom_terms / np.abs(bottom)).real.max(axis=0)
-        allowed = (_SAME_RESPONSE + rounding) * np.abs(top) + 16 * EPS * top_terms.real
-        return bool((np.abs(found * bottom - top) <= allowed)[:, rounding < 0.1].all())
+        return all(ratio.agrees(points, g) for ratio, g in zip(self._entries, found, strict=True))
 
     def _telling_points(self) -> Array:
         """Complex frequencies near each pole, and near each entry's slowest zero."""
-        offsets = []
+
+        def beside(offsets: list[complex]) -> Array:
+            return np.asarray(self.time.edge + np.array(offsets) + (0.3 + 0.4j) * np.abs(offsets))
+
+        points = []
         for ratio in self._entries:
             zeros, poles = (np.roots(p) - self.time.edge for p in ratio)
-            offsets += [*poles[poles != 0], *sorted(zeros[zeros != 0], key=abs)[:1]]
-        offsets += [1.0] if self.time.dt or not offsets else []
-        return np.asarray(self.time.edge + np.array(offsets) + (0.3 + 0.4j) * np.abs(offsets))
+            own = beside([*poles[poles != 0], *sorted(zeros[zeros != 0], key=abs)[:1]])
+            # The others lie among poles that only rounding has moved off the boundary.
+            points += [*own[ratio.is_known_at(own)]]
+        return np.append(points, beside([1.0] if self.time.dt or not points else []))
 
 
 def _proper(numerator: Any, denominator: Any) -> Ratio:
@@ -176,6 +187,11 @@ def _proper(numerator: Any, denominator: Any) -> Ratio:
             "derivative its filter, as in s / (1 + T*s)"
         )
     return Ratio(np.pad(top, (len(bottom) - len(top), 0)), bottom)
+
+
+def _rounding(polynomial: Array, points: Array) -> Array:
+    """How far the rounding of a polynomial's coefficients may have moved its values."""
+    return np.asarray(16 * EPS * np.polyval(np.abs(polynomial), np.abs(points)))
 
 
 def _controller_form(ratio: Ratio) -> Realisation:

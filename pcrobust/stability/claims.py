@@ -57,9 +57,7 @@ class Claim:
     @property
     def lapse(self) -> str:
         """Why the claim no longer holds. It is empty while it does."""
-        source = self._family.source
-        self._disagreement = self._disagreement or (source.disagreement if source else "")
-        cause = self._disagreement or _WIDENED * self.is_widened
+        cause = self._disagreement or self._family.disagreement or _WIDENED * self.is_widened
         return cause and _LAPSED + cause
 
 

@@ -37,6 +37,16 @@ class Source(Protocol):
         """Call it at the points x and where its formulas switch. Say where it disagrees, if so."""
 
 
+@dataclass
+class Contradiction:
+    """What a copy or a file keeps of a source that has disagreed with the formulas."""
+
+    disagreement: str
+
+    def confront(self, box: Parameters, x: Array) -> str:
+        return self.disagreement
+
+
 @dataclass(frozen=True, eq=False)
 class Family:
     """x⁺ = Ax + Bu and y = Cx + Du, or the same for ẋ. A closed loop is a family too.
@@ -76,14 +86,12 @@ class Family:
     def __getstate__(self) -> dict[str, object]:
         # With each node after its operands, pickle need not recurse through a deep formula.
         # The formulas stand by themselves, and a user's function may not be picklable.
-        alone = {"source": None, "notes": self.lasting_notes}
-        return {"nodes": nodes([self.A, self.B, self.C, self.D]), **vars(self), **alone}
+        source = Contradiction(self.disagreement) if self.disagreement else None
+        return {"nodes": nodes([self.A, self.B, self.C, self.D]), **vars(self), "source": source}
 
     @property
-    def lasting_notes(self) -> tuple[str, ...]:
-        """For a copy that has no source: the notes, and any disagreement with that."""
-        disagreement = self.source.disagreement if self.source else ""
-        return (*self.notes, disagreement) if disagreement else self.notes
+    def disagreement(self) -> str:
+        return self.source.disagreement if self.source else ""
 
     def at(self, x: Array) -> Members:
         return self._members(x, {})

@@ -30,8 +30,13 @@ class Feedback:
     integrator_names: tuple[str, ...] = ()
     sensor_table: Any = None
     """`measured` as it was given, if that was a table with labels."""
+    labels: tuple[str, ...] = ()
+    """What the controller's source called its measurements, if `measured` names them too."""
     claims: tuple[object, ...] = ()
     """Results on the loop that it was designed for. Their text says what is proved at the time."""
+
+    def __deepcopy__(self, memo: Any) -> "Feedback":
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
         # A result holds its plant, and so perhaps a function that cannot be pickled.

@@ -1,5 +1,6 @@
 """Tables whose rows and columns have names, as those of pandas do. The names are followed."""
 
+import numbers
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -44,7 +45,14 @@ def axes_of(value: Any) -> list[Axis]:
     """The labels on each axis of a Series or a DataFrame. An axis that is numbered has None."""
     if not (hasattr(value, "axes") and hasattr(value, "reindex")):
         return []
-    return [tuple(a) if any(isinstance(x, str) for x in a) else None for a in value.axes]
+    is_numbered = [all(isinstance(label, numbers.Real) for label in axis) for axis in value.axes]
+    pairs = zip(value.axes, is_numbered, strict=True)
+    return [None if numbered else tuple(map(_name, axis)) for axis, numbered in pairs]
+
+
+def _name(label: Any) -> str:
+    """A SymPy symbol stands for its name, and a pair such as (name, unit) for its first part."""
+    return str(label[0] if isinstance(label, tuple) and label else label)
 
 
 def in_order(
@@ -67,7 +75,9 @@ def in_order(
             kind = "label" if len(axes) == 1 else "column" if axis else "row"
             for label in labels:
                 _checks.one_of(label, f"{kind} of {name}", names)
-            value = value.reindex(**{"columns" if axis else "index": list(names)}, fill_value=0)
+            value = value.set_axis(list(labels), axis=axis).reindex(
+                **{"columns" if axis else "index": list(names)}, fill_value=0
+            )
         elif len(labels) > 1:
             warn(
                 f"the labels {list(labels)} of {name} are none of {list(names)}, so its entries "

@@ -1,6 +1,7 @@
 """What a file says counts only where it is found again, and no file can ask for much memory."""
 
 import json
+import warnings
 
 import h5py
 import numpy as np
@@ -69,6 +70,13 @@ def test_an_unknown_verdict_proves_no_probability(refuted, tmp_path):
 def test_a_method_is_one_of_ours(refuted, tmp_path):
     with pytest.raises(pr.InputError, match="method"):
         edited(refuted, tmp_path, lambda file: file.update(method="globally optimal"))
+
+
+def test_a_files_own_error_buys_it_no_slack(tmp_path):
+    design = pr.lqr(scalar("z / 2", 1), 1, 1)
+    figures = {"lower_bound": {"value": 1.009 * design.lower_bound, "error": 1}}
+    loaded = edited(design, tmp_path, lambda file: file.update(figures))
+    assert loaded.lower_bound == pytest.approx(design.lower_bound, rel=1e-6)
 
 
 def integers(data, path=()):
@@ -155,6 +163,34 @@ def test_an_export_with_integrators_reads_back(noises, options, delay, suffix, t
         assert found == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.parametrize("name", ["gain.mat", "gain.json"])
+def test_a_gain_keeps_the_meaning_of_its_columns(name, tmp_path, capsys):
+    def design_for(plant, file, **options):
+        pr.lqr(plant, 1, 1, **options).save(tmp_path / file)
+        return str(tmp_path / file)
+
+    def named(*states):
+        A = [["a", 0], [0, 0.5]]
+        return pr.Plant.from_sympy(A, [1, 0], {"a": (1.1, 1.2)}, dt=1, states=states)
+
+    target, gain = design_for(named("v", "x"), "plant.json"), design_for(named("x", "v"), name)
+    assert main(["certify", target, "--gain", gain]) != 0
+    lag = scalar("z / 10 - 1", 1, dt=0)
+    late = lag.discretize(0.1, delay=0.1)
+    gain = design_for(lag.discretize(0.1), name, integral_action=[[1]])
+    capsys.readouterr()
+    main(["certify", design_for(late, "plant.json"), "--gain", gain, "--json"])
+    controller = pr.lqr(lag.discretize(0.1), 1, 1, integral_action=[[1]]).controller
+    found = json.loads(capsys.readouterr().out)["disk_margin"]["upper"]
+    assert found == pytest.approx(pr.disk_margin(late, controller).upper, rel=1e-3)
+
+
+def test_a_gain_of_another_sign_is_refused(tmp_path, capsys):
+    scipy.io.savemat(tmp_path / "gain.mat", {"K": np.ones((1, 4)), "convention": "u = -Kx"})
+    assert main(["certify", "two-mass-spring", "--gain", str(tmp_path / "gain.mat")]) == 2
+    assert "convention" in capsys.readouterr().err
+
+
 def test_an_export_says_u_equals_kx_only_with_a_column_for_each_state(tmp_path):
     plant = scalar("z - 2", 1, dt=0).discretize(0.1, delay=0.1)
     pr.lqg(plant, 1, 1, 1, 0.1, controller_states=0).save(tmp_path / "gain.mat")
@@ -182,6 +218,22 @@ def test_a_descriptor_matrix_is_not_passed_over(tmp_path):
     A, B = pr.read_problem(path, descriptor=True).plant.at(v=2)
     assert (A[1].tolist(), B[1].item()) == (pytest.approx([1, 0.5]), pytest.approx(-0.5))
     assert pr.certify(pr.read_problem(path, descriptor=False).plant).verdict == "stable"
+
+
+def test_a_descriptor_matrix_has_the_axes_of_a_and_b(tmp_path):
+    A, E = np.random.default_rng(0).normal(size=(2, 3, 3, 3))
+    variables = {"A": A, "E": E, "B": np.ones((3, 2, 3)), "v": [1.0, 2, 3], "Ts": 0}
+    scipy.io.savemat(tmp_path / "p.mat", variables)
+    with warnings.catch_warnings(action="ignore", category=pr.AccuracyWarning):
+        plant = pr.read_problem(tmp_path / "p.mat", descriptor=True, degree=2).plant
+    assert plant.at(v=2)[0] == pytest.approx(np.linalg.solve(E[..., 1], A[..., 1]))
+
+
+def test_an_e_that_cannot_be_read_is_not_passed_over(tmp_path):
+    np.savez(tmp_path / "p.npz", A=[[-1.0]], B=[[1.0]], dt=0, E=np.array([None], dtype=object))
+    with pytest.raises(pr.InputError, match="descriptor=False"):
+        pr.read_problem(tmp_path / "p.npz")
+    assert pr.read_problem(tmp_path / "p.npz", descriptor=False).plant.dt == 0
 
 
 def test_a_delay_in_a_workspace_is_not_passed_over(tmp_path):

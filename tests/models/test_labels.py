@@ -4,6 +4,7 @@ import control
 import numpy as np
 import pandas as pd
 import pytest
+import sympy
 
 import pcrobust as pr
 
@@ -142,3 +143,14 @@ def test_samples_take_a_table_of_points_and_one_b(B, count):
     table = pd.DataFrame({"a": np.linspace(1, 3, count)})
     plant = pr.Plant.from_samples(table, [[[-a, 0], [1, -1]] for a in table.a], B, dt=0)
     np.testing.assert_allclose(np.hstack(plant.at(a=2)), [[-2, 0, 1], [1, -1, 2]], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "columns", [sympy.symbols("v x"), pd.MultiIndex.from_tuples([("v", "m/s"), ("x", "m")])]
+)
+def test_symbols_and_pairs_are_labels_too(columns):
+    plant = pr.Plant.from_sympy([[1.1, 0], [0, 0.5]], [1, 0], {}, dt=1, states=["x", "v"])
+    assert pr.certify(plant, pd.DataFrame([[0.0, -1]], columns=columns)).K.tolist() == [[-1, 0]]
+    gain = pr.Controller(None, None, None, pd.DataFrame([[-1.0]], columns=["v"]), measured=["x"])
+    with pytest.warns(pr.AccuracyWarning, match="calls a measurement 'v'"):
+        pr.certify(plant, gain)

@@ -6,8 +6,11 @@ import fractions
 import functools
 import math
 import pickle
+import types
 import warnings
+from copy import deepcopy
 
+import control
 import numpy as np
 import pandas as pd
 import pytest
@@ -240,10 +243,10 @@ def test_a_misreading_at_the_least_stable_member_undoes_the_proof(misreading, tm
     certificate = pr.certify(plant)
     assert (certificate.verdict, certificate.verify()) == ("unknown", False)
     assert "at z = 0.31" in certificate.reason
-    assert design.certificate.verdict == "unknown"
+    assert deepcopy(design).certificate.verdict == design.certificate.verdict == "unknown"
     design.save(tmp_path / "design.json")
     for copy in pr.Design.load(tmp_path / "design.json").plant, pickle.loads(pickle.dumps(plant)):
-        assert "disagrees with the formulas" in str(pr.certify(copy))
+        assert pr.certify(copy, design.K).verdict == "unknown"
 
 
 @pytest.mark.parametrize("limit", [0.9, 0.3])
@@ -253,6 +256,81 @@ def test_a_plant_that_was_read_keeps_the_function_as_it_was(limit):
     state["limit"] = limit
     assert pr.certify(plant).verify()
     assert pr.stability_margin(plant).lower == pytest.approx(1 / 0.6, rel=1e-3)
+
+
+def test_equations_that_were_read_stay_as_they_were():
+    state = {"g": 1.0}
+
+    def dynamics(x, u, k, c):
+        return [-(state["g"] * (1 + (k - 1.3) ** 2) + c) * np.sin(x[0]) + u[0]]
+
+    plant = pr.Plant.from_nonlinear(dynamics, {"k": (1, 2), "c": (0, 1)}, x=[0], u=[0])
+    state["g"] = 2.0
+    assert pr.certify(plant).verify()
+
+
+def through_params():
+    system = control.nlsys(lambda t, x, u, p: p["g"] * x + u, states=1, inputs=1, params={"g": 0})
+
+    def f(z):
+        system.params["g"] = np.maximum(0, -dip(z))
+        return system.dynamics(0, [1.0], [0.0]), None
+
+    return f
+
+
+def through_an_attribute():
+    shared = types.SimpleNamespace(g=0.0)
+    scaled = np.vectorize(lambda s: shared.g * s)
+
+    def f(z):
+        shared.g = np.maximum(0, -dip(z))
+        return scaled(1.0), None
+
+    return f
+
+
+def through_a_closure():
+    g = 0.0
+    scaled = np.vectorize(lambda s: g * s)
+
+    def f(z):
+        nonlocal g
+        g = np.maximum(0, -dip(z))
+        return scaled(1.0), None
+
+    return f
+
+
+@pytest.mark.parametrize("make", [through_params, through_an_attribute, through_a_closure])
+def test_a_librarys_object_does_not_miss_a_parameter(make):
+    assert "a library's object" in trace_function(make(), Parameters.of(Z))
+
+
+def through_ravel(z):
+    A = np.diag([0.5, z]) @ np.array([[1, 0.1], [0, 1]]).T
+    A.ravel()[::3] += bump(z)
+    return A[0, 0], None
+
+
+def through_flat(z):
+    A = np.eye(2) * z
+    diagonal = A.flat[::3]
+    A[0, 0] += bump(z)
+    return diagonal[0], None
+
+
+@pytest.mark.parametrize("f", [through_ravel, through_flat])
+def test_a_view_is_not_taken_for_a_copy(f):
+    assert read_values(f, [SPOT]) in (None, [f(SPOT)[0]])
+
+
+def test_an_entry_that_is_all_round_off_has_not_changed():
+    def f(k):
+        M = np.array([[2 * float(k), 0.3], [0.3, 1]])
+        return -np.linalg.inv(M) @ (M * k), None
+
+    assert pr.certify(pr.Plant.from_function(f, {"k": (1, 2)}, dt=0)).verdict == "stable"
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, functools.cache])
@@ -332,10 +410,11 @@ def test_a_kink_at_the_equilibrium_is_not_taken_for_a_level_slope(size):
         lambda x: x + np.clip(x, 1, 2),
     ],
 )
-def test_a_trim_may_cross_the_knots_of_a_table(force):
+@pytest.mark.parametrize("ends", [(0.37, 2.71), (1, 3)])
+def test_a_trim_may_cross_the_knots_of_a_table(force, ends):
     plant = pr.Plant.from_nonlinear(
         lambda x, u, v: [u[0] - force(x[0])],
-        {"v": (0.37, 2.71)},
+        {"v": ends},
         x=lambda v: [v],
         u=[0],
         fixed=["x[0]"],
@@ -354,6 +433,34 @@ def test_a_term_in_single_precision_keeps_its_slope(gain, offset, at):
     for k in np.linspace(1, 2, 11):
         point = pr.trim(dynamics, {"k": k}, x=[at], u=[0], fixed=["x[0]"])
         assert point.A.item() == pytest.approx(gain * (k - 0.1), rel=2e-3)
+
+
+@pytest.mark.parametrize("at", [0, 1])
+def test_a_quantiser_has_either_slope(at):
+    def dynamics(x, u, k):
+        return [0.1 * x[0] - k * np.round(x[0], 2) + u[0]]
+
+    plant = pr.Plant.from_nonlinear(dynamics, {"k": (1, 2)}, x=[at], u=[0], fixed=["x[0]"])
+    assert pr.certify(plant, time_limit=0.5).verdict != "stable"
+
+
+@pytest.mark.parametrize("turn", [2 * math.pi, 360, 1])
+def test_a_wrapped_angle_keeps_its_slope(turn):
+    def dynamics(x, u):
+        return [2 * ((x[0] + turn / 2) % turn - turn / 2) - 0.1 * x[0] + u[0]]
+
+    assert pr.trim(dynamics, {}, x=[0], u=[0]).A.item() == pytest.approx(1.9, rel=1e-8)
+
+
+def test_an_angle_is_smooth_across_the_y_axis():
+    plant = pr.Plant.from_nonlinear(
+        lambda x, u, k, a: [np.arctan2(k, x[0] + a) + u[0]],
+        {"k": (1, 2), "a": (-1, 1)},
+        x=[0],
+        u=[0],
+        fixed=["x[0]"],
+    )
+    assert pr.certify(plant).verify()
 
 
 def test_a_dead_zone_or_a_fast_wave_is_no_staircase():

@@ -118,3 +118,9 @@ def test_a_model_may_return_a_transfer_function():
 def test_a_model_whose_entries_share_an_unstable_pole_is_refused():
     with pytest.raises(pr.InputError, match="share the pole at 0"):
         pr.Plant.from_function(lambda k: matrix([[k / s], [1 / s]]), {"k": (1, 2)})
+
+
+def test_an_ill_conditioned_entry_does_not_cost_another_its_integrator():
+    slow = np.poly([np.exp(-2e-4)] * 4)
+    system = control.tf([[[slow.sum()], [1, -0.99999]]], [[slow, [1, -1]]], 1e-4)
+    assert len(pr.Controller.from_control(system).A) == 5

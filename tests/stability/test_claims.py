@@ -3,6 +3,7 @@
 import pickle
 import re
 import warnings
+from copy import deepcopy
 from decimal import Decimal
 
 import numpy as np
@@ -36,7 +37,7 @@ def needle():
 
 def test_a_lapsed_design_claims_nothing_anywhere(needle, tmp_path):
     design = pr.lqr(needle, 1, 1, margin=0.2)
-    controller = design.controller
+    controller = deepcopy(design.controller)
     assert "stable: proved" in controller.to_c("gain")
     needle.at(a=NEEDLE)
     certificate = design.certificate

@@ -19,7 +19,7 @@ from pcrobust.formulas.enclosure import enclose
 from pcrobust.formulas.formula import Formula, evaluate, nodes, zeros
 from pcrobust.models.elementary import exact, raised
 from pcrobust.models.tracing.derivatives import ANY_DIRECTION, KINK, Differentiator, Jet
-from pcrobust.models.tracing.reading import Traced, agrees_on, tracing
+from pcrobust.models.tracing.reading import Traced, agrees_on, is_round, tracing
 from pcrobust.models.tracing.sandbox import Sandbox
 from pcrobust.models.tracing.tape import Tape
 from pcrobust.models.tracing.terms import Expander, Terms, grouped
@@ -42,12 +42,17 @@ _NO_FORMULA = "an equilibrium that could not be written as a formula of the para
 
 def read_linearization(model: Linearizer, box: Parameters, x: Array, values: Array) -> Traced | str:
     """The trace, if it is near `values`, the stack of [A B] by differences at the points x."""
+    if not len(x):
+        model.recent.clear()  # This is a second reading, of equations that may have changed.
     found = trace_linearization(model, box)
     if isinstance(found, str) or not len(x):
         return found
     (own,) = evaluate([found.system], dict(zip(box.names, x.T, strict=True)))
     # A slope that is zero has no scale of its own, by which to judge the round-off of a trim.
     is_near = ~own.any(axis=0) | (np.abs(own - values) <= SLOPES * np.abs(values).max(axis=0))
+    if any(node.operation == "select" for node in nodes([found.system])):
+        # A trim at a round number may lie on a knot, where differences give a mean of two slopes.
+        is_near[is_round(box, x)] = True
     return found if is_near.all() else "its derivatives disagree with differences of it"
 
 

@@ -33,6 +33,7 @@ from pcrobust.models.tracing.values import (
     matrix_power,
     moved,
     plain,
+    require_no_layout,
     typed,
     unwrap,
     wrap,
@@ -299,7 +300,9 @@ def _by_rule(
     if type(function) is np.poly1d:
         return _polyval(tape, function.coeffs, *arguments)
     if key in _MOVING and "out" not in options:
-        return moved(tape, function(*unwrap(arguments), **unwrap(options)))
+        result = moved(tape, function(*unwrap(arguments), **unwrap(options)))
+        require_no_layout(tape, function.__name__, unwrap([arguments, options]), result)
+        return result
     if key in _ARITHMETIC and not options.keys() & {"out", "dtype", "where"}:
         return _on_objects(tape, function, *arguments, **options)
     return tape.stop(f"{name} of a value that depends on the parameters")

@@ -107,7 +107,13 @@ def agrees(formula: Formula, box: Parameters, x: Array, values: Array) -> bool:
         return False
     sizes = np.abs(values).max(axis=0)
     largest = np.maximum(sizes.max(axis=0), sizes.max(axis=1, keepdims=True))
-    return bool((np.abs(evaluate([formula], columns)[0] - values) <= _MOST_LOST * largest).all())
+    is_lost = np.abs(evaluate([formula], columns)[0] - values) > _MOST_LOST * largest
+    return not is_lost[~is_round(box, x)].any()
+
+
+def is_round(box: Parameters, x: Array) -> Array:
+    """The points with a parameter at an end or in the middle. Those are apt to lie on a switch."""
+    return np.asarray(np.isin(np.round(box.standard(x), 9), (-1, 0, 1)).any(axis=1))
 
 
 def agrees_on(formula: Formula, columns: Mapping[str, Array], values: Array) -> bool:

@@ -23,6 +23,7 @@ from typing import Any
 import numpy as np
 
 from pcrobust.models.tracing import library
+from pcrobust.models.tracing.changes import Changes
 from pcrobust.models.tracing.operands import Opaque
 from pcrobust.models.tracing.origins import (
     hidden_branch,
@@ -60,7 +61,11 @@ class _Globals(dict[str, Any]):
         self._sandbox, self._original = sandbox, original
 
     def __missing__(self, name: str) -> Any:
-        return self.setdefault(name, self._sandbox.copy(self._original[name]))
+        value = self._sandbox.copy(self._original[name])
+        if name not in self:
+            self[name] = value
+            self._sandbox.changes.watch_entry(self, name)
+        return self[name]
 
 
 class _Module:
@@ -156,9 +161,7 @@ class Sandbox:
     def __init__(self, is_for_slopes: bool = False) -> None:
         self.tape = Tape(library.call, is_for_slopes)
         self._copies: dict[int, tuple[Any, Any]] = {}
-        self._views: dict[int, list[Any]] = {}
-        self._lent: list[Any] = []
-        """The trace's own arrays that a library's object was made from, and so may still hold."""
+        self.changes = Changes()
         self.builtins = vars(builtins) | {
             "__import__": self._import,
             "isinstance": functools.partial(self._inspect, isinstance),
@@ -183,7 +186,7 @@ class Sandbox:
         ):
             return thing
         if id(thing) not in self._copies:
-            self._remember(thing, self._new(thing))
+            self.changes.watch(self._remember(thing, self._new(thing)))
         return self._copies[id(thing)][1]
 
     def call(self, function: Any, /, *arguments: Any, **options: Any) -> Any:
@@ -204,14 +207,12 @@ class Sandbox:
             result.fill(np.nan)
         given = _tensors([arguments, options])
         if _has_state(result := self._result(result, given)):
-            self._lent += [tensor.boxed for tensor in given]
+            self.changes.lent += [tensor.boxed for tensor in given]
         return result
 
     def require_current(self) -> None:
-        """A library's object works on the arrays that it holds, and so must not miss a change."""
-        pairs = (pair for views in self._views.values() for pair in views)
-        if is_varying(self._lent) or any(a.tobytes() != b.tobytes() for a, b in pairs):
-            self.tape.stop("a library's object, after a change to an array that it may hold")
+        if self.changes.found():
+            self.tape.stop("a library's object, after a change to data that it may hold")
 
     def require_steady(self, thing: Any) -> None:
         if not is_steady(thing):
@@ -275,10 +276,10 @@ class Sandbox:
 
     def _array(self, array: Any) -> Tensor:
         """Copies share no memory, so those whose originals do must not be written to."""
-        if any(np.may_share_memory(array, own) for own in self._lent):
+        if any(np.may_share_memory(array, own) for own in self.changes.lent):
             return Tensor(self.tape, array)
         copy = array.copy("K")
-        others = self._views.setdefault(id(array if array.base is None else array.base), [])
+        others = self.changes.arrays.setdefault(id(array if array.base is None else array.base), [])
         for original, other in others:
             if np.may_share_memory(array, original):
                 if other.tobytes() != original.tobytes():
@@ -289,7 +290,7 @@ class Sandbox:
 
     def _globals(self, original: dict[str, Any]) -> _Globals:
         if id(original) not in self._copies:
-            self._remember(original, _Globals(self, original))
+            self.changes.watch(self._remember(original, _Globals(self, original)))
         names = self._copies[id(original)][1]
         if not isinstance(names, _Globals):
             self.tape.stop("a module's globals, used as a dictionary")
@@ -309,6 +310,7 @@ class Sandbox:
         for cell in new:
             if cell != types.CellType():
                 self._copies[id(cell)][1].cell_contents = self.copy(cell.cell_contents)
+            self.changes.watch(self._copies[id(cell)][1])
         function.__defaults__ = self.copy(original.__defaults__)
         function.__kwdefaults__ = self.copy(original.__kwdefaults__)
         vars(function).update(self.copy(vars(original)))

@@ -142,6 +142,21 @@ def moved(tape: Tape, result: Any) -> Any:
     return wrap(tape, result)
 
 
+def require_no_layout(tape: Tape, name: str, boxed: Any, result: Any) -> None:
+    """A traced matrix may lie in memory by rows where a plain one lies by columns.
+
+    That decides whether it is reshaped as a view or as a copy, so neither may be written to.
+    """
+    if name in ("ravel", "reshape", "flatten"):
+        source, *options = leaves(boxed)
+        if any(isinstance(option, str) and option.upper() in "AK" for option in options):
+            tape.stop(f"{name} in the order of memory")
+        if np.squeeze(source).ndim > 1 and name != "flatten":
+            for array in source, source.base, unwrap(result):
+                if isinstance(array, np.ndarray):
+                    array.flags.writeable = False
+
+
 def as_integer(tape: Tape, result: Any) -> Any:
     """A result that is an int for some members. An array of those would truncate unseen."""
     if any(isinstance(leaf, Tensor) for leaf in leaves(result)):
@@ -178,6 +193,8 @@ def compute(tape: Tape, ufunc: Any, *operands: Any) -> Any:
         tape.stop(f"numpy.{name} of {_VALUE}")
     if name == "reciprocal" and any(may_be_integer(tape, leaf) for leaf in leaves(boxed)):
         tape.stop("numpy.reciprocal of what is an integer for some members")
+    # The choice that keeps an angle's digits would give its slopes a jump that the angle lacks.
+    name = "half_angle" if name == "atan2" and tape.is_for_slopes else name
     result: Any
     if name == "matmul":
         result = algebra.matmul(tape, *boxed)[()]
@@ -226,7 +243,7 @@ class Value(StandIn):
         if name in _VIEWS or (name in _VIEWS_OF_CONSTANTS and not is_varying(array)):
             return wrap(self.tape, getattr(array, name))
         if name == "flat" and array.ndim and array.flags.c_contiguous:
-            return wrap(self.tape, array.reshape(-1))
+            return Flat(self.tape, array.reshape(-1))
         if not callable(method := getattr(array, name)):
             self.tape.stop(f"the attribute {name} of {_VALUE}")
 
@@ -241,6 +258,7 @@ class Value(StandIn):
             if name not in _MOVING_METHODS or is_varying([given, named]):
                 self.tape.stop(f"the method {name} of {_VALUE}")
             result = moved(self.tape, method(*given, **named))
+            require_no_layout(self.tape, name, [array, given, named], result)
             return typed(self.tape, [self.boxed, given], result)
 
         return call
@@ -296,6 +314,15 @@ class Tensor(Value):
         if is_varying(key := unwrap(key)):
             self.tape.stop(f"an index made of {_VALUE}")
         return key
+
+
+class Flat(Tensor):
+    """An array's `flat`, which is written through but gives copies."""
+
+    __slots__ = ()
+
+    def __getitem__(self, key: Any) -> Any:
+        return wrap(self.tape, self.boxed[self._key(key)].copy())
 
 
 _OPERANDS = (StandIn, Opaque, numbers.Number, np.generic, np.ndarray, list, tuple, range)

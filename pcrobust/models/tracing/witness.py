@@ -11,6 +11,7 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust._display import point_text
 from pcrobust.chaos.parameters import Parameters
+from pcrobust.chaos.quadrature import chebyshev_points
 from pcrobust.errors import Error
 from pcrobust.formulas.formula import Formula, evaluate
 from pcrobust.formulas.measured import SAFETY
@@ -18,6 +19,8 @@ from pcrobust.formulas.switches import beside_switches
 from pcrobust.models.functions import Member, ModelFunction
 from pcrobust.models.tracing.equilibria import SLOPES
 from pcrobust.models.tracing.reading import Traced, contradicted
+
+_FRESH_POINTS = 16
 
 
 class Witness:
@@ -46,8 +49,7 @@ class Witness:
     def confront(self, box: Parameters, x: Array) -> str:
         if self.disagreement or self._has_changed or (point := self.objection(box, x)) is None:
             return self.disagreement
-        again = self._read()
-        if isinstance(again, Traced) and self._contradicted(again.system, point[None]) is None:
+        if self._has_changed_since(point):
             # The plant is the function as it was read, so what that has since become says nothing.
             self._has_changed = True
             return ""
@@ -58,6 +60,13 @@ class Witness:
         if ((self._box.lower <= point) & (point <= self._box.upper)).all():
             self.disagreement = words
         return words
+
+    def _has_changed_since(self, point: Array) -> bool:
+        """Whether new formulas of the function are right at that point, and at others too."""
+        others = self._box.physical(chebyshev_points(len(self._box), _FRESH_POINTS, seed=2))
+        again = self._read()
+        x = np.vstack([point, others])
+        return isinstance(again, Traced) and self._contradicted(again.system, x) is None
 
     def _contradicted(self, system: Formula, x: Array) -> Array | None:
         """The first point whose call gives other matrices. One whose call fails is no member."""

@@ -24,8 +24,8 @@ from pcrobust.systems.timebase import TimeBase
 
 _SAME_RESPONSE = 1e-9
 """A mode is hidden if leaving it out changes no entry's response by more than this share."""
-_NEAR_THE_BOUNDARY = 1e-7
-"""A pole this near the boundary, for its size, may be on it. Rounding splits a double pole so."""
+_SPLIT = 1e-7
+"""How far rounding splits a double pole, for its size: off the boundary, or off the real axis."""
 _SWEEPS = 200
 """Of the scaling of a PBH test. Fewer leave a trace of units that differ by many decades."""
 
@@ -143,13 +143,14 @@ class Transfer:
     def _unstable(self, A: Array) -> list[complex]:
         """The poles that are not clearly stable, with one for each conjugate pair."""
         poles = np.linalg.eigvals(A)
-        is_near = self.time.growth(poles) + _NEAR_THE_BOUNDARY * np.abs(poles) >= self.time.edge
+        poles = np.where(np.abs(poles.imag) <= _SPLIT * np.abs(poles), poles.real, poles)
+        is_near = self.time.growth(poles) + _SPLIT * np.abs(poles) >= self.time.edge
         return [complex(pole) for pole in poles[is_near & (poles.imag >= 0)]]
 
     def _deflations(self, system: Realisation) -> Iterator[Realisation]:
         for pole in self._unstable(system.A):
             # The integrator's own pole is known exactly, which a computed double pole is not.
-            is_integrator = abs(pole - self.time.edge) <= _NEAR_THE_BOUNDARY * abs(pole)
+            is_integrator = abs(pole - self.time.edge) <= _SPLIT * abs(pole)
             for guess in [complex(self.time.edge)] * is_integrator + [pole]:
                 yield _without_mode(system, guess)
                 yield _without_mode(system.dual, guess).dual

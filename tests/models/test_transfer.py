@@ -70,8 +70,9 @@ def test_the_states_are_as_many_as_the_mcmillan_degree(G, states):
     assert len(realised(G).A) == states
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(12), 247, 335])
 def test_a_converted_system_gets_each_unstable_mode_once(seed):
+    """At the last two seeds, a real pole that occurs twice is computed as a complex pair."""
     generator = np.random.default_rng(seed)
     A, B, C = (generator.normal(size=shape) for shape in [(3, 3), (3, 2), (2, 3)])
     columns = [scipy.signal.ss2tf(A, B, C, np.zeros((2, 2)), j) for j in range(2)]

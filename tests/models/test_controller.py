@@ -138,3 +138,23 @@ def test_the_c_source_follows_the_controller(design, tmp_path):
         expected.append(C @ expected_state + D @ y)
         expected_state = A @ expected_state + B @ y
     assert_close(found, expected, 1e-12)
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        lambda plant: pr.lqr(plant, 1, 1, integral_action=[1, 0]),
+        lambda plant: pr.lqg(plant, 1, 1, 1, 1, measured=[1, 0], integral_action=[1, 0]),
+    ],
+)
+def test_a_set_point_can_enter_the_c_source_as_it_enters_the_exported_system(design, tmp_path):
+    design = design(servo().discretize(0.1))
+    step, system = compiled(design.controller.to_c("law"), tmp_path).law_step, design.to_control()
+    signals = np.random.default_rng(0).normal(size=(20, system.ninputs))
+    state, u, found = np.zeros(system.nstates), np.zeros(1), []
+    for *y, r in signals:
+        y = np.array(y)
+        step(*(ctypes.c_void_p(array.ctypes.data) for array in (state, y, y, u)))
+        state[0] -= r
+        found.append(u.item())
+    assert_close(found, np.ravel(control.forced_response(system, U=signals.T).outputs), 1e-12)

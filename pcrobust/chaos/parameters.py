@@ -121,6 +121,14 @@ class Parameters(Mapping[str, Any]):
         """One point as a map from names to values."""
         return dict(zip(self.names, x.tolist(), strict=True))
 
+    def columns(self, x: Array) -> dict[str, Array]:
+        """Many points as a map from names to values."""
+        return dict(zip(self.names, x.T, strict=True))
+
+    def holds(self, x: Array) -> Array:
+        """Whether a point, or each of many, lies in the box."""
+        return np.asarray(((self.lower <= x) & (x <= self.upper)).all(axis=-1))
+
     def points(self, values: Mapping[str, Any]) -> Array:
         """Points from a value, or a vector of values, for each name."""
         for name in (values := by_name(values)):

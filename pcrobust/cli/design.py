@@ -53,17 +53,17 @@ def run(arguments: argparse.Namespace) -> Report:
         except Error:
             rivals[method] = None
     has_noise, first = problem.V is not None, _claims(design)
-    written = _saved(design, arguments)
+    written = _write(design, arguments)
     if folder:
         found = {method: rival for method, rival in rivals.items() if rival}
         names = figures.write(folder, problem, design, found, shared | wishes)
         written += ["", f"figures in {folder}: {', '.join(names)}"]
-    comparison = _comparison(rivals, has_noise)
-    lines = [problem.description, "", str(design), "", comparison, *written]
+    comparison, report = _comparison(rivals, has_noise), str(design)
     # The costs and the figures have called the user's function, which can undo a proof.
     if _claims(design) != first:
-        _saved(design, arguments)
-        lines[4] = _comparison(rivals, has_noise)
+        _write(design, arguments)
+        comparison = _comparison(rivals, has_noise)
+    lines = [problem.description, "", report, "", comparison, *written]
     data = {
         **described(design.controller),
         "states": design.plant.states,
@@ -91,7 +91,7 @@ def _is_proved(design: Design) -> bool:
     return bool(design.certificate and design.certificate.verdict == "stable" and has_margin)
 
 
-def _saved(design: Design, arguments: argparse.Namespace) -> list[str]:
+def _write(design: Design, arguments: argparse.Namespace) -> list[str]:
     """Write the design and its C source, if they are asked for, and say so."""
     lines = []
     if arguments.save:

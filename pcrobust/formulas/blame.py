@@ -107,7 +107,7 @@ def _worst_entry(
     """The entry that raises `excess` most, and the highest excess found within the allowance."""
 
     def moved_by(steps: Array) -> Array:
-        columns = dict(zip(box.names, np.repeat(doubt.x, len(steps), axis=0).T, strict=True))
+        columns = box.columns(np.repeat(doubt.x, len(steps), axis=0))
         matrices = doubt.value + steps.reshape(-1, *doubt.value.shape)
         return np.nan_to_num(excess(evaluate([formula], columns, {doubt.part: matrices})[0]))
 

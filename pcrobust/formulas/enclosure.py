@@ -135,7 +135,7 @@ def _positions(formula: Formula) -> Array | None:
 def _values(
     formula: Formula, box: Parameters, x: Array, known: Mapping[Measured, Array] | None = None
 ) -> Array:
-    values = evaluate([formula], dict(zip(box.names, x.T, strict=True)), known)[0]
+    values = evaluate([formula], box.columns(x), known)[0]
     for i in np.flatnonzero(~finite(values)):
         real_array(values[i], f"at {point_text(box.named(x[i]))}: the plant's matrices")
     return np.broadcast_to(values, (len(x), *formula.shape))

@@ -244,7 +244,7 @@ class FunctionMatrices:
 
     def observed(self) -> tuple[Array, Array]:
         x, values, _ = self._caught_up()
-        inside = ((self.box.lower <= x) & (x <= self.box.upper)).all(axis=1)
+        inside = self.box.holds(x)
         return x[inside], values[inside]
 
     def condition(self) -> str:

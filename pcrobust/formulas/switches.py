@@ -33,7 +33,7 @@ def beside_switches(formula: Formula, box: Parameters, through: Array) -> Array:
         """|test| by line, point and test, where line i runs along axes[i] through z[i]."""
         points = np.where(np.eye(len(box))[axes][:, None] > 0, z[..., None], start)
         x = box.physical(points.reshape(-1, len(box)))
-        [values] = evaluate([row], dict(zip(box.names, x.T, strict=True)))
+        [values] = evaluate([row], box.columns(x))
         values = np.broadcast_to(values, (len(x), 1, len(tests))).reshape(*z.shape, -1)
         return np.where(np.isfinite(values), np.abs(values), np.inf)
 
@@ -42,9 +42,9 @@ def beside_switches(formula: Formula, box: Parameters, through: Array) -> Array:
     least, most = first.min(axis=1), np.where(first < np.inf, first, 0).max(axis=1)
     # A test that is far from zero beside its variation has no zero between the points.
     axes, chosen = np.nonzero(least < most / 2)
-    lines = np.unique(np.linspace(0, len(axes), _MOST_LINES, endpoint=False).astype(int))
     if not len(axes):
         return np.zeros((0, len(box)))
+    lines = np.unique(np.linspace(0, len(axes), _MOST_LINES, endpoint=False).astype(int))
     axes, chosen, each = axes[lines], chosen[lines], np.arange(len(lines))
     z, step = grid[first[axes, :, chosen].argmin(axis=1)], grid[1] - grid[0]
     for _ in range(_ZOOMS):

@@ -65,7 +65,7 @@ def decode_certificate(
         # A motion is saved in words only, so it must be found again.
         return examine(plant, K, decay, TIME_LIMIT, rates=rates)[0]
     [x] = box.point(data["counterexample"])
-    if ((box.lower <= x) & (x <= box.upper)).all():
+    if box.holds(x):
         certificate = found(Finding("unstable", x))
         if certificate.verdict == "unstable":
             return certificate

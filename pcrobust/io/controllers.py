@@ -30,10 +30,8 @@ def variables_of(K: Array | Controller) -> dict[str, Any]:
         is_named = isinstance(feedback.measured, tuple)
         variables["measured" if is_named else "sensors"] = feedback.measured
     if not (feedback.states or schedule.ranges):
-        return {
-            "convention": _ON_SENSORS if variables else CONVENTION,
-            "K": feedback.gain,
-        } | variables
+        convention = _ON_SENSORS if variables else CONVENTION
+        return {"convention": convention, "K": feedback.gain, **variables}
     S = feedback.system().coefficients
     S = S if schedule.ranges else S[0]
     matrices = S[..., m:, p:], S[..., m:, :p], S[..., :m, p:], S[..., :m, :p]

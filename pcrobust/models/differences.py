@@ -205,25 +205,21 @@ class _Column:
                 rise = abs(off(side * (far - step)) - off(side * far))
             return bool(rise <= allowed < added * step / 4)
 
+        def climbs(side: int) -> bool:
+            """Whether each point is on a tread off the line, and the treads drift from it."""
+            for x in points:
+                if not (abs(off(side * x)) > 10 * (error * x + rounding) and is_on_tread(x, side)):
+                    return False
+            outer, inner = off(side * points[0]), off(side * points[1])
+            return abs(outer - inner) > abs(outer) / 5
+
         points = [self._representable(share * self._step(j)) for share in _SHARES]
         h = self._representable(self._step(k))
         ratio, even, odd = np.float64(points[0]) / h, (off(h) + off(-h)) / 2, (off(h) - off(-h)) / 2
         is_curvature = (
             abs(off(points[0]) - even * ratio**2 - odd * ratio**3) < abs(off(points[0])) / 100
         )
-        return (
-            j > k
-            and not is_curvature
-            and all(
-                all(
-                    abs(off(side * x)) > 10 * (error * x + rounding) and is_on_tread(x, side)
-                    for x in points
-                )
-                and abs(off(side * points[0]) - off(side * points[1]))
-                > abs(off(side * points[0])) / 5
-                for side in (1, -1)
-            )
-        )
+        return j > k and not is_curvature and climbs(1) and climbs(-1)
 
     def _past_rounding(self, row: int, k: int, rounding: float) -> int | None:
         """The next rung that disagrees with rung k, if that is because k's step is lost in a sum.

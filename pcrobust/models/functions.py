@@ -242,9 +242,8 @@ class ModelFunction:
     def _beside(self, key: bytes, floats: int) -> Array:
         """The value so many floats away from a point."""
         point = np.frombuffer(key)
-        return self._evaluate({key: self._box.named(point + floats * np.spacing(point))})[
-            key
-        ].system
+        moved = self._box.named(point + floats * np.spacing(point))
+        return self._evaluate({key: moved})[key].system
 
     def member(self, point: Array) -> Member:
         """All that the function says of one point."""

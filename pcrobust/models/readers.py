@@ -30,7 +30,9 @@ from pcrobust.systems.labels import Labels, aligned, in_order
 from pcrobust.systems.timebase import TimeBase
 
 Tracer = Callable[[Any, Parameters, Array, Array], Traced | str]
-"""Reads a model's formulas, given points and its matrices there, or says what stopped it."""
+"""Reads a model's formulas, given points and its matrices there, or says what stopped it.
+
+Given no points, it reads the model afresh and leaves the comparison to its caller."""
 
 
 class Support(NamedTuple):

@@ -45,7 +45,7 @@ def from_expressions(A: Any, B: Any, C: Any, D: Any, box: Parameters) -> Traced 
     _require_denominators(entries, symbols, box)
     z = np.random.default_rng(0).uniform(-1.25, 1.25, (_PROBES, len(box))).clip(-1, 1)
     x = box.physical(np.vstack([np.zeros((1, len(box))), z]))
-    translate = Translator(dict(zip(box.names, x[:1].T, strict=True)))
+    translate = Translator(box.columns(x[:1]))
 
     def real_part(M: Array) -> Formula:
         places = (index for index, entry in np.ndenumerate(M) if entry is not sympy.S.Zero)
@@ -74,9 +74,7 @@ def _differs_at_switches(traced: Traced, function: "_Function", box: Parameters,
     if not real:
         return False
     points, values = map(np.array, zip(*real, strict=True))
-    return bool(
-        contradicted(traced.system, dict(zip(box.names, points.T, strict=True)), values).any()
-    )
+    return bool(contradicted(traced.system, box.columns(points), values).any())
 
 
 def _in_box(symbols: list[Any], box: Parameters) -> Callable[[sympy.Expr], Any]:

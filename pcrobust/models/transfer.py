@@ -8,6 +8,7 @@ So no coefficient is judged by its size, and the result does not depend on any u
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from pcrobust._checks import Array
 from pcrobust._display import pole_text
 from pcrobust.chaos.polynomial import fractions
 from pcrobust.errors import AccuracyWarning, InputError, warn
+from pcrobust.linalg.rational import rational_matrix, rationals
 from pcrobust.linalg.stacks import EPS, solve
 from pcrobust.systems.timebase import TimeBase
 
@@ -41,12 +43,12 @@ class Ratio(NamedTuple):
         size = np.abs(np.polyval(self.denominator, points))
         return np.asarray(_rounding(self.denominator, points) < 0.1 * size)
 
-    def agrees(self, points: Array, response: Array) -> bool:
-        """Whether this is the response there, as far as the coefficients' rounding can tell."""
+    def agrees(self, points: Array, found: Array) -> bool:
+        """Whether `found` is its response at the points, as far as its rounding can tell."""
         top, bottom = (np.polyval(p, points) for p in self)
         share = _SAME_RESPONSE + _rounding(self.denominator, points) / np.abs(bottom)
         allowed = share * np.abs(top) + _rounding(self.numerator, points)
-        return bool((np.abs(response * bottom - top) <= allowed)[self.is_known_at(points)].all())
+        return bool((np.abs(found * bottom - top) <= allowed)[self.is_known_at(points)].all())
 
 
 class Realisation(NamedTuple):
@@ -157,11 +159,13 @@ class Transfer:
 
     @np.errstate(all="ignore")
     def _is_realised_by(self, system: Realisation) -> bool:
-        points, (A, B, C, D) = self._telling_points(), _balanced(system)
+        points, (A, B, C, D) = self._telling_points, _balanced(system)
+        # It may have no states left, which `linalg.norms.response` does not take.
         shifted = points[:, None, None] * np.eye(len(A)) - A
         found = (C @ solve(shifted, B + 0j) + D).reshape(len(points), -1).T
         return all(ratio.agrees(points, g) for ratio, g in zip(self._entries, found, strict=True))
 
+    @cached_property
     def _telling_points(self) -> Array:
         """Complex frequencies near each pole, and near each entry's slowest zero."""
 
@@ -206,7 +210,7 @@ def _controller_form(ratio: Ratio) -> Realisation:
 def _reachable(system: Realisation) -> Realisation:
     """The part that the inputs reach, exactly. Its states are some of the system's own."""
     A, B, C, D = system
-    step, block = _rational(A.T), _rational(B.T)
+    step, block = (rational_matrix(rationals(M.T)) for M in (A, B))
     rows: list[Any] = []
     while True:
         echelon, rank = fmpq_mat(len(rows) + block.nrows(), len(A), _flat(rows, block)).rref()
@@ -220,10 +224,6 @@ def _reachable(system: Realisation) -> Realisation:
     V = np.array(basis, dtype=object).reshape(rank, len(A)).T
     kept = (V != 0).argmax(axis=0)
     return Realisation(A[kept] @ V, B[kept], C @ V, D)
-
-
-def _rational(M: Array) -> fmpq_mat:
-    return fmpq_mat(*M.shape, [fmpq(*x.as_integer_ratio()) for x in M.flat])
 
 
 def _flat(rows: list[Any], block: fmpq_mat) -> list[fmpq]:

@@ -90,7 +90,7 @@ def _jumps(family: Family, switches: list[Switch]) -> list[Switch]:
             x[:, i, axis], is_inside[i] = float(value) + step * np.array([-3, -1, 1, 3]), True
     if not is_inside.any():
         return []
-    columns = dict(zip(box.names, x.reshape(-1, len(box)).T, strict=True))
+    columns = box.columns(x.reshape(-1, len(box)))
     [values] = evaluate([family.system], columns)
     values = np.broadcast_to(values, (4 * len(switches), *values.shape[1:]))
     values = values.reshape(4, len(switches), -1)

@@ -180,10 +180,8 @@ def clear_bounds(time_base: TimeBase, bound: float, A: Array) -> Array:
     for k, choice in enumerate(choices.T):
         a, b, c = time_base.form(choice[:, None, None])
         decreases = np.abs(a + b * sums + c * products)
-        is_mirrored = decreases.min(axis=(1, 2)) < _MIRRORED * decreases.diagonal(0, 1, 2).min(
-            axis=1
-        )
-        clearance[is_mirrored, k] = 0
+        of_any_pair, of_one_pole = decreases.min(axis=(1, 2)), decreases.diagonal(0, 1, 2).min(1)
+        clearance[of_any_pair < _MIRRORED * of_one_pole, k] = 0
     return np.asarray(choices[np.arange(len(A)), clearance.argmax(axis=1)])
 
 

@@ -76,11 +76,9 @@ class Search:
 
     @cached_property
     def _cases(self) -> tuple[Switch, list["Search"]] | None:
-        switch = cases.middle_jump(self.family)
-        return switch and (
-            switch,
-            [Search(f, self.bound) for f in cases.sides(self.family, switch)],
-        )
+        if (switch := cases.middle_jump(self.family)) is None:
+            return None
+        return switch, [Search(side, self.bound) for side in cases.sides(self.family, switch)]
 
     def decide(self, deadline: float, supply: Supply | None = None) -> Finding:
         """Refute, or else prove: by Lyapunov matrices on parts of the box, or by multipliers."""

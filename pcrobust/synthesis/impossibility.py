@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
-from flint import arb, ctx, fmpq, fmpq_mat, fmpq_poly
+from flint import arb, ctx, fmpq, fmpq_poly
 
 from pcrobust._checks import Array
+from pcrobust.linalg.rational import rational_matrix, rationals
 from pcrobust.systems.family import Family, Members
 from pcrobust.systems.timebase import TimeBase
 
@@ -67,15 +68,6 @@ def _fractions(array: Array) -> Array:
     return np.asarray(np.frompyfunc(Fraction, 1, 1)(np.array(array, ndmin=1)))
 
 
-def rationals(array: Array) -> Array:
-    """Floats or Fractions, as the rationals of FLINT that they are."""
-    return np.asarray(np.frompyfunc(lambda x: fmpq(*x.as_integer_ratio()), 1, 1)(array))
-
-
-def _matrix(array: Array) -> fmpq_mat:
-    return fmpq_mat(*array.shape, array.ravel().tolist())
-
-
 def fixed_poles(time: TimeBase, member: Members, cover: Cover, bound: float) -> Array:
     """Poles of the exact member that no gain moves, one of which is not within the bound; or none.
 
@@ -85,14 +77,14 @@ def fixed_poles(time: TimeBase, member: Members, cover: Cover, bound: float) -> 
     """
     n, M = len(member.A), bordered(member, cover)
     diagonal = np.pad(np.eye(n, dtype=int), [(0, len(M) - n), (0, M.shape[1] - n)])
-    for factor, _ in _matrix(member.A).charpoly().factor()[1]:
+    for factor, _ in rational_matrix(member.A).charpoly().factor()[1]:
         degree, monic = factor.degree(), np.array(factor.coeffs()) / factor.coeffs()[-1]
         if n * degree > _LARGEST_RANK_TEST or _is_hurwitz(_on_half_plane(time, monic, bound)):
             continue
         companion = np.eye(degree, k=1, dtype=object)
         companion[-1] = -monic[:-1]
         pencil: Array = np.kron(M, np.eye(degree, dtype=object)) - np.kron(diagonal, companion)
-        if _matrix(pencil).rank() < n * degree:
+        if rational_matrix(pencil).rank() < n * degree:
             return np.array([complex(root) for root, _ in factor.complex_roots()])
     return np.zeros(0)
 
@@ -137,7 +129,7 @@ def conflict(
     if not answer.success or answer.fun > 1e-12:
         return [], False
     rows = np.flatnonzero(answer.x > 1e-12)
-    basis, count = _matrix(G[rows, 1:].T).numer_denom()[0].nullspace()
+    basis, count = rational_matrix(G[rows, 1:].T).numer_denom()[0].nullspace()
     vectors = np.array(basis.tolist(), dtype=object).T[:count]
     is_proved = any((y >= 0).all() and y @ G[rows, 0] <= 0 for y in [*vectors, *-vectors])
     return sorted(set((rows // (len(G) // len(members))).tolist())), is_proved
@@ -153,9 +145,9 @@ def _conditions(time: TimeBase, member: Members, free: Array, bound: float) -> A
     has_rank_one = min(free.any(axis=0).sum(), free.any(axis=1).sum()) <= 1
     if has_rank_one and len(A) <= _MOST_STATES_FOR_HURWITZ:
         loops = [A, *(A + np.outer(B[:, i], C[j]) for i, j in np.argwhere(free))]
-        polynomials = [_matrix(loop).charpoly().coeffs() for loop in loops]
+        polynomials = [rational_matrix(loop).charpoly().coeffs() for loop in loops]
     else:
-        changes = np.array((_matrix(C) * _matrix(B)).tolist(), dtype=object).T[free]
+        changes = np.array((rational_matrix(C) * rational_matrix(B)).tolist(), dtype=object).T[free]
         polynomials = [[-np.trace(A) - change, len(A)] for change in [0, *changes]]
     G = np.column_stack([_on_half_plane(time, p, bound) for p in polynomials])
     G[:, 1:] -= G[:, :1]

@@ -180,7 +180,7 @@ def values_at(
     """Finite stacks at the points x. What is constant has a stack of one, which broadcasts."""
     if not len(x):
         return [np.zeros((0, *formula.shape)) for formula in formulas]
-    stacks = evaluate(formulas, dict(zip(box.names, x.T, strict=True)), known)
+    stacks = evaluate(formulas, box.columns(x), known)
     for stack in stacks:
         for i in np.flatnonzero(~finite(stack)):
             real_array(stack[i], f"at {point_text(box.named(x[i]))}: the plant's matrices")

@@ -36,6 +36,7 @@ class Feedback:
     """Results on the loop that it was designed for. Their text says what is proved at the time."""
 
     def __deepcopy__(self, memo: Any) -> "Feedback":
+        # It is immutable, and a copy would hold its claims as text, which could not follow a lapse.
         return self
 
     def __getstate__(self) -> dict[str, Any]:

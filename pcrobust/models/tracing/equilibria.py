@@ -47,7 +47,7 @@ def read_linearization(model: Linearizer, box: Parameters, x: Array, values: Arr
     found = trace_linearization(model, box)
     if isinstance(found, str) or not len(x):
         return found
-    (own,) = evaluate([found.system], dict(zip(box.names, x.T, strict=True)))
+    (own,) = evaluate([found.system], box.columns(x))
     # A slope that is zero has no scale of its own, by which to judge the round-off of a trim.
     is_near = ~own.any(axis=0) | (np.abs(own - values) <= SLOPES * np.abs(values).max(axis=0))
     if any(node.operation == "select" for node in nodes([found.system])):

@@ -26,14 +26,14 @@ from pcrobust.models.tracing.values import (
     Condition,
     Scalar,
     StandIn,
-    as_integer,
     compute,
+    guard_memory_order,
     is_varying,
+    marked_as_integer,
     matrix_function,
     matrix_power,
     moved,
     plain,
-    require_no_layout,
     typed,
     unwrap,
     wrap,
@@ -156,7 +156,9 @@ def _builtin_extreme(ufunc: Any, tape: Tape, *arguments: Any) -> Any:
         tape.stop("min or max of a truth value")
     # These return one of their arguments as it is, whatever the types of the others.
     result = _extreme(ufunc, tape, *values)
-    return result if all(is_float(tape, value) for value in boxed) else as_integer(tape, result)
+    return (
+        result if all(is_float(tape, value) for value in boxed) else marked_as_integer(tape, result)
+    )
 
 
 def _interp(tape: Tape, x: Any, xp: Any, fp: Any) -> Any:
@@ -301,7 +303,7 @@ def _by_rule(
         return _polyval(tape, function.coeffs, *arguments)
     if key in _MOVING and "out" not in options:
         result = moved(tape, function(*unwrap(arguments), **unwrap(options)))
-        require_no_layout(tape, function.__name__, unwrap([arguments, options]), result)
+        guard_memory_order(tape, function.__name__, unwrap([arguments, options]), result)
         return result
     if key in _ARITHMETIC and not options.keys() & {"out", "dtype", "where"}:
         return _on_objects(tape, function, *arguments, **options)

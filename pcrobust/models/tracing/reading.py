@@ -102,7 +102,7 @@ def agrees(formula: Formula, box: Parameters, x: Array, values: Array) -> bool:
     Each entry is allowed what it moves by when every step of the formula is disturbed a little.
     That is free of units, and large only where the user's own arithmetic cancels.
     """
-    columns = dict(zip(box.names, x.T, strict=True))
+    columns = box.columns(x)
     if not agrees_on(formula, columns, values):
         return False
     sizes = np.abs(values).max(axis=0)

@@ -142,7 +142,7 @@ def moved(tape: Tape, result: Any) -> Any:
     return wrap(tape, result)
 
 
-def require_no_layout(tape: Tape, name: str, boxed: Any, result: Any) -> None:
+def guard_memory_order(tape: Tape, name: str, boxed: Any, result: Any) -> None:
     """A traced matrix may lie in memory by rows where a plain one lies by columns.
 
     That decides whether it is reshaped as a view or as a copy, so neither may be written to.
@@ -157,7 +157,7 @@ def require_no_layout(tape: Tape, name: str, boxed: Any, result: Any) -> None:
                     array.flags.writeable = False
 
 
-def as_integer(tape: Tape, result: Any) -> Any:
+def marked_as_integer(tape: Tape, result: Any) -> Any:
     """A result that is an int for some members. An array of those would truncate unseen."""
     if any(isinstance(leaf, Tensor) for leaf in leaves(result)):
         tape.stop("an array that holds integers for some members; write 0.0 for 0")
@@ -173,7 +173,11 @@ def typed(tape: Tape, boxed: Any, result: Any) -> Any:
     if not (tape.integers and any(may_be_integer(tape, leaf) for leaf in leaves(boxed))):
         return result
     is_mixed = any(is_float(tape, leaf) for leaf in leaves(boxed))
-    return result if is_mixed and type(result) not in (list, tuple) else as_integer(tape, result)
+    return (
+        result
+        if is_mixed and type(result) not in (list, tuple)
+        else marked_as_integer(tape, result)
+    )
 
 
 def compute(tape: Tape, ufunc: Any, *operands: Any) -> Any:
@@ -258,7 +262,7 @@ class Value(StandIn):
             if name not in _MOVING_METHODS or is_varying([given, named]):
                 self.tape.stop(f"the method {name} of {_VALUE}")
             result = moved(self.tape, method(*given, **named))
-            require_no_layout(self.tape, name, [array, given, named], result)
+            guard_memory_order(self.tape, name, [array, given, named], result)
             return typed(self.tape, [self.boxed, given], result)
 
         return call
@@ -410,7 +414,7 @@ class Condition(Opaque):
             if any(is_float(tape, leaf) for leaf in leaves(branches)):
                 return result
             is_scalar = not result.ndim and is_varying(chosen)
-            return as_integer(tape, Chosen(tape, chosen.item()) if is_scalar else result)
+            return marked_as_integer(tape, Chosen(tape, chosen.item()) if is_scalar else result)
 
         return cls(tape, choose)
 

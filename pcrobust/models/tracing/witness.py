@@ -57,7 +57,7 @@ class Witness:
             f"at {point_text(self._box.named(point))} the function disagrees with the formulas "
             "that were read from it. Build the plant again, with trace=False"
         )
-        if ((self._box.lower <= point) & (point <= self._box.upper)).all():
+        if self._box.holds(point):
             self.disagreement = words
         return words
 
@@ -75,7 +75,7 @@ class Witness:
             return None
         points, members = np.array([p for p, _ in called]), [member for _, member in called]
         values = np.array([member.system for member in members])
-        columns = dict(zip(self._box.names, points.T, strict=True))
+        columns = self._box.columns(points)
         if members[0].error is None:
             is_wrong = contradicted(system, columns, values)
         else:

@@ -6,7 +6,10 @@ expected cost that they can find, proved stable for every Δ. Gains are u = Kx.
 
 from pcrobust import lmi, plants, plot
 from pcrobust._version import __version__
+from pcrobust.analysis.certificate import Certificate, certify
 from pcrobust.analysis.cost import expected_cost
+from pcrobust.analysis.margin import Margin, stability_margin
+from pcrobust.analysis.probability import Probability, stability_probability
 from pcrobust.analysis.response import Response, simulate
 from pcrobust.analysis.sensitivity import SobolIndices, sobol_indices
 from pcrobust.analysis.worst import Bounds, disk_margin, worst_cost, worst_gain
@@ -28,10 +31,7 @@ from pcrobust.models.plant import Plant
 from pcrobust.models.problem import Problem
 from pcrobust.models.surrogate import surrogate
 from pcrobust.models.trim import OperatingPoint, trim
-from pcrobust.stability.certificate import Certificate, certify
-from pcrobust.stability.margin import Margin, stability_margin
-from pcrobust.stability.mean_square import MeanSquareTest, mean_square_test
-from pcrobust.stability.probability import Probability, stability_probability
+from pcrobust.paper.mean_square import MeanSquareTest, mean_square_test
 from pcrobust.systems.surrogate import Surrogate
 
 __all__ = [

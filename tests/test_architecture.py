@@ -13,8 +13,8 @@ import pcrobust as pr
 
 from support import ROOT
 
-LAYERS = ["linalg", "optimize", "chaos", "formulas", "systems", "models", "lmi", "stability"]
-LAYERS += ["synthesis", "analysis", "io", "design", "plants", "plot", "cli"]
+LAYERS = ["numerics", "chaos", "formulas", "systems", "models", "lmi", "proving"]
+LAYERS += ["synthesis", "paper", "analysis", "io", "design", "plants", "plot", "cli"]
 SHARED = ["_checks", "_display", "_types", "_version", "errors"]
 HOMES = {
     "chaospy": {"chaos"},
@@ -63,7 +63,7 @@ def test_only_the_time_base_knows_discrete_from_continuous_equations():
     knowing = {
         m.as_posix() for m in MODULES if pattern.search((ROOT / "pcrobust" / m).read_text("utf-8"))
     }
-    assert knowing == {"linalg/lyapunov.py", "systems/timebase.py"}
+    assert knowing == {"numerics/lyapunov.py", "systems/timebase.py"}
 
 
 def private_uses(path):
@@ -101,7 +101,7 @@ def test_a_private_use_would_be_noticed(tmp_path):
 
 
 def test_the_inner_layers_never_see_a_plant():
-    inner = ("linalg", "optimize", "chaos", "formulas", "systems", "synthesis")
+    inner = ("numerics", "chaos", "formulas", "systems", "synthesis")
     for module in (module for module in MODULES if module.parts[0] in inner):
         assert not any(parts[:2] == ["pcrobust", "models"] for parts in imports(module)), module
 

@@ -15,10 +15,10 @@ from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.projection import Projection, converged, project
 from pcrobust.chaos.quadrature import sobol
 from pcrobust.errors import AccuracyWarning, InputError, warn
-from pcrobust.linalg.stacks import chunks
 from pcrobust.models.arguments import Rows, connect
 from pcrobust.models.controller import Gain
 from pcrobust.models.plant import Plant
+from pcrobust.numerics.stacks import chunks
 from pcrobust.systems.family import Family
 from pcrobust.systems.labels import on_one_list
 from pcrobust.systems.loop import Loop
@@ -153,7 +153,7 @@ def simulate(
     period, size = _period(closed, steps, dt), max(count, len(closed.states)) * (steps + 1)
     paths = functools.partial(_paths, closed, x0, steps, period)
     if order is None:
-        most = min(2**29 / size, 5 / (family.seconds_per_point + 1e-9))
+        most = min(2**29 / size, family.most_points)
         result = converged(paths, family.box, size, _distance, tolerance, most)
         if result.change and result.change > tolerance:
             warn(

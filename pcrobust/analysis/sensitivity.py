@@ -7,13 +7,13 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust._display import Readable, point_text, table
 from pcrobust._types import Matrix, Weight
+from pcrobust.analysis.certificate import examine
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.chaos.projection import converged
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Gain
 from pcrobust.models.plant import Plant
-from pcrobust.stability.certificate import examine
 from pcrobust.synthesis.cost import SECONDS_TO_REFUTE, member_costs
 
 
@@ -70,7 +70,7 @@ def sobol_indices(
 
     if found := examine(plant, loop.given, None, SECONDS_TO_REFUTE)[0].counterexample:
         raise _unstable(found)
-    most = min(2**30 / len(closed.states) ** 3, 5 / (closed.seconds_per_point + 1e-9))
+    most = min(2**30 / len(closed.states) ** 3, closed.most_points)
     expansion, _, change = converged(costs, box, 1, distance, 2e-4, most)
     if change and change > 0.02:
         warn(f"the Sobol indices have converged only to {change:.1g}", AccuracyWarning)

@@ -8,7 +8,7 @@ from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.quadrature import corners, unit_points
 from pcrobust.errors import InputError
-from pcrobust.linalg.stacks import eigenvalues, finite
+from pcrobust.numerics.stacks import eigenvalues, finite
 from pcrobust.systems.family import Family
 from pcrobust.systems.surrogate import project
 from pcrobust.systems.weights import Weights

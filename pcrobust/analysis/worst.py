@@ -9,16 +9,16 @@ from fractions import Fraction
 from pcrobust import _checks
 from pcrobust._display import Readable, outwards, point_text
 from pcrobust._types import Matrix, Signals, Weight
+from pcrobust.analysis.certificate import TIME_LIMIT
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.formulas.enclosure import Grounds
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Gain
 from pcrobust.models.plant import Plant
-from pcrobust.stability import bounds, extremes, measures
-from pcrobust.stability.bounds import Enclosed
-from pcrobust.stability.certificate import TIME_LIMIT
-from pcrobust.stability.claims import Claim, becomes, disk_text, lapse_of, lapsing
-from pcrobust.stability.proof import AnyProof
+from pcrobust.proving import bounds, extremes, measures
+from pcrobust.proving.bounds import Enclosed
+from pcrobust.proving.claims import Claim, becomes, disk_text, lapse_of, lapsing
+from pcrobust.proving.proof import AnyProof
 from pcrobust.systems.family import Family
 
 _COST, _GAIN, _MARGIN = "worst cost", "worst gain", "disk margin"

@@ -12,7 +12,7 @@ from pcrobust.chaos import indices as multi
 from pcrobust.chaos.laws import Law
 from pcrobust.chaos.moments import triple_products
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.linalg.stacks import chunks
+from pcrobust.numerics.stacks import chunks
 
 
 def orthonormal_values(parameters: Parameters, indices: Array, x: Array) -> Array:

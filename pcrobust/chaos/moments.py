@@ -16,7 +16,7 @@ from pcrobust.chaos import indices as multi
 from pcrobust.chaos.laws import Law
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import IndexingError
-from pcrobust.linalg.stacks import chunks
+from pcrobust.numerics.stacks import chunks
 
 Factor = Callable[[Array], Array]
 """Maps rows of degrees to the one-parameter moments of those degrees."""

@@ -12,7 +12,7 @@ from pcrobust.chaos.basis import Basis
 from pcrobust.chaos.expansion import Expansion, combine, orthonormal_values
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.quadrature import gauss, sobol
-from pcrobust.linalg.stacks import chunks
+from pcrobust.numerics.stacks import chunks
 
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
 _MOST_TERMS = 2000

@@ -12,6 +12,7 @@ import numpy as np
 
 from pcrobust import _checks
 from pcrobust._checks import Array
+from pcrobust.analysis.certificate import Certificate, certify
 from pcrobust.analysis.worst import Bounds, disk_margin
 from pcrobust.cli.targets import Report, load_problem, rates_from
 from pcrobust.design.design import Design
@@ -23,7 +24,6 @@ from pcrobust.io.designs import finite_or_none
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Controller
 from pcrobust.models.plant import Plant, family_of
-from pcrobust.stability.certificate import Certificate, certify
 from pcrobust.systems.labels import Labels
 
 _SECONDS_FOR_A_MARGIN = 3.0

@@ -10,13 +10,13 @@ import warnings
 from collections.abc import Sequence
 
 from pcrobust._version import __version__
+from pcrobust.analysis.certificate import TIME_LIMIT
 from pcrobust.cli import certify, design
 from pcrobust.cli.targets import Report
 from pcrobust.design.request import METHODS
 from pcrobust.errors import Error, InputError, StabilityWarning
 from pcrobust.lmi.solvers import SOLVERS
 from pcrobust.plants import registry
-from pcrobust.stability.certificate import TIME_LIMIT
 
 _STATUSES = "exit status: 0 if proved stable, 1 if not or without a gain, 2 for bad input"
 _TARGET = "a name from `pcrobust plants`, a .mat or .npz file, or file.py:function"

@@ -10,6 +10,7 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust._display import Readable
 from pcrobust._types import MaybeNone, PathLike
+from pcrobust.analysis.certificate import Certificate
 from pcrobust.analysis.cost import warn_if_unsettled
 from pcrobust.analysis.worst import Bounds
 from pcrobust.design import report, saving
@@ -18,8 +19,7 @@ from pcrobust.errors import InputError
 from pcrobust.io.files import require_writable
 from pcrobust.models.controller import Controller, as_control, controller_of, feedback_of
 from pcrobust.models.plant import Plant
-from pcrobust.stability.certificate import Certificate
-from pcrobust.stability.claims import unnamed_ranges
+from pcrobust.proving.claims import unnamed_ranges
 from pcrobust.synthesis.cost import Estimate, cost_of, floor_of
 
 

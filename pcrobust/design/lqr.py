@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 
 from pcrobust import _checks
 from pcrobust._types import Matrix, Signals, Weight
+from pcrobust.analysis.certificate import TIME_LIMIT
 from pcrobust.design.design import Design
 from pcrobust.design.request import METHODS, Request, request_for
 from pcrobust.design.solving import Options, solved
 from pcrobust.errors import InputError
 from pcrobust.models.plant import Plant
-from pcrobust.stability.certificate import TIME_LIMIT
 
 
 def lqr(

@@ -4,12 +4,12 @@ import math
 
 from pcrobust._checks import Array
 from pcrobust._display import at_least, point_text, pole_text
+from pcrobust.analysis.certificate import Certificate
 from pcrobust.analysis.worst import Bounds
 from pcrobust.design.request import Request
 from pcrobust.models.controller import heading, tabulated
-from pcrobust.stability.certificate import Certificate
-from pcrobust.stability.claims import disk_text
-from pcrobust.stability.extremes import least_damped, lowest_margin
+from pcrobust.proving.claims import disk_text
+from pcrobust.proving.extremes import least_damped, lowest_margin
 from pcrobust.synthesis.cost import Estimate
 from pcrobust.synthesis.knowledge import most_worth_knowing
 from pcrobust.synthesis.task import Task

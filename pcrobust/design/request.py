@@ -12,7 +12,6 @@ from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
 from pcrobust.errors import InputError
 from pcrobust.formulas.formula import nodes
-from pcrobust.linalg.stacks import unit_diagonal
 from pcrobust.models.arguments import (
     feeds_through,
     noisy_sensors,
@@ -22,6 +21,7 @@ from pcrobust.models.arguments import (
 )
 from pcrobust.models.controller import Controller, controller_of
 from pcrobust.models.plant import Plant, family_of
+from pcrobust.numerics.stacks import unit_diagonal
 from pcrobust.synthesis.task import Task
 from pcrobust.systems.family import Family
 from pcrobust.systems.feedback import Feedback

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._types import PathLike
+from pcrobust.analysis.certificate import Certificate
 from pcrobust.analysis.worst import Bounds, margin_bounds
 from pcrobust.design.request import METHODS, Request, degrees_of, request_for
 from pcrobust.errors import AccuracyWarning, InputError, warn
@@ -16,7 +17,6 @@ from pcrobust.io.controllers import variables_of
 from pcrobust.io.plants import decode_plant, encode_plant
 from pcrobust.io.proofs import decode_proof, encode_proof
 from pcrobust.models.plant import Plant, family_of
-from pcrobust.stability.certificate import Certificate
 from pcrobust.synthesis.cost import Estimate
 from pcrobust.systems.family import Family
 

@@ -7,20 +7,20 @@ from dataclasses import dataclass
 from typing import Any
 
 from pcrobust import _checks
+from pcrobust.analysis.certificate import certificate_of, examine
 from pcrobust.analysis.worst import margin_bounds
 from pcrobust.design.design import Design
 from pcrobust.design.request import METHODS, Request, degrees_of
 from pcrobust.errors import AccuracyWarning, DesignError, InputError, StabilityWarning, warn
 from pcrobust.lmi import solvers
 from pcrobust.models.plant import family_of
-from pcrobust.stability.certificate import certificate_of, examine
-from pcrobust.stability.rates import clean_rates
+from pcrobust.paper.programs import lmi_gain
+from pcrobust.proving.rates import clean_rates
 from pcrobust.synthesis.cost import cost_of, floor_of
 from pcrobust.synthesis.galerkin import default_order, galerkin_gain
 from pcrobust.synthesis.nominal import nominal_gain
 from pcrobust.synthesis.obstacles import unexcited
 from pcrobust.synthesis.optimal import Optimum, optimal_gain
-from pcrobust.synthesis.paper_lmi import lmi_gain
 
 _MOST_SURROGATE_STATES = {"galerkin": 600, "lmi": 32}
 """The default order is as high as keeps each method within a few seconds."""

@@ -17,7 +17,7 @@ from pcrobust.formulas.formula import Formula, Measured, evaluate, interpret, pl
 from pcrobust.formulas.parts import parts_of
 from pcrobust.formulas.ratios import ratio_of
 from pcrobust.formulas.remainders import series_of
-from pcrobust.linalg.stacks import finite
+from pcrobust.numerics.stacks import finite
 
 Grounds: TypeAlias = Literal["exact", "enclosed", "measured"]
 

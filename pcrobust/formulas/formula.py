@@ -35,7 +35,7 @@ import scipy.special
 from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
-from pcrobust.linalg import stacks
+from pcrobust.numerics import stacks
 
 T = TypeVar("T")
 
@@ -69,8 +69,8 @@ class Measured(Protocol):
         """Which entries were seen to differ from zero."""
 
     @property
-    def seconds_per_point(self) -> float:
-        """What a value costs, where that is the user's code."""
+    def most_points(self) -> float:
+        """How many values one survey or quadrature rule may ask for. Infinite if they are free."""
 
     def __call__(self, x: Array) -> Array:
         """The matrices at points of `box`'s parameters, in the user's units."""

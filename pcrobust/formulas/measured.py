@@ -17,7 +17,7 @@ from pcrobust.chaos.fitting import Fit
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
-from pcrobust.linalg.stacks import EPS, chunks
+from pcrobust.numerics.stacks import EPS, chunks
 
 SAFETY = 2.5
 """The allowance, in measured errors. More makes a proof more credible, and harder to find."""
@@ -40,9 +40,6 @@ class Model(Protocol):
 
     @property
     def state_count(self) -> int: ...
-
-    @property
-    def seconds_per_point(self) -> float: ...
 
     def __call__(self, x: Array) -> Array: ...
 
@@ -103,7 +100,7 @@ class FittedMatrices:
     "samples" or "function".
     """
 
-    seconds_per_point = 0.0
+    most_points = np.inf
     is_bounded_by_data = True
 
     def __init__(
@@ -215,6 +212,7 @@ class FunctionMatrices:
     """
 
     is_bounded_by_data = False
+    most_points = 4096
 
     def __init__(self, function: Model, box: Parameters, degree: int | None) -> None:
         self.box, self.state_count = box, function.state_count
@@ -226,10 +224,6 @@ class FunctionMatrices:
     @property
     def support(self) -> Array:
         return np.asarray(self._caught_up().values.any(axis=0))
-
-    @property
-    def seconds_per_point(self) -> float:
-        return self._function.seconds_per_point
 
     @cached_property
     def fit(self) -> Fit:

@@ -30,7 +30,7 @@ class SavedFit:
     fit_errors: Array
     has_allowance: bool = False
 
-    seconds_per_point = 0.0
+    most_points = np.inf
     is_bounded_by_data = True
 
     @cached_property

@@ -6,15 +6,15 @@ from typing import Any
 
 from pcrobust import _checks
 from pcrobust._checks import Array
+from pcrobust.analysis.certificate import TIME_LIMIT, Certificate, certificate_of, examine
 from pcrobust.errors import InputError
 from pcrobust.io.designs import finite_or_none
 from pcrobust.io.proofs import decode_proof, encode_proof
 from pcrobust.io.version1 import is_about_fit
 from pcrobust.models.controller import Controller
 from pcrobust.models.plant import Plant, family_of
-from pcrobust.stability.certificate import TIME_LIMIT, Certificate, certificate_of, examine
-from pcrobust.stability.rates import clean_rates
-from pcrobust.stability.search import Finding
+from pcrobust.proving.rates import clean_rates
+from pcrobust.proving.search import Finding
 
 _NO_PROOF = "the saved proof does not hold for the saved plant and gain"
 _NO_COUNTEREXAMPLE = "the saved counterexample could not be confirmed"

@@ -11,9 +11,9 @@ from pcrobust._checks import Array, frozen
 from pcrobust.chaos import indices as multi
 from pcrobust.errors import InputError
 from pcrobust.io.bands import decode_bands, encode_bands, floats_in_bands
-from pcrobust.stability.bands.proof import BandProof
-from pcrobust.stability.proof import AnyProof, CaseProof, Cell, Piece, Proof, Switch
-from pcrobust.stability.rates import MovingProof
+from pcrobust.proving.bands.proof import BandProof
+from pcrobust.proving.proof import AnyProof, CaseProof, Cell, Piece, Proof, Switch
+from pcrobust.proving.rates import MovingProof
 
 _HIGHEST_POWER = 64
 _HIGHEST_ORDER = 16

@@ -9,9 +9,9 @@ from pcrobust._checks import require_memory
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.errors import InputError
-from pcrobust.linalg.stacks import stacked_kron
 from pcrobust.lmi.affine import Affine, combined, product
 from pcrobust.lmi.expression import Expression, Operand, affine_of
+from pcrobust.numerics.stacks import stacked_kron
 
 
 def block(rows: Sequence[Sequence[Operand]]) -> Expression:

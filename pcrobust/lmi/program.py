@@ -10,9 +10,9 @@ import scipy.linalg
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.errors import InputError
-from pcrobust.linalg.stacks import unit_diagonal, whitener
 from pcrobust.lmi.affine import TOO_LARGE
 from pcrobust.lmi.relaxations import MAX_BLOCKS, Blocks
+from pcrobust.numerics.stacks import unit_diagonal, whitener
 
 TOLERANCE = 1e-6
 _LEAST_ENTRIES = (0.0, 0.01)

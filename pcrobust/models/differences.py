@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust.linalg.stacks import EPS
+from pcrobust.numerics.stacks import EPS
 
 _FIRST_STEP = 2.0**-14
 _BITS = 6

@@ -2,7 +2,6 @@
 
 import inspect
 import itertools
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
@@ -178,7 +177,6 @@ class ModelFunction:
             raise InputError(f"executor must be a concurrent.futures.Executor; found {executor!r}")
         self._function, self._box, self._executor = function, box, executor
         self._cache: dict[bytes, Member] = {}
-        self._seconds, self._calls = 0.0, 0
         self._noise: Array | None = None
         self._watched: list[bytes] = []
         self._check_count = 0
@@ -187,10 +185,6 @@ class ModelFunction:
         self.dt = period_of(self.centre.dt, dt)
         self._cache[_key(centre)] = self.centre
         self.state_count = self.centre.state_count
-
-    @property
-    def seconds_per_point(self) -> float:
-        return self._seconds / max(self._calls, 1)
 
     def seen(self, start: int = 0) -> Seen:
         """What is remembered, in order, from number `start` on."""
@@ -251,7 +245,7 @@ class ModelFunction:
         return self._cache.get(_key(point)) or self.centre._replace(system=system)
 
     def _evaluate(self, points: dict[bytes, dict[str, float]]) -> dict[bytes, Member]:
-        start, results = time.perf_counter(), {}
+        results = {}
         with progress("evaluating the model", len(points)) as bar:
             for key, member in zip(points, self._members(list(points.values())), strict=True):
                 require_dt(member.dt, self.dt)
@@ -264,8 +258,6 @@ class ModelFunction:
                     )
                 results[key] = member
                 bar.update()
-        self._seconds += time.perf_counter() - start
-        self._calls += len(points)
         return results
 
     def _members(self, points: list[dict[str, float]]) -> Iterator[Member]:

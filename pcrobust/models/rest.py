@@ -7,8 +7,8 @@ import numpy as np
 import scipy.optimize
 
 from pcrobust._checks import Array
-from pcrobust.linalg.stacks import EPS
 from pcrobust.models.differences import Jacobian
+from pcrobust.numerics.stacks import EPS
 
 _AT_REST, FAILED = 1e-14, 1e-9
 """An equation's error, over the size of its terms, that needs no search; and that fails one."""

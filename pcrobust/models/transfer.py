@@ -20,8 +20,8 @@ from pcrobust._checks import Array
 from pcrobust._display import pole_text
 from pcrobust.chaos.polynomial import fractions
 from pcrobust.errors import AccuracyWarning, InputError, warn
-from pcrobust.linalg.rational import rational_matrix, rationals
-from pcrobust.linalg.stacks import EPS, solve
+from pcrobust.numerics.rational import rational_matrix, rationals
+from pcrobust.numerics.stacks import EPS, solve
 from pcrobust.systems.timebase import TimeBase
 
 _SAME_RESPONSE = 1e-9

@@ -13,13 +13,13 @@ from pcrobust.analysis.sweeps import frequencies, scatter
 from pcrobust.design.lqr import lqg, lqr
 from pcrobust.design.request import disk
 from pcrobust.errors import AccuracyWarning, DesignError, InputError
-from pcrobust.linalg.norms import largest_singular_value
-from pcrobust.linalg.stacks import inverse
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Gain
 from pcrobust.models.plant import Plant
+from pcrobust.numerics.norms import largest_singular_value
+from pcrobust.numerics.stacks import inverse
 from pcrobust.plot._axes import COLOURS, Axes, Target, Units, label, one_axes
-from pcrobust.stability.extremes import THOROUGH, lowest_margin
+from pcrobust.proving.extremes import THOROUGH, lowest_margin
 
 _MOST_CURVES = 40
 

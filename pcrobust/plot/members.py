@@ -7,6 +7,8 @@ import numpy as np
 
 from pcrobust import _checks
 from pcrobust._display import outwards
+from pcrobust.analysis.certificate import certify
+from pcrobust.analysis.probability import stability_probability
 from pcrobust.analysis.sweeps import (
     log_control_energy,
     scatter,
@@ -14,13 +16,11 @@ from pcrobust.analysis.sweeps import (
     sweep,
 )
 from pcrobust.errors import AccuracyWarning, InputError
-from pcrobust.linalg.stacks import eigenvalues
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Gain
 from pcrobust.models.plant import Plant, family_of
+from pcrobust.numerics.stacks import eigenvalues
 from pcrobust.plot._axes import COLOURS, Axes, Target, Units, label, one_axes, swept
-from pcrobust.stability.certificate import certify
-from pcrobust.stability.probability import stability_probability
 
 _SHADES = {"proved stable": "#9ecae1", "proved unstable": "#e6550d", "undecided": "0.3"}
 _BANNER: dict[str, Any] = {

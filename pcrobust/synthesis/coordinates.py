@@ -3,7 +3,7 @@
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust.linalg.stacks import finite, unit_diagonal
+from pcrobust.numerics.stacks import finite, unit_diagonal
 from pcrobust.synthesis.objective import Members, Solution
 from pcrobust.synthesis.task import Task
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.chaos.integration import Integral, integrate
-from pcrobust.linalg.stacks import chunks
-from pcrobust.stability.search import refute
+from pcrobust.numerics.stacks import chunks
+from pcrobust.proving.search import refute
 from pcrobust.synthesis.objective import Members
 from pcrobust.synthesis.task import Task
 from pcrobust.synthesis.textbook import Textbook
@@ -21,8 +21,6 @@ SECONDS_TO_REFUTE = 1.0
 
 _MOST_WORK, _FEWEST_POINTS, _MOST_POINTS = 2**28, 256, 2**14
 """A rule's work is its points times the cube of the loop's states."""
-_MOST_CALLS, _MOST_SLOW_CALLS, _SLOW_CALL = 4096, 512, 1e-3
-"""For a model that must be called at each point, and one that takes more seconds than this."""
 _DEAR_WORK, _MODERATE_WORK, _DEAR_POINTS = 2**20, 2**14, 200
 _LOOSE, _MODERATE, _TIGHT = 1e-4, 1e-6, 1e-8
 """Relative tolerances. Cheap rules are held to more digits."""
@@ -51,9 +49,7 @@ def is_dear(points: int, states: int) -> bool:
 def most_points(plant: Family, states: int, price: int = 1) -> int:
     """The largest rule that a loop of this size, and the price of the plant's model, allow."""
     most = int(np.clip(_MOST_WORK // (price * states**3), _FEWEST_POINTS, _MOST_POINTS))
-    if seconds := plant.seconds_per_point:
-        return min(most, _MOST_SLOW_CALLS if seconds > _SLOW_CALL else _MOST_CALLS)
-    return most
+    return int(min(most, plant.most_points))
 
 
 def expectation(

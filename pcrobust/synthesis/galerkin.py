@@ -10,7 +10,7 @@ from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.basis import Basis
 from pcrobust.errors import DesignError
-from pcrobust.linalg.stacks import finite
+from pcrobust.numerics.stacks import finite
 from pcrobust.synthesis.task import Task
 from pcrobust.systems.family import Family
 from pcrobust.systems.loop import integrated

@@ -14,7 +14,7 @@ import scipy.optimize
 from flint import arb, ctx, fmpq, fmpq_poly
 
 from pcrobust._checks import Array
-from pcrobust.linalg.rational import rational_matrix, rationals
+from pcrobust.numerics.rational import rational_matrix, rationals
 from pcrobust.systems.family import Family, Members
 from pcrobust.systems.timebase import TimeBase
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.chaos.quadrature import gauss, sobol
-from pcrobust.linalg.stacks import finite, whitener
+from pcrobust.numerics.stacks import finite, whitener
 from pcrobust.synthesis.objective import Members, Solution
 from pcrobust.synthesis.task import Task
 

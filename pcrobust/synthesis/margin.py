@@ -10,9 +10,9 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.errors import DesignError
-from pcrobust.optimize.objective import Objective, remembering
-from pcrobust.stability.ascent import survey
-from pcrobust.stability.extremes import GLANCE, THOROUGH, Effort, highest_gain
+from pcrobust.numerics.objective import Objective, remembering
+from pcrobust.proving.ascent import survey
+from pcrobust.proving.extremes import GLANCE, THOROUGH, Effort, highest_gain
 from pcrobust.synthesis.minimiser import Minimiser
 from pcrobust.synthesis.objective import Members, close
 from pcrobust.synthesis.peaks import overshoot, ports

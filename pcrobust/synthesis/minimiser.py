@@ -10,9 +10,9 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust.chaos.quadrature import Rule
 from pcrobust.errors import DesignError
-from pcrobust.optimize.barrier import BarrierPath
-from pcrobust.optimize.objective import Minimum, Objective, weighted_sum
-from pcrobust.stability.ascent import survey
+from pcrobust.numerics.barrier import BarrierPath
+from pcrobust.numerics.objective import Minimum, Objective, weighted_sum
+from pcrobust.proving.ascent import survey
 from pcrobust.synthesis.objective import Members
 from pcrobust.synthesis.setting import Setting
 from pcrobust.synthesis.stabilising import by_loosening, by_widening

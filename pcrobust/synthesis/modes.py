@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust.linalg.stacks import EPS, state_scales
+from pcrobust.numerics.stacks import EPS, state_scales
 from pcrobust.synthesis.impossibility import Cover, bordered, covers
 from pcrobust.systems.family import Family, Members
 from pcrobust.systems.timebase import TimeBase

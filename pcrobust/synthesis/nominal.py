@@ -6,7 +6,7 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.linalg.stacks import finite
+from pcrobust.numerics.stacks import finite
 from pcrobust.synthesis import obstacles
 from pcrobust.synthesis.optimal import optimal_gain
 from pcrobust.synthesis.setting import regulator

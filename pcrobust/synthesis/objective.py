@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust.linalg.stacks import chunks, inverse
-from pcrobust.optimize.objective import Curvature, Evaluation
+from pcrobust.numerics.objective import Curvature, Evaluation
+from pcrobust.numerics.stacks import chunks, inverse
 from pcrobust.systems.loop import Blocks, Cost
 from pcrobust.systems.timebase import TimeBase
 

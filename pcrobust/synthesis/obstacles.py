@@ -11,8 +11,8 @@ from pcrobust._checks import Array
 from pcrobust._display import at_least, point_text, pole_text
 from pcrobust.chaos.quadrature import chebyshev_points, corners
 from pcrobust.errors import DesignError, ImpossibleError
-from pcrobust.linalg.rational import rationals
-from pcrobust.linalg.stacks import finite, square_root
+from pcrobust.numerics.rational import rationals
+from pcrobust.numerics.stacks import finite, square_root
 from pcrobust.synthesis.impossibility import conflict, exact_member, fixed_poles
 from pcrobust.synthesis.modes import Mode, member_at, towards_hidden, weakest_mode
 from pcrobust.synthesis.task import Task

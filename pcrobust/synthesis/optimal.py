@@ -14,9 +14,9 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import progress
 from pcrobust.errors import DesignError, ImpossibleError
-from pcrobust.optimize.objective import Clock
-from pcrobust.stability.bounds import prove_margin
-from pcrobust.stability.search import Finding, decide, refute
+from pcrobust.numerics.objective import Clock
+from pcrobust.proving.bounds import prove_margin
+from pcrobust.proving.search import Finding, decide, refute
 from pcrobust.synthesis import obstacles
 from pcrobust.synthesis.cost import Estimate
 from pcrobust.synthesis.margin import MarginError, MarginMinimiser

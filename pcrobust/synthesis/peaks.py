@@ -3,8 +3,8 @@
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust.linalg.norms import largest_singular_value
-from pcrobust.optimize.objective import Curvature, Evaluation
+from pcrobust.numerics.norms import largest_singular_value
+from pcrobust.numerics.objective import Curvature, Evaluation
 from pcrobust.synthesis.objective import close
 from pcrobust.systems.loop import Blocks
 from pcrobust.systems.timebase import TimeBase

@@ -8,8 +8,8 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.chaos.quadrature import Rule, refinements
-from pcrobust.linalg.stacks import chunks
-from pcrobust.optimize.objective import Clock
+from pcrobust.numerics.objective import Clock
+from pcrobust.numerics.stacks import chunks
 from pcrobust.synthesis.cost import Estimate, expectation, is_dear, member_costs, most_points
 from pcrobust.synthesis.minimiser import Minimiser
 
@@ -26,8 +26,8 @@ _LITTLE = 5e-5
 _GOOD_RULE = 1e-3
 """A rule with this relative error loses about its square in cost, so a descent of many steps can do
 without a finer one: that of an output feedback, or one along the edge of stability."""
-_SECONDS_A_PIECE, _SECONDS_A_MEMBER = 0.25, 1e-4
-"""How often an integration looks at the clock, and the most that a small loop's member takes."""
+_POINTS_AT_ONCE, _CALLS_AT_ONCE = 2500, 64
+"""Between two looks at the clock: members of formulas, and of a function that is called."""
 
 
 def settle(minimiser: Minimiser) -> Estimate | None:
@@ -56,7 +56,7 @@ def _adapt(minimiser: Minimiser) -> Estimate | None:
     setting, rules = minimiser.setting, 0
     task, states = setting.task, setting.task.cost.loop.A.shape[0]
     tolerance = _ROUGH if task.wiring.states else _FINE
-    piece = int(_SECONDS_A_PIECE / (task.plant.seconds_per_point + _SECONDS_A_MEMBER))
+    piece = _POINTS_AT_ONCE if task.plant.most_points == math.inf else _CALLS_AT_ONCE
     value = minimiser.refine(tolerance)
     while not setting.clock.is_over():
         costs, is_rough = partial(member_costs, task.cost, minimiser.K), minimiser.is_held_back

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust.optimize.continuation import draw_in
-from pcrobust.optimize.objective import Objective
+from pcrobust.numerics.continuation import draw_in
+from pcrobust.numerics.objective import Objective
 from pcrobust.synthesis.objective import Members
 from pcrobust.synthesis.setting import Setting
 

@@ -10,8 +10,8 @@ from pcrobust import lmi
 from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
 from pcrobust.errors import DesignError, SolverError
-from pcrobust.linalg.stacks import finite, solve, unit_diagonal
-from pcrobust.stability.ascent import survey
+from pcrobust.numerics.stacks import finite, solve, unit_diagonal
+from pcrobust.proving.ascent import survey
 from pcrobust.synthesis import coordinates
 from pcrobust.synthesis.galerkin import default_order, galerkin_gain, with_integrators
 from pcrobust.synthesis.objective import Members

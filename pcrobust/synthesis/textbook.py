@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust.linalg.stacks import finite, solve
+from pcrobust.numerics.stacks import finite, solve
 from pcrobust.synthesis.objective import trace
 from pcrobust.synthesis.task import Task
 

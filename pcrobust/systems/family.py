@@ -14,7 +14,7 @@ from pcrobust.chaos.parameters import Parameters
 from pcrobust.formulas import enclosure
 from pcrobust.formulas.enclosure import Enclosure, Grounds
 from pcrobust.formulas.formula import Formula, Measured, block, evaluate, measurements, nodes
-from pcrobust.linalg.stacks import finite
+from pcrobust.numerics.stacks import finite
 from pcrobust.systems.timebase import TimeBase
 
 
@@ -146,9 +146,12 @@ class Family:
         return 0.0 if is_exact else fit_error(self.fit, len(self.states))
 
     @property
-    def seconds_per_point(self) -> float:
-        """What a member costs in calls of the user's code."""
-        return sum(part.seconds_per_point for part in measurements([self.system]))
+    def most_points(self) -> float:
+        """How many members one survey or quadrature rule may ask for.
+
+        It is infinite unless each member is a call of the user's function.
+        """
+        return min((part.most_points for part in measurements([self.system])), default=np.inf)
 
     def domain(self) -> Array:
         """The lowest and the highest values, as two points, for which the formulas are the plant.

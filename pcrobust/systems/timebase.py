@@ -15,7 +15,7 @@ import scipy.linalg
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.errors import InputError
-from pcrobust.linalg import lyapunov, norms, riccati, stacks
+from pcrobust.numerics import lyapunov, norms, riccati, stacks
 
 
 @dataclass(frozen=True)

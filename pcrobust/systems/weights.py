@@ -8,7 +8,7 @@ import numpy as np
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.errors import InputError
-from pcrobust.linalg.stacks import symmetric_part, unit_diagonal
+from pcrobust.numerics.stacks import symmetric_part, unit_diagonal
 
 # Both are relative to a matrix's own diagonal, so that they do not depend on units.
 _ROUNDING, _SINGULAR = 1e-10, 1e-14

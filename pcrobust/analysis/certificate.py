@@ -1,0 +1,256 @@
+"""`certify`, and what it returns."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from pcrobust import _checks
+from pcrobust._checks import Array
+from pcrobust._display import Readable, at_least, at_most, point_text, pole_text
+from pcrobust.chaos.polynomial import Polynomial
+from pcrobust.errors import InputError
+from pcrobust.formulas.enclosure import Grounds
+from pcrobust.models.arguments import Connection, connect
+from pcrobust.models.controller import Controller, Gain
+from pcrobust.models.plant import Plant
+from pcrobust.proving import cases
+from pcrobust.proving import rates as moving
+from pcrobust.proving.bands.proof import BandPiece, BandProof
+from pcrobust.proving.bands.separators import lyapunov_matrix
+from pcrobust.proving.claims import Claim, becomes, lapse_of, lapsing, members_text
+from pcrobust.proving.counterexample import confirmed_pole, excess
+from pcrobust.proving.proof import AnyProof, CaseProof, Piece, Proof
+from pcrobust.proving.search import Finding, refute
+from pcrobust.systems.family import Family
+
+TIME_LIMIT = 30
+_SIGN_HINT = "-K is stable there. Check the sign convention: pcrobust uses u = Kx, not -Kx"
+
+
+@lapsing(
+    verdict=becomes("unknown"),
+    proof=becomes(None),
+    proved=becomes(0.0),
+    reason=lambda certificate, stored: stored or lapse_of(certificate),
+)
+@dataclass(frozen=True, eq=False, repr=False)
+class Certificate(Readable):
+    """Whether the loop of a plant and K is stable for every Δ in the plant's box.
+
+    Attributes
+    ----------
+    verdict
+        "stable", "unstable" or "unknown". If a later value of your function undoes a proof,
+        "stable" turns into "unknown".
+    counterexample, pole
+        If unstable: each parameter's value, in the user's units, and the offending pole there.
+    proof
+        If stable: boxes that cover the plant's, each with a Lyapunov matrix, or each with
+        multipliers on bands of frequency.
+    proved
+        The probability of the parameter values that were proved stable.
+    decay
+        The bound that the poles were held to, if it was not plain stability.
+    reason
+        Why the verdict is "unknown", or a likely cause of "unstable"; or the motion that is
+        unstable although every member is stable. There is no `counterexample` then.
+    rates
+        The most that each moving parameter changes in a second, if the verdict is about motion.
+    """
+
+    plant: Plant
+    K: Array | Controller
+    verdict: str
+    decay: float | None = None
+    counterexample: dict[str, float] | None = None
+    pole: complex | None = None
+    proof: AnyProof | None = None
+    proved: float = 0.0
+    reason: str = ""
+    rates: dict[str, float] | None = None
+    _claim: Claim | None = field(default=None, kw_only=True)
+
+    @property
+    def coverage(self) -> float:
+        """The probability of the box that the verdict is about: 1 if every law is bounded."""
+        return self.plant.coverage
+
+    @cached_property
+    def _closed(self) -> Family:
+        return connect(self.plant, self.K).closed()
+
+    @property
+    def grounds(self) -> Grounds:
+        """What a proof rests on: "exact" or "enclosed" formulas, or a "measured" allowance."""
+        return self._closed.grounds
+
+    @property
+    def fit_error(self) -> float:
+        """The error of the fit behind measured grounds; 0 if a proof is about the formulas."""
+        return self.plant.fit_error if self.grounds == "measured" else 0.0
+
+    def verify(self) -> bool:
+        """Whether this is a valid proof of stability. The enclosures are computed anew, and the
+        inequalities are rechecked in integers or balls."""
+        if self.verdict != "stable" or self.proof is None:
+            return False
+        bound = self._closed.time.bound(self.decay)
+        return moving.verify(self._closed, bound, self.rates, self.proof)
+
+    def lyapunov(self, /, **values: float) -> Array:
+        """The proof's Lyapunov matrix at one point, in the loop's own coordinates.
+
+        A proof by multipliers holds none, so the member's own Lyapunov equation is solved.
+        """
+        family, proof = self._closed, self.proof
+        x = family.box.point(values)
+        while isinstance(proof, CaseProof):
+            name, value, is_rising = proof.switch
+            here = x[0, family.box.axis(name)].item()
+            is_above = here > value if is_rising else here >= value
+            family, proof = cases.sides(family, proof.switch)[is_above], proof.sides[is_above]
+        z = family.box.standard(x)
+
+        def covers(piece: Piece | BandPiece) -> bool:
+            return bool((np.abs(z - piece.centre) <= piece.radius + 1e-12).all())
+
+        if isinstance(proof, BandProof) and (near := next(filter(covers, proof.pieces), None)):
+            bound, [A] = family.time.bound(self.decay), family.at(x).A
+            return lyapunov_matrix(family.time, bound, A, near.sizes)
+        if isinstance(proof, Proof) and (piece := next(filter(covers, proof.pieces), None)):
+            [P] = Polynomial(piece.exponents, piece.P)((z - piece.centre) / piece.radius)
+            return np.asarray(proof.coordinates.T @ P @ proof.coordinates)
+        raise InputError(f"this certificate holds no proof at {point_text(values)}")
+
+    def __str__(self) -> str:
+        time_base = self._closed.time
+        measure, bound = time_base.measure, time_base.bound(self.decay)
+        limit = at_least(bound) if self.verdict == "unstable" else at_most(bound)
+        goal = "" if self.decay is None else f" ({measure} below {limit})"
+        if self.proof:
+            count = len(self.proof.pieces)
+            boxes = "1 box" if count == 1 else f"{count:,} boxes"
+            proved = "proved on measured grounds" if self.grounds == "measured" else "proved"
+            lines = [f"stable{goal}: {proved} for {members_text(self._closed)}, on {boxes}"]
+            if isinstance(self.proof, BandProof):
+                count = sum(len(piece.bands) for piece in self.proof.pieces)
+                lines.append(f"by multipliers on {count} band{'s' * (count > 1)} of frequency")
+        elif self.counterexample is not None and self.pole is not None:
+            growth = float(time_base.growth(np.array(self.pole)))
+            lines = [
+                f"unstable{goal} at {point_text(self.counterexample)}",
+                f"pole {pole_text(self.pole)}, {measure} {growth:.10g}",
+            ]
+        elif self.verdict == "unstable":
+            lines = [f"unstable{goal} in motion, though every member is stable"]
+        elif self.rates and any(self.rates.values()):
+            lines = [f"unknown{goal}"]
+        else:
+            percent = at_least(min(100 * self.proved, 99.9999))
+            lines = [f"unknown{goal}: {percent}% of the probability is proved"]
+        if self.rates and self.counterexample is None:
+            lines += moving.motion_text(self._closed, self.rates)
+        lines += [self.reason] if self.reason else []
+        lines += self._closed.scope()
+        return "\n  ".join(lines + ([f"fit error {self.fit_error:.2g}"] if self.fit_error else []))
+
+
+def certify(
+    plant: Plant,
+    K: Gain | None = None,
+    *,
+    time_limit: float = TIME_LIMIT,
+    decay: float | None = None,
+    rates: Mapping[str, float] | None = None,
+) -> Certificate:
+    """Prove the loop stable for every parameter value, or find a value at which it is not.
+
+    Parameters
+    ----------
+    K
+        The gain of u = Kx, or a `Controller`. None is the open loop.
+    time_limit
+        Seconds after which the verdict is "unknown".
+    decay
+        A stricter bound on the poles, as in `lqr`. With `rates`, every motion decays so fast.
+    rates
+        The most that some parameters change in a second, in their own units; `inf` for any motion.
+        The others are constant. In discrete time a parameter is constant within a sample, and
+        steps by at most rate · dt. A scheduled controller follows the motion without lag.
+
+    Examples
+    --------
+    >>> plant = Plant.from_sympy([["0.5 + 0.6*z"]], [1], {"z": (-1, 1)}, dt=1)
+    >>> certify(plant).counterexample
+    {'z': 1.0}
+    >>> certify(plant, K=-0.5)
+    stable: proved for every z in [-1, 1], on 1 box
+    """
+    return examine(plant, K, decay, _checks.seconds(time_limit, "time_limit"), rates=rates)[0]
+
+
+def examine(
+    plant: Plant,
+    K: Gain | None,
+    decay: float | None,
+    seconds: float,
+    prove: bool = True,
+    rates: Mapping[str, float] | None = None,
+) -> tuple[Certificate, Finding]:
+    """The certificate and the finding behind it. Without `prove`, only try to refute."""
+    deadline, closed = time.monotonic() + seconds, connect(plant, K).closed()
+    bound, rates = closed.time.bound(decay), moving.clean_rates(closed.box, rates)
+    if prove:
+        finding = moving.decide(closed, bound, rates, deadline)
+    else:
+        finding = refute(closed, bound, deadline)
+    return certificate_of(plant, K, decay, finding, rates, is_fresh=True), finding
+
+
+def certificate_of(
+    plant: Plant,
+    K: Gain | None,
+    decay: float | None,
+    finding: Finding,
+    rates: dict[str, float] | None = None,
+    is_fresh: bool = False,
+) -> Certificate:
+    """The certificate for a finding on the closed loop. A counterexample must be confirmed."""
+    connection = connect(plant, K)
+    closed, bound = connection.closed(), connection.plant.time.bound(decay)
+    certificate = Certificate(
+        plant,
+        connection.given,
+        finding.verdict,
+        None if decay is None else bound,
+        proof=finding.proof,
+        proved=finding.proved * plant.coverage,
+        reason=finding.reason,
+        rates=rates,
+    )
+    if finding.proof or finding.proved:
+        claim = Claim(closed, certificate.verify, is_fresh).confronted(bound)
+        return replace(certificate, _claim=claim)
+    if finding.verdict != "unstable" or finding.point is None:
+        return certificate
+    if closed.source and (words := closed.source.confront(closed.box, finding.point[None])):
+        return replace(certificate, verdict="unknown", reason=words)
+    point = connection.plant.box.named(finding.point)
+    pole = finding.pole
+    pole = confirmed_pole(closed, bound, finding.point) if pole is None else pole
+    if pole is None:
+        reason = f"the loop seems unstable at {point_text(point)}, but that could not be confirmed"
+        return replace(certificate, verdict="unknown", reason=reason)
+    reason = _SIGN_HINT if _is_stable_if_negated(connection, bound, finding.point) else ""
+    return replace(certificate, counterexample=point, pole=pole, reason=reason)
+
+
+def _is_stable_if_negated(connection: Connection, bound: float, x: Array) -> bool:
+    """Whether the member at x, and any sample there, is stable under the opposite input."""
+    signs = np.where(np.arange(len(connection.gain)) < len(connection.plant.inputs), -1.0, 1.0)
+    closed = replace(connection, gain=signs[:, None] * connection.gain).closed()
+    A = np.concatenate([closed.at(x[None]).A, closed.observed_at(x).A])
+    return bool(connection.gain[signs < 0].any() and (excess(closed.time, bound, A) < 0).all())

@@ -1,0 +1,101 @@
+"""How much a search may do. Work is counted, and the clock can only stop it.
+
+A search that must choose between methods, or share its effort between two, goes by `work`. That is
+a count, such as a multiple of n³ for each eigenvalue problem. It is scaled so that one unit takes
+about a second on a typical machine, but it is the same on every machine and in every run.
+
+This is the only module of the package that reads a clock.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+_LEAST_SHARE_LEFT = 1 / 8
+"""Work is only an estimate of time. So this share of a limit counts as left until the time ends."""
+
+
+@dataclass
+class _Timer:
+    """What a budget shares with its parts."""
+
+    deadline: float
+    on_step: Callable[[], object]
+    paused_at: float | None = None
+    has_stopped_work: bool = False
+
+    def now(self) -> float:
+        return time.monotonic() if self.paused_at is None else self.paused_at
+
+
+class Budget:
+    """A user's time limit, and the count of the work that was done under it.
+
+    `on_step` is called whenever a search asks whether to go on, to keep a progress bar alive.
+    """
+
+    def __init__(
+        self, seconds: float = math.inf, on_step: Callable[[], object] = lambda: None
+    ) -> None:
+        self.work = 0.0
+        self._timer = _Timer(time.monotonic() + seconds, on_step)
+        self._expected_work = seconds
+        self._most_work = math.inf
+        self._whole: Budget | None = None
+
+    def spend(self, work: float) -> None:
+        """Count work that was done."""
+        self.work += work
+        if self._whole:
+            self._whole.spend(work)
+
+    def is_over(self, next_step: float = 0.0) -> bool:
+        """Whether to stop. Ask only with work left to do, since `was_cut_short` remembers a yes.
+
+        `next_step` is work that cannot be interrupted, and so must not begin too late.
+        """
+        timer = self._timer
+        timer.on_step()
+        if timer.now() + next_step >= timer.deadline:
+            timer.has_stopped_work = True
+            return True
+        return self._is_spent()
+
+    def _is_spent(self) -> bool:
+        return self.work >= self._most_work or bool(self._whole and self._whole._is_spent())
+
+    @property
+    def was_cut_short(self) -> bool:
+        """Whether the clock has stopped any work. If not, the result is the same in every run."""
+        return self._timer.has_stopped_work
+
+    def at_most(self, work: float) -> "Budget":
+        """A part of this budget, which is also over once it has counted so much work."""
+        part = Budget()
+        part._timer = self._timer
+        part._whole = self
+        part._most_work = work
+        part._expected_work = min(work, self._work_left())
+        return part
+
+    def share(self, fraction: float) -> "Budget":
+        """A part with this fraction of the work that the time limit should leave room for."""
+        return self.at_most(fraction * self._work_left())
+
+    def _work_left(self) -> float:
+        return max(self._expected_work - self.work, _LEAST_SHARE_LEFT * self._expected_work)
+
+    def pause(self) -> None:
+        """Stop the clock, while work goes on under another limit."""
+        self._timer.paused_at = self._timer.now()
+
+    def resume(self) -> None:
+        """Start the clock again."""
+        paused_at = self._timer.now()
+        self._timer.paused_at = None
+        self._timer.deadline += time.monotonic() - paused_at
+
+    @property
+    def deadline(self) -> float:
+        return self._timer.deadline

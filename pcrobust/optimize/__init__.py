@@ -1,1 +1,0 @@
-"""Descent, barriers and continuation. Knows no control."""

@@ -1,0 +1,6 @@
+"""The method of Tadiparthi and Bhattacharya, as published.
+
+V. Tadiparthi and R. Bhattacharya, "Robust LQR for Uncertain Discrete-Time Systems using Polynomial
+Chaos". `programs` has its two semidefinite programs, `galerkin` the same gain from a Riccati
+equation, and `mean_square` its stability theorem.
+"""

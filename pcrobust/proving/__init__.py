@@ -1,0 +1,1 @@
+"""The searches for a proof or a counterexample. They may guess: only the verifier says yes."""

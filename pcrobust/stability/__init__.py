@@ -1,1 +1,0 @@
-"""Proofs of stability, margins, probabilities, and the paper's mean-square test."""

@@ -68,10 +68,21 @@ def require_degree(dimension: int, degree: int | None, entries: int) -> None:
         _require_size(multi.count(dimension, degree), entries)
 
 
-def fit_function(function: Callable[[Array], Array], box: Parameters, degree: int | None) -> Fit:
+def points_needed(terms: int) -> int:
+    """On how many of the `chebyshev_points` a function is fitted with so many terms."""
+    return 2 * terms + 6
+
+
+def fit_function(
+    function: Callable[[Array], Array],
+    box: Parameters,
+    degree: int | None,
+    most_points: float = np.inf,
+) -> Fit:
     """Least squares on points that each degree shares with the last, checked on other points.
 
-    Without a degree, it rises until the error is negligible or has stopped falling.
+    Without a degree, it rises until the error is negligible or has stopped falling, or until
+    the next degree would need more than `most_points`.
     """
     box, dimension = box.uniform(), len(box)
     check = check_points(box)
@@ -83,7 +94,7 @@ def fit_function(function: Callable[[Array], Array], box: Parameters, degree: in
 
     def attempt(indices: Array) -> Fit:
         _require_size(len(indices), truth[0].size)
-        x = box.physical(chebyshev_points(dimension, 2 * len(indices) + 6))
+        x = box.physical(chebyshev_points(dimension, points_needed(len(indices))))
         values = function(x)
         fitted = _least_squares(box, indices, x, values)[0]
         misses = np.abs(fitted(check) - truth).max(axis=0)
@@ -114,6 +125,8 @@ def fit_function(function: Callable[[Array], Array], box: Parameters, degree: in
             indices = _grown(fits[-1].expansion, _scales(truth, fits[-1].errors))
             if len(errors) > 2 and errors[-1] > errors[-2] / 2:
                 break
+        if points_needed(len(indices)) > most_points:
+            break
         fits.append(attempt(indices))
         errors.append(_worst(fits[-1].errors, coarse))
         own.append(_worst(fits[-1].errors, _scales(truth, fits[-1].errors)))
@@ -124,7 +137,7 @@ def fit_function(function: Callable[[Array], Array], box: Parameters, degree: in
 def fit_locally(function: Callable[[Array], Array], dimension: int) -> Polynomial:
     """A cheap fit of low degree on [−1, 1]ᵈ, on corners and well over twice its terms in points."""
     exponents = multi.total_degree(dimension, 3 if dimension == 1 else 2 if dimension <= 5 else 1)
-    inner = chebyshev_points(dimension, 2 * len(exponents) + 6)
+    inner = chebyshev_points(dimension, points_needed(len(exponents)))
     w = np.vstack([np.zeros((1, dimension)), corners(dimension, 32), inner])
     values = function(w)
     coefficients = combine(np.linalg.pinv(powers(exponents, w)), values - values[0])

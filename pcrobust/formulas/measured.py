@@ -41,6 +41,10 @@ class Model(Protocol):
     @property
     def state_count(self) -> int: ...
 
+    @property
+    def most_points(self) -> int:
+        """How many values one survey or quadrature rule may ask for."""
+
     def __call__(self, x: Array) -> Array: ...
 
     def seen(self, start: int = 0) -> Seen:
@@ -212,9 +216,12 @@ class FunctionMatrices:
     """
 
     is_bounded_by_data = False
-    most_points = 4096
 
-    def __init__(self, function: Model, box: Parameters, degree: int | None) -> None:
+    def __init__(
+        self, function: Model, box: Parameters, degree: int | None, fit_points: float = np.inf
+    ) -> None:
+        self.most_points = function.most_points
+        self._fit_points = fit_points
         self.box, self.state_count = box, function.state_count
         self._function, self._degree = function, degree
         function(fitting.check_points(box))
@@ -228,7 +235,7 @@ class FunctionMatrices:
     @cached_property
     def fit(self) -> Fit:
         """One polynomial for the whole box."""
-        fit = fitting.fit_function(self._function, self.box, self._degree)
+        fit = fitting.fit_function(self._function, self.box, self._degree, self._fit_points)
         stated = self._caught_up().errors.max(axis=0)
         self._function.watch(SAFETY * (fit.errors + stated))
         return fit

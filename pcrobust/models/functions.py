@@ -20,11 +20,23 @@ from pcrobust.systems.labels import Labels, aligned
 from pcrobust.systems.timebase import TimeBase
 
 _CACHE_BYTES = 2**28
-_POINTS_PER_CHECK, _MOST_CHECKED = 16, 32
+"""The memory for the model's values. Once it is full, new ones are not kept."""
+_MOST_POINTS = 4096
+"""How many values of a model one survey or quadrature rule may ask for."""
+_MOST_TRIMS = 512
+"""The same for a model that returns an operating point, which costs a trim and a Jacobian."""
+_POINTS_PER_CHECK = 16
+"""For so many new points, one old point is called again to see that the model has not changed."""
+_MOST_CHECKED = 32
+"""How many old points take turns at that."""
 _SAME = 1e-6
 """A value that moves by less than this share between two calls has not changed."""
 _ROUNDED_ZERO = 1e-11
 """Nor has one that moves by less than this share of the largest, since it may be all round-off."""
+
+
+class TooFewEvaluations(InputError):
+    """The user's `max_evaluations` does not pay for building the plant."""
 
 
 class Member(NamedTuple):
@@ -39,6 +51,8 @@ class Member(NamedTuple):
     """Those, or else the labels of tables. They show in which order the signals stand."""
     error: Array | None = None
     """A linearisation's own error in each entry."""
+    is_trim: bool = False
+    """Whether the model returned an operating point."""
 
     @property
     def sizes(self) -> tuple[int, int, int]:
@@ -88,7 +102,9 @@ def as_member(result: Any) -> Member:
     if hasattr(result, "A") and hasattr(result, "B"):
         system, n = system_matrix(*(getattr(result, name, None) for name in "ABCD"))
         names = names_of(result)
-        return Member(system, n, dt_of(result), names, names, getattr(result, "error", None))
+        error = getattr(result, "error", None)
+        is_trim = hasattr(result, "x") and hasattr(result, "u")
+        return Member(system, n, dt_of(result), names, names, error, is_trim)
     if not isinstance(result, tuple | list) or not 2 <= len(result) <= 4:
         raise InputError(
             "the model must return (A, B), (A, B, C), (A, B, C, D), a state-space system or a "
@@ -171,6 +187,7 @@ class ModelFunction:
         box: Parameters,
         dt: float | None,
         executor: Executor | None,
+        max_evaluations: int | None = None,
     ) -> None:
         require_arguments(function, box.names)
         if executor is not None and not hasattr(executor, "submit"):
@@ -180,11 +197,31 @@ class ModelFunction:
         self._noise: Array | None = None
         self._watched: list[bytes] = []
         self._check_count = 0
+        self._max_evaluations = np.inf if max_evaluations is None else max_evaluations
+        self._evaluations = 0
         centre = box.physical(np.zeros((1, len(box))))[0]
         self.centre = next(self._members([box.named(centre)]))
         self.dt = period_of(self.centre.dt, dt)
         self._cache[_key(centre)] = self.centre
         self.state_count = self.centre.state_count
+        self.most_points = _MOST_TRIMS if self.centre.is_trim else _MOST_POINTS
+
+    @property
+    def evaluations_left(self) -> float:
+        return self._max_evaluations - self._evaluations
+
+    def require_evaluations(self, count: int) -> None:
+        """Refuse if so many more evaluations would exceed the cap."""
+        if count > self.evaluations_left:
+            raise TooFewEvaluations(
+                f"max_evaluations = {self._max_evaluations} is too few: this plant needs at least "
+                f"{self._evaluations + count}. Raise it, or pass your own points to from_samples"
+            )
+
+    def charge(self, count: int) -> None:
+        """Count evaluations that are about to be made."""
+        self.require_evaluations(count)
+        self._evaluations += count
 
     def seen(self, start: int = 0) -> Seen:
         """What is remembered, in order, from number `start` on."""
@@ -261,6 +298,7 @@ class ModelFunction:
         return results
 
     def _members(self, points: list[dict[str, float]]) -> Iterator[Member]:
+        self.charge(len(points))
         futures = []
         if self._executor is not None:
             try:

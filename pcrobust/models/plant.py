@@ -13,7 +13,6 @@ from pcrobust._display import Readable
 from pcrobust._types import Distribution, Laws, Matrix, Names, StateSpace
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import AccuracyWarning, InputError, warn
-from pcrobust.formulas.enclosure import is_bounded_by_data
 from pcrobust.formulas.formula import measurements
 from pcrobust.models import readers
 from pcrobust.models.readers import Support
@@ -29,8 +28,10 @@ COVERAGE = 0.9999
 Entries: TypeAlias = Matrix | Sequence[object]
 """A matrix of numbers, SymPy expressions and strings."""
 
-_POOR_FIT, _POOR_FIT_OF_SAMPLES = 0.01, 0.05
-"""Errors that deserve a warning. A fit that leaves a sample out extrapolates, so that runs high."""
+_POOR_FIT = 0.01
+"""The relative error of a fit that deserves a warning."""
+_POOR_FIT_OF_SAMPLES = 0.05
+"""The same for samples. Their error is measured by leaving one out, which overstates it."""
 _MOST_PERIODS_OF_DELAY = 200
 
 
@@ -74,6 +75,7 @@ class Plant(Readable):
         coverage: float = COVERAGE,
         outputs: Names = None,
         trace: bool = True,
+        max_evaluations: int | None = None,
     ) -> "Plant":
         """From `f(**values)`, which returns (A, B), (A, B, C), (A, B, C, D) or a system.
 
@@ -89,10 +91,14 @@ class Plant(Readable):
             measured grounds. It is chosen if left out.
         executor
             Spreads the calls. `f` is called once for each point, and must not change later.
+        max_evaluations
+            For a slow model: the most points at which `f` is ever called. All calls are then made
+            here, and the plant keeps only the checked formulas, or else the fit and its allowance.
         """
         support, labels = Support.of(parameters, coverage), Labels(states, inputs, outputs)
         tracer = read_function if trace else None
-        return _checked(readers.of_function(f, support, dt, labels, degree, executor, tracer))
+        options = degree, executor, max_evaluations
+        return _checked(readers.of_function(f, support, dt, labels, tracer, *options))
 
     @classmethod
     def from_nonlinear(
@@ -115,19 +121,22 @@ class Plant(Readable):
         D: Matrix | None = None,
         outputs: Names = None,
         trace: bool = True,
+        max_evaluations: int | None = None,
     ) -> "Plant":
         """From nonlinear equations, trimmed and linearised at each parameter value.
 
         `trim` explains `dynamics`, `x`, `u`, `dt`, `fixed`, `constraints` and `limits`, and
         `from_function` the rest. The plant's state and input are deviations from each member's own
-        equilibrium, and C and D are constant matrices on those.
+        equilibrium, and C and D are constant matrices on those. One trim with its Jacobian counts
+        as one of the `max_evaluations`.
         """
         support = Support.of(parameters, coverage)
         model = Linearizer(
             dynamics, support.parameters, x, u, dt, fixed, constraints, limits, states, inputs
         )
         labels, tracer = Labels(model.states, model.inputs), read_linearization if trace else None
-        family = readers.of_function(model, support, model.dt, labels, degree, executor, tracer)
+        options = degree, executor, max_evaluations
+        family = readers.of_function(model, support, model.dt, labels, tracer, *options)
         return _checked(readers.with_outputs(family, C, D, outputs))
 
     @classmethod
@@ -186,7 +195,7 @@ class Plant(Readable):
         """
         labels = Labels(states, inputs, outputs)
         given = points, (A, B, C, D), parameters, coverage
-        return _checked(readers.of_samples(*given, dt, labels, degree))
+        return _checked(readers.of_samples(*given, dt, labels, degree), _POOR_FIT_OF_SAMPLES)
 
     @classmethod
     def from_coefficients(
@@ -324,10 +333,9 @@ def family_of(plant: Plant) -> Family:
     return plant._family
 
 
-def _checked(family: Family) -> Plant:
+def _checked(family: Family, limit: float = _POOR_FIT) -> Plant:
     family.at(family.box.physical(np.zeros((1, len(family.box)))))
     is_measured = bool(measurements([family.system]))
-    limit = _POOR_FIT_OF_SAMPLES if is_bounded_by_data(family.system) else _POOR_FIT
     if (is_measured or family.degree is not None) and (error := family.fit_error) > limit:
         users = "so proofs need a wide allowance" if is_measured else "which LMIs would inherit"
         advice = "Raise the degree, add samples, narrow the parameters or smooth the model"

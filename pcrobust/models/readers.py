@@ -1,5 +1,6 @@
 """From each kind of description to a `Family`. A new kind of plant is one more function here."""
 
+import logging
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -17,6 +18,7 @@ from pcrobust.chaos import indices as multi
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
+from pcrobust.chaos.quadrature import chebyshev_points
 from pcrobust.errors import AccuracyWarning, warn
 from pcrobust.formulas import formula
 from pcrobust.formulas.formula import Formula
@@ -25,9 +27,15 @@ from pcrobust.models import stacked
 from pcrobust.models.functions import ModelFunction, period_of, system_matrix
 from pcrobust.models.tracing.reading import Traced
 from pcrobust.models.tracing.witness import Witness
+from pcrobust.models.trim import RECORDS
 from pcrobust.systems.family import Family
 from pcrobust.systems.labels import Labels, aligned, in_order
 from pcrobust.systems.timebase import TimeBase
+
+_log = logging.getLogger(__name__)
+
+_TRACE_CALLS = 1 + RECORDS
+"""The most evaluations that a trace makes: one on stand-ins, and the trims to compare it with."""
 
 Tracer = Callable[[Any, Parameters, Array, Array], Traced | str]
 """Reads a model's formulas, given points and its matrices there, or says what stopped it.
@@ -70,39 +78,60 @@ def of_function(
     support: Support,
     dt: float | None,
     labels: Labels,
-    degree: int | None,
-    executor: Executor | None,
     tracer: Tracer | None,
+    degree: int | None = None,
+    executor: Executor | None = None,
+    max_evaluations: int | None = None,
 ) -> Family:
-    """The function's formulas if they can be read, and agree with it. Otherwise its values."""
-    box, degree = support.box, _degree(degree)
-    function = ModelFunction(f, box, dt, executor)
+    """The function's formulas if they can be read, and agree with it. Otherwise its values.
+
+    With `max_evaluations`, every call is made here, and the family does not keep the function.
+    """
+    box = support.box
+    degree = _optional_integer(degree, "degree")
+    max_evaluations = _optional_integer(max_evaluations, "max_evaluations")
+    function = ModelFunction(f, box, dt, executor, max_evaluations)
     fitting.require_degree(len(box), degree, function.centre.system.size)
     x = fitting.check_points(box)
+    fit_points = fitting.points_needed(multi.count(len(box), 1 if degree is None else degree))
+    trace_calls = _TRACE_CALLS if tracer else 0
+    function.require_evaluations(len(x) - 1 + trace_calls + fit_points)
     values = function(x)
-    found, source = _read(f, function, box, x, values, tracer) if tracer else (None, None)
-    matrices: Iterable[Formula] = (
-        found
-        if isinstance(found, Traced)
-        else split(formula.measured(FunctionMatrices(function, box, degree)), function.state_count)
-    )
-    family = assembled(matrices, support, function.dt, function.centre.named(labels))
-    notes = (f"the trace of the model stopped: {found}",) if isinstance(found, str) else ()
-    limits = found.limits if isinstance(found, Traced) else {}
-    return replace(family, degree=degree, limits=limits, notes=notes, source=source)
+    function.charge(trace_calls)
+    found = tracer(f, box, x, values) if tracer else None
+    witness = objection = None
+    if tracer and isinstance(found, Traced):
+        witness = Witness(found.system, box, function, partial(tracer, f, box, x[:0], values[:0]))
+        objection = witness.objection(box, x[-1:])
+    if max_evaluations is not None:
+        survey = _last_survey(function, box, fit_points)
+        if witness and objection is None:
+            objection = witness.objection_among(survey)
+        witness = None
+    if objection is not None:
+        found = f"its formulas disagree with a plain call at {point_text(box.named(objection))}"
+    labels = function.centre.named(labels)
+    if isinstance(found, Traced):
+        _log.info("the model was traced")
+        family = assembled(found, support, function.dt, labels)
+        return replace(family, degree=degree, limits=found.limits, source=witness)
+    _log.info("the model was not traced: %s", found or "trace=False")
+    if max_evaluations is None:
+        measured = formula.measured(FunctionMatrices(function, box, degree))
+    else:
+        measured = formula.measured(FunctionMatrices(function, box, degree, len(survey)).settled())
+    family = assembled(split(measured, function.state_count), support, function.dt, labels)
+    notes = (f"the trace of the model stopped: {found}",) if found else ()
+    return replace(family, degree=degree, notes=notes)
 
 
-def _read(
-    f: Any, function: ModelFunction, box: Parameters, x: Array, values: Array, tracer: Tracer
-) -> tuple[Traced | str, Witness | None]:
-    """The formulas and their witness, or why there are none."""
-    found = tracer(f, box, x, values)
-    if isinstance(found, str):
-        return found, None
-    witness = Witness(found.system, box, function, partial(tracer, f, box, x[:0], values[:0]))
-    if (point := witness.objection(box, x[-1:])) is None:
-        return found, witness
-    return f"its formulas disagree with a plain call at {point_text(box.named(point))}", None
+def _last_survey(function: ModelFunction, box: Parameters, fit_points: int) -> Array:
+    """Spend the evaluations that are left, on points of which every fit takes the first few."""
+    function.require_evaluations(fit_points)
+    count = min(function.evaluations_left, max(function.most_points, fit_points))
+    x = box.physical(chebyshev_points(len(box), int(count)))
+    function(x)
+    return x
 
 
 def of_expressions(matrices: Sequence[Any], support: Support, dt: float, labels: Labels) -> Family:
@@ -113,7 +142,7 @@ def of_expressions(matrices: Sequence[Any], support: Support, dt: float, labels:
     found = from_expressions(A, B, C, D, support.box)
     if isinstance(found, Traced):
         return assembled(found, support, dt, labels)
-    return of_function(found.function, support, dt, labels, None, None, lambda *_: found.reason)
+    return of_function(found.function, support, dt, labels, lambda *_: found.reason)
 
 
 def of_samples(
@@ -129,7 +158,7 @@ def of_samples(
     dt, (laws, x) = period_of(first.dt, dt), stacked.sample_points(points, parameters)
     support = Support.of(laws, coverage)
     values, n = stacked.matrices(matrices, x, laws, labels)
-    fitted = SampledMatrices(x, values, support.box, _degree(degree), n)
+    fitted = SampledMatrices(x, values, support.box, _optional_integer(degree, "degree"), n)
     if gaps := stacked.uncovered(x, support.box):
         warn(f"the samples do not cover the support: {gaps}", AccuracyWarning)
     return assembled(split(formula.measured(fitted), n), support, dt, first.named(labels))
@@ -163,5 +192,5 @@ def with_outputs(family: Family, C: Any, D: Any, names: Names) -> Family:
     return replace(family, C=C, D=D, outputs=_checks.labels(names, "outputs", C.shape[0], "y"))
 
 
-def _degree(degree: int | None) -> int | None:
-    return None if degree is None else _checks.integer(degree, "degree")
+def _optional_integer(value: int | None, name: str) -> int | None:
+    return None if value is None else _checks.integer(value, name)

@@ -37,9 +37,14 @@ def level_flight(V: float, altitude: float = 10_000.0, xcg: float = 0.30) -> pr.
     )
 
 
-def _sampled(**condition: float) -> tuple[Any, Any]:
-    point = level_flight(**condition)
+def _held(point: pr.OperatingPoint) -> tuple[NDArray[Any], NDArray[Any]]:
     return scipy.signal.cont2discrete((point.A, point.B, np.eye(4), np.zeros((4, 2))), _PERIOD)[:2]
+
+
+def _sampled(**condition: float) -> pr.OperatingPoint:
+    """As an operating point, which tells the toolbox that each call costs a trim."""
+    point = level_flight(**condition)
+    return pr.OperatingPoint(point.x, point.u, *_held(point), point.states, point.inputs)
 
 
 def _flattened(stack: NDArray[Any]) -> NDArray[Any]:
@@ -69,7 +74,7 @@ def f16(*, flatten: bool = True) -> pr.Problem:
     of the authors' code that replaces nearly constant entries by their means.
     """
     speeds = np.linspace(400, 900, 6)
-    A, B = map(np.array, zip(*(_sampled(V=V) for V in speeds), strict=True))
+    A, B = map(np.array, zip(*(_held(level_flight(V)) for V in speeds), strict=True))
     if flatten:
         A, B = _flattened(A), _flattened(B)
     plant = pr.Plant.from_samples(

@@ -16,7 +16,7 @@ from pcrobust.errors import Error
 from pcrobust.formulas.formula import Formula, evaluate
 from pcrobust.formulas.measured import SAFETY
 from pcrobust.formulas.switches import beside_switches
-from pcrobust.models.functions import Member, ModelFunction
+from pcrobust.models.functions import Member, ModelFunction, TooFewEvaluations
 from pcrobust.models.tracing.equilibria import SLOPES
 from pcrobust.models.tracing.reading import Traced, contradicted
 
@@ -43,8 +43,11 @@ class Witness:
         laws = dict(zip(box.names, box.laws, strict=True))
         own = self._box.with_laws(laws[name] for name in self._box.names)
         x = x[:, [box.axis(name) for name in own.names]]
-        points = np.vstack([x, beside_switches(self._system, own, x[0])])
-        return self._contradicted(self._system, points)
+        return self.objection_among(np.vstack([x, beside_switches(self._system, own, x[0])]))
+
+    def objection_among(self, x: Array) -> Array | None:
+        """The first of the points x at which the function contradicts the formulas."""
+        return self._contradicted(self._system, x)
 
     def confront(self, box: Parameters, x: Array) -> str:
         if self.disagreement or self._has_changed or (point := self.objection(box, x)) is None:
@@ -88,5 +91,7 @@ class Witness:
     def _member(self, point: Array) -> Member | None:
         try:
             return self._function.member(point)
+        except TooFewEvaluations:
+            raise
         except Error:
             return None

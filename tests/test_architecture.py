@@ -14,7 +14,7 @@ import pcrobust as pr
 from support import ROOT
 
 LAYERS = ["numerics", "chaos", "formulas", "systems", "models", "lmi", "proving"]
-LAYERS += ["synthesis", "paper", "analysis", "io", "design", "plants", "plot", "cli"]
+LAYERS += ["paper", "synthesis", "analysis", "io", "design", "plants", "plot", "cli"]
 SHARED = ["_checks", "_display", "_types", "_version", "errors"]
 HOMES = {
     "chaospy": {"chaos"},

@@ -18,8 +18,8 @@ from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Controller
 from pcrobust.models.plant import family_of
 from pcrobust.models.problem import Problem
+from pcrobust.paper.galerkin import default_order
 from pcrobust.plot._axes import add_axes
-from pcrobust.synthesis.galerkin import default_order
 
 _MOST_PANELS = 6
 _MARGINS = (0.5, 0.75, 1, 1.25, 1.5)

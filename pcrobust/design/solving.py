@@ -14,10 +14,10 @@ from pcrobust.design.request import METHODS, Request, degrees_of
 from pcrobust.errors import AccuracyWarning, DesignError, InputError, StabilityWarning, warn
 from pcrobust.lmi import solvers
 from pcrobust.models.plant import family_of
+from pcrobust.paper.galerkin import default_order, galerkin_gain
 from pcrobust.paper.programs import lmi_gain
 from pcrobust.proving.rates import clean_rates
 from pcrobust.synthesis.cost import cost_of, floor_of
-from pcrobust.synthesis.galerkin import default_order, galerkin_gain
 from pcrobust.synthesis.nominal import nominal_gain
 from pcrobust.synthesis.obstacles import unexcited
 from pcrobust.synthesis.optimal import Optimum, optimal_gain
@@ -86,8 +86,8 @@ def solved(request: Request, options: Options, schedule: Any, rates: Any) -> Des
         elif order is None:
             order = default_order(family_of(request.plant), _MOST_SURROGATE_STATES[method])
         if order is not None:
-            is_lmi = method == "lmi"
-            K = lmi_gain(task, order, options.solver) if is_lmi else galerkin_gain(task, order)
+            problem = task.with_integrators, task.weights, task.bound, order
+            K = lmi_gain(*problem, options.solver) if method == "lmi" else galerkin_gain(*problem)
         optimum = Optimum(K)
     if optimum.is_cut_short:
         warn(

@@ -13,7 +13,8 @@ from pcrobust.lmi.functions import expected_congruence
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Controller, Gain
 from pcrobust.models.plant import Plant
-from pcrobust.numerics.stacks import finite, stacked_kron, state_scales, symmetric_part, whitener
+from pcrobust.numerics.scaling import state_scales
+from pcrobust.numerics.stacks import finite, stacked_kron, symmetric_part, whitener
 from pcrobust.systems.surrogate import chaos_expansion
 from pcrobust.systems.timebase import TimeBase
 

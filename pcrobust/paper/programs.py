@@ -5,29 +5,27 @@ import numpy as np
 from pcrobust import lmi
 from pcrobust._checks import Array
 from pcrobust.errors import SolverError
-from pcrobust.numerics.objective import Clock
 from pcrobust.numerics.stacks import whitener
-from pcrobust.synthesis.galerkin import block_weights, surrogate_of, unstabilisable_surrogate
-from pcrobust.synthesis.setting import Setting
-from pcrobust.synthesis.task import Task
+from pcrobust.paper.galerkin import block_weights, unstabilisable_surrogate
+from pcrobust.systems.family import Family
+from pcrobust.systems.surrogate import project
+from pcrobust.systems.weights import Weights
 
 _MAGNIFIED = 1e-3
 _RIDGE = 1e-9
 """What makes a singular cost matrix regular, relative to its diagonal."""
 
 
-def lmi_gain(task: Task, order: int, solver: str) -> Array:
+def lmi_gain(plant: Family, weights: Weights, bound: float, order: int, solver: str) -> Array:
     """Maximise tr P under the Riccati lower bound, and then minimise tr X under gain recovery.
 
     Both are posed in coordinates x = Xy, u = Uv in which the nominal P and R + BᵀPB are the
     identity. That changes neither optimum, and without it solvers fail on the F-16.
     """
-    time, bound, (m, n) = task.plant.time, task.bound, task.free.shape
-    setting = Setting.of(task, Clock())
-    [own], [S], sizes = setting.mean.P, setting.mean.S, setting.attention / setting.rate
-    X, U = whitener(own + np.diag(sizes * np.where(own.diagonal() > 0, _RIDGE, 1))), whitener(S)
-
-    model = surrogate_of(task, order)
+    time = plant.time
+    n, m = plant.B.shape
+    X, U = _nominal_coordinates(plant, weights, bound)
+    model = project(plant, weights, order)
     identity = np.eye(len(model.basis))
     X_pc, U_pc = np.kron(identity, X), np.kron(identity, U)
     A, B = time.shifted(model.A_pc, model.B_pc, bound)
@@ -48,6 +46,20 @@ def lmi_gain(task: Task, order: int, solver: str) -> Array:
     gain = _solved(second, solver, order)[K].at()
     gain = _recentred(gain, *time.gain_terms(A, B, cost_to_go, R, N), H, solver, order)
     return np.asarray(U @ gain @ np.linalg.inv(X))
+
+
+def _nominal_coordinates(plant: Family, weights: Weights, bound: float) -> tuple[Array, Array]:
+    """X and U that make P and R + BᵀPB of the mean member the identity."""
+    time = plant.time
+    A, B = time.shifted(*plant.at(plant.box.mean)[:2], bound)
+    P, K = time.riccati(A, B, weights.Q, weights.R, weights.N)
+    [S], _ = time.gain_terms(A, B, P, weights.R, weights.N)
+    # A state that has no cost is scaled by its variance instead.
+    [covariance], _ = time.lyapunov((A + B @ K).mT, weights.X0)
+    variances = np.where(covariance.diagonal() > 0, covariance.diagonal(), 1)
+    cost = np.trace(P[0] @ covariance) / len(variances) or 1.0
+    added = np.where(P[0].diagonal() > 0, _RIDGE * P[0].diagonal(), cost / variances)
+    return whitener(P[0] + np.diag(added)), whitener(S)
 
 
 def _recentred(K: Array, S: Array, T: Array, H: Array, solver: str, order: int) -> Array:

@@ -12,7 +12,8 @@ from pcrobust.chaos.quadrature import chebyshev_points
 from pcrobust.errors import InputError
 from pcrobust.formulas.enclosure import Enclosure
 from pcrobust.formulas.formula import measurements, nodes
-from pcrobust.numerics.stacks import EPS, finite, state_scales, unit_diagonal, whitener
+from pcrobust.numerics.scaling import state_scales
+from pcrobust.numerics.stacks import EPS, finite, unit_diagonal, whitener
 from pcrobust.proving.definite import entries, integers, matrix
 from pcrobust.proving.factors import factored
 from pcrobust.proving.local import Local

@@ -10,7 +10,8 @@ from flint import fmpq, fmpq_mat, fmpq_poly
 from pcrobust._checks import Array
 from pcrobust.chaos.polynomial import Polynomial, fractions
 from pcrobust.formulas.enclosure import Enclosure, is_bounded_by_data
-from pcrobust.numerics.stacks import EPS, chunks, eigenvalues, solve, state_scales, whitener
+from pcrobust.numerics.scaling import state_scales
+from pcrobust.numerics.stacks import EPS, chunks, eigenvalues, solve, whitener
 from pcrobust.proving import exact
 from pcrobust.proving.ascent import survey, worst_point
 from pcrobust.proving.definite import integers, matrix

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
-from flint import arb, ctx, fmpq, fmpq_poly
+from flint import fmpq, fmpq_poly
 
 from pcrobust._checks import Array
 from pcrobust.numerics.rational import rational_matrix, rationals
+from pcrobust.numerics.scaling import equilibration
 from pcrobust.systems.family import Family, Members
 from pcrobust.systems.timebase import TimeBase
 
@@ -155,12 +156,10 @@ def _conditions(time: TimeBase, member: Members, free: Array, bound: float) -> A
 
 
 def _equilibrated(G: Array) -> Array:
-    """G in floats, with the units of its rows and columns taken out by least squares on logs."""
-    present = G != 0
-    logs = np.zeros(G.shape)
-    with ctx.workprec(53):
-        logs[present] = [float(arb(abs(x)).log()) for x in G[present]]
-    for axis in (0, 1) * 50:
-        mean = logs.sum(axis, keepdims=True) / present.sum(axis, keepdims=True).clip(1)
-        logs -= mean * present
-    return np.asarray(np.where(G > 0, 1, -1) * present * np.exp(logs - logs.max(1, keepdims=True)))
+    """G in floats, with the units of its rows and columns taken out."""
+    for axis in (0, 1):
+        # This is exact, and brings the entries within the range of floats.
+        largest = np.abs(G).max(axis, keepdims=True)
+        G = G / np.where(largest != 0, largest, 1)
+    rounded = G.astype(float)
+    return np.asarray(rounded * equilibration(rounded))

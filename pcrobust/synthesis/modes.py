@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust.numerics.stacks import EPS, state_scales
+from pcrobust.numerics.scaling import equilibration, state_scales
+from pcrobust.numerics.stacks import EPS
 from pcrobust.synthesis.impossibility import Cover, bordered, covers
 from pcrobust.systems.family import Family, Members
 from pcrobust.systems.timebase import TimeBase
 
 _POLE_ERROR = 1000 * EPS
 """Relative to the largest entry of A. More would take a slow, stable pole for a marginal one."""
-_SWEEPS = 100
-"""Of scaling rows and columns in turn. Each takes a factor of two or so out of a poor scaling."""
 _STEPS = 8
 """Newton's steps towards a member with a hidden mode. One that is there takes two or three."""
 
@@ -65,19 +64,11 @@ def weakest_mode(
         if distance < best.distance / 2 and units is None:
             # Beside a fast mode, or a short period's delay, every slow one would look hidden.
             terms = bordered(like._replace(A=np.abs(like.A) + abs(pole) * np.eye(n)), cover)
-            distance = max(distance, np.linalg.svd(M * _evening(terms), compute_uv=False)[n - 1])
+            scaled = M * equilibration(terms)
+            distance = max(distance, np.linalg.svd(scaled, compute_uv=False)[n - 1])
         if distance < best.distance / 2:
             best = Mode(float(distance), time.edge + pole, _main_state(M, n), cover)
     return best
-
-
-def _evening(M: Array) -> Array:
-    """Factors rᵢ·cⱼ that give each row and each column of M a length of about one."""
-    squares, rows = np.abs(M / (np.abs(M).max() or 1)) ** 2, np.ones(len(M))
-    for _ in range(_SWEEPS):
-        columns = 1 / np.where(squares.any(axis=0), rows @ squares, 1)
-        rows = 1 / np.where(squares.any(axis=1), squares @ columns, 1)
-    return np.asarray(np.outer(np.sqrt(rows), np.sqrt(columns)) / (np.abs(M).max() or 1))
 
 
 def _balanced(rates: Members) -> Array:

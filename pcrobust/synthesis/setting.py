@@ -9,7 +9,8 @@ from pcrobust._checks import Array
 from pcrobust.chaos.quadrature import Rule, gauss, sobol
 from pcrobust.numerics.descent import Descent
 from pcrobust.numerics.objective import Clock, Objective, remembering
-from pcrobust.numerics.stacks import finite, state_scales, unit_diagonal
+from pcrobust.numerics.scaling import state_scales
+from pcrobust.numerics.stacks import finite, unit_diagonal
 from pcrobust.synthesis import coordinates, obstacles
 from pcrobust.synthesis.cost import is_dear
 from pcrobust.synthesis.objective import EFFORT, HIGH_EFFORT, Members, trace

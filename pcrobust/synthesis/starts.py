@@ -11,9 +11,9 @@ from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
 from pcrobust.errors import DesignError, SolverError
 from pcrobust.numerics.stacks import finite, solve, unit_diagonal
+from pcrobust.paper.galerkin import default_order, galerkin_gain
 from pcrobust.proving.ascent import survey
 from pcrobust.synthesis import coordinates
-from pcrobust.synthesis.galerkin import default_order, galerkin_gain, with_integrators
 from pcrobust.synthesis.objective import Members
 from pcrobust.synthesis.setting import Setting
 from pcrobust.synthesis.task import Task
@@ -35,11 +35,11 @@ def usual_starts(setting: Setting) -> Iterator[Array]:
     """Those that are all tried, the most promising first."""
     task, mean = setting.widened, setting.task.plant.box.mean
     if task.is_state_feedback and not task.wiring.schedule.ranges and len(task.plant.box):
-        order = default_order(with_integrators(task), _MOST_SURROGATE_STATES)
+        order = default_order(task.with_integrators, _MOST_SURROGATE_STATES)
         size = multi.count(len(task.plant.box), order) * len(task.weights.Q)
         if size <= _MOST_SURROGATE_STATES and not task.weights.outputs.any():
             with contextlib.suppress(DesignError):
-                yield galerkin_gain(task, order)
+                yield galerkin_gain(task.with_integrators, task.weights, task.bound, order)
     yield from _textbook(setting, task, mean)
     if not task.is_state_feedback:
         yield from _textbook(setting, setting.excited(_MODEL_ERROR), mean)

@@ -8,7 +8,7 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust.formulas.formula import constant
 from pcrobust.systems.family import Family, Members
-from pcrobust.systems.loop import Cost, Loop, Wiring, cost_loop, disk_loop
+from pcrobust.systems.loop import Cost, Loop, Wiring, cost_loop, disk_loop, integrated
 from pcrobust.systems.weights import Weights
 
 
@@ -49,6 +49,12 @@ class Task:
         is_whole = np.array_equal(self.wiring.sensors, Wiring.whole_state(self.plant).sensors)
         is_static = not self.wiring.states and self.weights.V is None
         return is_whole and is_static and bool(self.free.all())
+
+    @cached_property
+    def with_integrators(self) -> Family:
+        """The plant, followed by the integrators as states."""
+        names = tuple(f"integral[{i}]" for i in range(len(self.wiring.integrators)))
+        return integrated(self.plant, self.wiring, names) if names else self.plant
 
     def for_member(self, members: Members, index: int) -> "Task":
         """The same task for a plant that is one member everywhere."""

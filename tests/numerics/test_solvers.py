@@ -4,7 +4,7 @@ import sympy
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pcrobust.numerics.stacks import state_scales
+from pcrobust.numerics.scaling import state_scales
 from pcrobust.systems.timebase import TimeBase
 
 from support import assert_close, periods, random_weights, rngs, scipy_gain

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import pcrobust as pr
 from pcrobust.models.arguments import connect
-from pcrobust.numerics.stacks import state_scales
+from pcrobust.numerics.scaling import state_scales
 from pcrobust.proving.counterexample import confirmed_pole
 
 from support import rngs, scalar

@@ -8,6 +8,7 @@ import scipy.linalg
 from pcrobust._checks import Array
 from pcrobust.formulas.enclosure import Enclosure
 from pcrobust.numerics import stacks
+from pcrobust.numerics.scaling import state_scales
 from pcrobust.proving.bands.separators import boundary_point
 from pcrobust.systems.timebase import TimeBase
 
@@ -73,7 +74,7 @@ def channels_of(enclosure: Enclosure, time: TimeBase, bound: float) -> Channels 
     if not np.isfinite(A + spread).all():
         return None
 
-    sizes = stacks.state_scales(np.abs(A - time.edge * np.eye(n)) + spread)
+    sizes = state_scales(np.abs(A - time.edge * np.eye(n)) + spread)
     poles = np.linalg.eigvals(_in_units(A, sizes))
     if not time.growth(poles).max() < bound:
         return None

@@ -8,8 +8,9 @@ from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.polynomial import Polynomial, powers
 from pcrobust.chaos.quadrature import chebyshev_points, corners, unit_points
+from pcrobust.numerics.scaling import state_scales
 from pcrobust.numerics.semidefinite import Blocks, deepest, symmetric_basis
-from pcrobust.numerics.stacks import finite, inverse, state_scales, whitener
+from pcrobust.numerics.stacks import finite, inverse, whitener
 from pcrobust.proving.rates.motion import Motion
 from pcrobust.systems.family import Family
 

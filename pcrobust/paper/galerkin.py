@@ -11,10 +11,9 @@ from pcrobust.chaos import indices as multi
 from pcrobust.chaos.basis import Basis
 from pcrobust.errors import DesignError
 from pcrobust.numerics.stacks import finite
-from pcrobust.synthesis.task import Task
 from pcrobust.systems.family import Family
-from pcrobust.systems.loop import integrated
-from pcrobust.systems.surrogate import Surrogate, project
+from pcrobust.systems.surrogate import project
+from pcrobust.systems.weights import Weights
 
 _PAPERS_ORDER = 7
 
@@ -29,26 +28,20 @@ def block_weights(basis: Basis) -> Array:
     """The weight of each term in the second program, for an orthonormal basis.
 
     The gain depends on how the basis is scaled. The authors scale Legendre's polynomials to
-    Pₖ(1) = 1, so that E[Pₖ²] = 1/(2k + 1). Other laws keep the weight one.
+    Pₖ(1) = 1, so that E[Pₖ²] = 1/(2k + 1). Other distributions keep the weight one.
     """
     is_uniform = np.array([law.family == "uniform" for law in basis.parameters.laws], dtype=bool)
     return np.asarray(1 / (2.0 * basis.indices[:, is_uniform] + 1).prod(axis=1))
 
 
-def with_integrators(task: Task) -> Family:
-    """The plant whose whole state the gain measures."""
-    names = tuple(f"integral[{i}]" for i in range(len(task.wiring.integrators)))
-    return integrated(task.plant, task.wiring, names) if names else task.plant
+def galerkin_gain(plant: Family, weights: Weights, bound: float, order: int) -> Array:
+    """The gain on the whole state, for the plant shifted by the `bound` on its poles.
 
-
-def surrogate_of(task: Task, order: int) -> Surrogate:
-    return project(with_integrators(task), task.weights, order)
-
-
-def galerkin_gain(task: Task, order: int) -> Array:
-    """K = −(Σᵢ hᵢSᵢᵢ)⁻¹ Σᵢ hᵢTᵢᵢ, with S = R + BᵀPB and T = Nᵀ + BᵀPA those of the surrogate."""
-    plant, model = task.plant, surrogate_of(task, order)
-    A, B = plant.time.shifted(model.A_pc[None], model.B_pc[None], task.bound)
+    K = −(Σᵢ hᵢSᵢᵢ)⁻¹ Σᵢ hᵢTᵢᵢ, with S = R + BᵀPB and T = Nᵀ + BᵀPA those of the surrogate, and h
+    the `block_weights`.
+    """
+    model = project(plant, weights, order)
+    A, B = plant.time.shifted(model.A_pc[None], model.B_pc[None], bound)
     P, _ = plant.time.riccati(A, B, model.Q_pc, model.R_pc, model.N_pc)
     if not finite(P)[0]:
         raise unstabilisable_surrogate(order)

@@ -7,12 +7,13 @@ import platform
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
-from benchmarks import cases, engineering, loops, paper, quality, samples, scaling, speed
-from benchmarks.harness import Table
+from benchmarks import engineering, loops, paper, quality, samples, scaling, speed
+from benchmarks.harness import ROOT, Table
 
-ROOT = Path(__file__).parents[1]
-RESULTS, PAGE = ROOT / "benchmarks" / "results.json", ROOT / "docs" / "benchmarks.md"
+RESULTS = ROOT / "benchmarks" / "results.json"
+PAGE = ROOT / "docs" / "benchmarks.md"
 SECTIONS = {
     "paper": paper.gains,
     "bundled": quality.bundled,
@@ -26,18 +27,30 @@ SECTIONS = {
     "samples": samples.false_verdicts,
     "speed": speed.ratios,
     "scaling": scaling.growth,
-    "search": scaling.against_first_release,
     "limits": scaling.limits,
 }
-NEED_CASES = ("engineering", "sensors", "static", "lqg", "worst")
-ONLY_IN_FULL = ("search",)
 INTRODUCTION = """# Benchmarks
 
 `python -m benchmarks` measures everything on this page and writes it, with
 `benchmarks/results.json`. It needs the extra `qics`. `--only NAME` reruns one section. `--quick`
-runs small cases, checks their answers and writes nothing. The engineering plants and the cases with
-known answers are not distributed, and their sections are skipped where they are absent.
+runs small cases, checks their answers and writes nothing.
 """
+EXTERNAL_FILES = """## Files that are not distributed
+
+A few tests and rows need files that belong to others. They are read from the folder that the
+environment variable `PCROBUST_DATA` names. Where a file is missing they are skipped, with a message
+that names it. Everything else runs from the repository alone.
+
+| File in that folder | Holds | Comes from | Read by |
+| --- | --- | --- | --- |
+| `f16/trimmedF16.mat` | The F-16's trims | The paper's authors: github.com/isrlab/LqrDiscPC, MPL-2.0 | Two tests |
+| `f16/redOrdSyn.mat` | Their expanded plant and their gains | The same | One test |
+| `loops.json` | The matrices of ten plants | COMPleib 1.1 (Leibfritz, 2004) | Ten tests, and ten rows of [static gains](#static-gains-schedules-and-a-margin) |
+
+Write `loops.json` from COMPleib's own A, B and C, each as a list of rows, in the form
+`{"static": {"NAME": {"A": ..., "B": ..., "C": ...}}}`. The names are AC4, AC11, HE1, HE4, REA1,
+DIS2, NN1, NN2, NN17 and AGS.
+"""  # noqa: E501
 
 
 def machine() -> str:
@@ -57,10 +70,6 @@ def main() -> None:
     parser.add_argument("--only", choices=SECTIONS, action="append", help="run this section")
     arguments = parser.parse_args()
     for name in arguments.only or SECTIONS:
-        if (name in NEED_CASES and not cases.FOLDER.exists()) or (
-            name in ONLY_IN_FULL and arguments.quick
-        ):
-            continue
         table = SECTIONS[name](arguments.quick)
         print(table.markdown(), flush=True)
         if not arguments.quick:
@@ -72,9 +81,13 @@ def record(name: str, table: Table) -> None:
     results[name] = {"machine": machine(), "table": asdict(table)}
     results = {key: results[key] for key in SECTIONS if key in results}
     RESULTS.write_text(json.dumps(results, indent=1, ensure_ascii=False) + "\n", "utf-8")
+    PAGE.write_text(page(results), "utf-8")
+
+
+def page(results: dict[str, Any]) -> str:
     machines = " and on ".join(dict.fromkeys(result["machine"] for result in results.values()))
     tables = [Table(**result["table"]).markdown() for result in results.values()]
-    PAGE.write_text("\n".join([INTRODUCTION, f"Measured on {machines}.\n", *tables]), "utf-8")
+    return "\n".join([INTRODUCTION, f"Measured on {machines}.\n", EXTERNAL_FILES, *tables])
 
 
 if __name__ == "__main__":

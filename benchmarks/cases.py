@@ -1,42 +1,90 @@
-"""Plants with known answers. They are read from a folder `shared` beside the checkout, since some
-are under licences that do not allow a copy here. Without it, their tables are skipped."""
+"""Plants with known answers, for the benchmarks and the tests.
+
+In `cases.json`, a plant is `A`, `B` and `dt`, with entries that are numbers or SymPy expressions in
+its uniform `parameters`. `hold` is the period at which a continuous plant is sampled. `Q` and `R`
+default to the identity. Each `best_cost` is a local optimum from a long search. The groups are:
+
+- `static`: u = Ky for y = Cx. `structure` marks the free entries of K.
+- `compleib`: the best cost of u = Ky for plants whose matrices may not be distributed.
+- `lqg`: the noises are `W` and `V`, and no controller can beat the cost `floor`. `with_margin` is a
+  disk margin, and the best cost with it.
+- `scheduled`: `schedule` maps a parameter to the gain's degree in it.
+- `worst`: under u = Kx, the highest `cost`, the highest `gain` from the inputs to Cx, and the
+  lowest `disk_margin`.
+"""
 
 import json
-import runpy
-import warnings
+import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
 import pcrobust as pr
 
-FOLDER = Path(__file__).parents[2] / "shared"
 Case = dict[str, Any]
+KNOWN = json.loads(Path(__file__).with_suffix(".json").read_text("utf-8"))
+ENGINEERING = [
+    "cart-pole",
+    "car-lateral",
+    "quadrotor",
+    "buck",
+    "lcl-inverter",
+    "quarter-car",
+    "bicycle",
+    "delayed-servo",
+]
 
 
-def loops(group: str) -> dict[str, Case]:
-    return json.loads((FOLDER / "loops.json").read_text("utf-8"))[group]
+class MissingDataError(Exception):
+    """A file that pcrobust may not distribute is not at hand."""
+
+
+def external_file(name: str, contents: str) -> Path:
+    """The file `name` in the folder PCROBUST_DATA. `contents` says what it holds."""
+    folder = os.environ.get("PCROBUST_DATA")
+    if folder and (path := Path(folder, name)).is_file():
+        return path
+    reason = f"PCROBUST_DATA={folder} does not hold it" if folder else "PCROBUST_DATA is not set"
+    raise MissingDataError(
+        f"{name} ({contents}) is not distributed, and {reason}; see docs/benchmarks.md"
+    )
+
+
+def compleib(name: str) -> Case:
+    """A plant of COMPleib (Leibfritz, 2004), as a case of the group `static`."""
+    path = external_file("loops.json", "COMPleib's matrices")
+    plants = json.loads(path.read_text("utf-8")).get("static", {})
+    if name not in plants:
+        raise MissingDataError(f"loops.json in PCROBUST_DATA lacks COMPleib's {name}")
+    matrices = {key: plants[name][key] for key in "ABC"}
+    return {"dt": 0, "parameters": {}, **matrices, "best_cost": KNOWN["compleib"][name]}
 
 
 def plant_of(case: Case) -> pr.Plant:
-    laws = {name: tuple(law[1:]) for name, law in case["parameters"].items()}
-    plant = pr.Plant.from_sympy(case["A"], case["B"], laws, dt=case["dt"])
+    ranges = {name: tuple(ends) for name, ends in case["parameters"].items()}
+    plant = pr.Plant.from_sympy(case["A"], case["B"], ranges, dt=case["dt"])
     return plant.discretize(case["hold"]) if "hold" in case else plant
 
 
-def engineering() -> dict[str, Case]:
-    """Each plant's description, with its noises `W` and `V`."""
-    module = runpy.run_path(str(FOLDER / "real_plants.py"))
-    plants = module["PLANTS"].items()
-    return {n: case | dict(zip("WV", module["noise"](case), strict=True)) for n, case in plants}
+def textbook_servo(delay: float, gain: float) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The sampled `delayed-servo`, whose last two states are u[k − 1] and u[k − 2].
 
+    The formula is that of Åström and Wittenmark, "Computer-Controlled Systems", 1997, section 2.3.
+    It branches on the delay, so pcrobust cannot read it and has to measure it.
+    """
 
-def built(case: Case, is_sampled: bool, **ranges: tuple[float, float]) -> pr.Plant:
-    """The plant from its own function. A sampled loop that is no plain hold has a second one."""
-    own = case.get("sampled", {}) if is_sampled else {}
-    f, dt = (own["f"], case["dt"]) if own else (case["f"], 0)
-    names = {"states": own.get("states", case["states"]), "inputs": case["inputs"]}
-    with warnings.catch_warnings():
-        # A delay that crosses a sample puts a kink in the one function that cannot be read.
-        warnings.simplefilter("ignore", pr.AccuracyWarning)
-        plant = pr.Plant.from_function(f, case["params"] | ranges, dt=dt, **names)
-    return plant.discretize(case["dt"]) if is_sampled and not own else plant
+    def held(seconds: float) -> tuple[NDArray[Any], NDArray[Any]]:
+        step = scipy.linalg.expm(seconds * np.array([[0, 1, 0], [0, -1, gain], [0, 0, 0]]))
+        return step[:2, :2], step[:2, 2]
+
+    period = 6e-3
+    periods, remainder = divmod(delay, period)
+    transition, newer = held(period - remainder)
+    effects = np.zeros((2, 3))  # of u[k], u[k − 1] and u[k − 2]
+    effects[:, int(periods)] = newer
+    effects[:, int(periods) + 1] = transition @ held(remainder)[1]
+    A = np.block([[held(period)[0], effects[:, 1:]], [np.zeros((2, 2)), np.eye(2, k=-1)]])
+    return A, np.vstack([effects[:, :1], [[1], [0]]])

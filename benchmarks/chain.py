@@ -1,44 +1,36 @@
-"""One design for a spring chain, in a process of its own: `python chain.py MASSES GROUPS PROVE`."""
+"""One design for a spring chain, in a process of its own so that its peak memory can be read."""
 
 import json
-import os
 import resource
 import subprocess
 import sys
-import time
 import warnings
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import pcrobust as pr
+from benchmarks.harness import ROOT, timed
 
-ROOT = Path(__file__).parents[1]
 
-
-def measure(masses: int, groups: int, prove: bool) -> dict[str, Any]:
-    """It uses only what the first release has, so that it can measure that too."""
+def measure(masses: int, groups: int) -> dict[str, Any]:
     warnings.simplefilter("ignore", pr.StabilityWarning)
     problem = pr.plants.load("spring-chain", masses=masses, groups=groups)
-    start = time.perf_counter()
-    design = pr.lqr(problem.plant, problem.Q, problem.R, certify=prove)
-    middle = time.perf_counter()
-    is_valid = prove and design.certificate.verify()
-    end, cost = time.perf_counter(), design.cost
+    seconds, design = timed(partial(pr.lqr, problem.plant, problem.Q, problem.R))
+    verifying, is_valid = timed(design.certificate.verify)
+    cost = design.cost
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
-        "seconds": middle - start,
-        "verify": end - middle if is_valid else "-",
-        "costing": time.perf_counter() - end,
+        "seconds": seconds,
+        "verify": verifying if is_valid else "-",
         "cost": cost,
         "megabytes": peak / (1e6 if sys.platform == "darwin" else 1e3),
-        "verdict": design.certificate.verdict if prove else "",
+        "verdict": design.certificate.verdict,
     }
 
 
-def run(masses: int, groups: int, prove: bool, checkout: Path = ROOT) -> dict[str, Any]:
-    command = [sys.executable, __file__, *map(str, (masses, groups, int(prove)))]
-    environment = os.environ | {"PYTHONPATH": str(checkout)}
-    return json.loads(subprocess.check_output(command, env=environment))
+def run(masses: int, groups: int) -> dict[str, Any]:
+    command = [sys.executable, "-m", "benchmarks.chain", str(masses), str(groups)]
+    return json.loads(subprocess.check_output(command, cwd=ROOT))
 
 
 if __name__ == "__main__":

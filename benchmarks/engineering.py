@@ -1,4 +1,4 @@
-"""Designs and proofs for engineering plants, from the functions that their users wrote."""
+"""Designs and proofs for the bundled engineering plants."""
 
 import warnings
 from collections.abc import Callable
@@ -7,34 +7,32 @@ from typing import Any
 
 import pcrobust as pr
 from benchmarks import cases
-from benchmarks.harness import Table, require, timed
+from benchmarks.harness import VERIFIED, Table, require, timed
 
-WITH_SENSORS = ["bicycle", "cart_pole", "car_lateral", "quarter_car", "quadrotor", "lcl_inverter"]
+WITH_SENSORS = ["bicycle", "cart-pole", "car-lateral", "quarter-car", "quadrotor", "lcl-inverter"]
+WEAKER_GRIDS = (2e-3, 4e-3, 8e-3)
+"""Upper ends for the inverter's grid inductance, in H. A gain need not exist for them."""
 
 
 def state_feedback(quick: bool) -> Table:
-    plants, rows = cases.engineering(), []
-    jobs = [(name, is_sampled, {}) for name in plants for is_sampled in (False, True)]
-    jobs += [("lcl_inverter", True, {"Lgrid": (0, top)}) for top in (2e-3, 4e-3, 8e-3)]
-    for name, is_sampled, ranges in [("bicycle", True, {})] if quick else jobs:
-        case = plants[name]
-        reading, plant = timed(partial(cases.built, case, is_sampled, **ranges))
-        label = f"`{name}`" + "".join(f", {key} to {top:g}" for key, (_, top) in ranges.items())
-        row = [label, "sampled" if is_sampled else "continuous", len(plant.states), len(plant.box)]
-        seconds, design = timed(partial(_attempt, pr.lqr, plant, case["Q"], case["R"]))
-        if design is None or design.certificate.verdict != "stable":
-            require(ranges, f"{name} is proved")
-            outcome = design.certificate.verdict if design else "no gain found"
-            rows.append([*row, outcome, reading, seconds, "-"])
-            continue
-        checking, is_valid = timed(design.certificate.verify)
-        require(is_valid, f"the proof of {name} holds")
-        rows.append([*row, design.certificate.grounds, reading, seconds, checking])
+    rows = [
+        _row(f"`{name}`", partial(pr.plants.load, name, sampled=sampled))
+        for name in (["bicycle"] if quick else cases.ENGINEERING)
+        for sampled in (False, True)
+    ]
+    if not quick:
+        rows.append(_row("`delayed-servo`, by the textbook's formula", _measured_servo))
+        for grid in WEAKER_GRIDS:
+            load = partial(pr.plants.load, "lcl-inverter", grid=grid)
+            rows.append(_row(f"`lcl-inverter`, `grid={grid:g}`", load, must_be_proved=False))
     return Table(
         "Engineering plants",
-        """`lqr` on plants in SI units, each written as a plain NumPy function. *Reading* is
-        `Plant.from_function`, and `discretize` where it applies. Each row with grounds is proved
-        stable on them. The last rows widen the inverter's grid inductance from its 0.001.""",
+        f"""`lqr` on the bundled plants in SI units, each written as a plain NumPy function.
+        *Reading* is `plants.load`, which reads the function and samples the plant. A row that names
+        its [grounds](certificates.md) is proved stable on them. The textbook's formula for the
+        servo's delay has a branch, so it is measured. The last rows widen the inverter's grid
+        inductance from its 0.001 H.
+        {VERIFIED}""",
         {
             "Plant": "",
             "Time base": "",
@@ -49,6 +47,30 @@ def state_feedback(quick: bool) -> Table:
     )
 
 
+def _row(label: str, load: Callable[[], pr.Problem], must_be_proved: bool = True) -> list[Any]:
+    reading, problem = timed(load)
+    plant = problem.plant
+    row = [label, "sampled" if plant.dt else "continuous", len(plant.states), len(plant.box)]
+    seconds, design = timed(partial(_attempt, pr.lqr, plant, problem.Q, problem.R))
+    verdict = design.certificate.verdict if design else "no gain found"
+    if verdict != "stable":
+        require(not must_be_proved, f"{label} is proved")
+        return [*row, verdict, reading, seconds, "-"]
+    verifying, is_valid = timed(design.certificate.verify)
+    require(is_valid, f"the proof of {label} holds")
+    return [*row, design.certificate.grounds, reading, seconds, verifying]
+
+
+def _measured_servo() -> pr.Problem:
+    servo = pr.plants.load("delayed-servo")
+    ranges = {name: servo.plant.box[name] for name in ("delay", "gain")}
+    with warnings.catch_warnings():
+        # The function has a kink where the delay crosses a sample, so no fit is close.
+        warnings.simplefilter("ignore", pr.AccuracyWarning)
+        plant = pr.Plant.from_function(cases.textbook_servo, ranges, dt=servo.plant.dt)
+    return pr.Problem(plant, servo.Q, servo.R)
+
+
 def _attempt(
     design: Callable[..., pr.Design], /, *arguments: Any, **options: Any
 ) -> pr.Design | None:
@@ -61,21 +83,24 @@ def _attempt(
 
 
 def from_sensors(quick: bool) -> Table:
-    plants, rows = cases.engineering(), []
+    rows = []
     for name in WITH_SENSORS[: 1 if quick else None]:
-        case = plants[name]
-        arguments = cases.built(case, is_sampled=True), *(case[key] for key in "QRWV")
-        design = partial(_attempt, pr.lqg, *arguments, measured=case["C"])
-        (seconds, ours), textbook = timed(design), design(method="nominal")
-        checking, is_valid = timed(ours.certificate.verify)
+        problem = pr.plants.load(name, sensors=True)
+        weights = problem.Q, problem.R, problem.W, problem.V
+        design = partial(_attempt, pr.lqg, problem.plant, *weights, measured=problem.measured)
+        seconds, ours = timed(design)
+        textbook = design(method="nominal")
+        verifying, is_valid = timed(ours.certificate.verify)
         require(is_valid and ours.cost <= textbook.cost, f"{name} is proved, and costs no more")
         theirs = "unstable" if textbook.certificate.verdict == "unstable" else textbook.cost
-        rows.append([f"`{name}`", theirs, ours.cost, ours.lower_bound, seconds, checking])
+        rows.append([f"`{name}`", theirs, ours.cost, ours.lower_bound, seconds, verifying])
     costs = dict.fromkeys(["Textbook LQG", "Optimal", "Floor"], ".6g")
     return Table(
         "Engineering plants from their sensors",
-        """`lqg` on the sampled plants, with the sensors that each really has. The noises are 1% of
-        each signal's acceptable size. Every optimal controller is proved stable.""",
+        f"""`lqg` on the plants loaded with `sensors=True`: sampled, and with the sensors that each
+        really has. The noises are 1% of each signal's acceptable size. Every optimal controller is
+        proved stable. The floor is the cost that no controller can beat.
+        {VERIFIED}""",
         {"Plant": "", **costs, "Design and proof, s": ".2f", "`verify()`, s": ".2f"},
         rows,
     )

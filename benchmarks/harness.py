@@ -4,9 +4,12 @@ import inspect
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+ROOT = Path(__file__).parents[1]
+VERIFIED = "A proof's time includes its verification, which `verify()` repeats."
 
 
 @dataclass
@@ -39,6 +42,6 @@ def timed(function: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
 
 
 def require(condition: Any, claim: str) -> None:
-    """A benchmark of a wrong answer is worthless, so it stops the run."""
+    """Stop the run unless the condition holds: the time of a wrong answer means nothing."""
     if not condition:
         raise SystemExit(f"benchmark check failed: {claim}")

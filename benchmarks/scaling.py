@@ -1,26 +1,24 @@
 """Time and memory of `lqr` as the plant grows, and how well it keeps its limits."""
 
 import contextlib
-import subprocess
-import tempfile
 import warnings
 from functools import partial
-from pathlib import Path
 
 import pcrobust as pr
-from benchmarks.chain import ROOT, run
-from benchmarks.harness import Table, require, timed
+from benchmarks.chain import run
+from benchmarks.harness import VERIFIED, Table, require, timed
 
 CHAINS = [(2, 1), (5, 1), (10, 1), (25, 1), (50, 1), (10, 3), (25, 3), (50, 3)]
 CHAINS += [(5, 5), (10, 10), (20, 20)]
-BEYOND = [(30, 30), (50, 10), (75, 3), (100, 3), (125, 3)]
-FIRST_RELEASE = "c9af6ba"
+"""(masses, groups of springs) of the chains that must be proved."""
+LARGER_CHAINS = [(30, 30), (50, 10), (75, 3), (100, 3), (125, 3)]
+"""Larger chains, whose proof may run out of time."""
 
 
 def growth(quick: bool) -> Table:
     rows = []
-    for masses, groups in CHAINS[:1] if quick else CHAINS + BEYOND:
-        found = run(masses, groups, prove=True)
+    for masses, groups in CHAINS[:1] if quick else CHAINS + LARGER_CHAINS:
+        found = run(masses, groups)
         if (masses, groups) in CHAINS:
             require(found["verify"] != "-", "the chain is proved, and the proof holds")
             require(found["megabytes"] < 1000, "memory stays under 1 GB")
@@ -28,8 +26,9 @@ def growth(quick: bool) -> Table:
         rows.append([2 * masses, groups, *map(found.get, keys)])
     return Table(
         "Growth with the size of the plant",
-        """`lqr` on `spring-chain`, whose modes are barely damped, with the default time limit for
-        the proof. Memory is the peak of the whole process, imports included.""",
+        f"""`lqr` on `spring-chain`, whose modes are barely damped, with the default time limit for
+        the proof. Memory is the peak of the whole process, imports included.
+        {VERIFIED}""",
         {
             "States": "d",
             "Parameters": "d",
@@ -39,28 +38,6 @@ def growth(quick: bool) -> Table:
             "`verify()`, s": ".2f",
             "Memory, MB": ".0f",
         },
-        rows,
-    )
-
-
-def against_first_release(quick: bool) -> Table:
-    rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "pcrobust"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        for masses, groups in [(25, 3), (50, 3)]:
-            old, new = (run(masses, groups, False, checkout) for checkout in (Path(folder), ROOT))
-            require(abs(new["cost"] / old["cost"] - 1) < 1e-4, "the costs agree")
-            bare, whole = new["seconds"], new["seconds"] + new["costing"]
-            theirs = old["seconds"] + old["costing"]
-            rows.append([2 * masses, theirs, bare, old["seconds"] / bare, whole, theirs / whole])
-    return Table(
-        "The search at 50 and 100 states",
-        f"""`lqr` with `certify=False` on `spring-chain` with 3 parameters, against release
-        {FIRST_RELEASE} in the same run. The costs agree to 1e-4. For a large plant the cost is
-        integrated when it is first read, so the times are given without and with that.""",
-        {"States": "d", "Peer, s": ".2f", "Gain, s": ".2f", "Ratio": ".1f"}
-        | {"Gain and cost, s": ".2f", "Ratio with cost": ".1f"},
         rows,
     )
 

@@ -8,7 +8,7 @@ import scipy.linalg
 
 import pcrobust as pr
 from benchmarks import peers
-from benchmarks.harness import Table, require, timed
+from benchmarks.harness import VERIFIED, Table, require, timed
 from pcrobust import lmi
 
 Row = list[Any]
@@ -128,11 +128,12 @@ def ratios(quick: bool) -> Table:
     ]
     return Table(
         "Speed",
-        """The plant is the F-16 unless another is named. pcrobust's times are for the whole call,
+        f"""The plant is the F-16 unless another is named. pcrobust's times are for the whole call,
         and short runs take the best of several. The peers get their matrices for free. BFGS starts
         from the nominal gain, and stops once a step gains less than 1e-9 of the cost. A response
         is 5000 steps, and its error is the worst over all states' means and deviations, relative
-        to their peaks, against 200 Gauss nodes.""",
+        to their peaks, against 200 Gauss nodes.
+        {VERIFIED}""",
         {"Task": "", "Time, s": ".3g", "Peer": "", "Peer's time, s": ".3g", "Ratio": ",.1f"},
         [[*row, row[3] / row[1]] for row in rows],
     )

@@ -23,9 +23,9 @@ AUTHORS_GAINS = {
 PAPERS_GAIN = np.array(AUTHORS_GAINS[7])
 
 
-def two_mass(law=(0.5, 10)):
+def two_mass(distribution=(0.5, 10)):
     A = [[1, 0, 0.1, 0], [0, 1, 0, 0.1], ["-0.1*k", "0.1*k", 1, 0], ["0.1*k", "-0.1*k", 0, 1]]
-    return pr.Plant.from_sympy(A, [0, 0, 0.1, 0], {"k": law}, dt=0.1)
+    return pr.Plant.from_sympy(A, [0, 0, 0.1, 0], {"k": distribution}, dt=0.1)
 
 
 def two_mass_continuous():

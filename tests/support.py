@@ -1,9 +1,6 @@
 """Random plants, and independent answers to compare with."""
 
-import importlib.util
 import itertools
-import json
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,34 +9,23 @@ import scipy.linalg
 from hypothesis import strategies as st
 
 import pcrobust as pr
+from benchmarks.cases import MissingDataError, external_file
 
 ROOT = Path(__file__).parents[1]
 rngs = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 periods = st.sampled_from([1.0, 0.0])
 
 
-def shared_file(name):
-    path = ROOT.parent / "shared" / name
-    if not path.exists():
-        pytest.skip(f"{name} is not distributed with pcrobust")
-    return path
+def skip_if_missing(read, *arguments):
+    """What `read` finds in the folder PCROBUST_DATA."""
+    try:
+        return read(*arguments)
+    except MissingDataError as error:
+        pytest.skip(str(error))
 
 
 def authors_file(name):
-    return shared_file(f"f16/{name}")
-
-
-def shared_json(name):
-    return json.loads(shared_file(name).read_text("utf-8"))
-
-
-def real_plants():
-    """The module of engineering plants, with PLANTS and noise."""
-    if "real_plants" not in sys.modules:
-        spec = importlib.util.spec_from_file_location("real_plants", shared_file("real_plants.py"))
-        sys.modules["real_plants"] = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(sys.modules["real_plants"])
-    return sys.modules["real_plants"]
+    return skip_if_missing(external_file, f"f16/{name}", "a result file of the paper's authors")
 
 
 def scalar(a, b=None, /, dt=1, **parameters):
@@ -72,7 +58,7 @@ def random_point(rng, plant):
 
 
 def legendre_rule(box, count):
-    """(weight, values) of NumPy's Gauss rule for uniform laws."""
+    """(weight, values) of NumPy's Gauss rule for uniform distributions."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     axes = [zip(weights / 2, (a + b + (b - a) * nodes) / 2, strict=True) for a, b in box.values()]
     for point in itertools.product(*axes):
@@ -91,13 +77,13 @@ def growth(plant, K, values):
 
 def scipy_cost(plant, K, Q, R, N, X0, count=24):
     weight, total = Q + K.T @ R @ K + N @ K + K.T @ N.T, 0.0
-    for share, values in legendre_rule(plant.box, count):
+    for probability, values in legendre_rule(plant.box, count):
         A = closed(plant, K, values)
         if plant.dt:
             P = scipy.linalg.solve_discrete_lyapunov(A.T, weight)
         else:
             P = scipy.linalg.solve_continuous_lyapunov(A.T, -weight)
-        total += share * np.trace(P @ X0)
+        total += probability * np.trace(P @ X0)
     return total
 
 

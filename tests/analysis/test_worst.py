@@ -10,8 +10,10 @@ import scipy.linalg
 from hypothesis import given, settings
 
 import pcrobust as pr
+from benchmarks.cases import KNOWN, plant_of
+from pcrobust.plants import engineering
 
-from support import periods, random_plant, random_point, real_plants, rngs, scalar, shared_json
+from support import periods, random_plant, random_point, rngs, scalar
 
 SPRING = [[0, 1], ["-k", -0.4]]
 
@@ -47,9 +49,8 @@ def test_the_published_mass_spring_bound():
 
 @pytest.mark.parametrize("name", ["two_mass", "three_state"])
 def test_known_figures(name):
-    case = shared_json("loops.json")["worst"][name]
-    ranges = {key: law[1:] for key, law in case["parameters"].items()}
-    plant, K = pr.Plant.from_sympy(case["A"], case["B"], ranges, dt=case["dt"]), case["K"]
+    case = KNOWN["worst"][name]
+    plant, K = plant_of(case), case["K"]
     assert_encloses(pr.worst_cost(plant, K, 1, 1), case["cost"])
     assert_encloses(pr.worst_gain(plant, K, outputs=case["C"]), case["gain"])
     assert_encloses(pr.disk_margin(plant, K), case["disk_margin"])
@@ -125,14 +126,13 @@ def test_samples_give_measured_grounds_and_say_so():
     assert "for every member" not in str(bounds)
 
 
-@pytest.mark.parametrize("name", ["buck", "quarter_car"])
-def test_real_plants_in_si_units(name):
-    case = real_plants().PLANTS[name]
-    plant = pr.Plant.from_function(case["f"], case["params"], dt=0)
-    K = pr.lqr(plant, case["Q"], case["R"], method="nominal").K
-    bounds = pr.worst_cost(plant, K, case["Q"], case["R"])
-    A, B = case["f"](**bounds.worst)
-    weight = np.diag(case["Q"]) + K.T @ np.diag(case["R"]) @ K
+@pytest.mark.parametrize("sheet", [engineering.BUCK, engineering.QUARTER_CAR])
+def test_real_plants_in_si_units(sheet):
+    problem = sheet.problem(sampled=False, sensors=False)
+    K = pr.lqr(problem.plant, problem.Q, problem.R, method="nominal").K
+    bounds = pr.worst_cost(problem.plant, K, problem.Q, problem.R)
+    A, B = sheet.matrices(**bounds.worst)
+    weight = problem.Q + K.T @ problem.R @ K
     assert_encloses(bounds, cost(A + B @ K, weight, np.eye(len(A)), 0), digits=1e-6)
 
 

@@ -32,8 +32,7 @@ from pcrobust.chaos.parameters import Parameters
 from pcrobust.formulas.formula import evaluate, nodes, parameter
 from pcrobust.models.functions import as_member
 from pcrobust.models.tracing.reading import agrees, trace_function
-
-from support import real_plants
+from pcrobust.plants import engineering
 
 BOX = Parameters.of({"k": (1, 2), "m": (3, 4)})
 GLOBAL = np.array([[0.0, 1.0], [-2.0, -3.0]])
@@ -269,11 +268,12 @@ def test_helpers_in_another_module_are_followed(tmp_path, monkeypatch):
 
 
 def test_the_engineering_plants_are_read_unchanged():
-    plants = real_plants().PLANTS
-    for plant in plants.values():
-        assert len(nodes(assert_read(plant["f"], Parameters.of(plant["params"])))) < 60
-    inverter = plants["lcl_inverter"]
-    traced = assert_read(inverter["sampled"]["f"], Parameters.of(inverter["params"]))
+    sheets = [x for x in vars(engineering).values() if isinstance(x, engineering.DataSheet)]
+    assert len(sheets) >= 8
+    for sheet in sheets:
+        assert len(nodes(assert_read(sheet.matrices, Parameters.of(sheet.ranges)))) < 60
+    inverter = engineering.LCL_INVERTER
+    traced = assert_read(inverter.sampled_matrices, Parameters.of(inverter.ranges))
     assert [node.operation for node in nodes(traced)].count("expm") == 1
 
 

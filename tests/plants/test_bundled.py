@@ -6,6 +6,7 @@ import pytest
 import scipy.io
 
 import pcrobust as pr
+from benchmarks.cases import ENGINEERING
 from pcrobust.plants import f16 as aircraft
 
 import cases
@@ -23,7 +24,8 @@ TRIMS = {
 
 
 @pytest.mark.parametrize(
-    "name", ["f16", "f16-envelope", "lateral-aircraft", "spring-chain", "two-mass-spring"]
+    "name",
+    ["f16", "f16-envelope", "lateral-aircraft", "spring-chain", "two-mass-spring", *ENGINEERING],
 )
 def test_bundled_plants_conform(name):
     assert name in pr.plants.names()

@@ -16,7 +16,7 @@ from pcrobust.proving.factors import factored
 from pcrobust.proving.search import Search
 from pcrobust.systems.family import values_at
 
-from support import growth, periods, real_plants, rngs, scalar
+from support import growth, periods, rngs, scalar
 
 
 def oscillator(damping):
@@ -170,12 +170,12 @@ def test_a_margin_of_a_formula_is_about_the_formula():
     assert (bounds.grounds, bounds.verify()) == ("enclosed", True)
 
 
-@pytest.mark.parametrize("name", ["cart_pole", "quadrotor"])
+@pytest.mark.parametrize("name", ["cart-pole", "quadrotor"])
 def test_held_engineering_plants_are_proved(name):
-    given = real_plants().PLANTS[name]
-    plant = pr.Plant.from_function(given["f"], given["params"], dt=0).discretize(given["dt"])
+    problem = pr.plants.load(name)
+    plant = problem.plant
     A, B = plant.at(**{key: np.mean(ends) for key, ends in plant.box.items()})
-    R = np.diag(given["R"])
-    P = scipy.linalg.solve_discrete_are(A, B, np.diag(given["Q"]), R)
+    R = problem.R
+    P = scipy.linalg.solve_discrete_are(A, B, problem.Q, R)
     certificate = pr.certify(plant, -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A))
     assert (certificate.grounds, certificate.verify()) == ("enclosed", True)

@@ -19,7 +19,7 @@ from pcrobust.proving.rates import check
 from pcrobust.proving.rates.motion import Motion
 from pcrobust.proving.search import decide
 
-from support import periods, random_plant, real_plants, rngs, scalar
+from support import periods, random_plant, rngs, scalar
 
 PERIODS = pytest.mark.parametrize("dt", [None, 0.05])
 
@@ -162,10 +162,8 @@ def test_a_dynamic_controller_and_two_moving_parameters():
 
 @pytest.mark.parametrize("is_sampled", [False, True])
 def test_a_scheduled_car_bears_its_acceleration(is_sampled, tmp_path):
-    case = real_plants().PLANTS["car_lateral"]
-    plant = pr.Plant.from_function(case["f"], case["params"], dt=0)
-    plant = plant.discretize(case["dt"]) if is_sampled else plant
-    design = pr.lqr(plant, case["Q"], case["R"], schedule={"v": 2}, rates={"v": 3})
+    car = pr.plants.load("car-lateral", sampled=is_sampled)
+    design = pr.lqr(car.plant, car.Q, car.R, schedule={"v": 2}, rates={"v": 3})
     design.save(tmp_path / "car.json")
     loaded = pr.Design.load(tmp_path / "car.json").certificate
     assert (loaded.verdict, loaded.rates) == ("stable", {"v": 3})

@@ -10,38 +10,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pcrobust as pr
+from benchmarks.cases import KNOWN, compleib, plant_of
 from pcrobust.synthesis import optimal
 
 import cases
-from support import assert_close, periods, random_plant, real_plants, rngs, shared_json
+from support import assert_close, periods, random_plant, rngs, skip_if_missing
 
-# The COMPleib cases may not be copied, so they are read where they are at hand.
-STATIC = [
-    "AC4",
-    "AC11",
-    "HE1",
-    "HE4",
-    "REA1",
-    "DIS2",
-    "NN1",
-    "NN2",
-    "NN17",
-    "AGS",
-    "f16_lateral",
-    "decentralised_3",
-]
 TWO_MASS = {"Q": 1, "R": 1, "W": [0, 0, 0.1, 0.1], "V": 0.1, "measured": [[0, 1, 0, 0]]}
 
 
 def two_mass():
     A = [[0, 0, 1, 0], [0, 0, 0, 1], ["-k", "k", 0, 0], ["k", "-k", 0, 0]]
     return pr.Plant.from_sympy(A, [0, 0, 1, 0], {"k": (0.5, 2)}, dt=0).discretize(0.1)
-
-
-def plant_of(case):
-    laws = {name: tuple(law[1:]) for name, law in case["parameters"].items()}
-    plant = pr.Plant.from_sympy(case["A"], case["B"], laws, dt=case["dt"])
-    return plant.discretize(case["hold"]) if "hold" in case else plant
 
 
 def scipy_lqg_cost(A, B, C, Q, R, W, V, dt):
@@ -63,9 +43,9 @@ def margin_by_control(plant, design, **values):
     return 1 / np.abs(1 / (1 + response) - 0.5).max()
 
 
-@pytest.mark.parametrize("name", STATIC)
+@pytest.mark.parametrize("name", [*KNOWN["compleib"], *KNOWN["static"]])
 def test_known_static_optima(name):
-    case = shared_json("loops.json")["static"][name]
+    case = KNOWN["static"].get(name) or skip_if_missing(compleib, name)
     options = {"measured": case.get("C"), "structure": case.get("structure")}
     design = pr.lqr(plant_of(case), case.get("Q", 1), case.get("R", 1), **options)
     assert design.cost <= case["best_cost"] * (1 + 1e-5)
@@ -75,7 +55,7 @@ def test_known_static_optima(name):
 
 @pytest.mark.parametrize("name", ["doyle", "two_mass", "cart_pole"])
 def test_known_lqg_optima(name):
-    case = shared_json("loops.json")["lqg"][name]
+    case = KNOWN["lqg"][name]
     arguments = plant_of(case), case.get("Q", 1), case.get("R", 1), case["W"], case["V"]
     design = pr.lqg(*arguments, measured=case["C"])
     assert design.cost <= case["best_cost"] * (1 + 1e-4)
@@ -166,10 +146,9 @@ def test_noise_on_a_position_misses_its_speed(dt, unit):
 
 
 def test_the_bicycle_from_its_sensors():
-    bicycle = real_plants().PLANTS["bicycle"]
-    plant = pr.Plant.from_function(bicycle["f"], bicycle["params"], dt=0).discretize(bicycle["dt"])
-    noise = real_plants().noise(bicycle)
-    design = pr.lqg(plant, bicycle["Q"], bicycle["R"], *noise, measured=bicycle["C"])
+    bicycle = pr.plants.load("bicycle", sensors=True)
+    weights = bicycle.Q, bicycle.R, bicycle.W, bicycle.V
+    design = pr.lqg(bicycle.plant, *weights, measured=bicycle.measured)
     assert design.cost < 0.047
     assert design.certificate.verdict == "stable"
 

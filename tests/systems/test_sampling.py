@@ -6,8 +6,9 @@ import scipy.integrate
 import scipy.stats
 
 import pcrobust as pr
+from benchmarks.cases import textbook_servo
 
-from support import assert_close, real_plants, scalar
+from support import assert_close, scalar
 
 A, B = np.array([[0, 1], [-2, -0.5]]), np.array([[0], [1.0]])
 
@@ -49,11 +50,10 @@ def test_a_delayed_hold_follows_the_differential_equation(delay, is_uncertain):
 
 
 def test_a_delay_that_crosses_a_sample_is_that_of_the_textbook():
-    module = real_plants()
     plant = pr.Plant.from_sympy([[0, 1], [0, -1]], [0, "gain"], {"gain": (800, 1200)}, dt=0)
-    plant = plant.discretize(module.DELAY_DT, delay=(1e-3, 11e-3))
+    plant = plant.discretize(6e-3, delay=(1e-3, 11e-3))
     for delay in (1e-3, 5e-3, 6e-3, 11e-3):
-        expected = module.delayed_servo_sampled(delay, 900)
+        expected = textbook_servo(delay, 900)
         assert_close(np.hstack(plant.at(gain=900, delay=delay)), np.hstack(expected), 1e-12)
     design = pr.lqr(plant, [100, 0.01], 1)
     assert (design.certificate.grounds, design.certificate.verify()) == ("enclosed", True)

@@ -1,7 +1,9 @@
 """The package's errors and warnings."""
 
+import contextlib
 import inspect
 import warnings
+from collections.abc import Iterator
 
 
 class Error(Exception):
@@ -34,6 +36,15 @@ class AccuracyWarning(UserWarning):
 
 class StabilityWarning(UserWarning):
     """A gain is returned although it is not proved stable."""
+
+
+@contextlib.contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place`, such as a file's name, before the message of an `InputError` raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error.__cause__
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -1,6 +1,6 @@
 """The total-degree polynomial chaos basis."""
 
-import functools
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -53,17 +53,14 @@ class Basis:
     def __init__(self, parameters: Laws, order: int, *, normalization: str = "orthonormal") -> None:
         self._parameters = Parameters.of(parameters)
         self.order = _checks.integer(order, "order")
-        self.normalization = _checks.one_of(
-            normalization, "normalization", ("orthonormal", "classical")
-        )
+        known = ("orthonormal", "classical")
+        self.normalization = _checks.one_of(normalization, "normalization", known)
         dimension = len(self._parameters)
         if self.order > MAX_ORDER:
             raise InputError(f"order {order} is too large; the limit is {MAX_ORDER}. Lower it")
-        _checks.require_memory(
-            multi.count(dimension, self.order) * (4 * dimension + 4),
-            f"a basis of order {order} in {dimension} parameters",
-            "Lower the order.",
-        )
+        what = f"a basis of order {order} in {dimension} parameters"
+        floats = multi.count(dimension, self.order) * (4 * dimension + 4)
+        _checks.require_memory(floats, what, "Lower the order.")
         self.indices = _checks.frozen(multi.total_degree(dimension, self.order))
         self._scales = [
             law.classical_scales(order) if normalization == "classical" else np.ones(order + 1)
@@ -88,18 +85,9 @@ class Basis:
 
     def to_sympy(self) -> list["sympy.Expr"]:
         """The polynomials as SymPy expressions in symbols with the parameters' names."""
-        import sympy
+        from pcrobust.chaos.exact import basis_expressions
 
-        from pcrobust.chaos.exact import expressions
-
-        factors = [
-            expressions(name, law, self.order, self.normalization == "orthonormal")
-            for name, law in zip(self._parameters.names, self._parameters.laws, strict=True)
-        ]
-        return [
-            sympy.Mul(*(axis[k] for axis, k in zip(factors, index, strict=True)))
-            for index in self.indices
-        ]
+        return basis_expressions(self._parameters, self.indices, self.normalization)
 
     def moments(self, k: int, *, exact: bool = False) -> MomentTensor:
         """E[φᵢφⱼ…] with `k` factors, indexed T[i, j, …]. Entries are SymPy numbers if `exact`."""
@@ -110,16 +98,11 @@ class Basis:
             )
         laws = self._parameters.laws
         if exact:
-            import sympy
+            from pcrobust.chaos.exact import ONE, ExactFamily
 
-            from pcrobust.chaos.exact import ExactFamily
-
-            orthonormal = self.normalization == "orthonormal"
-            families = [ExactFamily(law, self.order, orthonormal).moments for law in laws]
-            return MomentTensor(laws, families, self.indices, k, sympy.Integer(1))
-        factors = [
-            functools.partial(_scaled, *pair) for pair in zip(laws, self._scales, strict=True)
-        ]
+            families = [ExactFamily(law, self.order, self.normalization).moments for law in laws]
+            return MomentTensor(laws, families, self.indices, k, ONE)
+        factors = [partial(_scaled, *pair) for pair in zip(laws, self._scales, strict=True)]
         return MomentTensor(laws, factors, self.indices, k, 1.0)
 
 

@@ -8,19 +8,19 @@ from pcrobust._checks import Array
 from pcrobust.chaos.expansion import Expansion
 
 _MIRRORED = 0.02
-"""Samples mirror each other if they do to this share of their range."""
+"""Samples count as symmetric about their centre if they are so to this fraction of their range."""
 _PARABOLA = 0.25
-"""The error of a parabola that turns back among four samples, as a share of its height."""
+"""The error of a parabola that turns back among four samples, as a fraction of its height."""
 _SHARP = 4
-"""A turn is a kink beyond this many times the curvature beside it. A smooth one has about 2."""
+"""A change of slope is a kink if it is this many times that beside it. A smooth one has about 2."""
 _KINK = 0.16
 """The most by which a polynomial misses a kink, per change of slope and width of the interval."""
 _MOST_LUCK = 30
-"""By luck a kink is fitted so many times better than it should be. Any better, and it is none."""
+"""The error allowed for a kink is at most this multiple of the error that was measured."""
 
 
 def mirror_errors(fitted: Expansion, x: Array) -> Array:
-    """Each entry's error from terms that only their own mirror images have confirmed.
+    """Each entry's error that symmetric samples hide from leave-one-out.
 
     Symmetric samples hold an even part and an odd part, and each is fitted by itself. If one has
     no sample to spare, its next term is estimated from how its last two fall. A line, or a
@@ -30,16 +30,16 @@ def mirror_errors(fitted: Expansion, x: Array) -> Array:
     for degrees, last in _unchecked(fitted, x):
         top = _size(fitted, degrees == last, x)
         if last == 2:
-            share = _PARABOLA * (3 * top > _size(fitted, degrees == 1, x))
+            fraction = _PARABOLA * (3 * top > _size(fitted, degrees == 1, x))
         else:
             lower = np.maximum(_size(fitted, degrees == last - 2, x), top)
-            share = np.sqrt(top / np.where(lower > 0, lower, 1))
-        errors = np.maximum(errors, share * top)
+            fraction = np.sqrt(top / np.where(lower > 0, lower, 1))
+        errors = np.maximum(errors, fraction * top)
     return errors
 
 
 def _unchecked(fitted: Expansion, x: Array) -> Iterator[tuple[Array, int]]:
-    """The terms' degrees in some parameters, with the degree that uses up the samples."""
+    """For each symmetry of the samples: the terms' degrees, and the degree with no sample spare."""
     low, high = x.min(axis=0), x.max(axis=0)
     z = (x - low) / np.where(high > low, high - low, 1)
     for column, degrees in zip(z.T, fitted.indices.T, strict=True):
@@ -62,9 +62,8 @@ def kink_errors(x: Array, values: Array, errors: Array) -> Array:
     """
     worst = np.zeros(errors.shape)
     for axis in range(x.shape[1]):
-        _, lines, counts = np.unique(
-            np.delete(x, axis, axis=1), axis=0, return_inverse=True, return_counts=True
-        )
+        others = np.delete(x, axis, axis=1)
+        _, lines, counts = np.unique(others, axis=0, return_inverse=True, return_counts=True)
         for line in np.flatnonzero(counts > 4):
             steps, first = np.unique(x[lines == line, axis], return_index=True)
             if len(steps) > 4:
@@ -87,5 +86,4 @@ def _kinks(steps: Array, values: Array) -> Array:
 
 
 def _size(fitted: Expansion, chosen: Array, x: Array) -> Array:
-    terms = fitted.with_coefficients(fitted.coefficients * chosen[:, None, None])
-    return np.asarray(np.abs(terms(x)).max(axis=0))
+    return np.asarray(np.abs(fitted.part(chosen)(x)).max(axis=0))

@@ -1,6 +1,7 @@
 """From a user's distribution (chaospy, scipy.stats or a pair) to a `Law`."""
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import chaospy
@@ -21,7 +22,7 @@ _DISCRETE = (
     "such as (lowest, highest); the proof then covers every one of them"
 )
 _DISAGREEMENT = 1e-3
-"""Between two descriptions of one law. Less would refuse those that are computed numerically."""
+"""How far the quantiles, the cdf and the density may differ. Some are computed numerically."""
 
 
 def uniform(lower: float, upper: float) -> Law:
@@ -37,9 +38,8 @@ def beta(a: float, b: float, lower: float, upper: float) -> Law:
 
 def normal(mean: float, deviation: float) -> Law:
     _require_positive(deviation)
-    return Law(
-        "normal", (), -np.inf, np.inf, mean, deviation, NamedReference("norm", (), mean, deviation)
-    )
+    reference = NamedReference("norm", (), mean, deviation)
+    return Law("normal", (), -np.inf, np.inf, mean, deviation, reference)
 
 
 def gamma(shape: float, shift: float, scale: float) -> Law:
@@ -88,7 +88,7 @@ def as_law(distribution: Any) -> Law:
 
 
 def _require_consistent(law: Law) -> None:
-    """Samples come from the quantiles, probabilities from the cdf and means from the density."""
+    """The quantiles, the cdf and the density must agree, since different results use each."""
     levels = (np.arange(32) + 0.382) / 32
     z = law.ppf(levels)
     fault = "quantiles disagree"
@@ -105,19 +105,8 @@ def _require_consistent(law: Law) -> None:
     )
 
 
-def as_distribution(law: Law) -> Any:
-    """The chaospy distribution of a classical law. Any other stands for itself."""
-    return {
-        "uniform": lambda: chaospy.Uniform(law.lower, law.upper),
-        "beta": lambda: chaospy.Beta(*law.shape, law.lower, law.upper),
-        "normal": lambda: chaospy.Normal(law.centre, law.scale),
-        "gamma": lambda: chaospy.Gamma(*law.shape, law.scale, law.centre),
-        "other": lambda: law,
-    }[law.family]()
-
-
 def are_dependent(first: Any, second: Any) -> bool:
-    """Whether two chaospy laws were derived from one. One object used twice is a plain copy."""
+    """Whether two chaospy distributions derive from one. One object used twice does not count."""
     both = isinstance(first, chaospy.Distribution) and isinstance(second, chaospy.Distribution)
     return both and first is not second and bool(first._dependencies[0] & second._dependencies[0])
 
@@ -159,10 +148,6 @@ class TabulatedReference:
         return np.asarray(np.interp(q, self.levels, self.values))
 
 
-def _is_standard(family: Any) -> bool:
-    return isinstance(getattr(scipy.stats, str(family.name), None), type(family))
-
-
 def _from_scipy(frozen: Any) -> Law:
     family = frozen.dist if hasattr(frozen, "dist") else frozen
     if isinstance(family, scipy.stats.rv_discrete):
@@ -175,7 +160,8 @@ def _from_scipy(frozen: Any) -> Law:
             f"found {frozen!r:.80}"
         )
     lower, upper = _support(frozen)
-    if family is frozen or not _is_standard(family):
+    is_named = isinstance(getattr(scipy.stats, str(family.name), None), type(family))
+    if family is frozen or not is_named:
         return other(frozen, lower, upper)
     names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0, "scale": 1, **dict(zip(names, frozen.args, strict=False)), **frozen.kwds}
@@ -192,27 +178,12 @@ def _from_scipy(frozen: Any) -> Law:
     return other(NamedReference(family.name, tuple(shapes), loc, scale), lower, upper)
 
 
-@dataclass(frozen=True)
-class _RandomVariable:
-    """A random variable of scipy.stats, behind the method names of a frozen distribution."""
-
-    variable: Any
-
-    def cdf(self, x: Array) -> Array:
-        return np.asarray(self.variable.cdf(x))
-
-    def pdf(self, x: Array) -> Array:
-        return np.asarray(self.variable.pdf(x))
-
-    def ppf(self, q: Array) -> Array:
-        return np.asarray(self.variable.icdf(q))
-
-
 def _from_random_variable(variable: Any) -> Law:
+    """From the newer interface of scipy.stats, which does not name the distribution's family."""
     if any(kind.__name__ == "DiscreteDistribution" for kind in type(variable).__mro__):
         raise InputError(_DISCRETE)
     lower, upper = _support(variable)
-    reference = _RandomVariable(variable)
+    reference = SimpleNamespace(cdf=variable.cdf, pdf=variable.pdf, ppf=variable.icdf)
     if np.isfinite([lower, upper]).any():
         classical = uniform(lower, upper) if np.isfinite(upper - lower) else None
     else:
@@ -358,8 +329,6 @@ def _from_quantiles(distribution: Any) -> Law:
         return flat
     tail = np.array([1e-3, 1e-6, 1e-9])
     left, right = (np.abs(np.diff(reference.ppf(q))) for q in (tail, 1 - tail))
-    return other(
-        reference,
-        lower if left[1] <= left[0] / 2 else -np.inf,
-        upper if right[1] <= right[0] / 2 else np.inf,
-    )
+    lower = lower if left[1] <= left[0] / 2 else -np.inf
+    upper = upper if right[1] <= right[0] / 2 else np.inf
+    return other(reference, lower, upper)

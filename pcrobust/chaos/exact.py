@@ -1,6 +1,7 @@
 """The classical orthogonal polynomials and their moments, exactly, through SymPy."""
 
 import math
+import operator
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,10 @@ import sympy
 
 from pcrobust._checks import Array
 from pcrobust.chaos.laws import Law
+from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import InputError
 
+ONE = sympy.Integer(1)
 _Z = sympy.Dummy("z")
 
 
@@ -21,19 +24,20 @@ def _decimal(value: float) -> sympy.Rational:
 class ExactFamily:
     """One parameter's polynomials with rational coefficients, and the scale of each."""
 
-    def __init__(self, law: Law, order: int, orthonormal: bool) -> None:
+    def __init__(self, law: Law, order: int, normalization: str) -> None:
         if law.family == "other":
             raise InputError(
                 "exact moments need uniform, normal, beta or gamma laws; use exact=False"
             )
         self._law = law
         self._shape = [_decimal(value) for value in law.shape or (1, 1)]
-        self._powers = [sympy.Integer(1)]
+        self._powers = [ONE]
         self._polynomials = [self._classical(k) for k in range(order + 1)]
-        self._scales = [
-            sympy.sign(p.LC()) / sympy.sqrt(self._mean(p * p)) if orthonormal else sympy.Integer(1)
-            for p in self._polynomials
-        ]
+        self._scales = [ONE] * (order + 1)
+        if normalization == "orthonormal":
+            self._scales = [
+                sympy.sign(p.LC()) / sympy.sqrt(self._mean(p * p)) for p in self._polynomials
+            ]
 
     def _classical(self, k: int) -> sympy.Poly:
         if self._law.family == "normal":
@@ -70,7 +74,14 @@ class ExactFamily:
         return [s * p.as_expr(z) for s, p in zip(self._scales, self._polynomials, strict=True)]
 
 
-def expressions(name: str, law: Law, order: int, orthonormal: bool) -> list[Any]:
+def basis_expressions(parameters: Parameters, indices: Array, normalization: str) -> list[Any]:
+    """The basis polynomials with these indices, in symbols with the parameters' names."""
+    axes = zip(parameters.names, parameters.laws, indices.max(axis=0).tolist(), strict=True)
+    factors = [_expressions(*axis, normalization) for axis in axes]
+    return [sympy.Mul(*map(operator.getitem, factors, index)) for index in indices]
+
+
+def _expressions(name: str, law: Law, order: int, normalization: str) -> list[Any]:
     """φ₀ … φ_order in the symbol `name`; with floating-point coefficients if not classical."""
     centre, scale = _decimal(law.centre), _decimal(law.scale)
     if law.bounded:
@@ -78,5 +89,5 @@ def expressions(name: str, law: Law, order: int, orthonormal: bool) -> list[Any]
         centre, scale = (lower + upper) / 2, (upper - lower) / 2
     z = (sympy.Symbol(name) - centre) / scale
     if law.family != "other":
-        return ExactFamily(law, order, orthonormal).expressions(z)
+        return ExactFamily(law, order, normalization).expressions(z)
     return [sympy.Poly(row[::-1].tolist(), _Z).as_expr(z) for row in law.monomials(order)]

@@ -1,4 +1,8 @@
-"""Arrays that are polynomial in the parameters, in the orthonormal basis."""
+"""Arrays that are polynomial in the parameters, in the orthonormal basis.
+
+These are generalised polynomial chaos expansions (Xiu and Karniadakis, SIAM Journal on Scientific
+Computing, 2002).
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -85,6 +89,10 @@ class Expansion:
     def with_coefficients(self, coefficients: Array) -> "Expansion":
         return Expansion(self.parameters, self.indices, coefficients)
 
+    def part(self, is_kept: Array) -> "Expansion":
+        """With zeros for the terms that are not kept. The coefficients must be matrices."""
+        return self.with_coefficients(self.coefficients * is_kept[:, None, None])
+
     def trimmed(self) -> "Expansion":
         """Without the terms that are zero."""
         keep = self.coefficients.reshape(len(self.indices), -1).any(axis=1)
@@ -94,14 +102,9 @@ class Expansion:
 
     def __call__(self, x: Array) -> Array:
         """Values at points in the user's units, stacked on the first axis."""
-        return np.concatenate(
-            [
-                combine(
-                    orthonormal_values(self.parameters, self.indices, x[part]).T, self.coefficients
-                )
-                for part in chunks(len(x), len(self.indices))
-            ]
-        )
+        parts = chunks(len(x), len(self.indices))
+        tables = (orthonormal_values(self.parameters, self.indices, x[part]) for part in parts)
+        return np.concatenate([combine(table.T, self.coefficients) for table in tables])
 
     def monomials(self) -> tuple[Array, Array]:
         """Exponents and coefficients in powers of the standard coordinates."""
@@ -114,10 +117,8 @@ class Expansion:
             return self
         indices = np.zeros((len(self.indices), len(parameters)), dtype=int)
         rows = [np.ones((1, 1))] * len(parameters)
-        for name, old, degrees in zip(
-            self.parameters.names, self.parameters.laws, self.indices.T, strict=True
-        ):
-            axis = parameters.axis(name)
+        axes = map(parameters.axis, self.parameters.names)
+        for axis, old, degrees in zip(axes, self.parameters.laws, self.indices.T, strict=True):
             indices[:, axis] = degrees
             rows[axis] = _connection(old, parameters.laws[axis], int(degrees.max()))
         return Expansion(parameters, *change_basis(indices, self.coefficients, rows))
@@ -142,28 +143,22 @@ class Expansion:
         """E[ΦΦᵀ ⊗ M] = Σₖ E[ΦΦᵀφₖ] ⊗ Mₖ over the indices `basis`, for M on the last two axes."""
         size = len(basis)
         *batch, rows, columns = self.coefficients.shape[1:]
-        require_memory(
-            3.0 * size**2 * self.coefficients[0].size,
-            f"a Galerkin matrix of {size * rows} rows",
-            "Lower the order.",
-        )
+        what = f"a Galerkin matrix of {size * rows} rows"
+        require_memory(3.0 * size**2 * self.coefficients[0].size, what, "Lower the order.")
         products, triples = triple_products(self.parameters, basis, self.indices)
         i = multi.locate(products, basis)[triples.row]
         j, k = np.divmod(triples.col, len(self.indices))
         inside = i >= 0
-        tensor = scipy.sparse.coo_array(
-            (triples.data[inside], ((i * size + j)[inside], k[inside])),
-            shape=(size * size, len(self.indices)),
-        )
+        entries = triples.data[inside], ((i * size + j)[inside], k[inside])
+        tensor = scipy.sparse.coo_array(entries, shape=(size * size, len(self.indices)))
         blocks = combine(tensor, self.coefficients).reshape(size, size, *batch, rows, columns)
         return np.moveaxis(blocks, (0, 1), (-4, -2)).reshape(*batch, size * rows, size * columns)
 
 
 def _connection(old: Law, new: Law, degree: int) -> Array:
     """Row k expands the old law's φₖ in the new law's polynomials."""
-    if (old.centre, old.scale) == (new.centre, new.scale) and np.array_equal(
-        old.recurrence(degree + 1), new.recurrence(degree + 1)
-    ):
+    has_same_z = (old.centre, old.scale) == (new.centre, new.scale)
+    if has_same_z and np.array_equal(old.recurrence(degree + 1), new.recurrence(degree + 1)):
         return np.eye(degree + 1)
     offset, ratio = (new.centre - old.centre) / old.scale, new.scale / old.scale
     return _projection(new, degree, lambda z: old.polynomials(offset + ratio * z, degree))

@@ -1,6 +1,11 @@
-"""Polynomial fits of matrix-valued functions and samples, with a measure of their error."""
+"""Polynomial fits of matrix-valued functions and samples, with a measure of their error.
+
+A fit to samples is checked by leave-one-out cross-validation. That needs no second fit: the miss at
+a sample that is left out is its residual over 1 − its leverage (Allen, Technometrics, 1974).
+"""
 
 import itertools
+import logging
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -17,17 +22,24 @@ from pcrobust.chaos.polynomial import Polynomial, powers
 from pcrobust.chaos.quadrature import chebyshev_points, corners
 from pcrobust.errors import InputError
 
+_log = logging.getLogger(__name__)
+
 MAX_DEGREE = 24
-MAX_TERMS = 5000
+"""Of a fit whose degree is chosen here."""
 _AUTOMATIC_TERMS = 600
+"""The most terms of such a fit."""
+MAX_TERMS = 5000
+"""The most terms of a fit whose degree the user gives."""
 _ROUNDING = 2e-13
+"""A relative error of this order is rounding, and is reported as zero."""
 _ERRATIC = 0.2
-"""A fit misses round-off by at least this share of its size."""
+"""An entry that a fit misses by more than this fraction of its size may be mere round-off."""
 _MOST_SENSITIVITY = 2.5
+"""A fit that amplifies errors in the samples more than this is taken to extrapolate."""
 _WIDEST_GAP = 0.2
-"""A fit extrapolates if it amplifies errors more, or the box ends further off, in half-widths."""
+"""So is one whose samples stop this far short of the box's ends, in half-widths."""
 _UNSEEN_CURVATURE = 0.1
-"""Between a parameter's only two values, this share of its effect is taken for the error."""
+"""Between a parameter's only two values, this fraction of its effect is taken for the error."""
 
 
 class Fit(NamedTuple):
@@ -35,6 +47,42 @@ class Fit(NamedTuple):
 
     expansion: Expansion
     errors: Array
+
+
+class _SampleSet(NamedTuple):
+    """Matrices at the points x of a box, to be fitted on sets of multi-indices."""
+
+    box: Parameters
+    x: Array
+    values: Array
+
+    def fit(self, indices: Array) -> tuple[Expansion, Array]:
+        """Least squares, and each sample's leverage. A constant entry is fitted exactly."""
+        orthogonal, triangle = np.linalg.qr(orthonormal_values(self.box, indices, self.x).T)
+        to_terms = scipy.linalg.solve_triangular(triangle, orthogonal.T)
+        coefficients = combine(to_terms, self.values - self.values[0])
+        coefficients[0] += self.values[0]
+        return Expansion(self.box, indices, coefficients), np.sum(orthogonal**2, axis=1)
+
+    def condition(self, indices: Array) -> float:
+        """The condition number of that least-squares problem."""
+        if len(indices) > len(self.x):
+            return np.inf
+        return float(np.linalg.cond(orthonormal_values(self.box, indices, self.x)))
+
+    def level_misses(self, axis: int, inner: slice, choices: list[Array]) -> Iterator[Array]:
+        """On a grid, the misses at each of the `inner` levels of an axis when it is left out.
+
+        Leaving out one sample of a grid shows little, since the others of its level stand in for
+        it. The fit is on the first of the `choices` that the remaining samples determine.
+        """
+        column = self.x[:, axis]
+        steps = np.unique(column)
+        for level in steps[inner] if len(steps) <= min(len(column) / 2, MAX_DEGREE + 2) else ():
+            out = column == level
+            rest = _SampleSet(self.box, self.x[~out], self.values[~out])
+            if (indices := next((c for c in choices if rest.condition(c) < 1e8), None)) is not None:
+                yield rest.fit(indices)[0](self.x[out]) - self.values[out]
 
 
 def relative_error(errors: Array, sizes: Array, state_count: int) -> float:
@@ -96,7 +144,7 @@ def fit_function(
         _require_size(len(indices), truth[0].size)
         x = box.physical(chebyshev_points(dimension, points_needed(len(indices))))
         values = function(x)
-        fitted = _least_squares(box, indices, x, values)[0]
+        fitted = _SampleSet(box, x, values).fit(indices)[0]
         misses = np.abs(fitted(check) - truth).max(axis=0)
         scales = _scales(truth, misses)
         noise = max(rounding, _worst(misses, scales) / 1000)
@@ -109,10 +157,14 @@ def fit_function(
         return attempt(multi.total_degree(dimension, degree))
     # Each further term slows the proof, which is felt most with many parameters.
     target = 1e-10 if dimension <= 2 else 1e-7 if dimension <= 4 else 1e-5
-    fits = [attempt(multi.total_degree(dimension, 1))]
-    errors = [_worst(fits[0].errors, coarse)]
-    own = [_worst(fits[0].errors, _scales(truth, fits[0].errors))]
-    for degree in range(2, MAX_DEGREE + 1):
+    fits: list[Fit] = []
+    errors: list[float] = []  # With small entries measured against their neighbours.
+    own: list[float] = []  # With each entry measured against its own size.
+    indices = multi.total_degree(dimension, 1)
+    for degree in range(2, MAX_DEGREE + 2):
+        fits.append(attempt(indices))
+        errors.append(_worst(fits[-1].errors, coarse))
+        own.append(_worst(fits[-1].errors, _scales(truth, fits[-1].errors)))
         # One parameter is cheap enough to try every degree: a sharp feature needs a high one.
         stalled = dimension > 1 and len(errors) > 4 and min(errors[-4:]) > min(errors[:-4]) / 3
         # An entry may be small just for its units, so it is followed as long as it improves.
@@ -127,11 +179,14 @@ def fit_function(
                 break
         if points_needed(len(indices)) > most_points:
             break
-        fits.append(attempt(indices))
-        errors.append(_worst(fits[-1].errors, coarse))
-        own.append(_worst(fits[-1].errors, _scales(truth, fits[-1].errors)))
     good = [k for k, error in enumerate(errors) if error <= max(1.5 * min(errors), target)]
-    return fits[next(k for k in good if own[k] <= 1.5 * min(own[j] for j in good))]
+    return _chosen(fits[next(k for k in good if own[k] <= 1.5 * min(own[j] for j in good))])
+
+
+def _chosen(fit: Fit) -> Fit:
+    orders = fit.expansion.indices.sum(axis=1)
+    _log.info("chose a fit of degree %d, with %d terms", orders.max(), len(orders))
+    return fit
 
 
 def fit_locally(function: Callable[[Array], Array], dimension: int) -> Polynomial:
@@ -151,28 +206,28 @@ def fit_samples(x: Array, values: Array, box: Parameters, degree: int | None) ->
     Without a degree, it takes the lowest that passes through the samples, if that polynomial
     is well behaved between them, and otherwise the one with the least error.
     """
-    box, dimension = box.uniform(), len(box)
+    samples, dimension = _SampleSet(box.uniform(), x, values), len(box)
     if degree is not None:
         terms = multi.count(dimension, degree)
         _require_size(terms, values[0].size)
         indices = multi.total_degree(dimension, degree)
-        if terms > len(x) or _condition(box, indices, x) > 1e10:
+        if samples.condition(indices) > 1e10:
             raise InputError(
                 f"too few samples for degree {degree}: it has {terms} terms, and the {len(x)} "
                 "samples do not determine them. Lower the degree, leave it out, or add samples "
                 "at other parameter values"
             )
-        return _cross_validated(box, indices, x, values)
+        return _cross_validated(samples, indices)
     fits = []
     for indices in _candidates(x):
-        condition = _condition(box, indices, x)
+        condition = samples.condition(indices)
         if condition > 1e6:
             break
-        fit = _cross_validated(box, indices, x, values)
+        fit = _cross_validated(samples, indices)
         misses = np.abs(fit.expansion(x) - values).max(axis=0)
         passes_through = _worst(misses, _scales(values, misses)) <= 1e-10
         if passes_through and (condition <= 8**dimension or not fit.errors.any()):
-            return fit
+            return _chosen(fit)
         if len(indices) < len(x):
             fits.append(fit)
     if not fits:
@@ -181,7 +236,7 @@ def fit_samples(x: Array, values: Array, box: Parameters, degree: int | None) ->
             "parameters. Add samples, and vary each parameter independently of the others"
         )
     scales = _scales(values, np.min([fit.errors for fit in fits], axis=0))
-    return min(fits, key=lambda fit: _worst(fit.errors, scales))
+    return _chosen(min(fits, key=lambda fit: _worst(fit.errors, scales)))
 
 
 def levels(x: Array) -> Array:
@@ -195,7 +250,7 @@ def interior_errors(fit: Fit, x: Array, values: Array) -> Array:
     Leaving out an end sample would measure extrapolation, which counts only where the box needs it.
     """
     fitted, counts = fit.expansion, levels(x)
-    box, indices = fitted.parameters, fitted.indices
+    samples, indices = _SampleSet(fitted.parameters, x, values), fitted.indices
     misses = [fitted(x) - values]
     scatter = np.abs(misses[0]).max(axis=0)
     between = (x.min(axis=0) < x) & (x < x.max(axis=0))
@@ -204,37 +259,29 @@ def interior_errors(fit: Fit, x: Array, values: Array) -> Array:
     # A sample that the fit needs is left out of a fit of lower degree.
     for lower in _truncations(indices):
         if waiting.any():
-            rest, leverage = _least_squares(box, lower, x, values)
+            rest, leverage = samples.fit(lower)
             spare = waiting & (leverage < 1 - 1e-9)
             residuals, freedom = (rest(x) - values)[spare], 1 - leverage[spare, None, None]
             misses.append(residuals / freedom)
             scatter = np.maximum(scatter, np.abs(residuals / freedom**0.5).max(axis=0, initial=0))
             waiting &= ~spare
-    # On a grid the other samples of its level give a sample away, so whole levels are left out.
-    for axis in np.flatnonzero(counts <= min(len(x) / 2, MAX_DEGREE + 2)):
-        for level in np.unique(x[:, axis])[1:-1]:
-            out = x[:, axis] == level
-            lower = next(
-                lower
-                for lower in _truncations(indices[indices[:, axis] < counts[axis] - 1])
-                if len(lower) <= np.sum(~out) and _condition(box, lower, x[~out]) < 1e8
-            )
-            misses.append(
-                _least_squares(box, lower, x[~out], values[~out])[0](x[out]) - values[out]
-            )
-    unchecked = fitted.coefficients * (indices[:, counts < 3].sum(axis=1) > 0)[:, None, None]
-    misses.append(_UNSEEN_CURVATURE * np.ptp(fitted.with_coefficients(unchecked)(x), axis=0)[None])
-    misses.append(_in_gaps(fitted, x, values, scatter)[None])
+    for axis, count in enumerate(counts):
+        choices = _truncations(indices[indices[:, axis] < count - 1])
+        misses += samples.level_misses(axis, slice(1, -1), choices)
+    unchecked = fitted.part(indices[:, counts < 3].any(axis=1))
+    misses.append(_UNSEEN_CURVATURE * np.ptp(unchecked(x), axis=0)[None])
+    misses.append(_in_gaps(fitted, samples, scatter)[None])
     return np.asarray(np.abs(np.concatenate(misses)).max(axis=0))
 
 
-def _in_gaps(fitted: Expansion, x: Array, values: Array, scatter: Array) -> Array:
+def _in_gaps(fitted: Expansion, samples: _SampleSet, scatter: Array) -> Array:
     """The error far from the samples: their scatter, times the fit's sensitivity to it.
 
     Where the fit extrapolates, its first omitted terms dominate, so the next two degrees are
     compared with it. Where the samples are too few for those, its own last terms stand in.
     """
-    box, indices = fitted.parameters, fitted.indices
+    box, x, values = samples
+    indices = fitted.indices
     points, z = check_points(box), box.standard(x)
     to_terms = np.linalg.pinv(orthonormal_values(box, indices, x))
     weights = to_terms @ orthonormal_values(box, indices, points)
@@ -243,26 +290,22 @@ def _in_gaps(fitted: Expansion, x: Array, values: Array, scatter: Array) -> Arra
     if sensitivity < _MOST_SENSITIVITY and gap < _WIDEST_GAP:
         return sensitivity * scatter
     degree = indices.sum(axis=1).max()
-    higher = itertools.islice(
-        (more for more in _candidates(x) if more.sum(axis=1).max() > degree), 2
-    )
-    others = [more for more in higher if _condition(box, more, x) < 1e8]
+    higher = (more for more in _candidates(x) if more.sum(axis=1).max() > degree)
+    others = [more for more in itertools.islice(higher, 2) if samples.condition(more) < 1e8]
     is_confirmed = bool(others) and _worst(scatter, _scales(values)) <= 50 * _ROUNDING
     if len(others) < 2 and not is_confirmed:
-        others += list(_truncations(indices))[1:2]
+        others += _truncations(indices)[1:2]
     errors = [sensitivity * scatter]
     for other in others:
-        errors += list(_least_squares(box, other, x, values)[0](points) - fitted(points))
+        errors += list(samples.fit(other)[0](points) - fitted(points))
     return np.asarray(np.abs(errors).max(axis=0))
 
 
-def _truncations(indices: Array) -> Iterator[Array]:
+def _truncations(indices: Array) -> list[Array]:
     """The index set, and then without its terms of the highest degree, down to the constant."""
-    indices = multi.distinct(
-        np.vstack([np.zeros_like(indices, shape=(1, indices.shape[1])), indices])
-    )[0]
+    indices, _ = multi.distinct(np.pad(indices, [(1, 0), (0, 0)]))
     orders = indices.sum(axis=1)
-    return (indices[orders <= degree] for degree in np.unique(orders)[::-1])
+    return [indices[orders <= degree] for degree in np.unique(orders)[::-1]]
 
 
 def _candidates(x: Array) -> Iterator[Array]:
@@ -275,12 +318,9 @@ def _candidates(x: Array) -> Iterator[Array]:
         yield indices
 
 
-def _condition(box: Parameters, indices: Array, x: Array) -> float:
-    return float(np.linalg.cond(orthonormal_values(box, indices, x)))
-
-
-def _cross_validated(box: Parameters, indices: Array, x: Array, values: Array) -> Fit:
-    fitted, leverage = _least_squares(box, indices, x, values)
+def _cross_validated(samples: _SampleSet, indices: Array) -> Fit:
+    _, x, values = samples
+    fitted, leverage = samples.fit(indices)
     scales = _scales(values, np.abs(fitted(x) - values).max(axis=0))
     fitted = _pruned(fitted, _ROUNDING * scales / 8)
     spare = leverage < 1 - 1e-9
@@ -288,35 +328,12 @@ def _cross_validated(box: Parameters, indices: Array, x: Array, values: Array) -
     # Where nothing is left to check against, the last terms stand in for the error.
     orders = fitted.indices.sum(axis=1)
     last = (orders == indices.sum(axis=1).max()) & ~spare.any()
-    for column, degrees in zip(x.T, fitted.indices.T, strict=True):
-        steps = np.unique(column)
-        last |= (degrees == len(steps) - 1) & (degrees > 1)
-        # On a grid the other samples of its level give a sample away, so whole levels are left out.
-        for out in (
-            column == level for level in steps if len(steps) <= min(len(x) / 2, MAX_DEGREE + 2)
-        ):
-            if (
-                len(fitted.indices) <= np.sum(~out)
-                and _condition(box, fitted.indices, x[~out]) < 1e8
-            ):
-                rest, _ = _least_squares(box, fitted.indices, x[~out], values[~out])
-                misses.append(rest(x[out]) - values[out])
-    tail = fitted.coefficients * (last & (orders > 1))[:, None, None]
-    misses += [fitted.with_coefficients(tail)(x), mirror_errors(fitted, x)[None]]
+    last |= ((fitted.indices == levels(x) - 1) & (fitted.indices > 1)).any(axis=1)
+    for axis in range(x.shape[1]):
+        misses += samples.level_misses(axis, slice(None), [fitted.indices])
+    misses += [fitted.part(last & (orders > 1))(x), mirror_errors(fitted, x)[None]]
     errors = np.abs(np.concatenate(misses)).max(axis=0)
     return Fit(fitted, errors * (_worst(errors, _scales(values, errors)) > 50 * _ROUNDING))
-
-
-def _least_squares(
-    box: Parameters, indices: Array, x: Array, values: Array
-) -> tuple[Expansion, Array]:
-    """The fit, and each sample's leverage on it. A constant entry is fitted without rounding."""
-    orthogonal, triangle = np.linalg.qr(orthonormal_values(box, indices, x).T)
-    coefficients = combine(
-        scipy.linalg.solve_triangular(triangle, orthogonal.T), values - values[0]
-    )
-    coefficients[0] += values[0]
-    return Expansion(box, indices, coefficients), np.sum(orthogonal**2, axis=1)
 
 
 def _scales(values: Array, misses: Array | float = np.inf) -> Array:
@@ -334,15 +351,15 @@ def _worst(errors: Array, scales: Array) -> float:
     return float((np.abs(errors) / scales).max())
 
 
-def _pruned(fitted: Expansion, floor: Array) -> Expansion:
+def _pruned(fitted: Expansion, noise: Array) -> Expansion:
     """Without the coefficients that are noise: a sparse polynomial is much cheaper to prove."""
-    keep = np.abs(fitted.coefficients) > floor
+    keep = np.abs(fitted.coefficients) > noise
     keep[0] = True
     return fitted.with_coefficients(fitted.coefficients * keep).trimmed()
 
 
 def _grown(fitted: Expansion, scales: Array) -> Array:
-    """The terms of a fit and their successors, those of the largest terms first."""
+    """A sparse index set: the fit's terms and those one degree above, the most promising first."""
     dimension = fitted.indices.shape[1]
     size = (np.abs(fitted.coefficients) / scales).max(axis=(1, 2))
     steps = np.vstack([np.zeros(dimension, dtype=int), np.eye(dimension, dtype=int)])

@@ -1,10 +1,12 @@
 """The mean of a function over a box, with an error that also covers steps, tables and poles.
 
-Two Gauss rules can agree and both be wrong. So the function is also followed along a line in each
-parameter, where its mean is known well enough to tell what a rule misses. Where Gauss rules fail,
-or there are too many parameters for them, scrambled Sobol points take over.
+Two Gauss rules can agree and both be wrong. So the function is also approximated along a line in
+each parameter (a `Profile`), where its mean is known well enough to tell what a rule misses. Where
+Gauss rules fail, or there are too many parameters for them, randomised quasi-Monte Carlo takes
+over (Owen, Annals of Statistics, 1997), on Sobol points.
 
-The error is an estimate, not a proof: a feature that falls between all the points goes unseen.
+*Scouts* are extra points, spread evenly, that look for narrow features. The error is an estimate,
+not a proof: a feature that falls between all the points goes unseen.
 """
 
 import math
@@ -20,16 +22,18 @@ from pcrobust.chaos.profiles import INSIDE, Profile, follow
 from pcrobust.chaos.quadrature import Rule, corners, gauss, gauss_counts, unit_points
 
 _POINTS_PER_SCOUT = 64
-"""More scouts find narrower features, and make a smooth function dearer."""
+"""A rule's points for each scout. More scouts find narrower features, and cost more."""
 _SCRAMBLINGS = 8
-"""More of them make the error surer, and the mean less accurate."""
+"""Independent copies of the Sobol points. More make the error surer, and the mean less accurate."""
 _STANDARD_ERRORS = 4.5
 """Student's t with seven degrees of freedom is beyond this three times in a thousand."""
-_SAMPLING_ERROR, _SAMPLED_POINTS = 1e-4, 2**14
-"""About what so many Sobol points reach, so a Gauss rule that does better is kept."""
+_SAMPLED_POINTS = 2**14
+_SAMPLING_ERROR = 1e-4
+"""About what `_SAMPLED_POINTS` Sobol points reach, so a Gauss rule that does better is kept."""
 _PEAK = 10
-"""Sobol points are drawn towards values that exceed the typical one so many times."""
+"""Sobol points are drawn towards values that are this many times the median."""
 _ROUNDING = 1e-14
+"""The least relative error that is reported."""
 
 
 class Integral(NamedTuple):
@@ -46,23 +50,16 @@ def integrate(
     box: Parameters,
     most_points: int,
     tolerance: float | Callable[[int], float],
-    *,
-    scouts: int | None = None,
 ) -> Integral:
     """The mean of `function`, from points (count, parameters) to (count,), under bounded laws.
 
     No rule has more than `most_points` ≥ 128 points; all of them together have at most about three
     times as many. `tolerance` is relative to the mean absolute value, and may depend on the number
-    of points in a rule. `scouts` points, spread evenly, look for narrow features. If a value is not
-    finite then it is the mean, and the rule is the point that has it.
+    of points in a rule. If a value is not finite then it is the mean, and the rule is the point
+    that has it.
     """
-    integrand = _Integrand(
-        function,
-        box,
-        most_points,
-        tolerance if callable(tolerance) else lambda _: tolerance,
-        most_points // _POINTS_PER_SCOUT if scouts is None else scouts,
-    )
+    by_points = tolerance if callable(tolerance) else lambda _: tolerance
+    integrand = _Integrand(function, box, most_points, by_points, most_points // _POINTS_PER_SCOUT)
     try:
         if not len(box):
             return Integral(float(integrand(box.mean)[0]), 0.0, gauss(box, 1), True)
@@ -136,7 +133,7 @@ def _by_pieces(integrand: _Integrand) -> Integral:
 
 
 def _by_gauss(integrand: _Integrand, counts: list[int]) -> Integral:
-    """Ever finer tensor rules, until they agree with each other and with the lines."""
+    """Ever finer tensor rules, until they agree with each other and with the profiles."""
     value = math.inf
     profiles: list[Profile] = []
     for count in counts:
@@ -145,12 +142,12 @@ def _by_gauss(integrand: _Integrand, counts: list[int]) -> Integral:
         before, value = value, float(rule.weights @ values)
         size = float(rule.weights @ np.abs(values))
         change, tolerance = abs(value - before), integrand.tolerance(len(values))
-        # The last rule is the dearest, so ask the lines first whether it is of any use.
+        # The last rule is the most expensive, so ask the profiles first whether it is of any use.
         is_in_doubt = count == counts[-2] and change > _SAMPLING_ERROR * size
         if change > tolerance * size and count < counts[-1] and not is_in_doubt:
             continue
         if not profiles:
-            # Lines need be no more accurate than the rule that they check.
+            # Profiles need be no more accurate than the rule that they check.
             needed = max(tolerance, min(change / size, _SAMPLING_ERROR) if change else 0)
             anchor = _most_surprising(integrand, count, values)
             profiles = integrand.profiles(anchor, needed / (2 * len(integrand.box)))
@@ -171,7 +168,7 @@ def _by_gauss(integrand: _Integrand, counts: list[int]) -> Integral:
 
 
 def _miss(profiles: list[Profile], count: int) -> float:
-    """The relative error of a Gauss rule, as the lines tell it. One count alone can be lucky."""
+    """A Gauss rule's relative error on the profiles. The next rule counts too, against luck."""
     return sum(p.relative(3 * max(p.miss(count), p.miss(count + 1)) + p.error) for p in profiles)
 
 
@@ -191,12 +188,13 @@ def _most_surprising(integrand: _Integrand, count: int, values: Array) -> Array:
     return np.asarray(z[np.argmax(np.abs(integrand(box.physical(z)) - predicted[:, 0]) / leverage)])
 
 
-def _by_sobol(integrand: _Integrand, profiles: list[Profile], first_share: int) -> Integral:
+def _by_sobol(integrand: _Integrand, profiles: list[Profile], first_divisor: int) -> Integral:
     """Independent scramblings of ever more points, whose spread gives the error.
 
-    The first rule has one in `first_share` of the most points.
+    The first rule has the most points that are allowed, divided by `first_divisor`.
     """
-    box, most = integrand.box, 1 << (integrand.most_points // _SCRAMBLINGS).bit_length() - 1
+    box = integrand.box
+    most = 1 << (integrand.most_points // _SCRAMBLINGS).bit_length() - 1
     units = np.stack([unit_points(len(box), most, seed) for seed in range(_SCRAMBLINGS)], axis=1)
     levels, stretch, unresolved = units.copy(), np.ones(units.shape[:2]), 0.0
     for axis, profile in enumerate(profiles):
@@ -204,7 +202,7 @@ def _by_sobol(integrand: _Integrand, profiles: list[Profile], first_share: int) 
             levels[..., axis], factor = _towards_peaks(profile, units[..., axis])
             stretch *= factor
             unresolved += profile.relative(profile.error)
-    x, values, count = np.zeros((0, len(box))), np.zeros(0), max(most // first_share, 16)
+    x, values, count = np.zeros((0, len(box))), np.zeros(0), max(most // first_divisor, 16)
     while True:
         more = box.physical(box.ppf(levels[:count].reshape(-1, len(box))[len(x) :]))
         x, values = np.vstack([x, more]), np.concatenate([values, integrand(more)])
@@ -220,7 +218,7 @@ def _by_sobol(integrand: _Integrand, profiles: list[Profile], first_share: int) 
 
 
 def _one_point(units: Array, terms: Array) -> float:
-    """What a point on the other side of a step would change: every scrambling can miss a sliver.
+    """The most that one point adds to the mean. All scramblings can miss a sliver of that size.
 
     An affine function of the points is taken off first, since it has no steps.
     """
@@ -229,7 +227,7 @@ def _one_point(units: Array, terms: Array) -> float:
 
 
 def _towards_peaks(profile: Profile, units: Array) -> tuple[Array, Array]:
-    """Probability levels, half of them as dense as the profile is high, and each one's weight."""
+    """Importance sampling: levels whose density is half uniform and half |profile|, and weights."""
     _, weights, values = profile.table
     density = (1 + np.abs(values) / profile.size) / 2
     drawn, true = (np.append(0, np.cumsum(w)) for w in (weights * density, weights))

@@ -1,8 +1,12 @@
-"""One parameter's law, in a standard coordinate, with its orthonormal polynomials."""
+"""One parameter's distribution, in a standard coordinate, with its orthonormal polynomials.
+
+The methods are those of Gautschi, Orthogonal Polynomials: Computation and Approximation, Oxford
+University Press, 2004.
+"""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -103,19 +107,24 @@ class Law:
         """Rows a and b of the monic recurrence pₖ₊₁ = (z − aₖ)pₖ − bₖpₖ₋₁, with b₀ = 1."""
         known = self._cache.get("recurrence")
         if known is None or known.shape[1] < terms:
-            classical = self.family != "other"
-            known = self._from_chaospy(terms) if classical else self._from_density(terms)
+            is_classical = self.family != "other"
+            known = self._from_chaospy(terms) if is_classical else self._from_density(terms)
             known[1, 0] = 1.0
             self._cache["recurrence"] = known
         return known[:, :terms]
 
-    def _from_chaospy(self, terms: int) -> Array:
-        standard = {
-            "uniform": lambda: chaospy.Uniform(-1, 1),
-            "beta": lambda: chaospy.Beta(*self.shape, -1, 1),
-            "normal": chaospy.Normal,
-            "gamma": lambda: chaospy.Gamma(*self.shape),
+    def as_distribution(self) -> Any:
+        """The chaospy distribution, if the family is classical. Any other stands for itself."""
+        return {
+            "uniform": lambda: chaospy.Uniform(self.lower, self.upper),
+            "beta": lambda: chaospy.Beta(*self.shape, self.lower, self.upper),
+            "normal": lambda: chaospy.Normal(self.centre, self.scale),
+            "gamma": lambda: chaospy.Gamma(*self.shape, self.scale, self.centre),
+            "other": lambda: self,
         }[self.family]()
+
+    def _from_chaospy(self, terms: int) -> Array:
+        standard = replace(self, lower=-1, upper=1, centre=0, scale=1).as_distribution()
         with np.errstate(all="ignore"):
             a, b = np.array(standard.ttr(np.arange(terms)), dtype=float).reshape(2, terms)
         if self.family == "beta":
@@ -124,7 +133,7 @@ class Law:
         return np.array([a, b])
 
     def _from_density(self, terms: int) -> Array:
-        """Stieltjes' procedure on a fine discrete copy of the law.
+        """The discretised Stieltjes procedure (Gautschi, 2004, section 2.2).
 
         chaospy's own version goes through monomials, which lose all accuracy at high order.
         """
@@ -180,16 +189,28 @@ class Law:
 
     def polynomials(self, z: Array, degree: int) -> Array:
         """The orthonormal polynomials φ₀ … φ_degree at z, shaped (degree + 1, points)."""
+        return self._recur(degree, np.ones(len(z)), lambda values, a: (z - a) * values)
+
+    def monomials(self, degree: int) -> Array:
+        """Row k holds the coefficients of φₖ in 1, z, z², …."""
+        return self._recur(degree, np.eye(degree + 1)[0], lambda row, a: np.roll(row, 1) - a * row)
+
+    def _recur(self, degree: int, one: Array, times_z_minus: Callable[..., Array]) -> Array:
+        """φ₀ … φ_degree by the three-term recurrence, in the form in which `one` holds φ₀ = 1."""
         a, b = self.recurrence(degree + 1)
         root = np.sqrt(b)
-        values = np.zeros((degree + 2, len(z)))
-        values[0] = 1.0
+        rows = np.zeros((degree + 2, len(one)))  # The last row stands for φ₋₁ = 0.
+        rows[0] = one
         for k in range(degree):
-            values[k + 1] = ((z - a[k]) * values[k] - root[k] * values[k - 1]) / root[k + 1]
-        return values[:-1]
+            rows[k + 1] = (times_z_minus(rows[k], a[k]) - root[k] * rows[k - 1]) / root[k + 1]
+        return rows[:-1]
 
     def gauss(self, count: int) -> tuple[Array, Array]:
-        """Nodes and weights of the rule that is exact up to degree 2·count − 1."""
+        """Nodes and weights of the Gauss rule, which is exact up to degree 2·count − 1.
+
+        The nodes are the eigenvalues of the Jacobi matrix (Golub and Welsch, Mathematics of
+        Computation, 1969).
+        """
         if count not in self._cache:
             [nodes], _ = chaospy.coefficients_to_quadrature(self.recurrence(count))
             # Christoffel's formula keeps the tiny weights of a tail accurate; eigenvectors do not.
@@ -215,14 +236,3 @@ class Law:
             )
         steps = leading * np.sqrt(self.recurrence(degree + 1)[1, 1:])
         return np.concatenate([[1.0], np.cumprod(steps)])
-
-    def monomials(self, degree: int) -> Array:
-        """Row k holds the coefficients of φₖ in 1, z, z², …."""
-        a, b = self.recurrence(degree + 1)
-        root = np.sqrt(b)
-        rows = np.zeros((degree + 2, degree + 1))
-        rows[0, 0] = 1.0
-        for k in range(degree):
-            following = np.roll(rows[k], 1) - a[k] * rows[k] - root[k] * rows[k - 1]
-            rows[k + 1] = following / root[k + 1]
-        return rows[:-1]

@@ -31,7 +31,7 @@ def _can_be_nonzero(law: Law, degrees: Array) -> Array:
 def one_parameter(law: Law, degrees: Array) -> Array:
     """E[φ_a φ_b …] for each row (a, b, …), by a Gauss rule that is exact for it."""
     nodes, weights = law.gauss(int(degrees.sum(axis=1).max(initial=0)) // 2 + 1)
-    # Each factor takes its share of the weight first, so that a far tail cannot overflow.
+    # Each factor takes a root of the weight first, so that a far tail cannot overflow.
     values = law.polynomials(nodes, int(degrees.max(initial=0))) * weights ** (1 / degrees.shape[1])
     moments = np.empty(len(degrees))
     for part in chunks(len(degrees), degrees.shape[1] * len(nodes)):
@@ -71,11 +71,8 @@ class MomentTensor:
         except IndexError as error:
             raise IndexingError(f"cannot index a tensor of shape {self.shape}: {error}") from None
         size = chosen[0].size
-        require_memory(
-            size * (4.0 * self.ndim + 4),
-            f"a dense part of {size:,} entries of the moment tensor",
-            "Read single entries or smaller slices.",
-        )
+        what = f"a dense part of {size:,} entries of the moment tensor"
+        require_memory(size * (4.0 * self.ndim + 4), what, "Read single entries or smaller slices.")
         terms = np.stack([np.ravel(axis) for axis in chosen], axis=1)
         entries = np.full(size, self._one)
         for law, factor, degrees in zip(self._laws, self._factors, self._indices.T, strict=True):

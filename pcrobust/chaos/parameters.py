@@ -8,9 +8,9 @@ import numpy as np
 
 from pcrobust import _checks
 from pcrobust._checks import Array
-from pcrobust.chaos import distributions
+from pcrobust.chaos.distributions import DEPENDENT, are_dependent, as_law, uniform
 from pcrobust.chaos.laws import Law
-from pcrobust.errors import InputError
+from pcrobust.errors import InputError, located
 
 T = TypeVar("T")
 
@@ -25,17 +25,15 @@ class Parameters(Mapping[str, Any]):
         if not isinstance(given, Mapping):
             raise InputError(
                 "parameters must map each name to its law, such as {'k': (0.5, 10)}; "
-                f"found {given!r:.80}. The {distributions.DEPENDENT}"
+                f"found {given!r:.80}. The {DEPENDENT}"
             )
         given = by_name(given)
         for first, second in itertools.combinations(given, 2):
-            if distributions.are_dependent(given[first], given[second]):
-                raise InputError(
-                    f"{first!r} and {second!r} are dependent: {distributions.DEPENDENT}"
-                )
+            if are_dependent(given[first], given[second]):
+                raise InputError(f"{first!r} and {second!r} are dependent: {DEPENDENT}")
         self.names = tuple(given)
         self.laws = tuple(_law(name, given[name]) for name in given)
-        self._given = dict(given)
+        self._given = given
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Parameters":
@@ -45,7 +43,7 @@ class Parameters(Mapping[str, Any]):
         given = self._given[name := _name(name)]
         if isinstance(given, Law | tuple | list | np.ndarray):
             law = self.laws[self.names.index(name)]
-            given = self._given[name] = distributions.as_distribution(law)
+            given = self._given[name] = law.as_distribution()
         return given
 
     def __iter__(self) -> Iterator[str]:
@@ -76,11 +74,9 @@ class Parameters(Mapping[str, Any]):
     def central_box(self, coverage: float) -> tuple["Parameters", float]:
         """These laws conditioned on the central box of `coverage`, and the box's probability."""
         coverage = _checks.number(coverage, "coverage")
-        if not 0 < coverage <= 1 - 1e-12:
-            if coverage == 1 and all(law.bounded for law in self.laws):
-                return self, 1.0
-            raise InputError(f"coverage must lie between 0 and 1 - 1e-12; found {coverage!r}")
         unbounded = sum(not law.bounded for law in self.laws)
+        if not (0 < coverage <= 1 - 1e-12 or (coverage == 1 and not unbounded)):
+            raise InputError(f"coverage must lie between 0 and 1 - 1e-12; found {coverage!r}")
         if not unbounded:
             return self, 1.0
         each = coverage ** (1 / unbounded)
@@ -90,7 +86,7 @@ class Parameters(Mapping[str, Any]):
     def uniform(self, scale: float = 1.0) -> "Parameters":
         """Uniform laws on this box, scaled about its centre."""
         ends = self.physical(np.outer([-scale, scale], np.ones(len(self))))
-        return self.with_laws(distributions.uniform(*pair) for pair in ends.T.tolist())
+        return self.with_laws(uniform(*pair) for pair in ends.T.tolist())
 
     def physical(self, z: Array) -> Array:
         return self._by_column(Law.physical, z)
@@ -161,7 +157,5 @@ def by_name(given: Mapping[Any, T]) -> dict[str, T]:
 
 
 def _law(name: str, distribution: Any) -> Law:
-    try:
-        return distributions.as_law(distribution)
-    except InputError as error:
-        raise InputError(f"parameter {name!r}: {error}") from error.__cause__
+    with located(f"parameter {name!r}"):
+        return as_law(distribution)

@@ -1,8 +1,9 @@
-"""A function of one parameter, followed by polynomial pieces that shrink where it is rough.
+"""A function of one parameter, approximated by polynomial pieces that shrink where it is rough.
 
 Each piece interpolates at Chebyshev points, its ends included, so no step hides between two pieces
 or beside an edge. Its error is the largest miss anywhere on it, not that of its mean: misses of
-either sign cannot cancel by luck.
+either sign cannot cancel by luck. See Pachón, Platte and Trefethen, "Piecewise-smooth chebfuns",
+IMA Journal of Numerical Analysis, 2010.
 """
 
 import sys
@@ -20,7 +21,7 @@ INSIDE = 1 - 2.0**-46
 """The outermost z at which a function is called: it may be infinite on the edge and have a mean."""
 
 _DEGREE = 16
-"""Higher suits smooth functions, and lower closes in on a step with fewer points."""
+"""Of each piece. Higher suits smooth functions, and lower closes in on a step with fewer points."""
 _NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE)).T
 _NARROWEST = 2.0**-42
@@ -70,7 +71,7 @@ class Profile:
         return float(np.quantile(np.abs(values), 0.5, weights=weights, method="inverted_cdf"))
 
     def relative(self, error: float) -> float:
-        """An error, over the least that a rule with this error could take for the size."""
+        """The error divided by `size`, or by what a rule with that error could take for `size`."""
         return error / (max(self.size - error, self.typical) or self.size)
 
     def miss(self, count: int) -> float:
@@ -151,7 +152,7 @@ def _values(edges: Array, coefficients: Array, z: Array) -> Array:
 
 
 def _condensed(z: Array, weights: Array, count: int) -> Array:
-    """Two rows, the nodes and weights of a discrete law's Gauss rule, by Golub and Welsch."""
+    """The nodes and weights of a discrete distribution's Gauss rule (Golub and Welsch, 1969)."""
     if len(z) <= count or z[0] == z[-1]:
         return np.array([z, weights])
     local = 2 * (z - z[0]) / np.ptp(z) - 1

@@ -15,7 +15,9 @@ from pcrobust.chaos.quadrature import gauss, sobol
 from pcrobust.numerics.stacks import chunks
 
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
+"""The orders that `converged` tries in turn."""
 _MOST_TERMS = 2000
+"""Of an expansion whose order is chosen here."""
 
 
 class Projection(NamedTuple):
@@ -34,9 +36,12 @@ def _points(dimension: int, order: int) -> tuple[int, bool]:
 def project(
     function: Callable[[Array], Array], box: Parameters, order: int, size: int
 ) -> Expansion:
-    """Expand a function whose values hold `size` numbers: by Gauss's rule, or with many parameters
-    by least squares on Sobol points."""
-    terms, (count, is_gauss) = multi.count(len(box), order), _points(len(box), order)
+    """Expand a function whose values hold `size` numbers.
+
+    It takes a tensor Gauss rule, or with many parameters least squares on Sobol points.
+    """
+    terms = multi.count(len(box), order)
+    count, is_gauss = _points(len(box), order)
     what = f"an expansion of order {order}, with {terms:,} terms of {size:,} numbers,"
     _checks.require_memory(4.0 * terms * (size + count), what, "Lower the order or the steps.")
     indices = Basis(box, order).indices

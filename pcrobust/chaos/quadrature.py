@@ -12,6 +12,7 @@ from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
 
 _GAUSS_COUNTS = (3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 256, 512)
+"""Nodes for each parameter, in a ladder of tensor Gauss rules."""
 
 
 class Rule(NamedTuple):
@@ -41,7 +42,10 @@ def _sobol(dimension: int, power: int, seed: int) -> Array:
 
 
 def unit_points(dimension: int, count: int, seed: int = 0) -> Array:
-    """The first `count` points of a fixed, scrambled Sobol sequence in the unit cube."""
+    """The first `count` points of a fixed, scrambled Sobol sequence in the unit cube.
+
+    See Sobol, USSR Computational Mathematics and Mathematical Physics, 1967.
+    """
     if dimension == 0:
         return np.zeros((1, 0))
     return _sobol(dimension, max(count - 1, 1).bit_length(), seed)[:count].copy()

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import warnings
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pcrobust as pr
@@ -18,14 +19,22 @@ def measure(masses: int, groups: int) -> dict[str, Any]:
     seconds, design = timed(partial(pr.lqr, problem.plant, problem.Q, problem.R))
     verifying, is_valid = timed(design.certificate.verify)
     cost = design.cost
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
         "seconds": seconds,
         "verify": verifying if is_valid else "-",
         "cost": cost,
-        "megabytes": peak / (1e6 if sys.platform == "darwin" else 1e3),
+        "megabytes": _peak_megabytes(),
         "verdict": design.certificate.verdict,
     }
+
+
+def _peak_megabytes() -> float:
+    if sys.platform == "linux":
+        # There, getrusage would count the memory of the process that started this one.
+        status = Path("/proc/self/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) / 1e3
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 def run(masses: int, groups: int) -> dict[str, Any]:

@@ -132,13 +132,15 @@ def worst(quick: bool) -> Table:
         for key in (key for key in calls if key in case):
             known = case[key]
             seconds, bounds = timed(calls[key])
-            checking, is_valid = timed(bounds.verify)
+            verifying, is_valid = timed(bounds.verify)
             # The known gain of `rolmip` is 3e-6 below what its worst member attains.
             is_around = bounds.lower * (1 - 1e-5) <= known <= bounds.upper * (1 + 1e-5)
             is_tight = bounds.upper <= 1.001 * bounds.lower
             require(is_valid and is_around and is_tight, f"{name}'s {key}")
             figure = key.replace("_", " ")
-            rows.append([f"`{name}`", figure, known, bounds.lower, bounds.upper, seconds, checking])
+            rows.append(
+                [f"`{name}`", figure, known, bounds.lower, bounds.upper, seconds, verifying]
+            )
         if name == "rolmip":
             seconds, bound = timed(partial(peers.bounded_real_gain, plant, np.array(case["C"]), 2))
             rows.append(["`rolmip`, as an LMI", "gain", known, "-", bound, seconds, "-"])

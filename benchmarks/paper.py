@@ -11,7 +11,8 @@ AUTHORS_NORMS = [71.4840, 73.3458, 74.0707, 74.4941, 74.7686, 74.9630, 75.1104]
 
 
 def gains(quick: bool) -> Table:
-    problem, rows = pr.plants.load("f16"), []
+    problem = pr.plants.load("f16")
+    rows = []
     design = partial(pr.lqr, problem.plant, problem.Q, problem.R, certify=False)
     for order, theirs in enumerate(AUTHORS_NORMS[: 2 if quick else None], start=1):
         K = design(method="galerkin", order=order).K

@@ -22,6 +22,7 @@ class Outcome(NamedTuple):
 
 
 def compare(problem: pr.Problem) -> dict[str, Outcome]:
+    """Each method's gain, with its verdict and its expected cost."""
     plant, Q, R = problem.plant, problem.Q, problem.R
     gains: dict[str, peers.Array | None] = dict.fromkeys(METHODS)
     for name, method in {"nominal": "nominal", "paper": "galerkin", "optimal": "optimal"}.items():
@@ -67,9 +68,10 @@ def bundled(quick: bool) -> Table:
         one Lyapunov matrix; for the 13 parameters of `lateral-aircraft` it is imposed on 200 random
         corners. *Random samples* is SciPy's BFGS on {SAMPLES} samples, from the first of the
         nominal, the paper's and the guaranteed-cost gains that is stable on them. *Paper* is
-        `method="galerkin"` at its default order. The Jacobian of `f16-envelope` jumps, and
-        only a cautious loop bears the allowance for that. Parentheses mean the verdict "unknown".
-        Its costs are good to a few percent, and its floor is lowered by that error.""",
+        `method="galerkin"` at its default order. *Floor* is the cost that no controller can beat.
+        Parentheses mean the verdict "unknown". The Jacobian of `f16-envelope` jumps, so a proof
+        must allow for a large error of its fit, which only a cautious loop tolerates. Its costs are
+        good to a few percent, and its floor is lowered by that error.""",
         {"Plant": "", **{name.capitalize(): ".6g" for name in METHODS}, "Floor": ".6g"},
         rows,
     )
@@ -77,7 +79,9 @@ def bundled(quick: bool) -> Table:
 
 def random_problem(seed: int) -> pr.Problem:
     rng = np.random.default_rng(seed)
-    n, m, d = rng.integers(2, 5), rng.integers(1, 3), 1 + (seed % 4 == 3)
+    n = rng.integers(2, 5)
+    m = rng.integers(1, 3)
+    d = 2 if seed % 4 == 3 else 1
     A, B = rng.normal(size=(1 + d, n, n)) / np.sqrt(n), rng.normal(size=(1 + d, n, m))
     spread = np.array([1] + [rng.uniform(0.05, 0.4) / np.sqrt(3 * d)] * d)[:, None, None]
     parameters = {f"z{i}": (-1, 1) for i in range(d)}
@@ -85,7 +89,8 @@ def random_problem(seed: int) -> pr.Problem:
 
 
 def random_family(quick: bool) -> Table:
-    count, results = 6 if quick else 300, []
+    count = 6 if quick else 300
+    results = []
     for seed in range(count):
         problem = random_problem(seed)
         results.append(compare(problem))
@@ -103,7 +108,7 @@ def random_family(quick: bool) -> Table:
             [name.capitalize(), *counts, *np.quantile(excess, [0, 0.5, 0.9, 1]).round(6) + 0]
         )
     counts = dict.fromkeys(["Stable", "Unstable", "Unknown", "No gain"], "d")
-    shares = dict.fromkeys(["Least excess", "Median", "90th percentile", "Largest"], ".2%")
+    percentages = dict.fromkeys(["Least excess", "Median", "90th percentile", "Largest"], ".2%")
     return Table(
         "Random plants",
         f"""{count} seeded discrete-time plants with 2 to 4 states, 1 or 2 inputs and Gaussian
@@ -111,6 +116,6 @@ def random_family(quick: bool) -> Table:
         5% to 40%. Not all can be stabilised. The excess is the cost of a method's stable gains over
         that of the optimal one. The run fails if another method has a stable gain where `optimal`
         has none.""",
-        {"Method": "", **counts, **shares},
+        {"Method": "", **counts, **percentages},
         rows,
     )

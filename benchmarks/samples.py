@@ -1,4 +1,4 @@
-"""How often a few samples hide an unstable member, and what their allowance costs."""
+"""How often a few samples hide an unstable member, and how often they suffice for a proof."""
 
 import warnings
 from collections.abc import Callable
@@ -14,12 +14,14 @@ _FINE = np.linspace(-1, 1, 20_001)
 
 
 def _kink(rng: np.random.Generator) -> Shape:
-    place, (left, right) = rng.uniform(-0.9, 0.9), rng.uniform(0.1, 0.6, 2)
+    place = rng.uniform(-0.9, 0.9)
+    left, right = rng.uniform(0.1, 0.6, 2)
     return lambda a: -np.maximum(left * (place - a), right * (a - place))
 
 
 def _kink_on_a_curve(rng: np.random.Generator) -> Shape:
-    kink, c = _kink(rng), 0.1 * rng.standard_normal(3)
+    kink = _kink(rng)
+    c = 0.1 * rng.standard_normal(3)
     return lambda a: kink(a) + c[0] * a + c[1] * a**2 + c[2] * np.sin(2 * a)
 
 
@@ -29,12 +31,15 @@ def _symmetric_kink(rng: np.random.Generator) -> Shape:
 
 
 def _table(rng: np.random.Generator) -> Shape:
-    knots, heights = np.r_[-1, np.sort(rng.uniform(-1, 1, 3)), 1], rng.uniform(0, 0.5, 5)
+    knots = np.r_[-1, np.sort(rng.uniform(-1, 1, 3)), 1]
+    heights = rng.uniform(0, 0.5, 5)
     return lambda a: np.interp(a, knots, heights)
 
 
 def _smooth(rng: np.random.Generator) -> Shape:
-    place, (height, rate), c = rng.uniform(-0.9, 0.9), rng.uniform(0.1, 0.6, 2), rng.normal(0, 0.1)
+    place = rng.uniform(-0.9, 0.9)
+    height, rate = rng.uniform(0.1, 0.6, 2)
+    c = rng.normal(0, 0.1)
     return lambda a: height * np.cos(3 * rate * (a - place)) + c * np.exp(a)
 
 

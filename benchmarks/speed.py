@@ -37,7 +37,9 @@ def _galerkin(f16: pr.Problem, order: int) -> pr.Design:
 
 
 def _recovered(model: pr.Surrogate, P: peers.Array) -> peers.Array:
-    terms, BP = len(model.basis), model.B_pc.T @ P
+    """The paper's gain, from the solution P of the expanded plant's Riccati equation."""
+    terms = len(model.basis)
+    BP = model.B_pc.T @ P
     S, T = model.R_pc + BP @ model.B_pc, BP @ model.A_pc
     return -np.linalg.solve(
         *(np.einsum("iaib->ab", M.reshape(terms, 2, terms, -1)) for M in (S, T))
@@ -54,7 +56,8 @@ def assembly(f16: pr.Problem, order: int) -> list[Row]:
         return model
 
     def first_program() -> lmi.Model:
-        model, pc = lmi.Model(), pr.surrogate(f16.plant, f16.Q, f16.R, order=order)
+        model = lmi.Model()
+        pc = pr.surrogate(f16.plant, f16.Q, f16.R, order=order)
         P = model.symmetric("P", len(pc.A_pc))
         model.for_all(lmi.riccati_lower_bound(pc.A_pc, pc.B_pc, P, pc.Q_pc, pc.R_pc, dt=0.01) >> 0)
         model.maximize(lmi.trace(P))
@@ -75,10 +78,13 @@ def proof(f16: pr.Problem, K: peers.Array | None, samples: int) -> list[Row]:
     closed = np.array([A if K is None else A + B @ K for _, A, B in members] * (samples // 1000))
     theirs, poles = timed(partial(np.linalg.eigvals, closed), 3)
     ours, certificate = timed(partial(pr.certify, f16.plant, K), 3)
-    checking, is_valid = timed(certificate.verify, 3)
+    verifying, is_valid = timed(certificate.verify, 3)
     require(is_valid and np.abs(poles).max() < 1, f"the F-16 is stable, {loop}")
     peer = f"eigenvalues of {samples:,} samples"
-    return [[f"Proof, {loop}", ours, peer, theirs], [f"`verify()`, {loop}", checking, peer, theirs]]
+    return [
+        [f"Proof, {loop}", ours, peer, theirs],
+        [f"`verify()`, {loop}", verifying, peer, theirs],
+    ]
 
 
 def against_bfgs(masses: int, groups: int) -> Row:
@@ -106,7 +112,8 @@ def against_monte_carlo(f16: pr.Problem, K: peers.Array, steps: int, samples: in
     members = peers.random_members(f16.plant, samples)
     theirs, sampled = timed(partial(peers.moments, members, K, f16.x0, steps))
     order = next(order for order in range(1, 99) if error(chaos(order)) <= error(sampled))
-    peer, rows = f"Monte Carlo, {samples:,} samples, error {error(sampled):.0e}", []
+    peer = f"Monte Carlo, {samples:,} samples, error {error(sampled):.0e}"
+    rows = []
     for name, choice in [(f"order {order}", order), ("its own order", None)]:
         ours, found = timed(partial(chaos, choice), 3)
         rows.append([f"Response at {name}, error {error(found):.0e}", ours, peer, theirs])
@@ -116,7 +123,8 @@ def against_monte_carlo(f16: pr.Problem, K: peers.Array, steps: int, samples: in
 
 def ratios(quick: bool) -> Table:
     f16 = pr.plants.load("f16")
-    K, samples = _galerkin(f16, 7).K, 1000 if quick else 100_000
+    K = _galerkin(f16, 7).K
+    samples = 1000 if quick else 100_000
     rows = [
         against_picos(f16, 1 if quick else 7),
         against_scipy(f16, 9 if quick else 149),

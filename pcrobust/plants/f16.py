@@ -1,4 +1,8 @@
-"""The F-16 in level flight: the plant of Tadiparthi and Bhattacharya, and a wider envelope."""
+"""The F-16 in level flight: the plant of the paper, and a wider envelope.
+
+The paper is Tadiparthi and Bhattacharya, "Robust LQR for Uncertain Discrete-Time Systems using
+Polynomial Chaos". Its authors' code is at github.com/isrlab/LqrDiscPC.
+"""
 
 import warnings
 from typing import Any
@@ -48,7 +52,10 @@ def _sampled(**condition: float) -> pr.OperatingPoint:
 
 
 def _flattened(stack: NDArray[Any]) -> NDArray[Any]:
-    """The authors' step: an entry that hardly varies takes its mean, and a tiny one becomes 0."""
+    """Round the trims' matrices as the authors' code does.
+
+    An entry that hardly varies over the trims takes its mean, and then a tiny entry becomes 0.
+    """
     stack = np.where(stack.var(axis=0, ddof=1) < 1e-6, stack.mean(axis=0), stack)
     return np.where(np.abs(stack) < 1e-6, 0.0, stack)
 
@@ -88,7 +95,7 @@ def f16_envelope() -> pr.Problem:
     envelope = {"V": (400, 900), "altitude": (0, 20_000), "xcg": (0.25, 0.38)}
     with warnings.catch_warnings():
         # The Jacobian jumps at the tables' breakpoints, so no degree makes the fit error small.
-        # Every certificate states the allowance that this takes.
+        # Every certificate states the bound on that error which it allows for.
         warnings.simplefilter("ignore", pr.AccuracyWarning)
         plant = pr.Plant.from_function(
             _sampled, envelope, dt=_PERIOD, degree=4, states=_STATES, inputs=_INPUTS, trace=False

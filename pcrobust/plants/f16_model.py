@@ -1,7 +1,8 @@
 """The longitudinal equations of motion of the F-16.
 
-The model is that of Stevens and Lewis, "Aircraft Control and Simulation", with wind-tunnel data
-from NASA TP-1538. Units are feet, slugs, pounds and seconds.
+The model is that of Stevens and Lewis, "Aircraft Control and Simulation", Wiley, 1992, with
+wind-tunnel data from Nguyen and others, NASA TP-1538, 1979.
+Units are feet, slugs, pounds and seconds.
 """
 
 import math
@@ -14,6 +15,8 @@ CHORD = 11.32
 PITCH_INERTIA = 55814.0
 REFERENCE_XCG = 0.35
 
+# The coefficients of axial force (X), normal force (Z) and pitching moment (M). A Q marks the
+# derivative with respect to the pitch rate.
 # Columns: angle of attack from −10° to 45° in steps of 5°. Rows: elevator from −24° to 24° in 12°.
 _CX = [
     [-0.099, -0.081, -0.081, -0.063, -0.025, 0.044, 0.097, 0.113, 0.145, 0.167, 0.174, 0.166],
@@ -26,22 +29,9 @@ _CM = [
     [0.205, 0.168, 0.186, 0.196, 0.213, 0.251, 0.245, 0.238, 0.252, 0.231, 0.198, 0.192],
     [0.081, 0.077, 0.107, 0.11, 0.11, 0.141, 0.127, 0.119, 0.133, 0.108, 0.081, 0.093],
     [-0.046, -0.02, -0.009, -0.005, -0.006, 0.01, 0.006, -0.001, 0.014, 0, -0.013, 0.032],
-    [
-        -0.174,
-        -0.145,
-        -0.121,
-        -0.127,
-        -0.129,
-        -0.102,
-        -0.097,
-        -0.113,
-        -0.087,
-        -0.084,
-        -0.069,
-        -0.006,
-    ],
+    [-0.174, -0.145, -0.121, -0.127, -0.129, -0.102, -0.097, -0.113, -0.087, -0.084, -0.069, -0.006],  # noqa: E501
     [-0.259, -0.202, -0.184, -0.193, -0.199, -0.15, -0.16, -0.167, -0.104, -0.076, -0.041, -0.005],
-]
+]  # fmt: skip
 _CZ = [0.77, 0.241, -0.1, -0.416, -0.731, -1.053, -1.366, -1.646, -1.917, -2.12, -2.248, -2.229]
 _CXQ = [-0.267, -0.11, 0.308, 1.34, 2.08, 2.91, 2.76, 2.05, 1.5, 1.49, 1.83, 1.21]
 _CZQ = [-8.8, -25.8, -28.9, -31.4, -31.2, -30.7, -27.7, -28.2, -29, -29.8, -38.3, -35.3]
@@ -63,11 +53,12 @@ def dynamics(
     """
     V, alpha, theta, q = map(float, x)
     thrust, elevator = map(float, u)
-    column, row = (math.degrees(alpha) + 10) / 5, (elevator + 24) / 12
-    damping = CHORD * q / (2 * V)
-    Cx = _lookup([_lookup(line, column) for line in _CX], row) + damping * _lookup(_CXQ, column)
-    Cz = _lookup(_CZ, column) - 0.19 * elevator / 25 + damping * _lookup(_CZQ, column)
-    Cm = _lookup([_lookup(line, column) for line in _CM], row) + damping * _lookup(_CMQ, column)
+    column = (math.degrees(alpha) + 10) / 5
+    row = (elevator + 24) / 12
+    q_hat = CHORD * q / (2 * V)  # the pitch rate, made dimensionless
+    Cx = _lookup([_lookup(line, column) for line in _CX], row) + q_hat * _lookup(_CXQ, column)
+    Cz = _lookup(_CZ, column) - 0.19 * elevator / 25 + q_hat * _lookup(_CZQ, column)
+    Cm = _lookup([_lookup(line, column) for line in _CM], row) + q_hat * _lookup(_CMQ, column)
     Cm += (REFERENCE_XCG - xcg) * Cz
 
     density = 2.377e-3 * (1 - 0.703e-5 * altitude) ** 4.14

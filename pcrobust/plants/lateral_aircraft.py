@@ -24,14 +24,17 @@ _NOMINAL = {
 def lateral_aircraft(*, spread: float = 0.1) -> pr.Problem:
     """The lateral aircraft of Tempo, Calafiore and Dabbene, with 13 uncertain derivatives.
 
-    Each is uniform within the fraction `spread` of its nominal value. Euler's form at 0.05 s.
+    Each is uniform within the fraction `spread` of its nominal value. The plant is sampled at
+    0.05 s by the forward Euler rule. It is from "Randomized Algorithms for Analysis and Control of
+    Uncertain Systems", Springer, 2005.
     """
     Lp, Lb, Lr, gV, Yb, Nbd, Np, Nb, Nr, Lda, Ydr, Ndr, Nda = sympy.symbols(list(_NOMINAL))
     A = sympy.Matrix(
         [[0, 1, 0, 0], [0, Lp, Lb, Lr], [gV, 0, Yb, -1], [Nbd * gV, Np, Nb + Nbd * Yb, Nr - Nbd]]
     )
     B = sympy.Matrix([[0, 0], [0, Lda], [Ydr, 0], [Ndr + Nbd * Ydr, Nda]])
-    states, inputs = ["bank", "roll rate", "sideslip", "yaw rate"], ["rudder", "aileron"]
+    states = ["bank", "roll rate", "sideslip", "yaw rate"]
+    inputs = ["rudder", "aileron"]
     plant = pr.Plant.from_sympy(
         sympy.eye(4) + A / 20,
         B / 20,

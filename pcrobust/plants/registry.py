@@ -31,18 +31,20 @@ def check(plugin: str | Callable[..., Problem], /, **options: Any) -> Problem:
     """
     function = factory(plugin) if isinstance(plugin, str) else plugin
     first, second = (build(function, "the plugin", options) for _ in range(2))
+    is_repeatable = np.array_equal(_fingerprint(first), _fingerprint(second))
     rules = {
         "it needs a docstring, whose first line `pcrobust plants` shows": inspect.getdoc(function),
         "its Problem needs a description that names the source": first.description,
         "its plant needs an input": first.plant.inputs,
-        "two calls must give the same problem": np.array_equal(_summary(first), _summary(second)),
+        "two calls must give the same problem": is_repeatable,
     }
     if broken := [rule for rule, kept in rules.items() if not kept]:
         raise InputError("the plugin does not conform: " + "; ".join(broken))
     return first
 
 
-def _summary(problem: Problem) -> _checks.Array:
+def _fingerprint(problem: Problem) -> _checks.Array:
+    """Numbers that tell problems apart: the weights, the box, and A and B at two of its corners."""
     plant = problem.plant
     ends = [plant.at(**{name: box[end] for name, box in plant.box.items()}) for end in (0, 1)]
     Q = list(problem.Q.values()) if isinstance(problem.Q, dict) else problem.Q

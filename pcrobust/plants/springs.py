@@ -11,7 +11,9 @@ import pcrobust as pr
 def two_mass_spring(*, dt: float = 0.1) -> pr.Problem:
     """Wie and Bernstein's two unit masses and a spring, with its stiffness uniform on 0.5 to 10.
 
-    The force acts on the first mass. `dt=0` is continuous time; any other is Euler's form.
+    The force acts on the first mass. `dt=0` gives continuous time, and any other period the forward
+    Euler rule. It is from "Benchmark problems for robust control design", Journal of Guidance,
+    Control, and Dynamics, 1992.
     """
     k = sympy.Symbol("k")
     rates = sympy.Matrix([[0, 0, 1, 0], [0, 0, 0, 1], [-k, k, 0, 0], [k, -k, 0, 0]])
@@ -46,11 +48,14 @@ def spring_chain(masses: int = 4, groups: int = 2) -> pr.Problem:
         raise pr.InputError(
             f"expected integers with 1 <= groups <= masses <= 250; found {groups!r} and {masses!r}"
         )
-    h, c, identity = 0.1, 0.998, np.eye(masses)
+    h = 0.1  # the sampling period
+    c = 0.998  # the fraction of a mass's speed that friction leaves after one period
+    identity = np.eye(masses)
     stretch = identity - np.eye(masses, k=-1)
     group = np.arange(masses) * groups // masses
 
     def springs(k: np.ndarray) -> np.ndarray:
+        """The part of A that is due to springs of the stiffnesses k."""
         S = -stretch.T @ (k[:, None] * stretch)
         return np.block([[h * h * S, 0 * S], [h * S, 0 * S]])
 

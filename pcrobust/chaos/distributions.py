@@ -1,6 +1,7 @@
 """From a user's distribution (chaospy, scipy.stats or a pair) to a `Law`."""
 
 from dataclasses import dataclass
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -210,26 +211,15 @@ def _support(law: Any) -> tuple[float, float]:
     return lower, upper
 
 
-@dataclass(frozen=True)
-class _Chaospy:
-    """A chaospy distribution, behind scipy's method names."""
-
-    distribution: Any
-
-    def cdf(self, x: Array) -> Array:
-        # On the bounds themselves chaospy's formulas can be 0/0.
-        lower, upper = self.distribution.lower[0], self.distribution.upper[0]
-        inside = self.distribution.fwd(np.clip(x, lower, upper))
-        return np.where(x <= lower, 0.0, np.where(x >= upper, 1.0, inside))
-
-    def pdf(self, x: Array) -> Array:
-        return np.asarray(self.distribution.pdf(x))
-
-    def ppf(self, q: Array) -> Array:
-        return np.asarray(self.distribution.inv(q))
+def _chaospy_cdf(distribution: Any, x: Array) -> Array:
+    """On the bounds themselves chaospy's formulas can be 0/0."""
+    lower, upper = distribution.lower[0], distribution.upper[0]
+    inside = distribution.fwd(np.clip(x, lower, upper))
+    return np.where(x <= lower, 0.0, np.where(x >= upper, 1.0, inside))
 
 
 def _from_chaospy(distribution: Any) -> Law:
+    """Recognise the family, from attributes that chaospy has no public way to read."""
     if len(distribution) != 1 or distribution.stochastic_dependent:
         raise InputError(DEPENDENT)
     if distribution.interpret_as_integer:
@@ -321,7 +311,8 @@ def _from_quantiles(distribution: Any) -> Law:
     Towards a true bound the quantiles 1e-3, 1e-6 and 1e-9 crowd together. In doubt the law is
     taken as unbounded, since results then say what they leave out.
     """
-    reference = _Chaospy(distribution)
+    cdf = partial(_chaospy_cdf, distribution)
+    reference = SimpleNamespace(cdf=cdf, pdf=distribution.pdf, ppf=distribution.inv)
     lower, upper = float(distribution.lower[0]), float(distribution.upper[0])
     if not np.diff(reference.ppf(np.linspace(0, 1, 65)[1:-1])).all():
         raise InputError(_DISCRETE)

@@ -268,7 +268,7 @@ def interior_errors(fit: Fit, x: Array, values: Array) -> Array:
     for axis, count in enumerate(counts):
         choices = _truncations(indices[indices[:, axis] < count - 1])
         misses += samples.level_misses(axis, slice(1, -1), choices)
-    unchecked = fitted.part(indices[:, counts < 3].any(axis=1))
+    unchecked = fitted.part(indices[:, counts < 3].sum(axis=1) > 0)
     misses.append(_UNSEEN_CURVATURE * np.ptp(unchecked(x), axis=0)[None])
     misses.append(_in_gaps(fitted, samples, scatter)[None])
     return np.asarray(np.abs(np.concatenate(misses)).max(axis=0))

@@ -7,11 +7,12 @@ import numpy as np
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._types import PathLike
-from pcrobust.errors import InputError
+from pcrobust.errors import InputError, located
 from pcrobust.io.designs import CONVENTION
 from pcrobust.io.files import require_readable
 from pcrobust.io.variables import period_in, read_variables
 from pcrobust.models.controller import Controller, feedback_of
+from pcrobust.models.functions import partition
 from pcrobust.systems.labels import Labels
 
 _ON_SENSORS, _DYNAMIC = "u = Ky", "u = Ck xi + Dk y"
@@ -33,8 +34,7 @@ def variables_of(K: Array | Controller) -> dict[str, Any]:
         convention = _ON_SENSORS if variables else CONVENTION
         return {"convention": convention, "K": feedback.gain, **variables}
     S = feedback.system().coefficients
-    S = S if schedule.ranges else S[0]
-    matrices = S[..., m:, p:], S[..., m:, :p], S[..., :m, p:], S[..., :m, :p]
+    matrices = partition(S if schedule.ranges else S[0], m, p)[::-1]
     variables |= dict(zip(_MATRICES, matrices, strict=True))
     if schedule.ranges:
         variables["schedule"] = tuple(schedule.ranges)
@@ -64,7 +64,7 @@ class Export(NamedTuple):
 def read_gain(path: PathLike) -> Export:
     """The gain K, or the controller Ak, Bk, Ck, Dk, of a .npz or .mat file."""
     path = require_readable(path)
-    try:
+    with located(path):
         variables = read_variables(path)
         if "schedule" in variables and "Ak" in variables:
             raise InputError("a scheduled controller loads only from a design saved as JSON")
@@ -82,5 +82,3 @@ def read_gain(path: PathLike) -> Export:
             K = _checks.real_array(variables[_checks.one_of("K", "variable", variables)], "K")
         labels = Labels(ours.get("states"), ours.get("inputs"))
         return Export(K, measured, ours.get("integral_action"), period_in(ours), labels)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error.__cause__

@@ -20,7 +20,7 @@ FORMAT = "pcrobust design"
 VERSION = 2
 CONVENTION = "u = Kx"
 _BYTES_PARSED = {b"[": 88, b"{": 232, b",": 40, b'"': 28}
-"""What Python holds for a list, an object, a number and half a string."""
+"""The bytes that Python needs for a list, an object, a number and half a string."""
 _MOST_BYTES_PARSED = 2**30
 
 
@@ -42,7 +42,7 @@ def write(path: PathLike, fields: dict[str, Any]) -> None:
 
 
 def _require_parsable(path: PathLike, content: bytes) -> None:
-    """A file's size says little of this: parsed, "[]," takes forty times its length."""
+    """Refuse a file that would fill the memory. Parsed, "[]," takes forty times its length."""
     size = len(content) + sum(each * content.count(sign) for sign, each in _BYTES_PARSED.items())
     if size > _MOST_BYTES_PARSED:
         raise InputError(
@@ -60,11 +60,10 @@ def reading(path: PathLike) -> Iterator[dict[str, Any]]:
     try:
         document = json.loads(content)
     except (ValueError, RecursionError) as error:
+        fault = f"truncated, or is not JSON: {error}"
         if content.startswith(b"MATLAB"):
-            raise InputError(
-                f"{path} is a MATLAB file; only a design saved as JSON loads"
-            ) from None
-        raise InputError(f"{path} is truncated, or is not JSON: {error}") from None
+            fault = "a MATLAB file; only a design saved as JSON loads"
+        raise InputError(f"{path} is {fault}") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f'{path} is not a pcrobust design: it lacks "format": "{FORMAT}"')
     try:

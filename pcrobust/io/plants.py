@@ -10,6 +10,7 @@ import scipy.stats
 
 from pcrobust import _checks
 from pcrobust.chaos import distributions
+from pcrobust.chaos.distributions import NamedReference, TabulatedReference
 from pcrobust.chaos.laws import Law
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import InputError
@@ -19,8 +20,12 @@ from pcrobust.models.readers import Support, assembled
 from pcrobust.systems.family import Contradiction, Family
 from pcrobust.systems.labels import Labels
 
-# A law that comes back as a table of quantiles has its tails right to this share, plus this much.
-_TAILS, _TABLE_RESOLUTION = 0.05, 1e-6
+_CLASSICAL = ("uniform", "beta", "normal", "gamma")
+"""The families that are saved as the arguments of their function in `distributions`."""
+_TAILS = 0.05
+"""The relative error in the tails' probability, for a distribution that is saved as a table."""
+_TABLE_RESOLUTION = 1e-6
+"""The absolute error that is allowed beside it."""
 
 
 def encode_plant(family: Family, keep: Sequence[dict[str, float]] = ()) -> dict[str, Any]:
@@ -85,11 +90,10 @@ def decode_support(data: dict[str, Any]) -> Support:
     is_inside = (parameters.lower <= box.lower).all() and (box.upper <= parameters.upper).all()
     if list(zip(box.lower, box.upper, strict=True)) != ranges or not is_inside:
         raise InputError("a parameter's box differs from the range of its law")
-    unbounded = [
-        (law, ends) for law, ends in zip(parameters.laws, ranges, strict=True) if not law.bounded
-    ]
-    mass = math.prod(np.ptp(law.cdf(law.standard(np.array(ends)))) for law, ends in unbounded)
-    if abs(mass - coverage) > (_TAILS * (1 - coverage) + _TABLE_RESOLUTION) * bool(unbounded):
+    pairs = zip(parameters.laws, np.array(ranges), strict=True)
+    masses = [np.ptp(law.cdf(law.standard(ends))) for law, ends in pairs if not law.bounded]
+    mass = math.prod(masses)
+    if abs(mass - coverage) > (_TAILS * (1 - coverage) + _TABLE_RESOLUTION) * bool(masses):
         raise InputError(
             f"the box holds {mass:.9g} of the probability, not a coverage of {coverage}"
         )
@@ -108,50 +112,35 @@ def _encode_law(law: Law) -> dict[str, Any]:
         return {"family": law.family, "arguments": [*law.shape, law.centre, law.scale]}
     reference = law.reference
     support = [end if math.isfinite(end) else None for end in (law.lower, law.upper)]
-    if isinstance(reference, distributions.NamedReference):
+    if isinstance(reference, NamedReference):
         arguments = [*reference.shapes, reference.loc, reference.scale]
-        return {
-            "family": "scipy",
-            "name": reference.name,
-            "arguments": arguments,
-            "support": support,
-        }
-    if not isinstance(reference, distributions.TabulatedReference):
+        named = {"family": "scipy", "name": reference.name, "arguments": arguments}
+        return named | {"support": support}
+    if not isinstance(reference, TabulatedReference):
         # Without pickle, a law that has no name can only be kept as a table of its quantiles.
         levels = (1 - np.cos(np.linspace(0, np.pi, 4097))) / 2
         values = law.physical(law.ppf(np.clip(levels, 1e-13, 1 - 1e-13)))
-        values[[0, -1]] = np.where(
-            np.isfinite([law.lower, law.upper]), [law.lower, law.upper], values[[0, -1]]
-        )
+        ends = [law.lower, law.upper]
+        values[[0, -1]] = np.where(np.isfinite(ends), ends, values[[0, -1]])
         values, first = np.unique(values, return_index=True)
-        reference = distributions.TabulatedReference(values, levels[first])
+        reference = TabulatedReference(values, levels[first])
     table = {"values": reference.values.tolist(), "levels": reference.levels.tolist()}
     return {"family": "table", "support": support, **table}
 
 
 def _decode_law(data: dict[str, Any]) -> Law:
-    classical: dict[str, Any] = {
-        "uniform": distributions.uniform,
-        "beta": distributions.beta,
-        "normal": distributions.normal,
-        "gamma": distributions.gamma,
-    }
-    family = _checks.one_of(data["family"], "family", [*classical, "scipy", "table"])
+    family = _checks.one_of(data["family"], "family", [*_CLASSICAL, "scipy", "table"])
     if family == "table":
-        columns = (
-            _checks.vector(data[key], key, len(data["values"])) for key in ("values", "levels")
-        )
-        reference: Any = distributions.TabulatedReference(*columns)
+        values = _checks.vector(data["values"], "values", len(data["values"]))
+        levels = _checks.vector(data["levels"], "levels", len(values))
+        reference: Any = TabulatedReference(values, levels)
     else:
         arguments = _checks.vector(data["arguments"], "a law's arguments").tolist()
-        if family in classical:
-            return classical[family](*arguments)
+        if family in _CLASSICAL:
+            return getattr(distributions, family)(*arguments)
         if not isinstance(getattr(scipy.stats, data["name"], None), scipy.stats.rv_continuous):
             raise InputError(f"scipy.stats has no continuous law {data['name']!r}")
-        reference = distributions.NamedReference(
-            data["name"], tuple(arguments[:-2]), *arguments[-2:]
-        )
+        reference = NamedReference(data["name"], tuple(arguments[:-2]), *arguments[-2:])
     ends = zip(data["support"], (-math.inf, math.inf), strict=True)
-    return distributions.other(
-        reference, *(far if end is None else float(end) for end, far in ends)
-    )
+    lower, upper = (far if end is None else float(end) for end, far in ends)
+    return distributions.other(reference, lower, upper)

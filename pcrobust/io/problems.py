@@ -9,7 +9,7 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._types import Laws, PathLike, Signals, Weight
 from pcrobust.chaos.parameters import by_name
-from pcrobust.errors import AccuracyWarning, InputError, warn
+from pcrobust.errors import AccuracyWarning, InputError, located, warn
 from pcrobust.io.files import require_readable
 from pcrobust.io.samples import output_matrices, square_matrices, state_matrices
 from pcrobust.io.variables import MATLAB_OBJECT, Unread, leaves, period_in, read_variables
@@ -20,14 +20,14 @@ from pcrobust.numerics.stacks import eigenvalues, inverse
 _RESERVED = {"A", "B", "C", "D", "Q", "R", "N", "K", "x0", "dt", "Ts", "degree", "sample_axis"}
 _RESERVED |= {"Qn", "Rn", "descriptor"}
 _OF_THE_PLANT = {"A", "B", "C", "D", "E", "dt", "Ts"}
-"""A struct that holds the plant has the last word on these. A variable beside it is another's."""
+"""If a struct holds the plant, its fields of these names overrule the variables beside it."""
 _DELAYS = ("InputDelay", "OutputDelay", "InternalDelay", "IODelay", "ioDelay")
 """The fields of a MATLAB model that its matrices leave out."""
 _NEEDED = ("A", "B", "Q", "R", "x0", "dt")
 _SENSING = {"measured": "measured", "W": "Qn", "V": "Rn"}
-"""The variables that can mean nothing else. Qn and Rn are the names in MATLAB's `kalman`."""
+"""The names under which sensors and noises are unambiguous. Qn and Rn are MATLAB's, in `kalman`."""
 _WORST_CONDITION = 1e10
-"""Of a descriptor matrix. Its inverse then keeps six digits."""
+"""The largest condition number of a descriptor matrix. Its inverse then keeps six digits."""
 _EXPORT = (
     "it holds opaque MATLAB objects, such as ss models, which only MATLAB can read. With the "
     "models in the cell array `models` and the parameter's values in V, export them by:\n"
@@ -77,17 +77,18 @@ def read_problem(
         needed only if the file has an E of A's size.
     """
     path = require_readable(path)
-    given = {"dt": dt, "Q": Q, "R": R, "degree": degree, "sample_axis": sample_axis}
-    given["descriptor"] = descriptor
-    sensing = {k: v for k, v in {"measured": measured, "W": W, "V": V}.items() if v is not None}
-    try:
+    sensing = _given(measured=measured, W=W, V=V)
+    with located(path):
         variables = _unpacked(read_variables(path))
         if dt is not None:
             variables.pop("Ts", None)
-        variables |= {name: value for name, value in given.items() if value is not None}
+        variables |= _given(dt=dt, Q=Q, R=R, degree=degree)
+        variables |= _given(sample_axis=sample_axis, descriptor=descriptor)
         return _problem(variables, parameters, sensing, f"Linearisations from {path.name}")
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error.__cause__
+
+
+def _given(**arguments: Any) -> dict[str, Any]:
+    return {name: value for name, value in arguments.items() if value is not None}
 
 
 def _unpacked(variables: dict[str, Any]) -> dict[str, Any]:
@@ -105,7 +106,7 @@ def _unpacked(variables: dict[str, Any]) -> dict[str, Any]:
 
 
 def _fields(value: Any) -> dict[str, Any]:
-    """Those of a struct; or of several structs, the fields that they share, as lists."""
+    """A struct's fields. For an array of structs, each field that all have, as a list."""
     if isinstance(value, list) and value and all(isinstance(entry, dict) for entry in value):
         shared = (key for key in value[0] if all(key in entry for entry in value))
         return {key: [entry[key] for entry in value] for key in shared}
@@ -208,7 +209,7 @@ def _without_descriptor(
 
 
 def _inverse(E: Array) -> Array:
-    """The test of its rounding, by Bauer's condition number, does not depend on any units."""
+    """E⁻¹, if ρ(|E⁻¹||E|) is moderate. That condition number is free of units (Bauer, 1963)."""
     W = inverse(_checks.real_array(E, "E"))
     if not eigenvalues((np.abs(W) @ np.abs(E))[None]).real.max() < _WORST_CONDITION:
         raise InputError("E is singular, or nearly so. Eliminate the algebraic equations first")

@@ -21,8 +21,9 @@ from pcrobust.errors import InputError
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MOST_ENTRIES = _checks.MEMORY_LIMIT // 32
-"""Of all the variables together. Reading makes a few copies of each."""
+"""The most numbers in all the variables together. Reading makes a few copies of each."""
 _MOST_SPARSE_ENTRIES = 2**20
+"""The largest sparse matrix that is made dense."""
 
 
 @dataclass(frozen=True)
@@ -44,13 +45,12 @@ def read_variables(path: Path) -> dict[str, Any]:
         for offset in [0, *(2**k for k in range(9, path.stat().st_size.bit_length()))]:
             file.seek(offset)
             is_hdf5 |= file.read(8) == _HDF5
+    is_level_4 = head and path.suffix.lower() == ".mat" and b"\0" in head[:4]
     if head.startswith(b"PK"):
         reader = _from_npz
     elif is_hdf5:
         reader = _from_hdf5
-    elif head.startswith(b"MATLAB") or (
-        head and path.suffix.lower() == ".mat" and b"\0" in head[:4]
-    ):
+    elif head.startswith(b"MATLAB") or is_level_4:
         reader = _from_mat
     else:
         raise InputError(
@@ -91,7 +91,7 @@ def leaves(value: Any) -> Iterator[Any]:
 
 
 def _too_large(entries: Mapping[str, float]) -> dict[str, Any]:
-    """The largest variables, so many that the rest fit in memory."""
+    """Marks the largest variables as unread, as many as it takes for the rest to fit in memory."""
     names = sorted(entries, key=entries.__getitem__)
     totals = np.cumsum([float(entries[name]) for name in names])
     return {n: _TOO_LARGE for n, total in zip(names, totals, strict=True) if total > _MOST_ENTRIES}
@@ -161,7 +161,7 @@ def _plain(value: Any) -> Any:
 
 def _from_hdf5(path: Path) -> dict[str, Any]:
     h5py = _checks.optional_module("h5py", "mat", "reading a MATLAB v7.3 or an HDF5 file")
-    room = _MOST_ENTRIES
+    entries_left = _MOST_ENTRIES
 
     def fields(group: Any) -> dict[str, Any]:
         """The smallest are read first. A link, which can lead to another file, is not followed."""
@@ -178,7 +178,7 @@ def _from_hdf5(path: Path) -> dict[str, Any]:
             return Unread(f"is of a kind that cannot be read ({type(error).__name__}: {error})")
 
     def read(node: Any) -> Any:
-        nonlocal room
+        nonlocal entries_left
         kind = _plain(node.attrs.get("MATLAB_class", ""))
         if "MATLAB_object_decode" in node.attrs or kind in ("ss", "tf", "zpk", "uss"):
             return MATLAB_OBJECT
@@ -194,9 +194,9 @@ def _from_hdf5(path: Path) -> dict[str, Any]:
             return fields(node)
         if not getattr(node, "size", 0) or node.attrs.get("MATLAB_empty"):
             return np.zeros((0, 0))
-        if (size := max(node.size, node.nbytes // 8)) > room:
+        if (size := max(node.size, node.nbytes // 8)) > entries_left:
             return _TOO_LARGE
-        room -= size
+        entries_left -= size
         # MATLAB writes its arrays with the axes reversed, and marks each with its class.
         array: Any = np.asarray(node[()]).T if kind else np.asarray(node[()])
         if h5py.check_ref_dtype(node.dtype):

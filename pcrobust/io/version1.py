@@ -11,7 +11,8 @@ from pcrobust.formulas.formula import Formula
 from pcrobust.formulas.saved_fit import SavedFit
 from pcrobust.io.formulas import decode_polynomial
 from pcrobust.io.plants import decode_support
-from pcrobust.models.readers import assembled, on_box, split
+from pcrobust.models.functions import partition
+from pcrobust.models.readers import assembled, on_box
 from pcrobust.systems.family import Family
 from pcrobust.systems.labels import Labels
 
@@ -43,7 +44,7 @@ def migrate(document: dict[str, Any]) -> tuple[dict[str, Any], Family]:
         "about_fit": is_fit,
         "certificate": certificate,
     }
-    return document | added, assembled(split(system, n), support, data["dt"], labels)
+    return document | added, assembled(partition(system, n), support, data["dt"], labels)
 
 
 def without_allowance(family: Family) -> Family:

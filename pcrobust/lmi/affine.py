@@ -107,11 +107,9 @@ def combined(parts: Sequence[Affine], join: Callable[[list[Array]], Array]) -> A
     parts = _in_one_model(parts)
     unknowns = np.unique(np.concatenate([part.unknowns for part in parts]))
     indices, _ = multi.distinct(np.vstack([part.expansion.indices for part in parts]))
-    _checks.require_memory(
-        2.0 * len(indices) * len(unknowns) * sum(part.sizes[0].size for part in parts),
-        f"an expression with {len(indices):,} terms and {len(unknowns) - 1:,} unknowns",
-        TOO_LARGE,
-    )
+    entries = sum(part.sizes[0].size for part in parts)
+    what = f"an expression with {len(indices):,} terms and {len(unknowns) - 1:,} unknowns"
+    _checks.require_memory(2.0 * len(indices) * len(unknowns) * entries, what, TOO_LARGE)
     coefficients, sizes = [], []
     for part in parts:
         terms = multi.locate(part.expansion.indices, indices)
@@ -134,11 +132,9 @@ def product(left: Affine, right: Affine, multiply: Callable[..., Array]) -> Affi
         )
     unknowns = max(left.unknowns, right.unknowns, key=len)
     terms = max(len(left.expansion.indices), len(right.expansion.indices))
-    _checks.require_memory(
-        2.0 * terms * len(unknowns) * multiply(left.sizes[:1], right.sizes[:1]).size,
-        f"a product with {len(unknowns) - 1:,} unknowns",
-        TOO_LARGE,
-    )
+    entries = multiply(left.sizes[:1], right.sizes[:1]).size
+    what = f"a product with {len(unknowns) - 1:,} unknowns"
+    _checks.require_memory(2.0 * terms * len(unknowns) * entries, what, TOO_LARGE)
     expansion = left.expansion.product(right.expansion, multiply)
     return Affine(expansion, unknowns, multiply(left.sizes, right.sizes), left.owner)
 
@@ -162,9 +158,9 @@ def symmetrised(affine: Affine) -> Affine:
         )
     coefficients, sizes = affine.expansion.coefficients, affine.sizes
     diagonal = np.sqrt(np.einsum("kii->ki", sizes))
-    room = 1e-10 * (sizes + sizes.mT + diagonal[:, :, None] * diagonal[:, None, :])
-    room += 1e-13 * sizes.max(axis=(1, 2), keepdims=True)
-    skew = (np.abs(coefficients - coefficients.mT) > room).any(axis=(0, 1))
+    rounding = 1e-10 * (sizes + sizes.mT + diagonal[:, :, None] * diagonal[:, None, :])
+    rounding += 1e-13 * sizes.max(axis=(1, 2), keepdims=True)
+    skew = (np.abs(coefficients - coefficients.mT) > rounding).any(axis=(0, 1))
     if skew.any():
         i, j = np.argwhere(skew)[0]
         raise InputError(

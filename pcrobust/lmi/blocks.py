@@ -2,7 +2,8 @@
 
 A and B are arrays, or expressions from `Model.matrices`; `dt` is the plant's. Each function returns
 a symmetric expression, on which the caller imposes `>> 0` or a margin. Formulas are given for
-discrete time.
+discrete time. See Boyd, El Ghaoui, Feron and Balakrishnan, Linear Matrix Inequalities in System and
+Control Theory, SIAM, 1994.
 """
 
 import numpy as np
@@ -39,7 +40,7 @@ def riccati_lower_bound(
     """
     A, B, P = map(as_expression, (A, B, P))
     weights = _weights(B, Q, R, N)
-    S, T = _gain_terms(A, B, P, weights, dt)
+    S, T = TimeBase.of(dt).gain_terms(A, B, P, weights.R, weights.N)
     return block([[-lyapunov_decrease(A, P, dt=dt) + weights.Q, T.T], [T, S]])
 
 
@@ -61,7 +62,7 @@ def gain_recovery(
     A, B, P = map(as_expression, (A, B, P))
     plain = _weights(B, 0, R)
     cross = plain.N if N is None else as_expression(N)
-    S, T = _gain_terms(A, B, P, plain, dt)
+    S, T = TimeBase.of(dt).gain_terms(A, B, P, plain.R, plain.N)
     residual = S @ K + T + cross.T
     return block([[X, residual.T], [residual, S]])
 
@@ -95,12 +96,3 @@ def guaranteed_cost(
 def _weights(B: Expression, Q: Matrix, R: Matrix, N: Matrix | None = None) -> Weights:
     n, m = affine_of(B).sides
     return Weights.of(n, m, Q, R, N)
-
-
-def _gain_terms(
-    A: Expression, B: Expression, P: Expression, weights: Weights, dt: float
-) -> tuple[Expression, Expression]:
-    time = TimeBase.of(dt)
-    _, b, c = time.form(time.edge)
-    BP = B.T @ P
-    return -c * (BP @ B) + weights.R, -b * BP - c * (BP @ A) + weights.N.T

@@ -53,6 +53,8 @@ class Expression:
     def T(self) -> "Expression":
         return Expression(self._affine.map(lambda c: c.mT, self._affine.is_scalar))
 
+    mT = T
+
     def at(self, /, **values: float) -> Any:
         """The value at one point: an array or a number, or an expression if it holds variables.
 
@@ -105,9 +107,8 @@ class Expression:
             raise IndexingError(f"the index {key!r} leaves no matrix of shape {sides}")
         is_column = chosen.ndim == 1 and isinstance(key, tuple) and not np.isscalar(key[0])
         entries = chosen[:, None] if is_column else np.atleast_2d(chosen)
-        return Expression(
-            self._affine.map(lambda c: c.reshape(*c.shape[:-2], -1)[..., entries], chosen.ndim == 0)
-        )
+        rows, columns = np.divmod(entries, sides[1])
+        return Expression(self._affine.map(lambda c: c[..., rows, columns], chosen.ndim == 0))
 
     def __neg__(self) -> "Expression":
         return self * -1

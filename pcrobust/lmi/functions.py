@@ -37,10 +37,8 @@ def block(rows: Sequence[Sequence[Operand]]) -> Expression:
                 raise InputError(f"the shape of block [{i}][{j}] is open: write it as numpy.zeros")
             parts[i, j] = affine_of(np.zeros((heights[i], widths[j])))
     count = len(rows[0])
-    joined = combined(
-        list(parts.values()),
-        lambda arrays: np.block([arrays[k : k + count] for k in range(0, len(arrays), count)]),
-    )
+    starts = range(0, len(parts), count)
+    joined = combined([*parts.values()], lambda M: np.block([M[k : k + count] for k in starts]))
     return Expression(joined)
 
 
@@ -49,9 +47,7 @@ def trace(X: Operand) -> Expression:
     square = affine_of(X)
     if square.sides[0] != square.sides[1]:
         raise InputError(f"trace needs a square matrix; found shape {square.shape}")
-    return Expression(
-        square.map(lambda c: np.einsum("...ii->...", c)[..., None, None], is_scalar=True)
-    )
+    return Expression(square.map(lambda c: np.linalg.trace(c)[..., None, None], is_scalar=True))
 
 
 def kron(left: Operand, right: Operand) -> Expression:

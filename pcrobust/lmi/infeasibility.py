@@ -12,9 +12,12 @@ import scipy.linalg
 
 from pcrobust._checks import Array
 
-_ROUNDING, _LEAST_GAP = 1e-14, 1e-10
-"""What may be left of the equations, and the least of −Σ tr(Z F[0]), when Σ tr Z = 1."""
+_ROUNDING = 1e-14
+"""The error that is allowed in the equations, when Σ tr Z = 1."""
+_LEAST_GAP = 1e-10
+"""The least value of −Σ tr(Z F[0]) that counts, when Σ tr Z = 1."""
 _MOST_STEPS = 60
+"""Of the Gauss–Newton refinement."""
 
 
 def is_certificate(stacks: Sequence[Array], duals: Array | None) -> bool:

@@ -56,7 +56,7 @@ class Model:
             self._parameters, _ = self._parameters.central_box(coverage)
         self._variables: dict[str, Expression] = {}
         self._width = 1
-        self._constraints: list[relaxations.Blocks] = []
+        self._constraints: list[relaxations.Conditions] = []
         self._objective, self._sign = affine_of(0), 1
 
     def __repr__(self) -> str:
@@ -80,9 +80,8 @@ class Model:
         expansion = as_polynomial(formula.block([[family.A, family.B]]), family.box)
         for name, own in zip(family.box.names, family.box.laws, strict=True):
             law, slack = self._parameters.laws[self._parameters.axis(name)], 2e-9 * own.scale
-            if expansion is None and (
-                law.lower < own.lower - slack or law.upper > own.upper + slack
-            ):
+            reaches_further = law.lower < own.lower - slack or law.upper > own.upper + slack
+            if expansion is None and reaches_further:
                 raise InputError(
                     f"the plant's fit holds for {name} in [{own.lower:g}, {own.upper:g}], but the "
                     "model's law reaches further. Use Model(plant.parameters, "
@@ -128,10 +127,8 @@ class Model:
         The condition is sufficient. It gets nearer to necessary with `elevation`, which is added
         to the degree in each parameter, and with `splits`, the times that each range is halved.
         """
-        elevation, splits = (
-            _checks.integer(elevation, "elevation"),
-            _checks.integer(splits, "splits"),
-        )
+        elevation = _checks.integer(elevation, "elevation")
+        splits = _checks.integer(splits, "splits")
         self._constraints.append(relaxations.bernstein(self._own(constraint), elevation, splits))
 
     def projected(self, constraint: Constraint, order: int) -> None:
@@ -234,12 +231,12 @@ class Model:
         return self._variables[name]
 
 
-def _judged(program: Program, solver: str, max_iterations: int) -> tuple[solvers.Claim, str]:
+def _judged(program: Program, solver: str, max_iterations: int) -> tuple[solvers.Answer, str]:
     """The solver's claim, and the status that a recheck leaves of it."""
     if program.is_contradictory:
-        return solvers.Claim("infeasible"), "infeasible"
+        return solvers.Answer("infeasible"), "infeasible"
     if program.has_free_descent:
-        claim = solvers.Claim("unbounded")
+        claim = solvers.Answer("unbounded")
     else:
         claim = solvers.solve(program.cones, solver, max_iterations)
     if claim.status != "unbounded":
@@ -250,7 +247,7 @@ def _judged(program: Program, solver: str, max_iterations: int) -> tuple[solvers
     return claim, {"optimal": "unbounded", "infeasible": "infeasible"}.get(status, "unknown")
 
 
-def _rechecked(program: Program, claim: solvers.Claim) -> str:
+def _rechecked(program: Program, claim: solvers.Answer) -> str:
     if claim.status == "infeasible":
         return "infeasible" if is_certificate(program.cones.stacks, claim.duals) else "unknown"
     if claim.status == "optimal" and claim.point is not None:

@@ -11,10 +11,11 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.errors import InputError
 from pcrobust.lmi.affine import TOO_LARGE
-from pcrobust.lmi.relaxations import MAX_BLOCKS, Blocks
+from pcrobust.lmi.relaxations import MAX_BLOCKS, Conditions
 from pcrobust.numerics.stacks import unit_diagonal, whitener
 
 TOLERANCE = 1e-6
+"""The error that the recheck allows a constraint, relative to the size of its terms."""
 _LEAST_ENTRIES = (0.0, 0.01)
 """Once units are out, the entries that stay small are weak couplings, and get no further say."""
 _RIDGE = 1e-6
@@ -35,7 +36,7 @@ class Program:
     others can stand in for.
     """
 
-    def __init__(self, constraints: Sequence[Blocks], objective: Array) -> None:
+    def __init__(self, constraints: Sequence[Conditions], objective: Array) -> None:
         _require_solvable(constraints, len(objective))
         stacks = [_on_all_unknowns(blocks, len(objective)) for blocks in constraints]
         self._scales = _equilibrate(stacks, len(objective))
@@ -82,7 +83,7 @@ class Program:
         return float(errors.max(initial=0))
 
 
-def _require_solvable(constraints: Sequence[Blocks], width: int) -> None:
+def _require_solvable(constraints: Sequence[Conditions], width: int) -> None:
     matrices = [c.coefficients for c in constraints if c.coefficients.shape[-1] > 1]
     count = sum(map(len, matrices))
     entries = sum(blocks.coefficients[:, 0].size for blocks in constraints)
@@ -92,7 +93,7 @@ def _require_solvable(constraints: Sequence[Blocks], width: int) -> None:
     _checks.require_memory(12.0 * width * entries, what, TOO_LARGE)
 
 
-def _on_all_unknowns(blocks: Blocks, width: int) -> Array:
+def _on_all_unknowns(blocks: Conditions, width: int) -> Array:
     count, _, *sides = blocks.coefficients.shape
     stack = np.zeros((count, width, *sides))
     stack[:, blocks.unknowns] = blocks.coefficients

@@ -16,10 +16,12 @@ from pcrobust.errors import InputError
 from pcrobust.lmi.affine import TOO_LARGE, Affine, Relation
 
 MAX_BLOCKS = 5000
+"""The most matrices that one constraint may become."""
 _ROUNDING = 1e-14
+"""A coefficient this small, beside the terms that were added to make it, is taken for zero."""
 
 
-class Blocks(NamedTuple):
+class Conditions(NamedTuple):
     """Matrices that must all be semidefinite, or 1 × 1 matrices that must all be zero."""
 
     coefficients: Array
@@ -28,12 +30,16 @@ class Blocks(NamedTuple):
     are_zero: bool
 
 
-def bernstein(constraint: Relation, elevation: int, splits: int) -> Blocks:
-    """Conditions that imply the constraint on the whole support."""
+def bernstein(constraint: Relation, elevation: int, splits: int) -> Conditions:
+    """Conditions that imply the constraint on the whole support.
+
+    A polynomial's values are convex combinations of its Bernstein coefficients (Farouki, Computer
+    Aided Geometric Design, 2012).
+    """
     difference = constraint.difference
     expansion = _expansion(difference)
     if constraint.kind == "zero":
-        return _blocks(constraint, expansion.coefficients)
+        return _conditions(constraint, expansion.coefficients)
     parameters, degrees = expansion.parameters, expansion.degrees
     for name, law, degree in zip(parameters.names, parameters.laws, degrees, strict=True):
         if degree and not law.bounded:
@@ -43,10 +49,8 @@ def bernstein(constraint: Relation, elevation: int, splits: int) -> Blocks:
             )
     # Along an axis of degree one the two ends decide, so there is nothing to tighten.
     curved = degrees > 1
-    degrees, pieces = (
-        degrees + elevation * curved,
-        [2 ** min(splits, 64) if c else 1 for c in curved],
-    )
+    degrees = degrees + elevation * curved
+    pieces = [2 ** min(splits, 64) if is_curved else 1 for is_curved in curved]
     count = math.prod((degrees + 1).tolist()) * math.prod(pieces)
     what = f"the constraint, with {count:,} Bernstein coefficients of shape {difference.sides},"
     if count > MAX_BLOCKS:
@@ -55,25 +59,24 @@ def bernstein(constraint: Relation, elevation: int, splits: int) -> Blocks:
     centres = grid([(2 * np.arange(k) + 1) / k - 1 for k in pieces])
     local = Polynomial(*expansion.monomials()).on_boxes(centres, np.ones_like(centres) / pieces)
     coefficients = local.bernstein(degrees).reshape(count, *difference.sizes.shape)
-    return _blocks(constraint, _without_noise(coefficients, difference))
+    return _conditions(constraint, _without_noise(coefficients, difference))
 
 
-def galerkin(constraint: Relation, order: int) -> Blocks:
+def galerkin(constraint: Relation, order: int) -> Conditions:
     """E[ΦΦᵀ ⊗ F] ⪰ 0 for an inequality, and E[Φ ⊗ F] = 0 for an equality."""
     expansion = _expansion(constraint.difference)
     if constraint.kind == "zero":
-        return _blocks(constraint, expansion.coefficients[expansion.indices.sum(axis=1) <= order])
-    coefficients = _blocks(constraint, expansion.coefficients).coefficients
+        return _conditions(
+            constraint, expansion.coefficients[expansion.indices.sum(axis=1) <= order]
+        )
+    coefficients = _conditions(constraint, expansion.coefficients).coefficients
     coefficients = coefficients.reshape(len(expansion.indices), -1, *coefficients.shape[1:])
     side = multi.count(len(expansion.parameters), order) * coefficients.shape[-1]
-    _checks.require_memory(
-        4.0 * side**2 * math.prod(coefficients.shape[1:3]),
-        f"a projection with {side:,} rows and {coefficients.shape[2] - 1:,} unknowns",
-        TOO_LARGE,
-    )
+    what = f"a projection with {side:,} rows and {coefficients.shape[2] - 1:,} unknowns"
+    _checks.require_memory(4.0 * side**2 * math.prod(coefficients.shape[1:3]), what, TOO_LARGE)
     basis = Basis(expansion.parameters, order).indices
     projected = expansion.with_coefficients(coefficients).galerkin(basis)
-    return Blocks(projected, constraint.difference.unknowns, False)
+    return Conditions(projected, constraint.difference.unknowns, False)
 
 
 def _expansion(affine: Affine) -> Expansion:
@@ -88,7 +91,7 @@ def _without_noise(coefficients: Array, affine: Affine) -> Array:
     return np.where(np.abs(coefficients) > _ROUNDING * affine.sizes, coefficients, 0.0)
 
 
-def _blocks(constraint: Relation, coefficients: Array) -> Blocks:
+def _conditions(constraint: Relation, coefficients: Array) -> Conditions:
     if constraint.kind != "semidefinite":
         coefficients = np.moveaxis(coefficients, 1, -1).reshape(-1, coefficients.shape[1], 1, 1)
-    return Blocks(coefficients, constraint.difference.unknowns, constraint.kind == "zero")
+    return Conditions(coefficients, constraint.difference.unknowns, constraint.kind == "zero")

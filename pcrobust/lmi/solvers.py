@@ -30,13 +30,13 @@ _SETTINGS: dict[str, list[dict[str, Any]]] = {
 SOLVERS = tuple(_SETTINGS)
 
 
-class Claim(NamedTuple):
+class Answer(NamedTuple):
     """What a solver says: "optimal", "infeasible", "unbounded" or "unknown", and its last point."""
 
     status: str
     point: Array | None = None
     duals: Array | None = None
-    """What shows it infeasible: a matrix for each one in the stacks, flattened and joined."""
+    """The certificate of infeasibility: a matrix for each one in the stacks, flattened."""
 
 
 def choose(solver: str | None) -> str:
@@ -96,9 +96,9 @@ def to_picos(cones: Cones, direction: str = "min") -> Any:
     return problem
 
 
-def solve(cones: Cones, solver: str, max_iterations: int) -> Claim:
+def solve(cones: Cones, solver: str, max_iterations: int) -> Answer:
     if len(cones.objective) == 1:
-        return Claim("optimal", np.zeros(0))
+        return Answer("optimal", np.zeros(0))
     gradient = np.append(0.0, cones.objective[1:])
     problem = to_picos(Cones(cones.stacks, gradient / (np.linalg.norm(gradient) or 1)))
     claim, fault = None, None
@@ -122,19 +122,18 @@ def solve(cones: Cones, solver: str, max_iterations: int) -> Claim:
     return claim
 
 
-def _attempt(problem: Any, **options: Any) -> Claim:
+def _attempt(problem: Any, **options: Any) -> Answer:
     has_duals = options["solver"] == "cvxopt"
     options["duals"] = None if has_duals else False
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         answer = problem.solve(primals=None, apply_solution=False, **options)
     if answer.problemStatus == "infeasible" and has_duals:
         duals = [np.ravel(answer.duals[constraint]) for constraint in problem.constraints.values()]
-        return Claim("infeasible", duals=np.concatenate(duals))
+        return Answer("infeasible", duals=np.concatenate(duals))
     if answer.problemStatus in ("infeasible", "unbounded"):
-        return Claim(answer.problemStatus)
+        return Answer(answer.problemStatus)
     values = next(iter(answer.primals.values()), None)
     point = None if values is None else np.array(values, dtype=float).ravel()
     if point is None or not np.isfinite(point).all():
-        return Claim("unknown")
-    return Claim("optimal" if answer.claimedStatus == "optimal" else "unknown", point)
+        return Answer("unknown")
+    return Answer("optimal" if answer.claimedStatus == "optimal" else "unknown", point)

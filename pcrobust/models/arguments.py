@@ -12,6 +12,7 @@ from pcrobust._types import Matrix, Signals
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.formulas.formula import support
 from pcrobust.models.controller import Controller, feedback_of
+from pcrobust.models.functions import fits_dt
 from pcrobust.models.plant import Plant, family_of
 from pcrobust.systems.family import Family
 from pcrobust.systems.feedback import Feedback
@@ -37,7 +38,7 @@ class Connection:
 
     @property
     def states(self) -> tuple[str, ...]:
-        """The plant's, and then the integrators."""
+        """The names of the plant's states, and then of the integrators."""
         return (*self.plant.states, *self.integrator_names)
 
     def closed(self) -> Family:
@@ -169,7 +170,7 @@ def _connected(family: Family, feedback: Feedback, given: Controller) -> Connect
 
 
 def _require_period(own: float | None, dt: float) -> None:
-    if own is None or (dt > 0 if own is True else np.isclose(own, dt, rtol=1e-9, atol=0)):
+    if fits_dt(own, dt):
         return
     advice = "Sample the controller" if dt else "Sample the plant, with plant.discretize(dt)"
     advice = "They must have one period" if own and dt else advice
@@ -198,7 +199,7 @@ def sensors_of(
 
 
 def noisy_sensors(family: Family, V: Any) -> int | None:
-    """Past inputs are known without a sensor, so they have one only if V gives them a noise."""
+    """How many states V says are measured. Past inputs count only if V gives them a noise."""
     if V is None:
         return None
     size = len(V) if isinstance(V, Mapping) else max(_checks.real_array(V, "V").shape, default=1)

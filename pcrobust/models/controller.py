@@ -12,7 +12,7 @@ from pcrobust._checks import Array
 from pcrobust._display import Readable, matrix_table
 from pcrobust._types import Matrix, Signals
 from pcrobust.errors import InputError
-from pcrobust.models.functions import dt_of, names_of
+from pcrobust.models.functions import dt_of, names_of, partition
 from pcrobust.models.transfer import Transfer
 from pcrobust.systems.c_source import c_source
 from pcrobust.systems.feedback import Feedback
@@ -58,15 +58,11 @@ class Controller(Readable):
             D = D.to_frame(0) if count == 1 < D.size else D.to_frame(0).T  # type: ignore[union-attr]
         (A, B, C, D), labels = aligned(A, B, C, D)
         gain, states = _joined(A, B, C, D, count)
-        feedback = Feedback(
-            _checks.frozen(gain),
-            np.zeros((0, gain.shape[1] - states)),
-            states,
-            sensors,
-            dt if dt is None or dt is True else TimeBase.of(dt).dt,
-            sensor_table=copy.copy(measured) if axes_of(measured) else None,
-        )
-        self._feedback = _labelled(feedback, labels)
+        period = dt if dt is None or dt is True else TimeBase.of(dt).dt
+        no_integrators = np.zeros((0, gain.shape[1] - states))
+        feedback = Feedback(_checks.frozen(gain), no_integrators, states, sensors, period)
+        table = copy.copy(measured) if axes_of(measured) else None
+        self._feedback = _labelled(replace(feedback, sensor_table=table), labels)
 
     @classmethod
     def from_control(
@@ -123,8 +119,7 @@ class Controller(Readable):
         return dict(self._feedback.schedule.ranges)
 
     def at(self, /, **values: float) -> tuple[Array, Array, Array, Array]:
-        """(A, B, C, D). A scheduled controller takes its parameters, and clamps them to their
-        ranges."""
+        """(A, B, C, D). A scheduled controller takes its parameters, clamped to their ranges."""
         ranges, (m, p) = self.schedule, self._feedback.sizes
         if values and not ranges:
             raise InputError(
@@ -138,12 +133,11 @@ class Controller(Readable):
                 f"the controller is scheduled, and the value of {', '.join(missing)} is missing. "
                 f"Take its matrices from controller.at({call})"
             )
-        z = [
-            (min(max(_checks.number(values[name], name), lo), hi) - (lo + hi) / 2) / ((hi - lo) / 2)
-            for name, (lo, hi) in ranges.items()
-        ]
-        [S] = self._feedback.system()(np.array([z]))
-        return S[m:, p:], S[m:, :p], S[:m, p:], S[:m, :p]
+        lower, upper = np.reshape([*ranges.values()], (-1, 2)).T
+        x = np.clip([_checks.number(values[name], name) for name in ranges], lower, upper)
+        z = (x - (lower + upper) / 2) / ((upper - lower) / 2)
+        [S] = self._feedback.system()(z[None])
+        return partition(S, m, p)[::-1]
 
     def to_control(self, /, **values: float) -> Any:
         """The controller as a `control.StateSpace`; a scheduled one, frozen at `values`.
@@ -243,7 +237,7 @@ def _joined(A: Any, B: Any, C: Any, D: Any, count: int | None) -> tuple[Array, i
 
 
 def _labelled(feedback: Feedback, labels: Labels) -> Feedback:
-    """With the names of its signals. Where those are the measured ones, y takes their order."""
+    """The feedback with its signals named. If `measured` has the same names, it sets y's order."""
     columns, rows = (tuple(names) if names else None for names in labels[1:])
     if not isinstance(measured := feedback.measured, tuple):
         return replace(feedback, sensor_names=columns, input_names=rows)

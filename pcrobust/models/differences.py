@@ -1,8 +1,13 @@
-"""Jacobians by differences, with an error for each entry, whatever the variables' units.
+"""Jacobians by central differences, with an error for each entry, whatever the variables' units.
 
-A first step, small beside the variable, settles most entries. For the others the steps are tried
-from tiny to large, and each entry takes the first at which its error stops falling: below that step
-rounding rules, and above it the function's curvature.
+Each step gives two differences, which Richardson extrapolation takes to step zero. A first step,
+small beside the variable, settles most entries. For the others the steps are tried from tiny to
+large, and each entry takes the first at which its error stops falling: below that step rounding
+rules, and above it the function's curvature.
+
+The steps form a ladder, and a *rung* is one step on it. A term that is rounded coarsely, as in
+single precision, makes the function a *staircase*. A small step then sees only the false slope of
+one *tread*, and the true slope needs a step that spans many.
 """
 
 import functools
@@ -17,24 +22,30 @@ from pcrobust._checks import Array
 from pcrobust.numerics.stacks import EPS
 
 _FIRST_STEP = 2.0**-14
+"""Relative to the variable, or to 1 if that is zero."""
 _BITS = 6
-"""From one step to the next. Fewer gain digits, and cost calls."""
-_FINE, _FAR = -6, 7
-"""The rungs that check the first step of a variable at zero: about 1e-15 and 1e8."""
+"""The powers of two from one rung to the next. Fewer gain digits, and cost calls."""
+_FINE = -6
+"""The rung, near 1e-15, that shows whether the first step of a variable at zero was too large."""
+_FAR = 7
+"""The rung, near 1e8, that shows whether it was too small."""
 _INNER = (math.sqrt(5) - 1) / 2
 """The second pair of points is this much nearer. No rounding grid fits both."""
-_SETTLED, _EXACT = 1e-7, 1000 * EPS
+_SETTLED = 1e-7
+"""A slope with this relative error needs no other step."""
+_EXACT = 1000 * EPS
+"""One with this relative error belongs to a straight line."""
 _NEARLY_ZERO = 2.0**-20
 """A smaller value may be a rounded zero, which tells no scale, so more steps are tried for it."""
 _WIDE = 1.5
 """The rung that checks every first step for a term in single precision: 3% of the variable."""
 _TREAD_BITS = -1
-"""A staircase that shows only on steps beyond half the variable, and half of 1, is meant. A wrapped
-angle is one."""
-_SHARES = (1, _INNER, math.sqrt(0.5))
-"""Of a step, at which a staircase is looked for. No period of a smooth term fits all three."""
+"""Treads wider than 2 to this power, times the variable or 1, are part of the model and not
+rounding. A wrapped angle has such treads."""
+_FRACTIONS = (1, _INNER, math.sqrt(0.5))
+"""The fractions of a step at which a staircase is sought. No period fits all three."""
 _LEVEL = 1e-3
-"""How near a tread's slope is to the small step's, as a share of what the large step adds."""
+"""How near a tread's slope is to the small step's, as a fraction of what the large step adds."""
 
 
 class Jacobian(NamedTuple):
@@ -92,10 +103,10 @@ class _Column:
     def _rung(self, k: float) -> Array:
         """Slopes and their errors, from two pairs of points. Both are extrapolated to step zero."""
         steps = np.array([[self._representable(self._step(k) * c)] for c in (1, _INNER)])
-        above, below = (
-            np.array([self._change(h) for h in side]) for side in (steps[:, 0], -steps[:, 0])
-        )
-        (outer, inner), bends = (above - below) / (2 * steps), (above + below) / (2 * steps)
+        above = np.array([self._change(h) for h in steps[:, 0]])
+        below = np.array([self._change(-h) for h in steps[:, 0]])
+        outer, inner = (above - below) / (2 * steps)
+        bends = (above + below) / (2 * steps)
         slopes = inner + (inner - outer) * _INNER**2 / (1 - _INNER**2)
         drift = 4 * np.abs(outer - inner) + 4 * EPS * np.abs(slopes)
         kink = 2 * np.abs(bends[1] - _INNER * bends[0]) / (1 - _INNER)
@@ -180,10 +191,8 @@ class _Column:
         if first is None:
             return []
         higher = (first + half / 2 for half in itertools.count(1))
-        return [
-            first,
-            *itertools.takewhile(lambda j: self._is_staircase(row, k, j, rounding), higher),
-        ]
+        spanning = itertools.takewhile(lambda j: self._is_staircase(row, k, j, rounding), higher)
+        return [first, *spanning]
 
     @np.errstate(all="ignore")
     def _is_staircase(self, row: int, k: int, j: float, rounding: float) -> bool:
@@ -213,12 +222,11 @@ class _Column:
             outer, inner = off(side * points[0]), off(side * points[1])
             return abs(outer - inner) > abs(outer) / 5
 
-        points = [self._representable(share * self._step(j)) for share in _SHARES]
+        points = [self._representable(part * self._step(j)) for part in _FRACTIONS]
         h = self._representable(self._step(k))
         ratio, even, odd = np.float64(points[0]) / h, (off(h) + off(-h)) / 2, (off(h) - off(-h)) / 2
-        is_curvature = (
-            abs(off(points[0]) - even * ratio**2 - odd * ratio**3) < abs(off(points[0])) / 100
-        )
+        cubic = even * ratio**2 + odd * ratio**3
+        is_curvature = abs(off(points[0]) - cubic) < abs(off(points[0])) / 100
         return j > k and not is_curvature and climbs(1) and climbs(-1)
 
     def _past_rounding(self, row: int, k: int, rounding: float) -> int | None:

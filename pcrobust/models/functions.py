@@ -30,9 +30,9 @@ _POINTS_PER_CHECK = 16
 _MOST_CHECKED = 32
 """How many old points take turns at that."""
 _SAME = 1e-6
-"""A value that moves by less than this share between two calls has not changed."""
+"""A value that moves by less than this fraction between two calls has not changed."""
 _ROUNDED_ZERO = 1e-11
-"""Nor has one that moves by less than this share of the largest, since it may be all round-off."""
+"""Nor has one that moves by less than this fraction of the largest: it may be all round-off."""
 
 
 class TooFewEvaluations(InputError):
@@ -46,9 +46,9 @@ class Member(NamedTuple):
     state_count: int = 0
     dt: Any = None
     names: Labels = Labels()
-    """Those that a system gives to its signals."""
+    """The names that a state-space object gives its signals."""
     headings: Labels = Labels()
-    """Those, or else the labels of tables. They show in which order the signals stand."""
+    """`names`, or else the labels of pandas tables. They are only checked for their order."""
     error: Array | None = None
     """A linearisation's own error in each entry."""
     is_trim: bool = False
@@ -61,26 +61,27 @@ class Member(NamedTuple):
         return n, columns - n, rows - n
 
     def named(self, given: Labels) -> Labels:
-        """The user's names, or else its own."""
+        """The `given` names of each kind of signal, or else the model's own."""
         given.require_order_of(self.headings)
         return Labels(*(b if a is None else a for a, b in zip(given, self.names, strict=True)))
 
 
-def pair(A: Any, B: Any) -> Array:
-    """[A B] from a square A and a B that may be a vector or None."""
+def partition(M: Any, rows: int, columns: int | None = None) -> tuple[Any, Any, Any, Any]:
+    """A, B, C and D of [A B; C D], where A is square by default. M may be a stack or a formula."""
+    columns = rows if columns is None else columns
+    top, bottom = M[..., :rows, :], M[..., rows:, :]
+    return top[..., :columns], top[..., columns:], bottom[..., :columns], bottom[..., columns:]
+
+
+def system_matrix(A: Any, B: Any, C: Any = None, D: Any = None) -> tuple[Array, int]:
+    """[A B; C D] and the number of states. B may be None. D is zero by default, and C empty."""
+    A, B, C, D = aligned(A, B, C, D)[0]
     A = _checks.real_array(A, "A")
     n = len(A) if A.ndim else 1
     if A.size == 0 or (A.shape != (n, n) and A.size > 1):
         raise InputError(f"A must be square; found shape {A.shape}")
     B = np.zeros((n, 0)) if B is None else _checks.matrix(B, "B", n, None)
-    return np.hstack([A.reshape(n, n), B])
-
-
-def system_matrix(A: Any, B: Any, C: Any = None, D: Any = None) -> tuple[Array, int]:
-    """[A B; C D] and the number of states. D is zero by default, and C has no rows."""
-    A, B, C, D = aligned(A, B, C, D)[0]
-    AB = pair(A, B)
-    n, m = len(AB), AB.shape[1] - len(AB)
+    AB, m = np.hstack([A.reshape(n, n), B]), B.shape[1]
     if C is None:
         if D is not None:
             raise InputError("D needs a C; pass zeros for C if the outputs do not see the state")
@@ -114,7 +115,7 @@ def as_member(result: Any) -> Member:
 
 
 def names_of(system: Any) -> Labels:
-    """Those that python-control keeps."""
+    """The names of a python-control system's signals."""
     labels = (getattr(system, f"{kind}_labels", None) for kind in ("state", "input", "output"))
     return Labels(*(tuple(names) if names else None for names in labels))
 
@@ -125,17 +126,17 @@ def dt_of(system: Any) -> Any:
     return 0 if is_scipy else getattr(system, "dt", None)
 
 
-def require_dt(found: Any, dt: float) -> None:
+def fits_dt(found: Any, dt: float) -> bool:
     """python-control's None fits any time base, and its True any discrete one."""
-    if found is not None and not (dt > 0 if found is True else np.isclose(found, dt, 1e-9, 0)):
-        advice = "Pass dt=0, then call discretize" if found == 0 else "Pass the model's dt"
-        raise InputError(f"dt = {dt:g} disagrees with the model's dt = {found}. {advice}")
+    return found is None or bool(dt > 0 if found is True else np.isclose(found, dt, 1e-9, 0))
 
 
 def period_of(found: Any, dt: float | None) -> float:
     """The user's dt, which must agree with the model's own; or else that one."""
     period = TimeBase.of(found if dt is None else dt).dt
-    require_dt(found, period)
+    if not fits_dt(found, period):
+        advice = "Pass dt=0, then call discretize" if found == 0 else "Pass the model's dt"
+        raise InputError(f"dt = {period:g} disagrees with the model's dt = {found}. {advice}")
     return period
 
 
@@ -194,7 +195,7 @@ class ModelFunction:
             raise InputError(f"executor must be a concurrent.futures.Executor; found {executor!r}")
         self._function, self._box, self._executor = function, box, executor
         self._cache: dict[bytes, Member] = {}
-        self._noise: Array | None = None
+        self._noise = np.zeros(())
         self._watched: list[bytes] = []
         self._check_count = 0
         self._max_evaluations = np.inf if max_evaluations is None else max_evaluations
@@ -237,8 +238,8 @@ class ModelFunction:
     def __call__(self, x: Array) -> Array:
         keys = [_key(point) for point in x]
         new = {k: self._box.named(p) for k, p in zip(keys, x, strict=True) if k not in self._cache}
-        if new and self._noise is not None:
-            self._require_unchanged(self._noise, 1 + len(new) // _POINTS_PER_CHECK)
+        if new:
+            self._require_unchanged(1 + len(new) // _POINTS_PER_CHECK)
         fresh = self._evaluate(new) if new else {}
         if (len(self._cache) + len(fresh)) * self.centre.system.nbytes <= _CACHE_BYTES:
             self._cache.update(fresh)
@@ -250,15 +251,16 @@ class ModelFunction:
         inner = check_points(self._box)[-_MOST_CHECKED:] if self._box else ()
         self._watched = [key for key in map(_key, inner) if key in self._cache]
 
-    def _require_unchanged(self, noise: Array, count: int) -> None:
-        """Call it beside its first points, in turn. At the very points, a cache could answer."""
+    def _require_unchanged(self, count: int) -> None:
+        """Call the function again beside old points. At those very points, a cache could answer."""
         for _ in range(min(count, len(self._watched))):
             rounds, turn = divmod(self._check_count, len(self._watched))
-            key, self._check_count = self._watched[turn], self._check_count + 1
+            self._check_count += 1
+            key = self._watched[turn]
             old, new = self._cache[key].system, self._beside(key, rounds + 1)
             change = np.abs(new - old)
             size = np.maximum(np.abs(old), np.abs(new))
-            is_changed = change > noise + _SAME * size + _ROUNDED_ZERO * size.max()
+            is_changed = change > self._noise + _SAME * size + _ROUNDED_ZERO * size.max()
             if not is_changed.any():
                 continue
             # A function that is only noisy, or steep, differs as much on the point's other side.
@@ -271,7 +273,7 @@ class ModelFunction:
                 )
 
     def _beside(self, key: bytes, floats: int) -> Array:
-        """The value so many floats away from a point."""
+        """The matrices at a point that is moved by so many units in the last place."""
         point = np.frombuffer(key)
         moved = self._box.named(point + floats * np.spacing(point))
         return self._evaluate({key: moved})[key].system
@@ -285,7 +287,7 @@ class ModelFunction:
         results = {}
         with progress("evaluating the model", len(points)) as bar:
             for key, member in zip(points, self._members(list(points.values())), strict=True):
-                require_dt(member.dt, self.dt)
+                period_of(member.dt, self.dt)  # It refuses another period.
                 member.headings.require_order_of(self.centre.headings)
                 if member.sizes != self.centre.sizes:
                     raise InputError(

@@ -79,21 +79,19 @@ class Problem(Readable):
         if not _checks.are_names(measured):
             measured = in_order(measured, "measured", None, plant.states)
         size = family.own if x0 is not None and _checks.vector(x0, "x0").size == family.own else n
-        fields = {
-            "plant": plant,
-            "Q": dict(cast(Any, Q)) if weights.outputs.any() else weights.Q,
-            "R": weights.R,
-            "N": weights.N,
-            "x0": None if x0 is None else _checks.vector(x0, "x0", size),
-            "outputs": rows,
-            "units": units or {},
-            "description": description,
-            "measured": None if measured is None else _checks.signals(measured, "measured"),
-            "W": None if V is None else weights.X0,
-            "V": weights.V,
-        }
-        for name, value in fields.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(  # A frozen dataclass refuses plain assignment.
+            plant=plant,
+            Q=dict(cast(Any, Q)) if weights.outputs.any() else weights.Q,
+            R=weights.R,
+            N=weights.N,
+            x0=None if x0 is None else _checks.vector(x0, "x0", size),
+            outputs=rows,
+            units=units or {},
+            description=description,
+            measured=None if measured is None else _checks.signals(measured, "measured"),
+            W=None if V is None else weights.X0,
+            V=weights.V,
+        )
 
     def __str__(self) -> str:
         return f"{self.description}\n{self.plant}".strip()

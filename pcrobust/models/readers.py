@@ -24,7 +24,7 @@ from pcrobust.formulas import formula
 from pcrobust.formulas.formula import Formula
 from pcrobust.formulas.measured import FunctionMatrices, SampledMatrices
 from pcrobust.models import stacked
-from pcrobust.models.functions import ModelFunction, period_of, system_matrix
+from pcrobust.models.functions import ModelFunction, partition, period_of, system_matrix
 from pcrobust.models.tracing.reading import Traced
 from pcrobust.models.tracing.witness import Witness
 from pcrobust.models.trim import RECORDS
@@ -44,7 +44,7 @@ Given no points, it reads the model afresh and leaves the comparison to its call
 
 
 class Support(NamedTuple):
-    """The user's laws, the same cut to a bounded box, and that box's probability."""
+    """The user's distributions, the same cut to a bounded box, and that box's probability."""
 
     parameters: Parameters
     box: Parameters
@@ -57,20 +57,13 @@ class Support(NamedTuple):
 
 
 def assembled(matrices: Iterable[Formula], support: Support, dt: float, labels: Labels) -> Family:
+    """The family of A, B, C and D, with default names for the signals that have none."""
     A, B, C, D = matrices
-    return Family(
-        *support,
-        TimeBase.of(dt),
-        *(A, B, C, D),
-        _checks.labels(labels.states, "states", A.shape[0], "x"),
-        _checks.labels(labels.inputs, "inputs", B.shape[1], "u"),
-        _checks.labels(labels.outputs, "outputs", C.shape[0], "y"),
-    )
-
-
-def split(system: Formula, n: int) -> tuple[Formula, Formula, Formula, Formula]:
-    """A, B, C and D of [A B; C D] with n states."""
-    return system[:n, :n], system[:n, n:], system[n:, :n], system[n:, n:]
+    time = TimeBase.of(dt)
+    states = _checks.labels(labels.states, "states", A.shape[0], "x")
+    inputs = _checks.labels(labels.inputs, "inputs", B.shape[1], "u")
+    outputs = _checks.labels(labels.outputs, "outputs", C.shape[0], "y")
+    return Family(*support, time, A, B, C, D, states, inputs, outputs)
 
 
 def of_function(
@@ -120,7 +113,7 @@ def of_function(
         measured = formula.measured(FunctionMatrices(function, box, degree))
     else:
         measured = formula.measured(FunctionMatrices(function, box, degree, len(survey)).settled())
-    family = assembled(split(measured, function.state_count), support, function.dt, labels)
+    family = assembled(partition(measured, function.state_count), support, function.dt, labels)
     notes = (f"the trace of the model stopped: {found}",) if found else ()
     return replace(family, degree=degree, notes=notes)
 
@@ -161,7 +154,7 @@ def of_samples(
     fitted = SampledMatrices(x, values, support.box, _optional_integer(degree, "degree"), n)
     if gaps := stacked.uncovered(x, support.box):
         warn(f"the samples do not cover the support: {gaps}", AccuracyWarning)
-    return assembled(split(formula.measured(fitted), n), support, dt, first.named(labels))
+    return assembled(partition(formula.measured(fitted), n), support, dt, first.named(labels))
 
 
 def of_coefficients(matrices: Sequence[Any], support: Support, dt: float, labels: Labels) -> Family:
@@ -169,10 +162,8 @@ def of_coefficients(matrices: Sequence[Any], support: Support, dt: float, labels
     terms, n, order = stacked.coefficients(matrices, len(laws), labels)
     expansion = Expansion(laws, multi.total_degree(len(laws), order), terms).trimmed()
     exponents, powers = expansion.over(box.uniform()).monomials()
-    blocks = (
-        part for rows in np.split(powers, [n], axis=1) for part in np.split(rows, [n], axis=2)
-    )
-    return assembled([on_box(Polynomial(exponents, M), box) for M in blocks], support, dt, labels)
+    matrices = [on_box(Polynomial(exponents, M), box) for M in partition(powers, n)]
+    return assembled(matrices, support, dt, labels)
 
 
 def on_box(terms: Polynomial, box: Parameters) -> Formula:
@@ -188,7 +179,7 @@ def with_outputs(family: Family, C: Any, D: Any, names: Names) -> Family:
     outputs = [names] if isinstance(names, str) else names
     C, D = in_order(C, "C", outputs, family.states), in_order(D, "D", outputs, family.inputs)
     system, _ = system_matrix(np.zeros((n, n)), np.zeros((n, m)) if m else None, C, D)
-    _, _, C, D = split(formula.constant(system), n)
+    _, _, C, D = partition(formula.constant(system), n)
     return replace(family, C=C, D=D, outputs=_checks.labels(names, "outputs", C.shape[0], "y"))
 
 

@@ -10,8 +10,10 @@ from pcrobust._checks import Array
 from pcrobust.models.differences import Jacobian
 from pcrobust.numerics.stacks import EPS
 
-_AT_REST, FAILED = 1e-14, 1e-9
-"""An equation's error, over the size of its terms, that needs no search; and that fails one."""
+_AT_REST = 1e-14
+"""An equation whose error, relative to the size of its terms, is below this needs no search."""
+FAILED = 1e-9
+"""A search that ends with a larger relative error has failed."""
 
 
 def find_rest(
@@ -65,7 +67,10 @@ def find_rest(
 def _broyden(
     residual: Callable[[Array], Array], y: Array, errors: Array, J: Array, low: Array, high: Array
 ) -> tuple[Array, Array]:
-    """Secant steps, of one call each, for as long as they halve the error. Most trims end here."""
+    """Broyden's method (Mathematics of Computation, 1965), while its steps halve the error.
+
+    Each step takes one call, and most trims end here.
+    """
     while errors @ errors > EPS**2:
         step = np.linalg.lstsq(J, -errors)[0]
         if not ((low <= y + step) & (y + step <= high)).all():

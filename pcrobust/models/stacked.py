@@ -12,7 +12,7 @@ from pcrobust._display import point_text
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.quadrature import corners
-from pcrobust.errors import InputError
+from pcrobust.errors import InputError, located
 from pcrobust.models.functions import Member, as_member
 from pcrobust.systems.labels import Labels, axes_of
 
@@ -130,17 +130,15 @@ def coefficients(stacks: Sequence[Any], dimension: int, labels: Labels) -> tuple
 def _stack(stacks: list[list[Any]], places: list[str], labels: Labels) -> tuple[Array, int]:
     members = []
     for place, *parts in zip(places, *stacks, strict=True):
-        try:
+        with located(place):
             members.append(as_member(parts))
             for names in labels, members[0].headings:
                 names.require_order_of(members[-1].headings)
-        except InputError as error:
-            raise InputError(f"{place}: {error}") from None
-        if members[-1].sizes != members[0].sizes:
-            raise InputError(
-                f"{place}: the shapes give {members[-1].sizes} states, inputs and outputs; the "
-                f"first has {members[0].sizes}"
-            )
+            if members[-1].sizes != members[0].sizes:
+                raise InputError(
+                    f"the shapes give {members[-1].sizes} states, inputs and outputs; the first "
+                    f"has {members[0].sizes}"
+                )
     return np.array([member.system for member in members]), members[0].state_count
 
 

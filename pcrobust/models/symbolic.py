@@ -4,8 +4,8 @@ import contextlib
 import functools
 import re
 from collections.abc import Callable, Iterator
-from fractions import Fraction
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import sympy
@@ -14,77 +14,115 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import point_text
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
-from pcrobust.formulas.formula import Formula, assemble
+from pcrobust.formulas.enclosure import enclose
+from pcrobust.formulas.formula import Formula, assemble, evaluate
 from pcrobust.formulas.switches import beside_switches
 from pcrobust.models.expressions import NoFormula, Translator
-from pcrobust.models.functions import system_matrix
-from pcrobust.models.tracing.reading import Traced, agrees, blocks, contradicted
+from pcrobust.models.functions import partition, system_matrix
+from pcrobust.models.tracing.reading import Traced, agrees, contradicted
 
 _MAX_DOUBTFUL_BOXES = 2000
+"""A denominator whose sign is in doubt on more boxes at once is taken to vanish."""
 _PROBES = 64
 """Points at which a formula must give SymPy's value. More would be slower, and find a smaller
 region in which it is undefined."""
 _IMAGINARY_ROUND_OFF = 1e-9
 """What cancelling complex parts may leave behind, relative to the real part of a row or column."""
+_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*\b(?!\s*\()")
+"""A name in a string that is not called as a function."""
 
 
-class Unread(NamedTuple):
+class Untranslated(NamedTuple):
     """Matrices that no formula covers, as a function for `Plant.from_function`, and why."""
 
     function: Callable[..., Any]
     reason: str
 
 
-def from_expressions(A: Any, B: Any, C: Any, D: Any, box: Parameters) -> Traced | Unread:
+@dataclass(frozen=True, eq=False)
+class _Matrices:
+    """[A B; C D] of SymPy expressions, which can be called as a plant's function."""
+
+    symbols: tuple[Any, ...]
+    entries: tuple[Any, ...]
+    """The distinct expressions, with zero first."""
+    places: Array
+    """For each entry of the matrix, its place among them."""
+    state_count: int
+
+    def __call__(self, /, **values: float) -> tuple[Array, ...]:
+        M = self.at(np.array([values[symbol.name] for symbol in self.symbols], dtype=float))
+        matrices = partition(M, self.state_count)
+        return matrices if len(M) > self.state_count else matrices[:2]
+
+    @np.errstate(all="ignore")
+    def at(self, point: Array) -> Array:
+        """[A B; C D], which is complex or NaN where the expressions are not real."""
+        try:
+            M = self._evaluated("scipy", point)
+        except Exception as error:
+            raise InputError(f"the SymPy entries cannot be evaluated: {error}") from error
+        if np.isnan(M).any():
+            # Unlike NumPy, mpmath goes on through complex values, which may cancel in the end.
+            with contextlib.suppress(Exception):
+                other = self._evaluated("mpmath", point)
+                M = M if np.iscomplexobj(other) else other
+        return M
+
+    def _evaluated(self, library: str, point: Array) -> Array:
+        values = _compiled(self.symbols, self.entries, library)(*point)
+        M = np.array([complex(value) for value in values])[self.places]
+        size = np.nan_to_num(np.abs(M.real))
+        scale = np.minimum(size.max(axis=1, keepdims=True), size.max(axis=0))
+        M = np.where(np.abs(M.imag) <= _IMAGINARY_ROUND_OFF * scale, M.real, M)
+        return M if M.imag.any() else M.real
+
+
+@functools.lru_cache(maxsize=16)
+def _compiled(symbols: tuple[Any, ...], entries: tuple[Any, ...], library: str) -> Any:
+    return sympy.lambdify(symbols, entries, [{"conjugate": np.conj}, library])
+
+
+def from_expressions(A: Any, B: Any, C: Any, D: Any, box: Parameters) -> Traced | Untranslated:
     """The formulas of matrices of SymPy expressions or strings. B, C and D may be None."""
-    symbols = [sympy.Dummy(name) for name in box.names]
-    matrices = _entries(dict(zip(box.names, symbols, strict=True)), A, B, C, D)
-    entries, function = {entry for M in matrices for entry in M.flat}, _Function(matrices, symbols)
-    _require_denominators(entries, symbols, box)
+    matrices = _cleaned({name: sympy.Dummy(name) for name in box.names}, A, B, C, D)
     z = np.random.default_rng(0).uniform(-1.25, 1.25, (_PROBES, len(box))).clip(-1, 1)
     x = box.physical(np.vstack([np.zeros((1, len(box))), z]))
     translate = Translator(box.columns(x[:1]))
-
-    def real_part(M: Array) -> Formula:
-        places = (index for index, entry in np.ndenumerate(M) if entry is not sympy.S.Zero)
-        return assemble(M.shape, [(i, j, translate(M[i, j]).real) for i, j in places])
-
+    symbols = set(matrices.symbols)
+    divisors = sorted({d for entry in matrices.entries for d in _divisors(entry)}, key=str)
+    # A divisor inside an integral may hold the variable of integration.
+    for divisor in (d for d in divisors if _is_rational(d) and d.free_symbols <= symbols):
+        for factor, _ in sympy.factor_list(divisor.as_numer_denom()[0])[1]:
+            if (zero := _zero_of(translate(factor).real, box, x)) is not None:
+                _refuse(divisor, box.named(zero))
     try:
-        A, B, C, D = map(real_part, matrices)
+        formulas = [translate(entry).real for entry in matrices.entries]
     except NoFormula as error:
-        return Unread(function, str(error))
+        return Untranslated(matrices, str(error))
+    A, B, C, D = (
+        assemble(M.shape, [(i, j, formulas[k]) for (i, j), k in np.ndenumerate(M) if k])
+        for M in partition(matrices.places, matrices.state_count)
+    )
     traced = Traced(A, B, C, D)
-    if not all(_is_rational(entry, symbols) for entry in entries):
-        values = np.array([function.system(point) for point in x])
-        if not agrees(traced.system, box, x, values) or _differs_at_switches(
-            traced, function, box, x[-1]
-        ):
-            return Unread(function, "an expression that is not real throughout")
-    return traced
+    if all(map(_is_rational, matrices.entries)) or _agrees(traced.system, matrices, box, x):
+        return traced
+    return Untranslated(matrices, "an expression that is not real throughout")
 
 
-def _differs_at_switches(traced: Traced, function: "_Function", box: Parameters, x: Array) -> bool:
-    """A root may be imaginary on a short range, on which the entry is real all the same."""
-    points = beside_switches(traced.system, box, x)
-    real = [
-        (p, M) for p in points if np.isrealobj(M := function.system(p)) and np.isfinite(M).all()
-    ]
-    if not real:
+def _agrees(system: Formula, matrices: _Matrices, box: Parameters, x: Array) -> bool:
+    """Whether the formula gives SymPy's values at the points x, and beside its switches.
+
+    A root may be imaginary on a short range, on which the entry is real all the same.
+    """
+    if not agrees(system, box, x, np.array([matrices.at(point) for point in x])):
         return False
-    points, values = map(np.array, zip(*real, strict=True))
-    return bool(contradicted(traced.system, box.columns(points), values).any())
-
-
-def _in_box(symbols: list[Any], box: Parameters) -> Callable[[sympy.Expr], Any]:
-    """The exact map of polynomials to the box [−1, 1]ᵈ, which reuses the symbols."""
-    ring = sympy.ring(symbols, sympy.QQ)[0]
-    ends = [(ring(sympy.Rational(law.lower)), ring(sympy.Rational(law.upper))) for law in box.laws]
-    standard = [
-        (z, (lo + hi + (hi - lo) * z) / 2) for z, (lo, hi) in zip(ring.gens, ends, strict=True)
-    ]
-    return functools.cache(lambda p: ring(p).compose(standard) if standard else ring(p))
+    for point in beside_switches(system, box, x[-1]):
+        is_real = np.isrealobj(M := matrices.at(point)) and np.isfinite(M).all()
+        if is_real and contradicted(system, box.columns(point[None]), M[None]).any():
+            return False
+    return True
 
 
 def _divisors(expression: sympy.Expr) -> Iterator[sympy.Expr]:
@@ -96,27 +134,14 @@ def _divisors(expression: sympy.Expr) -> Iterator[sympy.Expr]:
             yield from _divisors(argument)
 
 
-def _require_denominators(entries: set[sympy.Expr], symbols: list[Any], box: Parameters) -> None:
-    in_box, seen = _in_box(symbols, box), set()
-    for divisor in sorted({d for entry in entries for d in _divisors(entry)}, key=str):
-        if _is_rational(divisor, symbols):
-            for factor, _ in sympy.factor_list(divisor.as_numer_denom()[0])[1]:
-                if factor not in seen:
-                    _require_one_sign(_polynomial([in_box(factor)], ()), divisor, box)
-                seen.add(factor)
-
-
-def _entries(symbols: dict[str, Any], *matrices: Any) -> list[Array]:
-    """A, B, C and D, as arrays of expressions in the given symbols, with rational constants."""
+def _cleaned(symbols: dict[str, Any], *matrices: Any) -> _Matrices:
+    """A, B, C and D, as expressions in the given symbols, with rational constants."""
 
     def cleaned(value: Any) -> sympy.Expr:
         # Left to SymPy, an undeclared E would be Euler's number, and gamma a function.
-        words = (
-            re.findall(r"(?<![\w.])[^\W\d]\w*\b(?!\s*\()", value) if isinstance(value, str) else []
-        )
-        entry = sympy.sympify(
-            value, locals={w: sympy.Symbol(w) for w in words if w != "pi" or w in symbols}
-        )
+        words = _NAME.findall(value) if isinstance(value, str) else []
+        declared = {word: sympy.Symbol(word) for word in words if word != "pi" or word in symbols}
+        entry = sympy.sympify(value, locals=declared)
         if not isinstance(entry, sympy.Expr):
             raise TypeError(f"{value!r} is not a number or an expression")
         if entry.is_Rational:
@@ -142,8 +167,8 @@ def _entries(symbols: dict[str, Any], *matrices: Any) -> list[Array]:
                 f"{name} must be a matrix of SymPy expressions: {error}. For a name that is no "
                 "Python identifier, such as lambda, use a sympy.Symbol and not a string"
             ) from None
-    entries = np.array(list(numbers), dtype=object)
-    return [entries[M.astype(int)] for M in blocks(*system_matrix(*arrays))]
+    places, state_count = system_matrix(*arrays)
+    return _Matrices(tuple(symbols.values()), tuple(numbers), places.astype(int), state_count)
 
 
 def _with_rational_constants(entry: sympy.Expr) -> sympy.Expr:
@@ -159,32 +184,25 @@ def _with_rational_constants(entry: sympy.Expr) -> sympy.Expr:
     return entry.xreplace({x: sympy.Rational(x) for x in entry.atoms(sympy.Float)})
 
 
-def _is_rational(entry: sympy.Expr, symbols: list[Any]) -> bool:
+def _is_rational(entry: sympy.Expr) -> bool:
     if isinstance(entry, sympy.Pow):
-        return bool(entry.exp.is_Integer) and _is_rational(entry.base, symbols)
+        return bool(entry.exp.is_Integer) and _is_rational(entry.base)
     if isinstance(entry, sympy.Add | sympy.Mul):
-        return all(_is_rational(argument, symbols) for argument in entry.args)
-    return bool(entry.is_Rational) or entry in symbols
+        return all(map(_is_rational, entry.args))
+    return bool(entry.is_Rational or entry.is_Symbol)
 
 
-def _polynomial(elements: list[Any], shape: tuple[int, ...]) -> Polynomial:
-    """Ring elements as one array-valued polynomial with Fraction coefficients."""
-    dimension = elements[0].ring.ngens
-    exponents = sorted({(0,) * dimension}.union(*elements))
-    row = {exponent: i for i, exponent in enumerate(exponents)}
-    coefficients = np.zeros((len(exponents), len(elements)), dtype=object)
-    for column, element in enumerate(elements):
-        for exponent, c in element.items():
-            coefficients[row[exponent], column] = Fraction(int(c.numerator), int(c.denominator))
-    return Polynomial(
-        np.array(exponents, dtype=int).reshape(len(exponents), dimension),
-        coefficients.reshape(-1, *shape),
-    )
+def _zero_of(polynomial: Formula, box: Parameters, probes: Array) -> Array | None:
+    """A point at or next to which a polynomial vanishes, or None if it keeps its sign on the box.
 
-
-def _require_one_sign(factor: Polynomial, divisor: sympy.Expr, box: Parameters) -> None:
-    """Split the box until the factor's constant term outweighs its others everywhere."""
-    factor = factor.map(lambda c: (c / np.abs(c).sum()).astype(float))
+    The box is split until the constant term outweighs the others on every part. This is only for
+    an early and clear message, since no proof can pass over a pole.
+    """
+    enclosure = enclose(polynomial, box, np.zeros(len(box)), np.ones(len(box)), 1)
+    if enclosure is None or enclosure.radius.any():  # It is too large to multiply out.
+        values = evaluate([polynomial], box.columns(probes))[0]
+        return probes[np.abs(values).argmin()] if values.min() <= 0 <= values.max() else None
+    factor = enclosure.numerator.map(lambda c: (c.ravel() / np.abs(c).sum()).astype(float))
     centres, radii = np.zeros((1, len(box))), np.ones((1, len(box)))
     complete = True
     for _ in range(60 * len(box)):
@@ -194,72 +212,21 @@ def _require_one_sign(factor: Polynomial, divisor: sympy.Expr, box: Parameters) 
         doubtful = np.flatnonzero(slack <= 1e-14)
         if not len(doubtful):
             if complete:
-                return
+                return None
             break
         complete &= len(doubtful) <= _MAX_DOUBTFUL_BOXES
         doubtful = doubtful[np.argsort(size[0, doubtful])[:_MAX_DOUBTFUL_BOXES]]
         centres, radii, nearest = centres[doubtful], radii[doubtful], centres[doubtful[0]]
         step = np.eye(len(box))[(local.exponents.T @ size[:, doubtful]).argmax(axis=0)] * radii / 2
         centres, radii = np.vstack([centres - step, centres + step]), np.vstack([radii - step] * 2)
-    where = point_text(box.named(box.physical(nearest.round(12)[None])[0]))
+    return np.asarray(box.physical(nearest.round(12)[None])[0])
+
+
+def _refuse(divisor: sympy.Expr, point: dict[str, float]) -> NoReturn:
+    where = point_text(point)
     plain = {symbol: sympy.Symbol(symbol.name) for symbol in divisor.free_symbols}
     plain |= {x: sympy.Float(x, 6) for x in divisor.atoms(sympy.Rational) if x.q > 1000}
     raise InputError(
         f"the denominator {divisor.xreplace(plain)} vanishes on the box, at or next to {where}. "
         "Narrow the parameters' ranges"
     )
-
-
-class _Function:
-    """The matrices, evaluated as they were written, at the parameters' values."""
-
-    def __init__(self, matrices: list[Array], symbols: list[Any]) -> None:
-        self._system, self._symbols = np.block([matrices[:2], matrices[2:]]), symbols
-        self._states = len(matrices[0])
-        self._compiled: dict[str, Callable[..., list[Any]]] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_compiled": {}}
-
-    @functools.cached_property
-    def _parts(self) -> tuple[Array, Array]:
-        """The constant entries, and the places of the others."""
-        places = np.vectorize(lambda entry: not entry.is_Rational)(self._system)
-        return np.where(places, 0, self._system).astype(complex), places
-
-    def _entries(self, library: str, point: Array) -> Array:
-        constants, places = self._parts
-        if library not in self._compiled:
-            entries = list(self._system[places])
-            self._compiled[library] = sympy.lambdify(
-                self._symbols, entries, [{"conjugate": np.conj}, library]
-            )
-        M = constants.copy()
-        M[places] = [complex(entry) for entry in self._compiled[library](*point)]
-        return _without_round_off(M)
-
-    def __call__(self, /, **values: float) -> tuple[Array, ...]:
-        M = self.system(np.array([values[symbol.name] for symbol in self._symbols], dtype=float))
-        matrices = tuple(blocks(M, self._states))
-        return matrices if len(M) > self._states else matrices[:2]
-
-    @np.errstate(all="ignore")
-    def system(self, point: Array) -> Array:
-        """[A B; C D], which is complex or NaN where the expressions are not real."""
-        try:
-            M = self._entries("scipy", point)
-        except Exception as error:
-            raise InputError(f"the SymPy entries cannot be evaluated: {error}") from error
-        if np.isnan(M).any():
-            # Unlike NumPy, mpmath goes on through complex values, which may cancel in the end.
-            with contextlib.suppress(Exception):
-                other = self._entries("mpmath", point)
-                M = M if np.iscomplexobj(other) else other
-        return M
-
-
-def _without_round_off(M: Array) -> Array:
-    size = np.nan_to_num(np.abs(M.real))
-    scale = np.minimum(size.max(axis=1, keepdims=True), size.max(axis=0))
-    M = np.where(np.abs(M.imag) <= _IMAGINARY_ROUND_OFF * scale, M.real, M)
-    return M if M.imag.any() else M.real

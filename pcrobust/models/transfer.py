@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
-from flint import fmpq, fmpq_mat
+from flint import fmpq_mat
 
 from pcrobust import _checks
 from pcrobust._checks import Array
@@ -21,19 +21,18 @@ from pcrobust._display import pole_text
 from pcrobust.chaos.polynomial import fractions
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.numerics.rational import rational_matrix, rationals
+from pcrobust.numerics.scaling import equilibration
 from pcrobust.numerics.stacks import EPS, solve
 from pcrobust.systems.timebase import TimeBase
 
 _SAME_RESPONSE = 1e-9
-"""A mode is hidden if leaving it out changes no entry's response by more than this share."""
+"""A mode is hidden if leaving it out changes no entry's response by more than this fraction."""
 _SPLIT = 1e-7
-"""How far rounding splits a double pole, for its size: off the boundary, or off the real axis."""
-_SWEEPS = 200
-"""Of the scaling of a PBH test. Fewer leave a trace of units that differ by many decades."""
+"""Relative to its size, how far rounding moves a double pole off the boundary or the real axis."""
 
 
-class Ratio(NamedTuple):
-    """Coefficients, with the highest power first."""
+class Entry(NamedTuple):
+    """One entry of a transfer matrix, by its coefficients, with the highest power first."""
 
     numerator: Array
     denominator: Array
@@ -46,8 +45,8 @@ class Ratio(NamedTuple):
     def agrees(self, points: Array, found: Array) -> bool:
         """Whether `found` is its response at the points, as far as its rounding can tell."""
         top, bottom = (np.polyval(p, points) for p in self)
-        share = _SAME_RESPONSE + _rounding(self.denominator, points) / np.abs(bottom)
-        allowed = share * np.abs(top) + _rounding(self.numerator, points)
+        relative = _SAME_RESPONSE + _rounding(self.denominator, points) / np.abs(bottom)
+        allowed = relative * np.abs(top) + _rounding(self.numerator, points)
         return bool((np.abs(found * bottom - top) <= allowed)[self.is_known_at(points)].all())
 
 
@@ -71,7 +70,7 @@ class Realisation(NamedTuple):
 class Transfer:
     """A proper transfer matrix, outputs by inputs."""
 
-    rows: Sequence[Sequence[Ratio]]
+    rows: Sequence[Sequence[Entry]]
     time: TimeBase
 
     @classmethod
@@ -110,13 +109,13 @@ class Transfer:
         return whole
 
     @property
-    def _entries(self) -> list[Ratio]:
-        return [ratio for row in self.rows for ratio in row]
+    def _entries(self) -> list[Entry]:
+        return [entry for row in self.rows for entry in row]
 
     def _cancelled(self) -> list[complex]:
         """The poles that are not stable, and that a zero of their own entry hides."""
-        alone = (Transfer([[ratio]], self.time) for ratio in self._entries)
-        return [pole for entry in alone for pole in entry._reduced()[1]]
+        alone = (Transfer([[entry]], self.time) for entry in self._entries)
+        return [pole for single in alone for pole in single._reduced()[1]]
 
     def _side_by_side(self) -> Realisation:
         outputs, inputs = np.eye(len(self.rows), dtype=int), np.eye(len(self.rows[0]), dtype=int)
@@ -160,10 +159,10 @@ class Transfer:
     @np.errstate(all="ignore")
     def _is_realised_by(self, system: Realisation) -> bool:
         points, (A, B, C, D) = self._telling_points, _balanced(system)
-        # It may have no states left, which `linalg.norms.response` does not take.
+        # It may have no states left, which `numerics.norms.response` does not take.
         shifted = points[:, None, None] * np.eye(len(A)) - A
         found = (C @ solve(shifted, B + 0j) + D).reshape(len(points), -1).T
-        return all(ratio.agrees(points, g) for ratio, g in zip(self._entries, found, strict=True))
+        return all(entry.agrees(points, g) for entry, g in zip(self._entries, found, strict=True))
 
     @cached_property
     def _telling_points(self) -> Array:
@@ -173,15 +172,15 @@ class Transfer:
             return np.asarray(self.time.edge + np.array(offsets) + (0.3 + 0.4j) * np.abs(offsets))
 
         points = []
-        for ratio in self._entries:
-            zeros, poles = (np.roots(p) - self.time.edge for p in ratio)
+        for entry in self._entries:
+            zeros, poles = (np.roots(p) - self.time.edge for p in entry)
             own = beside([*poles[poles != 0], *sorted(zeros[zeros != 0], key=abs)[:1]])
             # The others lie among poles that only rounding has moved off the boundary.
-            points += [*own[ratio.is_known_at(own)]]
+            points += [*own[entry.is_known_at(own)]]
         return np.append(points, beside([1.0] if self.time.dt or not points else []))
 
 
-def _proper(numerator: Any, denominator: Any) -> Ratio:
+def _proper(numerator: Any, denominator: Any) -> Entry:
     given = {"a numerator": numerator, "a denominator": denominator}
     top, bottom = (np.trim_zeros(_checks.vector(p, name), "f") for name, p in given.items())
     if not len(bottom):
@@ -191,7 +190,7 @@ def _proper(numerator: Any, denominator: Any) -> Ratio:
             "the transfer function has no state-space form, since it is not proper. Give a "
             "derivative its filter, as in s / (1 + T*s)"
         )
-    return Ratio(np.pad(top, (len(bottom) - len(top), 0)), bottom)
+    return Entry(np.pad(top, (len(bottom) - len(top), 0)), bottom)
 
 
 def _rounding(polynomial: Array, points: Array) -> Array:
@@ -199,8 +198,8 @@ def _rounding(polynomial: Array, points: Array) -> Array:
     return np.asarray(16 * EPS * np.polyval(np.abs(polynomial), np.abs(points)))
 
 
-def _controller_form(ratio: Ratio) -> Realisation:
-    b, a = (fractions(p) / Fraction(ratio.denominator[0]) for p in ratio)
+def _controller_form(entry: Entry) -> Realisation:
+    b, a = (fractions(p) / Fraction(entry.denominator[0]) for p in entry)
     n = len(a) - 1
     A, B = np.eye(n, k=-1, dtype=object), np.eye(n, 1, dtype=object)
     A[:1] = -a[1:]
@@ -213,7 +212,7 @@ def _reachable(system: Realisation) -> Realisation:
     step, block = (rational_matrix(rationals(M.T)) for M in (A, B))
     rows: list[Any] = []
     while True:
-        echelon, rank = fmpq_mat(len(rows) + block.nrows(), len(A), _flat(rows, block)).rref()
+        echelon, rank = fmpq_mat(rows + block.tolist()).rref()
         if rank == len(A):
             return system
         if rank == len(rows):
@@ -226,15 +225,12 @@ def _reachable(system: Realisation) -> Realisation:
     return Realisation(A[kept] @ V, B[kept], C @ V, D)
 
 
-def _flat(rows: list[Any], block: fmpq_mat) -> list[fmpq]:
-    return [x for row in rows for x in row] + block.entries()
-
-
 def _without_mode(system: Realisation, pole: complex) -> Realisation:
-    """Without the motion at this pole that the outputs show least: the PBH test's null vector."""
+    """Without the mode at this pole that is least observable, by the PBH test (Hautus, 1969)."""
     A, B, C, D = system
     shift = (pole if pole.imag else pole.real) * np.eye(len(A))
-    rows, units = _equilibrating(np.vstack([np.abs(A) + np.abs(shift), np.abs(C)]))
+    factors = equilibration(np.sqrt(np.vstack([np.abs(A) + np.abs(shift), np.abs(C)]))) ** 2
+    rows, units = (2.0 ** np.round(np.log2(f)) for f in (factors[:, 0] / factors[0, 0], factors[0]))
     v = np.linalg.svd(rows[:, None] * np.vstack([A - shift, C]) * units)[2][-1].conj()
     A, B, C = A * units / units[:, None], B / units[:, None], C * units
     v[np.abs(v) < 1000 * EPS] = 0
@@ -242,15 +238,6 @@ def _without_mode(system: Realisation, pole: complex) -> Realisation:
     gone, kept = np.split(scipy.linalg.qr(V.T, pivoting=True)[2], [V.shape[1]])
     W = V[kept] @ np.linalg.pinv(V[gone])
     return Realisation((A[kept] - W @ A[gone])[:, kept], B[kept] - W @ B[gone], C[:, kept], D)
-
-
-def _equilibrating(sizes: Array) -> tuple[Array, Array]:
-    """Powers of two for the rows and the columns that make their sums alike (Sinkhorn, 1964)."""
-    columns = np.ones(sizes.shape[1])
-    for _ in range(_SWEEPS):
-        rows = 1 / np.where((sums := sizes @ columns) > 0, sums, 1)
-        columns = 1 / np.where((sums := rows @ sizes) > 0, sums, 1)
-    return 2.0 ** np.round(np.log2(rows)), 2.0 ** np.round(np.log2(columns))
 
 
 def _balanced(system: Realisation) -> Realisation:

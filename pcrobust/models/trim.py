@@ -13,7 +13,7 @@ from pcrobust._checks import Array
 from pcrobust._display import Readable, point_text, table
 from pcrobust._types import Matrix, Names
 from pcrobust.chaos.parameters import by_name
-from pcrobust.errors import InputError
+from pcrobust.errors import InputError, located
 from pcrobust.models.differences import Jacobian, jacobian
 from pcrobust.models.functions import period_of, require_arguments
 from pcrobust.models.rest import FAILED, find_rest
@@ -21,7 +21,7 @@ from pcrobust.systems.labels import in_order
 from pcrobust.systems.timebase import TimeBase
 
 RECORDS = 4
-"""Trims that are kept, so that a trace can be checked against them without calling the model."""
+"""How many recent trims are kept, so that a trace can be checked without calling the model."""
 
 
 class NonlinearSystem(Protocol):
@@ -58,7 +58,7 @@ class Linearization(OperatingPoint):
     error: Array
 
 
-class Record(NamedTuple):
+class TrimRecord(NamedTuple):
     """A trim, with each point at which it called the equations, and what they gave."""
 
     values: dict[str, float]
@@ -107,10 +107,8 @@ def trim(
     """
     values = by_name(values)
     model = Linearizer(dynamics, values, x, u, dt, fixed, constraints, limits, states, inputs)
-    try:
+    with located(f"at {point_text(values)}"):
         return model(**values)
-    except InputError as error:
-        raise InputError(f"at {point_text(values)}: {error}") from None
 
 
 class Linearizer:
@@ -144,7 +142,7 @@ class Linearizer:
         self._fixed = [fixed] if isinstance(fixed, str) else list(fixed)
         self.limits = dict(limits or {})
         self.states, self.inputs = states, inputs
-        self.recent: collections.deque[Record] = collections.deque(maxlen=RECORDS)
+        self.recent: collections.deque[TrimRecord] = collections.deque(maxlen=RECORDS)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"recent": collections.deque(maxlen=RECORDS)}
@@ -173,7 +171,7 @@ class Linearizer:
         point, slopes = self._equilibrium(equations, guess, n, states + inputs)
         A, B = np.hsplit(slopes.values[:n], [n])
         found = Linearization(point[:n], point[n:], A, B, states, inputs, slopes.errors[:n])
-        self.recent.append(Record(values, found, calls))
+        self.recent.append(TrimRecord(values, found, calls))
         return found
 
     def _equilibrium(

@@ -125,7 +125,7 @@ class TimeBase(ABC):
         s = 1j * np.minimum(peaks, 1 / stacks.EPS**4)
         return gains, np.abs(self.as_rates((a * s + b) / (c * s + d)).imag) if c else peaks
 
-    def gain_terms(self, A: Array, B: Array, P: Array, R: Array, N: Array) -> tuple[Array, Array]:
+    def gain_terms(self, A: Any, B: Any, P: Any, R: Array, N: Array) -> tuple[Any, Any]:
         """S and T such that u = −S⁻¹Tx is the best input under the cost-to-go P."""
         _, b, c = self.form(self.edge)
         BP = B.mT @ P

@@ -60,7 +60,7 @@ def test_a_tiny_margin_beside_large_terms_is_not_lost(solver):
 
 def test_a_false_claim_is_inaccurate(monkeypatch):
     model, _ = lyapunov_model(scalar("z/2"))
-    monkeypatch.setattr(solvers, "solve", lambda *_: solvers.Claim("optimal", np.zeros(1)))
+    monkeypatch.setattr(solvers, "solve", lambda *_: solvers.Answer("optimal", np.zeros(1)))
     solution = model.solve()
     assert (solution.claimed, solution.status) == ("optimal", "inaccurate")
     assert solution.violation > 0.5
@@ -206,7 +206,7 @@ def test_mosek_without_a_licence_breaks_only_itself(monkeypatch, is_installed):
 
 
 def test_a_licence_that_comes_later_is_used(monkeypatch):
-    claims = [solvers.Claim("unknown"), solvers.Claim("optimal")]
+    claims = [solvers.Answer("unknown"), solvers.Answer("optimal")]
     monkeypatch.setattr(solvers, "solve", lambda *_: claims.pop(0))
     trial = functools.cache(solvers._require_licence.__wrapped__)
     monkeypatch.setattr(solvers, "_require_licence", trial)

@@ -147,6 +147,7 @@ def test_a_bad_model_is_named(function, message):
         (lambda: scalar("1e-3*E*z"), "unknown parameter 'E'"),
         (lambda: scalar("1/z"), "denominator z vanishes"),
         (lambda: scalar("1/(z - 0.3)**2"), r"vanishes on the box, at or next to z = 0\.3"),
+        (lambda: scalar("1/(z**500 - 0.5)"), "vanishes on the box"),
         (lambda: scalar("z", dt=-1), "dt must be"),
         (lambda: pr.Plant.from_function(model, RANGES), "dt must be the sampling period"),
         (lambda: pr.Plant.from_samples(*samples(count=2), dt=1, degree=2), "too few samples"),

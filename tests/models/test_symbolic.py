@@ -12,7 +12,7 @@ import pcrobust as pr
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.formulas.enclosure import grounds_of
 from pcrobust.formulas.formula import evaluate
-from pcrobust.models.symbolic import Unread, from_expressions
+from pcrobust.models.symbolic import Untranslated, from_expressions
 
 BOX = Parameters.of({"k": (1, 2)})
 POINTS = np.array([1, 1.25, 1.4, 1.5, 1.75, 2])
@@ -60,7 +60,7 @@ def test_a_real_matrix_written_with_complex_parts(assumptions, damping):
 
 def test_a_root_that_turns_from_real_to_imaginary_is_left_to_a_function():
     found = read("cosh(sqrt(k - 1.3))")
-    assert isinstance(found, Unread)
+    assert isinstance(found, Untranslated)
     assert found.function(k=1.05)[0].item() == pytest.approx(np.cos(0.5), rel=1e-14)
 
 

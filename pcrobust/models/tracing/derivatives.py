@@ -18,10 +18,11 @@ from pcrobust._checks import Array
 from pcrobust.formulas.formula import FUNCTIONS, Formula, apply, interpret, placed, power
 from pcrobust.models.tracing.tape import Tape
 from pcrobust.models.tracing.terms import ROUNDING, Expander
-from pcrobust.models.tracing.values import Scalar, Tensor, matrix_function, unwrap, variable, wrap
+from pcrobust.models.tracing.values import Scalar, matrix_function, unwrap, variable, wrap
 
 KINK = "slope at a kink"
 ANY_DIRECTION = -1
+"""The key of a slope that applies to all directions, as at the tip of a cone."""
 
 _DERIVATIVES: dict[str, Callable[[Any, Any], Any]] = {
     "exp": lambda x, y: y,
@@ -36,8 +37,9 @@ _DERIVATIVES: dict[str, Callable[[Any, Any], Any]] = {
     "erf": lambda x, y: 2 / math.sqrt(math.pi) * np.exp(-(x**2)),
     "erfc": lambda x, y: -2 / math.sqrt(math.pi) * np.exp(-(x**2)),
 }
-"""Of y = f(x)."""
+"""The derivative of y = f(x), given x and y."""
 _MOST_PIECES = 64
+"""The most smooth pieces into which the test of a switch is taken apart."""
 _STEEP = "a root or a division, of what is zero at the equilibrium"
 _UNDEFINED = apply("log", -1.0)
 
@@ -61,7 +63,10 @@ def _is_zero(value: Any) -> bool:
 
 
 class Differentiator:
-    """Forward differentiation, entry by entry, in which whatever is identically zero becomes 0."""
+    """Forward-mode differentiation, entry by entry. Whatever is identically zero becomes 0.
+
+    See Griewank and Walther, Evaluating Derivatives, SIAM, 2008.
+    """
 
     def __init__(self, tape: Tape, expander: Expander) -> None:
         self._tape, self._expander = tape, expander
@@ -76,9 +81,7 @@ class Differentiator:
                 case "constant":
                     return np.frompyfunc(lambda c: Jet(float(c)), 1, 1)(node.data)
                 case "parameter":
-                    return np.array(
-                        [[point.get(node.data) or Jet(variable(self._tape, node.data))]]
-                    )
+                    return np.full((1, 1), point.get(node.data) or Jet(self._value(node)))
                 case "take":
                     return operands[0].ravel()[node.data]
                 case "assemble":
@@ -134,15 +137,12 @@ class Differentiator:
         return result
 
     def _matrix_function(self, operation: str, M: Array) -> Array:
-        values = [[jet.value for jet in row] for row in M]
-        boxed = np.array(unwrap(values), dtype=float)
+        boxed = np.array([[unwrap(jet.value) for jet in row] for row in M], dtype=float)
         if any(isinstance(jet.value, Scalar) for jet in M.flat):
-            result = matrix_function(operation, Tensor(self._tape, boxed)).tolist()
+            result = matrix_function(self._tape, operation, boxed)
         else:
-            result = (np.linalg.inv if operation == "inverse" else scipy.linalg.expm)(
-                boxed
-            ).tolist()
-        W = np.array([[Jet(value) for value in row] for row in result])
+            result = np.linalg.inv(boxed) if operation == "inverse" else scipy.linalg.expm(boxed)
+        W = np.array([[Jet(value) for value in row] for row in result.tolist()])
         if not any(jet.slopes for jet in M.flat):
             curved = frozenset[int]().union(*(jet.curved for jet in M.flat))
             return np.frompyfunc(lambda jet: Jet(jet.value, {}, curved), 1, 1)(W)
@@ -162,8 +162,8 @@ class Differentiator:
         y = self._apply(name, x.value)
         if name in ("asin", "acos"):
             # At ±1 these behave as the square root of the distance from there.
-            room = self._plus(1.0, x.value) * self._plus(1.0, -x.value)
-            if root := self._root(y, x, room):
+            radicand = self._plus(1.0, x.value) * self._plus(1.0, -x.value)
+            if root := self._root(y, x, radicand):
                 return root
         if not x.slopes:
             return Jet(y, {}, x.curved)
@@ -195,18 +195,18 @@ class Differentiator:
         slope = float(exponent) * self._raised(x.value, exponent - 1) if x.slopes else 0.0
         return self._combined(y, (slope, x))
 
-    def _root(self, y: Any, x: Jet, room: Any) -> Jet | None:
-        """y = f(x), where f is like a root of `room`. None if the chain rule says all there is.
+    def _root(self, y: Any, x: Jet, radicand: Any) -> Jet | None:
+        """y = f(x), where f is like a root of `radicand`. None if the chain rule says all there is.
 
         The root of a sum of squares has a kink where that is zero, although the sum has no slope.
         """
-        if _is_zero(room):
+        if _is_zero(radicand):
             if x.slopes or not self._is_quadratic:
                 self._tape.stop(_STEEP)
             return Jet(y, {ANY_DIRECTION: variable(self._tape, KINK)})
-        if x.slopes or not isinstance(room, Scalar):
+        if x.slopes or not isinstance(radicand, Scalar):
             return None
-        zero_unless_kinked = self._value(apply("select", self._formula(room), 0.0, _UNDEFINED))
+        zero_unless_kinked = self._value(apply("select", self._formula(radicand), 0.0, _UNDEFINED))
         return Jet(y, dict.fromkeys(sorted(x.curved), zero_unless_kinked))
 
     def _extreme(self, name: str, a: Jet, *other: Jet) -> Jet:
@@ -214,13 +214,13 @@ class Differentiator:
         gap = self._plus(a.value, -b.value)
         if not isinstance(gap, Scalar) and gap != 0:
             return a if (gap < 0) == (name == "minimum") else b
-        share: Any
+        weight: Any
         if _is_zero(gap):
-            value, share = a.value, variable(self._tape, KINK)
+            value, weight = a.value, variable(self._tape, KINK)
         else:
             value = self._value(apply(name, *(self._formula(jet.value) for jet in (a, *other))))
-            share = self._step(-gap if name == "minimum" else gap)
-        return self._combined(value, (share, a), (1 - share, b))
+            weight = self._step(-gap if name == "minimum" else gap)
+        return self._combined(value, (weight, a), (1 - weight, b))
 
     def _step(self, test: Scalar) -> Any:
         """1 above zero and 0 below. A member on the kink itself has no derivative."""
@@ -236,8 +236,8 @@ class Differentiator:
         if _is_zero(test.value):
             if not _is_zero(self._plus(above.value, -otherwise.value)):
                 self._tape.stop("numpy.where, with its switch at the equilibrium")
-            share: Any = variable(self._tape, KINK)
-            return self._combined(above.value, (share, above), (1 - share, otherwise))
+            weight: Any = variable(self._tape, KINK)
+            return self._combined(above.value, (weight, above), (1 - weight, otherwise))
         if not isinstance(test.value, Scalar):
             return above if test.value > 0 else otherwise
         x = self._formula(test.value)

@@ -24,7 +24,7 @@ from pcrobust.models.tracing.sandbox import Sandbox
 from pcrobust.models.tracing.tape import Tape
 from pcrobust.models.tracing.terms import Expander, Terms, grouped
 from pcrobust.models.tracing.values import Scalar, Tensor, unwrap, variable, wrap
-from pcrobust.models.trim import RECORDS, Linearizer, Record
+from pcrobust.models.trim import RECORDS, Linearizer, TrimRecord
 
 _SAME = 1e-6
 """How near two trims must be to count as one equilibrium. It only chooses among true ones."""
@@ -32,11 +32,11 @@ SLOPES = 1e-4
 """How near differences must come to a derivative. Less would refuse equations that round badly;
 more would miss a trim that jumps to another equilibrium."""
 _MOST_CALLS = 256
-"""Plain calls of each trim to compare with. More would take memory for many states."""
+"""How many calls of each trim the formulas are compared with. More would take much memory."""
 _MOST_UNKNOWNS = 16
 """Entries to solve for. Each costs a pass over the equations, and lengthens the formulas."""
 _SCALES = (1, 1.25, 1.5, 2, 3, 4, 8, 16, 2**10, 2**20)
-"""Of the box, on which a trim's limits are shown not to bind. A margin stops at the last such."""
+"""The scales of the box on which a trim's limits are checked. A margin stops where they bind."""
 _NO_FORMULA = "an equilibrium that could not be written as a formula of the parameters"
 
 
@@ -79,7 +79,8 @@ def trace_linearization(model: Linearizer, box: Parameters) -> Traced | str:
         scales: dict[str, float] = {}
         for name, ends in model.limits.items():
             entry = tape.scalar(unwrap(equilibrium[labels.index(name)]))
-            if not (scale := _scale_within(entry, box, *ends)):
+            scale = max(takewhile(partial(_is_within, entry, box, *ends), _SCALES), default=0)
+            if not scale:
                 tape.stop(f"the limits of {name}, which may bind for some member")
             scales |= {key: min(scale, scales.get(key, scale)) for key in _parameters([entry])}
         AB = solver.jacobian(equilibrium, n)
@@ -93,13 +94,13 @@ def trace_linearization(model: Linearizer, box: Parameters) -> Traced | str:
 def _limits(
     box: Parameters, scales: Mapping[str, float], positive: set[str]
 ) -> dict[str, tuple[float, float]]:
-    """The ranges on which what the trace assumed of the box still holds."""
+    """The ranges beyond which a limit of the trim may bind, or a parameter may change its sign."""
     limits = {}
     for name, law in zip(box.names, box.laws, strict=True):
         if name in scales or name in positive:
-            room = (scales.get(name, _SCALES[-1]) - 1) * (law.upper - law.lower) / 2
+            growth = (scales.get(name, _SCALES[-1]) - 1) * (law.upper - law.lower) / 2
             least = 0.0 if name in positive else -math.inf
-            limits[name] = max(law.lower - room, least), law.upper + room
+            limits[name] = max(law.lower - growth, least), law.upper + growth
     return limits
 
 
@@ -131,7 +132,7 @@ def _columns(members: Sequence[Mapping[str, float]]) -> dict[str, Array]:
     return {name: np.array([member[name] for member in members]) for name in members[0]}
 
 
-def _records(model: Linearizer, box: Parameters) -> list[Record]:
+def _records(model: Linearizer, box: Parameters) -> list[TrimRecord]:
     """The latest trims. New ones are needed only if those were made in other processes."""
     if not model.recent:
         for x in box.physical(np.random.default_rng(0).uniform(-1, 1, (RECORDS, len(box)))):
@@ -140,7 +141,7 @@ def _records(model: Linearizer, box: Parameters) -> list[Record]:
 
 
 def _require_agreement(
-    tape: Tape, formula: Formula, names: list[str], records: list[Record]
+    tape: Tape, formula: Formula, names: list[str], records: list[TrimRecord]
 ) -> None:
     """Compare with plain calls: at each trim, and beside it, where the slopes show."""
     points, values = [], []
@@ -154,31 +155,24 @@ def _require_agreement(
         tape.stop("its formulas disagree with plain calls of it")
 
 
-def _scale_within(entry: Formula, box: Parameters, lower: float, upper: float) -> float:
-    """The largest scale of the box on which the entry is shown to keep its limits, or else 0."""
-    return max(takewhile(partial(_is_within, entry, box, lower, upper), _SCALES), default=0)
-
-
 def _is_within(entry: Formula, box: Parameters, lower: float, upper: float, scale: float) -> bool:
+    """Whether an enclosure shows that the entry keeps its limits on the box, scaled."""
     if entry.operation == "constant":
         return bool(lower <= entry.data.item() <= upper)
     enclosure = enclose(entry, box, np.zeros(len(box)), np.full(len(box), scale), 6, divide=True)
     if enclosure is None:
         return False
     terms = enclosure.numerator.coefficients.ravel() / enclosure.denominator.coefficients[0]
+    # On the box an even monomial lies in [0, 1], and any other in [−1, 1].
     is_even = (enclosure.numerator.exponents[1:] % 2 == 0).all(axis=1)
-    least, most = (
-        np.where(is_even, end(terms[1:], 0), end(terms[1:], -terms[1:]))
-        for end in (np.minimum, np.maximum)
-    )
-    radius = enclosure.radius.item()
-    return bool(
-        lower <= terms[0] + least.sum() - radius and terms[0] + most.sum() + radius <= upper
-    )
+    extremes = np.array([terms[1:], np.where(is_even, 0, -terms[1:])])
+    least = terms[0] + extremes.min(axis=0).sum() - enclosure.radius.item()
+    most = terms[0] + extremes.max(axis=0).sum() + enclosure.radius.item()
+    return bool(lower <= least and most <= upper)
 
 
 class _Solver:
-    """The traced equations in the unknowns `names`. The first `kept` equal their own unknowns."""
+    """Solves traced equations for `names`. The first `kept` are f(x) = x, the others f(x) = 0."""
 
     def __init__(
         self, tape: Tape, box: Parameters, formula: Formula, names: list[str], kept: int
@@ -186,9 +180,8 @@ class _Solver:
         self._tape, self._names, self._results = tape, names, formula
         if kept:
             own = [variable(tape, name) for name in names[:kept]]
-            formula = formula - tape.formula(
-                _flat([own, np.zeros(formula.shape[0] - kept)])[:, None]
-            )
+            column = _flat([own, np.zeros(formula.shape[0] - kept)])[:, None]
+            formula = formula - tape.formula(column)
         self._residuals = formula
         positive = [name for name, lower in zip(box.names, box.lower, strict=True) if lower > 0]
         self._expand = Expander(tape, positive)
@@ -213,9 +206,7 @@ class _Solver:
         quarters = (np.round(found[0] / (math.pi / 2)) * (math.pi / 2)).tolist()
         stays, is_angle = (self._matches(point, members, found) for point in (guess, quarters))
         unknowns = {self._names[i]: i for i in np.flatnonzero(~stays & ~is_angle).tolist()}
-        point = [
-            old if stay else new for old, new, stay in zip(guess, quarters, stays, strict=True)
-        ]
+        point = [guess[i] if stay else quarters[i] for i, stay in enumerate(stays)]
         for name, i in unknowns.items():
             point[i] = variable(self._tape, name)
         while 0 < len(unknowns) <= _MOST_UNKNOWNS:

@@ -5,10 +5,11 @@ If an argument depends on the parameters, only the functions here are read, and 
 """
 
 import copy
-import functools
 import inspect
 import math
+import operator
 from collections.abc import Callable, Hashable
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ import scipy.special
 from pcrobust.formulas.formula import nodes
 from pcrobust.models.elementary import ELEMENTARY
 from pcrobust.models.tracing import systems, tables
-from pcrobust.models.tracing.operands import Opaque, is_float, may_be_integer, require_listed
+from pcrobust.models.tracing.operands import Opaque, has_float, may_be_integer, require_listed
 from pcrobust.models.tracing.origins import name_of
 from pcrobust.models.tracing.tape import Tape, varying
 from pcrobust.models.tracing.values import (
@@ -31,7 +32,6 @@ from pcrobust.models.tracing.values import (
     is_varying,
     marked_as_integer,
     matrix_function,
-    matrix_power,
     moved,
     plain,
     typed,
@@ -47,6 +47,7 @@ def _named(module: Any, names: str) -> set[Any]:
     return {getattr(module, name) for name in names.split()}
 
 
+# These only move entries, so NumPy can run them on boxed arrays.
 _MOVING = _named(
     np,
     """array asarray asanyarray ascontiguousarray copy atleast_1d atleast_2d block stack hstack
@@ -99,7 +100,17 @@ def _dot(tape: Tape, a: Any, b: Any) -> Any:
 
 
 def _solve(tape: Tape, a: Any, b: Any) -> Any:
-    return matrix_function("inverse", plain(tape, a)) @ plain(tape, b)
+    return matrix_function(tape, "inverse", a) @ plain(tape, b)
+
+
+def _matrix_power(tape: Tape, a: Any, n: int) -> Any:
+    M = plain(tape, a)
+    if operator.index(n) < 0:
+        return _matrix_power(tape, matrix_function(tape, "inverse", M), -n)
+    if n < 2:
+        return M if n else wrap(tape, np.linalg.matrix_power(M.boxed, 0))
+    half = _matrix_power(tape, M, n // 2)
+    return half @ half @ M if n % 2 else half @ half
 
 
 def _scipy_solve(tape: Tape, a: Any, b: Any, assume_a: str | None = None) -> Any:
@@ -107,7 +118,7 @@ def _scipy_solve(tape: Tape, a: Any, b: Any, assume_a: str | None = None) -> Any
     is_symmetric = M.boxed.tobytes() == M.boxed.T.tobytes()
     if assume_a is not None and not (assume_a in ("pos", "sym") and is_symmetric):
         tape.stop("scipy.linalg.solve with these options")
-    return _solve(tape, M, plain(tape, b))
+    return _solve(tape, M, b)
 
 
 def _determinant(tape: Tape, a: Any) -> Any:
@@ -141,10 +152,10 @@ def _clip(tape: Tape, a: Any, a_min: Any = None, a_max: Any = None, **named: Any
 
 
 def _extreme(ufunc: Any, tape: Tape, *values: Any) -> Any:
-    """The largest or smallest of the values, among which may be a limit that is switched off."""
+    """The largest or smallest of the values. An infinite one that cannot win is left out."""
     off = -math.inf if ufunc is np.maximum else math.inf
     kept = [value for value in values if not (isinstance(value, float) and value == off)]
-    return functools.reduce(functools.partial(compute, tape, ufunc), kept)
+    return reduce(partial(compute, tape, ufunc), kept)
 
 
 def _builtin_extreme(ufunc: Any, tape: Tape, *arguments: Any) -> Any:
@@ -156,9 +167,8 @@ def _builtin_extreme(ufunc: Any, tape: Tape, *arguments: Any) -> Any:
         tape.stop("min or max of a truth value")
     # These return one of their arguments as it is, whatever the types of the others.
     result = _extreme(ufunc, tape, *values)
-    return (
-        result if all(is_float(tape, value) for value in boxed) else marked_as_integer(tape, result)
-    )
+    are_floats = all(has_float(tape, value) for value in boxed)
+    return result if are_floats else marked_as_integer(tape, result)
 
 
 def _interp(tape: Tape, x: Any, xp: Any, fp: Any) -> Any:
@@ -198,7 +208,7 @@ def _mean(tape: Tape, a: Any, axis: int | None = None) -> Any:
 
 def _polyval(tape: Tape, p: Any, x: Any) -> Any:
     at = plain(tape, x)
-    return functools.reduce(lambda total, c: total * at + c, plain(tape, p), 0.0)
+    return reduce(lambda total, c: total * at + c, plain(tape, p), 0.0)
 
 
 def _polymul(tape: Tape, a1: Any, a2: Any) -> Any:
@@ -230,27 +240,23 @@ _RULES: dict[Any, Callable[..., Any]] = {
     np.logical_and: lambda tape, a, b: Condition.__and__(a, b),
     np.logical_or: lambda tape, a, b: Condition.__or__(a, b),
     np.empty_like: lambda tape, a: moved(tape, np.full_like(unwrap(a), np.nan)),
-    np.linalg.inv: lambda tape, a: matrix_function("inverse", plain(tape, a)),
+    np.linalg.inv: lambda tape, a: matrix_function(tape, "inverse", a),
     np.linalg.solve: _solve,
-    np.linalg.det: _determinant,
-    np.linalg.norm: _norm,
-    np.linalg.matrix_power: lambda tape, a, n: matrix_power(plain(tape, a), n),
-    np.linalg.multi_dot: lambda tape, arrays: functools.reduce(
-        functools.partial(_dot, tape), arrays
-    ),
-    scipy.linalg.inv: lambda tape, a: matrix_function("inverse", plain(tape, a)),
-    scipy.linalg.expm: lambda tape, A: matrix_function("expm", plain(tape, A)),
+    np.linalg.matrix_power: _matrix_power,
+    np.linalg.multi_dot: lambda tape, arrays: reduce(partial(_dot, tape), arrays),
+    scipy.linalg.inv: lambda tape, a: matrix_function(tape, "inverse", a),
+    scipy.linalg.expm: lambda tape, A: matrix_function(tape, "expm", A),
     scipy.linalg.solve: _scipy_solve,
-    scipy.linalg.det: _determinant,
-    scipy.linalg.norm: _norm,
     math.fsum: lambda tape, values: sum(values),
     math.prod: lambda tape, values: math.prod(values),
     math.log: lambda tape, x, base=None: (
         compute(tape, np.log, x) / (1 if base is None else compute(tape, np.log, base))
     ),
     math.hypot: lambda tape, *sides: _norm(tape, list(sides)),
-    max: functools.partial(_builtin_extreme, np.maximum),
-    min: functools.partial(_builtin_extreme, np.minimum),
+    max: partial(_builtin_extreme, np.maximum),
+    min: partial(_builtin_extreme, np.minimum),
+    **dict.fromkeys([np.linalg.det, scipy.linalg.det], _determinant),
+    **dict.fromkeys([np.linalg.norm, scipy.linalg.norm], _norm),
     **dict.fromkeys([np.max, np.amax], lambda t, a: _extreme(np.maximum, t, *plain(t, a).ravel())),
     **dict.fromkeys([np.min, np.amin], lambda t, a: _extreme(np.minimum, t, *plain(t, a).ravel())),
 }
@@ -262,7 +268,7 @@ _UFUNCS = {
 
 
 def type_test(tape: Tape, question: Callable[[Any], bool], thing: Any) -> bool:
-    """The answer for what a stand-in stands for, if it is the same for every member."""
+    """The answer to a test such as `isinstance`, if it is the same for every member."""
     if isinstance(thing, Opaque | Chosen):
         tape.stop("a test of a type")
     if not isinstance(thing, Scalar):
@@ -282,29 +288,23 @@ def call(tape: Tape, function: Any, /, *arguments: Any, **options: Any) -> Any:
     boxed = unwrap([arguments, options])
     require_listed(tape, boxed)
     key = function if isinstance(function, Hashable) else None
-    ufunc = _UFUNCS.get(key, function)
+    name, ufunc = name_of(function), _UFUNCS.get(key, function)
     is_ufunc = isinstance(ufunc, np.ufunc) and key not in _RULES
     if is_ufunc and not options and len(arguments) == ufunc.nin:
         return compute(tape, ufunc, *arguments)
-    return typed(tape, boxed, _by_rule(tape, function, key, arguments, options))
-
-
-def _by_rule(
-    tape: Tape, function: Any, key: Any, arguments: tuple[Any, ...], options: dict[str, Any]
-) -> Any:
-    name = name_of(function)
     if rule := _RULES.get(key) or systems.RULES.get(name):
         try:
             inspect.signature(rule).bind(tape, *arguments, **options)
         except TypeError:
             tape.stop(f"{name} with these options")
-        return rule(tape, *arguments, **options)
-    if type(function) is np.poly1d:
-        return _polyval(tape, function.coeffs, *arguments)
-    if key in _MOVING and "out" not in options:
+        result = rule(tape, *arguments, **options)
+    elif type(function) is np.poly1d:
+        result = _polyval(tape, function.coeffs, *arguments)
+    elif key in _MOVING and "out" not in options:
         result = moved(tape, function(*unwrap(arguments), **unwrap(options)))
-        guard_memory_order(tape, function.__name__, unwrap([arguments, options]), result)
-        return result
-    if key in _ARITHMETIC and not options.keys() & {"out", "dtype", "where"}:
-        return _on_objects(tape, function, *arguments, **options)
-    return tape.stop(f"{name} of a value that depends on the parameters")
+        guard_memory_order(tape, function.__name__, boxed, result)
+    elif key in _ARITHMETIC and not options.keys() & {"out", "dtype", "where"}:
+        result = _on_objects(tape, function, *arguments, **options)
+    else:
+        tape.stop(f"{name} of a value that depends on the parameters")
+    return typed(tape, boxed, result)

@@ -38,13 +38,18 @@ def require_listed(tape: Tape, boxed: Any) -> None:
             tape.stop(f"a {type(leaf).__name__} beside a parameter")
 
 
-def may_be_integer(tape: Tape, leaf: Any) -> bool:
-    """Whether this varies, and is an int for some members, as max(0, x) is."""
-    return isinstance(leaf, float) and tape.key(leaf) in tape.integers
+def may_be_integer(tape: Tape, boxed: Any) -> bool:
+    """Whether any scalar in it varies, and is an int for some members, as max(0, x) is."""
+    floats = (leaf for leaf in leaves(boxed) if isinstance(leaf, float))
+    return bool(tape.integers) and any(tape.key(leaf) in tape.integers for leaf in floats)
 
 
-def is_float(tape: Tape, leaf: Any) -> bool:
-    """Whether this makes floats of the numbers beside it, for every member."""
+def has_float(tape: Tape, boxed: Any) -> bool:
+    """Whether any part of it makes floats of the numbers beside it, for every member."""
+    return any(_is_float(tape, leaf) for leaf in leaves(boxed))
+
+
+def _is_float(tape: Tape, leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.dtype):
         return bool(getattr(leaf, "dtype", leaf) == np.float64)
     is_named = leaf is float or leaf is np.float64

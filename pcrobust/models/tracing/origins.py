@@ -42,7 +42,7 @@ def is_users(module: Any) -> bool:
 
 
 def is_users_class(kind: type) -> bool:
-    """A class that was defined in code without a module's name says that it is built in."""
+    """Whether the class is copied. One made by `exec` claims to be built in, but is the user's."""
     is_python = bool(kind.__flags__ & _HEAP_TYPE)
     return is_python and (kind.__module__ == "builtins" or is_users(kind.__module__))
 

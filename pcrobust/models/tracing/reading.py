@@ -11,7 +11,7 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.formulas.formula import Formula, block, evaluate, interpret, nodes
-from pcrobust.models.functions import system_matrix
+from pcrobust.models.functions import partition, system_matrix
 from pcrobust.models.tracing.sandbox import Sandbox
 from pcrobust.models.tracing.systems import Codes
 from pcrobust.models.tracing.tape import Stopped, Tape, is_copy, place
@@ -21,10 +21,11 @@ _ROUND_OFF = 2.0**-44
 """The relative error allowed to each step of a plain call: 256 roundings. More would hide a wrong
 formula; less would refuse long sums and ill-conditioned solves."""
 _TRIALS = 6
+"""Random disturbances of a formula, of which one must explain a difference as round-off."""
 _MOST_LOST = 1e-6
-"""Of a row's or a column's largest entry. A formula that may cancel by more is not the function."""
+"""A larger difference, relative to its row's or column's largest entry, is never round-off."""
 _SPREADING = ("inverse", "expm")
-"""Their algorithms spread the round-off of the large entries over the small ones."""
+"""The operations that spread the round-off of large entries over small ones."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,14 +67,9 @@ def trace_function(f: Callable[..., Any], box: Parameters) -> Traced | str:
         is_system = hasattr(result, "A") and hasattr(result, "B")
         given = [getattr(result, name, None) for name in "ABCD"] if is_system else result
         codes = Codes()
-        matrices = blocks(*system_matrix(*map(codes.encode, given)))
+        matrices = partition(*system_matrix(*map(codes.encode, given)))
         A, B, C, D = (tape.formula(codes.decode(M)) for M in matrices)
     return tape.reason or Traced(A, B, C, D)
-
-
-def blocks(system: Array, n: int) -> list[Array]:
-    """A, B, C and D from [A B; C D] with n states."""
-    return [system[:n, :n], system[:n, n:], system[n:, :n], system[n:, n:]]
 
 
 @contextlib.contextmanager
@@ -132,10 +128,7 @@ def contradicted(formula: Formula, columns: Mapping[str, Array], values: Array) 
     error, allowed = np.abs(own - values), _ROUND_OFF * np.abs(own)
     if any(node.operation in _SPREADING for node in nodes([formula])):
         # Pivoting also leaves round-off in entries that the formula knows to be zero.
-        size = np.maximum(
-            np.abs(own).max(axis=1, keepdims=True), np.abs(own).max(axis=2, keepdims=True)
-        )
-        allowed = _ROUND_OFF * size
+        allowed = np.maximum(allowed.max(axis=1, keepdims=True), allowed.max(axis=2, keepdims=True))
     generator, is_wrong = np.random.default_rng(0), ~(error <= allowed)
     for _ in range(_TRIALS):
         if not is_wrong.any():

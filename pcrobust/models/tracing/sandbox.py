@@ -22,25 +22,12 @@ from typing import Any
 
 import numpy as np
 
-from pcrobust.models.tracing import library
+from pcrobust.models.tracing import library, origins
 from pcrobust.models.tracing.changes import Changes
 from pcrobust.models.tracing.operands import Opaque
-from pcrobust.models.tracing.origins import (
-    hidden_branch,
-    is_steady,
-    is_transparent,
-    is_users,
-    is_users_class,
-    name_of,
-)
+from pcrobust.models.tracing.origins import is_users, is_users_class, name_of
 from pcrobust.models.tracing.tape import Tape
-from pcrobust.models.tracing.values import (
-    StandIn,
-    Tensor,
-    is_varying,
-    unwrap,
-    wrap,
-)
+from pcrobust.models.tracing.values import StandIn, Tensor, is_varying, unwrap, wrap
 
 _IMMUTABLE: tuple[type, ...] = (str, bytes, range, slice, numbers.Number, np.generic, np.dtype)
 _IMMUTABLE += (pathlib.PurePath, types.NoneType, types.EllipsisType, types.CodeType)
@@ -117,16 +104,19 @@ class _Foreign(StandIn):
         self.boxed.__exit__(*error)
 
 
-def _has_state(thing: Any) -> bool:
+def _held(value: Any, kind: type) -> list[Any]:
+    """The stand-ins of one kind in a value, through its lists, tuples and dictionaries."""
+    if isinstance(value, list | tuple | dict):
+        parts = value.values() if isinstance(value, dict) else value
+        return [found for part in parts for found in _held(part, kind)]
+    return [value] if isinstance(value, kind) else []
+
+
+def _has_state(value: Any) -> bool:
     """Whether this is, or holds, a library's object that may have arrays of its own."""
-    if isinstance(thing, list | tuple | dict):
-        return any(map(_has_state, thing.values() if isinstance(thing, dict) else thing))
-    if not isinstance(thing, _Foreign):
-        return False
-    owner = (
-        getattr(thing.boxed, "__self__", None) if inspect.isroutine(thing.boxed) else thing.boxed
-    )
-    return not (owner is None or isinstance(owner, _STATELESS) or inspect.isroutine(owner))
+    things = (foreign.boxed for foreign in _held(value, _Foreign))
+    owners = (getattr(x, "__self__", None) if inspect.isroutine(x) else x for x in things)
+    return not all(x is None or isinstance(x, _STATELESS) or inspect.isroutine(x) for x in owners)
 
 
 def _forwarded(function: Callable[..., Any], is_reflected: bool = False) -> Callable[..., Any]:
@@ -146,13 +136,6 @@ for _name in ("add", "sub", "mul", "truediv", "matmul", "pow", "or"):
     setattr(_Foreign, f"__r{_name}__", _forwarded(getattr(operator, f"__{_name}__"), True))
 for _function in (operator.eq, operator.ne, operator.neg, bool, len, hash, str, repr, float):
     setattr(_Foreign, f"__{_function.__name__}__", _forwarded(_function))
-
-
-def _tensors(value: Any) -> list[Tensor]:
-    if isinstance(value, list | tuple | dict):
-        parts = value.values() if isinstance(value, dict) else value
-        return [tensor for part in parts for tensor in _tensors(part)]
-    return [value] if isinstance(value, Tensor) else []
 
 
 class Sandbox:
@@ -177,13 +160,11 @@ class Sandbox:
 
     def copy(self, thing: Any) -> Any:
         """What the copied code gets in place of `thing`."""
-        if isinstance(thing, float | np.ndarray) and is_varying(thing):
-            self.tape.stop("a library that kept an array in which a parameter was stored")
+        self._require_constant(thing)
         # A user's own kind of number has methods, which would run outside the copy.
         has_code = is_users_class(type(thing)) and not isinstance(thing, enum.Enum | str)
-        if isinstance(thing, StandIn | Opaque | _Module) or (
-            isinstance(thing, _IMMUTABLE) and not has_code
-        ):
+        is_immutable = isinstance(thing, _IMMUTABLE) and not has_code
+        if is_immutable or isinstance(thing, StandIn | Opaque | _Module):
             return thing
         if id(thing) not in self._copies:
             self.changes.watch(self._remember(thing, self._new(thing)))
@@ -205,21 +186,27 @@ class Sandbox:
         result = function(*boxed, **named)
         if (function is np.empty or function is np.empty_like) and result.dtype == float:
             result.fill(np.nan)
-        given = _tensors([arguments, options])
+        given = _held([arguments, options], Tensor)
         if _has_state(result := self._result(result, given)):
             self.changes.lent += [tensor.boxed for tensor in given]
         return result
 
     def require_current(self) -> None:
+        """Stop if the trace has changed its copy of any data: libraries hold the originals."""
         if self.changes.found():
             self.tape.stop("a library's object, after a change to data that it may hold")
 
     def require_steady(self, thing: Any) -> None:
-        if not is_steady(thing):
+        """Stop unless this part of a library gives the same result in every call."""
+        if not origins.is_steady(thing):
             self.tape.stop(f"{name_of(thing)}, whose result may change from call to call")
 
+    def _require_constant(self, thing: Any) -> None:
+        if isinstance(thing, float | np.ndarray) and is_varying(thing):
+            self.tape.stop("a library that kept an array in which a parameter was stored")
+
     def _result(self, result: Any, given: list[Tensor]) -> Any:
-        """A view of an argument stays one. Anything else may be a library's own, so is copied."""
+        """What a library returned, copied. A view of an argument stays a view of it."""
         if type(result) in (list, tuple):
             return type(result)(self._result(part, given) for part in result)
         if type(result) is not np.ndarray or result.dtype.kind not in "biufc":
@@ -227,8 +214,7 @@ class Sandbox:
         for tensor in given:
             if np.may_share_memory(result, tensor.boxed):
                 return tensor if result is tensor.boxed else wrap(self.tape, result)
-        if is_varying(result):
-            self.tape.stop("a library that kept an array in which a parameter was stored")
+        self._require_constant(result)
         return wrap(self.tape, result.copy("K"))
 
     def _remember(self, original: Any, copy: Any) -> Any:
@@ -272,10 +258,10 @@ class Sandbox:
             return self._instance(thing)
         if getattr(builtins, name := str(getattr(thing, "__name__", "")), None) is thing:
             return self.builtins[name]
-        return thing if is_transparent(thing) else _Foreign(self, thing)
+        return thing if origins.is_transparent(thing) else _Foreign(self, thing)
 
     def _array(self, array: Any) -> Tensor:
-        """Copies share no memory, so those whose originals do must not be written to."""
+        """A copy. Copies of arrays that overlap are read-only, since they no longer overlap."""
         if any(np.may_share_memory(array, own) for own in self.changes.lent):
             return Tensor(self.tape, array)
         copy = array.copy("K")
@@ -297,7 +283,7 @@ class Sandbox:
         return names
 
     def _function(self, original: types.FunctionType) -> Any:
-        if reason := hidden_branch(original.__code__):
+        if reason := origins.hidden_branch(original.__code__):
             return lambda *_, **__: self.tape.refuse(reason)
         closure = original.__closure__ or ()
         new = [cell for cell in closure if id(cell) not in self._copies]

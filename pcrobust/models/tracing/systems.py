@@ -9,13 +9,7 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust.models.tracing.operands import Opaque
 from pcrobust.models.tracing.tape import Tape
-from pcrobust.models.tracing.values import (
-    Tensor,
-    is_varying,
-    matrix_function,
-    plain,
-    unwrap,
-)
+from pcrobust.models.tracing.values import Tensor, is_varying, matrix_function, plain, unwrap
 
 
 class Codes:
@@ -39,8 +33,8 @@ class Codes:
         return np.asarray(self._entries[np.asarray(codes).astype(int)])
 
 
-class StateSpace(Opaque):
-    """`kind` itself checks and shapes the matrices, with codes for their entries."""
+class TracedSystem(Opaque):
+    """A state-space system of a library. Its constructor `kind` checks the shapes, on `Codes`."""
 
     def __init__(self, tape: Tape, kind: Any, *arguments: Any, **options: Any) -> None:
         if len(arguments) < 4 or is_varying(unwrap([arguments[4:], options])):
@@ -59,11 +53,11 @@ class StateSpace(Opaque):
         self.nstates, self.ninputs, self.noutputs = len(self.A), self.B.shape[1], len(self.C)
         self.dt, self._tape, self._kind = system.dt, tape, kind
 
-    def sample(self, Ts: float, method: str = "zoh") -> "StateSpace":
+    def sample(self, Ts: float, method: str = "zoh") -> "TracedSystem":
         *matrices, _ = _cont2discrete(self._tape, (self.A, self.B, self.C, self.D), Ts, method)
-        return StateSpace(self._tape, self._kind, *matrices, dt=Ts)
+        return TracedSystem(self._tape, self._kind, *matrices, dt=Ts)
 
-    def to_discrete(self, dt: float, method: str = "zoh") -> "StateSpace":
+    def to_discrete(self, dt: float, method: str = "zoh") -> "TracedSystem":
         return self.sample(dt, method)
 
 
@@ -73,7 +67,7 @@ def _cont2discrete(tape: Tape, system: Any, dt: Any, method: str = "zoh") -> tup
     A, B, C, D = (plain(tape, M) for M in system)
     n, m = B.shape
     M = plain(tape, np.block([unwrap([A, B]), [np.zeros((m, n + m))]]))
-    E = matrix_function("expm", M * dt)
+    E = matrix_function(tape, "expm", M * dt)
     return E[:n, :n], E[:n, n:], C, D, dt
 
 
@@ -89,12 +83,12 @@ def _tf2ss(tape: Tape, num: Any, den: Any) -> tuple[Any, ...]:
     return A, plain(tape, np.eye(n, 1)), (b[1:] - b[0] * a[1:])[None], b[None, :1]
 
 
-def _control_system(tape: Tape, *arguments: Any, **options: Any) -> StateSpace:
-    return StateSpace(tape, sys.modules["control"].ss, *arguments, **options)
+def _control_system(tape: Tape, *arguments: Any, **options: Any) -> TracedSystem:
+    return TracedSystem(tape, sys.modules["control"].ss, *arguments, **options)
 
 
-def _scipy_system(tape: Tape, *arguments: Any, **options: Any) -> StateSpace:
-    return StateSpace(tape, sys.modules["scipy.signal"].StateSpace, *arguments, **options)
+def _scipy_system(tape: Tape, *arguments: Any, **options: Any) -> TracedSystem:
+    return TracedSystem(tape, sys.modules["scipy.signal"].StateSpace, *arguments, **options)
 
 
 RULES: dict[str, Callable[..., Any]] = {

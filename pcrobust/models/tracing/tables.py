@@ -1,4 +1,4 @@
-"""`numpy.interp` as a formula, in two forms. In neither does a height leak past its neighbours."""
+"""`numpy.interp` as a formula, in two forms. A height acts only up to the knots beside it."""
 
 from fractions import Fraction
 
@@ -15,15 +15,14 @@ from pcrobust.models.tracing.values import Tensor, compute, unwrap
 
 def by_weights(tape: Tape, points: Array, knots: Array, heights: Array) -> Array:
     """A weighted sum of the heights. It has few nodes, and is bounded however wide the box."""
-    # With exact widths a share is exactly 1 at its segment's end, so a table's zero stays zero.
+    # The fraction of each segment that is passed. Exact widths keep a table's zero at zero.
     per_width = Tensor(tape, tape.box(constant(1 / np.diff(fractions(knots)))))
-    shares = (Tensor(tape, points[:, None]) - knots[:-1]) * per_width
-    shares = unwrap(compute(tape, np.minimum, compute(tape, np.maximum, shares, 0.0), 1.0))
-    before = Tensor(tape, np.pad(shares, [(0, 0), (1, 0)], constant_values=1.0))
-    after = Tensor(tape, np.pad(shares, [(0, 0), (0, 1)]))
-    return np.asarray(
-        unwrap(compute(tape, np.matmul, compute(tape, np.subtract, before, after), heights))
-    )
+    passed = (Tensor(tape, points[:, None]) - knots[:-1]) * per_width
+    passed = unwrap(compute(tape, np.minimum, compute(tape, np.maximum, passed, 0.0), 1.0))
+    before = Tensor(tape, np.pad(passed, [(0, 0), (1, 0)], constant_values=1.0))
+    after = Tensor(tape, np.pad(passed, [(0, 0), (0, 1)]))
+    weights = compute(tape, np.subtract, before, after)
+    return np.asarray(unwrap(compute(tape, np.matmul, weights, heights)))
 
 
 def by_segments(tape: Tape, points: Array, knots: Array, heights: Array) -> Array:

@@ -20,10 +20,14 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust.formulas.formula import Formula, block, constant
 
-_TAG, _ADDRESS_BITS = 0x7FFD, 48
+_TAG = 0x7FFD
+"""The top 16 bits of a boxed entry: a quiet NaN that no arithmetic makes."""
+_ADDRESS_BITS = 48
 _FIRST = _TAG << _ADDRESS_BITS
-_MOST_NODES, _MOST_ENTRIES = 20_000, 4_000_000
+_MOST_NODES = 20_000
 """More would read longer loops, such as a simulation, which are far quicker to measure."""
+_MOST_ENTRIES = 4_000_000
+"""Of all the nodes together."""
 
 
 class Stopped(BaseException):
@@ -39,7 +43,7 @@ def varying(boxed: Any) -> Array:
 
 
 def is_copy(frame: FrameType) -> bool:
-    """Whether a frame runs a copy of the user's code. Only those have globals of a subclass."""
+    """Whether a frame runs a copy of the user's code, whose globals are a subclass of dict."""
     return type(frame.f_globals) is not dict
 
 
@@ -60,7 +64,7 @@ class Tape:
         self.is_open = True
         self.reason: str | None = None
         self.doubts: dict[Hashable, str] = {}
-        """What will spoil the trace if it is still here at the end."""
+        """The comparisons that `numpy.where` has not used yet. One that is left fails the trace."""
         self._shared: dict[Hashable, Formula] = {}
         self._addresses: dict[Formula, int] = {}
         self._formulas: list[Formula] = []
@@ -105,7 +109,7 @@ class Tape:
         return self._shared[key]
 
     def address(self, formula: Formula) -> int:
-        """That of the first entry. It is larger than those of the formula's operands."""
+        """The address of a formula's first entry. It is larger than those of its operands."""
         return self._addresses[self.shared(formula)]
 
     @staticmethod

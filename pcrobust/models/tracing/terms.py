@@ -61,7 +61,7 @@ def grouped(terms: Terms, atom: Formula) -> dict[Fraction, Terms]:
 
 
 class Expander:
-    """Multiplies out the scalars of one tape. `positive` names the parameters that are."""
+    """Multiplies out the scalars of one tape. `positive` names the positive parameters."""
 
     def __init__(self, tape: Tape, positive: Collection[str]) -> None:
         self._tape, self._positive = tape, positive
@@ -106,9 +106,8 @@ class Expander:
             atom = max(atoms, key=self._tape.address)
             inner = self._sums[atom]
             # Near a pole, the rounding of a constant is no longer small.
-            is_safe = len({c > 0 for c in inner.values()}) == 1 and all(
-                map(self._is_positive, inner)
-            )
+            has_one_sign = len({c > 0 for c in inner.values()}) == 1
+            is_safe = has_one_sign and all(map(self._is_positive, inner))
             rounding = ROUNDING if is_safe else Fraction(0)
             lowest = min(0, *(math.floor(dict(powers).get(atom, 0)) for powers in terms))
             parts: list[tuple[Powers, Fraction]] = []

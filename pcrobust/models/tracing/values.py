@@ -16,7 +16,7 @@ from pcrobust.models.elementary import ELEMENTARY
 from pcrobust.models.tracing import algebra
 from pcrobust.models.tracing.operands import (
     Opaque,
-    is_float,
+    has_float,
     leaves,
     may_be_integer,
     require_listed,
@@ -76,7 +76,7 @@ _MOVING_METHODS |= {"diagonal", "repeat", "take", "astype", "tolist", "item"}
 _COMPUTING_METHODS = {"sum", "prod", "mean", "cumsum", "trace", "dot", "clip", "max", "min"}
 _VIEWS = {"shape", "ndim", "size", "T", "mT"}
 _VIEWS_OF_CONSTANTS = {"dtype", "real", "imag"}
-"""A root of a Python float can be complex, so these are unknown of a value that varies."""
+"""Attributes that only a constant has: the root of a Python float that varies may be complex."""
 _VALUE = "a value that depends on the parameters"
 
 
@@ -114,7 +114,7 @@ def wrap(tape: Tape, boxed: Any) -> Any:
 
 
 def plain(tape: Tape, value: Any) -> Any:
-    """As an array."""
+    """A number, a list or an array as a `Tensor`, as `numpy.asarray` would make it."""
     return Tensor(tape, np.asarray(unwrap(value)))
 
 
@@ -158,7 +158,10 @@ def guard_memory_order(tape: Tape, name: str, boxed: Any, result: Any) -> None:
 
 
 def marked_as_integer(tape: Tape, result: Any) -> Any:
-    """A result that is an int for some members. An array of those would truncate unseen."""
+    """Note that a result is an int for some members, as max(0, x) is.
+
+    An array of such results stops the trace: a plain call would round what is assigned to it.
+    """
     if any(isinstance(leaf, Tensor) for leaf in leaves(result)):
         tape.stop("an array that holds integers for some members; write 0.0 for 0")
     if any(isinstance(leaf, float) for leaf in leaves(result)):
@@ -169,15 +172,11 @@ def marked_as_integer(tape: Tape, result: Any) -> Any:
 
 
 def typed(tape: Tape, boxed: Any, result: Any) -> Any:
-    """The result of an operation, which may be of integers if all its operands may be."""
-    if not (tape.integers and any(may_be_integer(tape, leaf) for leaf in leaves(boxed))):
+    """`result`, marked as an integer if all the operands in `boxed` may be integers."""
+    if not may_be_integer(tape, boxed):
         return result
-    is_mixed = any(is_float(tape, leaf) for leaf in leaves(boxed))
-    return (
-        result
-        if is_mixed and type(result) not in (list, tuple)
-        else marked_as_integer(tape, result)
-    )
+    is_of_floats = has_float(tape, boxed) and type(result) not in (list, tuple)
+    return result if is_of_floats else marked_as_integer(tape, result)
 
 
 def compute(tape: Tape, ufunc: Any, *operands: Any) -> Any:
@@ -195,7 +194,7 @@ def compute(tape: Tape, ufunc: Any, *operands: Any) -> Any:
     is_known = any(getattr(home, ufunc.__name__, None) is ufunc for home in (np, scipy.special))
     if not is_known or name not in (*ELEMENTARY, "matmul"):
         tape.stop(f"numpy.{name} of {_VALUE}")
-    if name == "reciprocal" and any(may_be_integer(tape, leaf) for leaf in leaves(boxed)):
+    if name == "reciprocal" and may_be_integer(tape, boxed):
         tape.stop("numpy.reciprocal of what is an integer for some members")
     # The choice that keeps an angle's digits would give its slopes a jump that the angle lacks.
     name = "half_angle" if name == "atan2" and tape.is_for_slopes else name
@@ -210,17 +209,9 @@ def compute(tape: Tape, ufunc: Any, *operands: Any) -> Any:
     return typed(tape, boxed, wrap(tape, result)) if keeps_integers else wrap(tape, result)
 
 
-def matrix_power(M: "Tensor", exponent: int) -> Any:
-    if operator.index(exponent) < 0:
-        return matrix_power(matrix_function("inverse", M), -exponent)
-    if exponent < 2:
-        return M if exponent else wrap(M.tape, np.linalg.matrix_power(M.boxed, 0))
-    half = matrix_power(M, exponent // 2)
-    return half @ half @ M if exponent % 2 else half @ half
-
-
-def matrix_function(operation: str, M: "Value") -> Any:
-    return wrap(M.tape, algebra.matrix_function(M.tape, operation, M.boxed))
+def matrix_function(tape: Tape, operation: str, M: Any) -> Any:
+    """The "inverse" or the "expm" of a matrix that depends on the parameters."""
+    return wrap(tape, algebra.matrix_function(tape, operation, unwrap(M)))
 
 
 class Value(StandIn):
@@ -321,7 +312,7 @@ class Tensor(Value):
 
 
 class Flat(Tensor):
-    """An array's `flat`, which is written through but gives copies."""
+    """An array's `flat`. Assignments reach the array, and reads are copies."""
 
     __slots__ = ()
 
@@ -388,7 +379,7 @@ for _name, _what in _CONVERSIONS.items():
 
 
 class Condition(Opaque):
-    """A comparison. It spoils the trace unless `numpy.where` turns it into a formula."""
+    """A comparison. The trace fails unless `numpy.where` turns it into a formula."""
 
     __array_ufunc__ = None
 
@@ -411,7 +402,7 @@ class Condition(Opaque):
             arrays = np.broadcast_arrays(*(np.asarray(a, dtype=float) for a in (test, *branches)))
             chosen = algebra.each(tape, _select, [array.ravel() for array in arrays])
             result = wrap(tape, chosen.reshape(arrays[0].shape))
-            if any(is_float(tape, leaf) for leaf in leaves(branches)):
+            if has_float(tape, branches):
                 return result
             is_scalar = not result.ndim and is_varying(chosen)
             return marked_as_integer(tape, Chosen(tape, chosen.item()) if is_scalar else result)

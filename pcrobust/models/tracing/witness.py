@@ -1,4 +1,4 @@
-"""The user's own function, kept as a witness to the formulas that were read from it.
+"""The user's own function, kept to check the formulas that were read from it.
 
 `verify` rechecks a proof against the formulas, and so cannot see a mistake in reading them. Only a
 plain call can.
@@ -21,6 +21,7 @@ from pcrobust.models.tracing.equilibria import SLOPES
 from pcrobust.models.tracing.reading import Traced, contradicted
 
 _FRESH_POINTS = 16
+"""How many points must confirm a second reading, to show that the function itself has changed."""
 
 
 class Witness:
@@ -72,7 +73,7 @@ class Witness:
         return isinstance(again, Traced) and self._contradicted(again.system, x) is None
 
     def _contradicted(self, system: Formula, x: Array) -> Array | None:
-        """The first point whose call gives other matrices. One whose call fails is no member."""
+        """The first point whose call gives other matrices. A point whose call fails is skipped."""
         called = [(point, member) for point in x if (member := self._member(point))]
         if not called:
             return None

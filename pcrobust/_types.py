@@ -30,10 +30,10 @@ class StateSpace(Protocol):
 
 
 Distribution: TypeAlias = Sequence[float] | ScipyLaw | ChaospyLaw | ArrayLike
-"""(lower, upper) for a uniform law, or a distribution."""
+"""A distribution, or (lower, upper) for a uniform one."""
 
 Laws: TypeAlias = Mapping[str, Distribution]
-"""Each parameter's law, by name."""
+"""Each parameter's distribution, by name."""
 
 Matrix: TypeAlias = ArrayLike | Sequence[Sequence[float]]
 

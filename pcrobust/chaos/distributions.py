@@ -15,12 +15,12 @@ from pcrobust.chaos.laws import Law
 from pcrobust.errors import InputError
 
 DEPENDENT = (
-    "parameters must be independent, each with a one-dimensional law of its own. Rewrite "
+    "parameters must be independent, each with a one-dimensional distribution of its own. Rewrite "
     "dependent ones as functions of independent ones inside the model, such as k2 = k1 + offset"
 )
 _DISCRETE = (
-    "a discrete law is not supported. Rewrite it as a continuous law that spans its values, "
-    "such as (lowest, highest); the proof then covers every one of them"
+    "a discrete distribution is not supported. Rewrite it as a continuous one that spans its "
+    "values, such as (lowest, highest); the proof then covers every one of them"
 )
 _DISAGREEMENT = 1e-3
 """How far the quantiles, the cdf and the density may differ. Some are computed numerically."""
@@ -50,7 +50,7 @@ def gamma(shape: float, shift: float, scale: float) -> Law:
 
 
 def other(reference: Any, lower: float, upper: float) -> Law:
-    """Any continuous law, cut to [lower, upper]."""
+    """Any continuous distribution, cut to [lower, upper]."""
     if np.isfinite(upper - lower) or not lower < upper:
         return Law.on(lower, upper, reference)
     quartiles = Law("other", (), lower, upper, 0.0, 1.0, reference).ppf(np.array([0.25, 0.5, 0.75]))
@@ -60,7 +60,9 @@ def other(reference: Any, lower: float, upper: float) -> Law:
 
 def _require_positive(*values: float) -> None:
     if not all(0 < value < np.inf for value in values):
-        raise InputError(f"the law's scale and shape must be positive; found {list(values)}")
+        raise InputError(
+            f"the distribution's scale and shape must be positive; found {list(values)}"
+        )
 
 
 def as_law(distribution: Any) -> Law:
@@ -78,14 +80,18 @@ def as_law(distribution: Any) -> Law:
             else:
                 law = _from_scipy(distribution)
             if not (np.diff(law.ppf(np.array([0.1, 0.5, 0.9]))) > 0).all():
-                raise InputError("the law has no spread, or its arguments are out of range")
+                raise InputError(
+                    "the distribution has no spread, or its arguments are out of range"
+                )
             if law.family == "other":
                 _require_consistent(law)
             return law
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"the law {distribution!r} cannot be evaluated: {error}") from error
+        raise InputError(
+            f"the distribution {distribution!r} cannot be evaluated: {error}"
+        ) from error
 
 
 def _require_consistent(law: Law) -> None:
@@ -101,7 +107,7 @@ def _require_consistent(law: Law) -> None:
             return
         fault = "density disagrees"
     raise InputError(
-        f"the law's {fault} with its distribution function, so it has no one meaning. Use another "
+        f"the distribution's {fault} with its cdf, so it has no one meaning. Use another "
         "library's version of it, such as that of scipy.stats"
     )
 
@@ -114,7 +120,7 @@ def are_dependent(first: Any, second: Any) -> bool:
 
 @dataclass(frozen=True)
 class NamedReference:
-    """A scipy.stats law by name, which is cheap to make and can be saved."""
+    """A scipy.stats distribution by name, which is cheap to make and can be saved."""
 
     name: str
     shapes: tuple[float, ...]
@@ -133,7 +139,7 @@ class NamedReference:
 
 @dataclass(frozen=True, eq=False)
 class TabulatedReference:
-    """A law whose distribution function is linear between given points."""
+    """A distribution whose distribution function is linear between given points."""
 
     values: Array
     levels: Array
@@ -207,7 +213,9 @@ def _support(law: Any) -> tuple[float, float]:
         raise InputError(DEPENDENT)
     lower, upper = map(float, law.support())
     if not lower < upper:
-        raise InputError("the law's arguments are out of range; its scale must be positive")
+        raise InputError(
+            "the distribution's arguments are out of range; its scale must be positive"
+        )
     return lower, upper
 
 
@@ -231,13 +239,13 @@ def _from_chaospy(distribution: Any) -> Law:
     if isinstance(distribution, chaospy.Negative):
         return _mapped(_from_chaospy(distribution._parameters["left"]), -1.0, 0.0)
     if isinstance(distribution, chaospy.Add | chaospy.Multiply) and len(own) == 1:
-        # chaospy cannot always find the bounds of such a law, so its operand is read instead.
+        # chaospy cannot always find the bounds of the result, so the operand is read instead.
         [(side, constant)] = own.items()
         operand = _from_chaospy(distribution._parameters["right" if side == "left" else "left"])
         added = isinstance(distribution, chaospy.Add)
         return _mapped(operand, *((1.0, constant) if added else (constant, 0.0)))
     if isinstance(distribution, chaospy.Trunc):
-        # chaospy's own cdf of a law cut on both sides does not reach one, so it is not used.
+        # chaospy's own cdf does not reach one if both sides are cut, so it is not used.
         # A side left open arrives as chaospy's finite stand-in for infinity. A bound beyond that
         # stand-in is the user's own.
         whole = _from_chaospy(inner)
@@ -270,7 +278,7 @@ def _from_chaospy(distribution: Any) -> Law:
 
 @dataclass(frozen=True)
 class _Mapped:
-    """The law of factor · x + offset."""
+    """The distribution of factor · x + offset."""
 
     inner: Any
     factor: float
@@ -306,9 +314,9 @@ def _arguments(distribution: Any) -> dict[str, float]:
 
 
 def _from_quantiles(distribution: Any) -> Law:
-    """Tell true bounds from the finite ones that chaospy reports for an unbounded law.
+    """Tell true bounds from the finite ones that chaospy reports for an unbounded distribution.
 
-    Towards a true bound the quantiles 1e-3, 1e-6 and 1e-9 crowd together. In doubt the law is
+    Towards a true bound the quantiles 1e-3, 1e-6 and 1e-9 crowd together. In doubt a side is
     taken as unbounded, since results then say what they leave out.
     """
     cdf = partial(_chaospy_cdf, distribution)

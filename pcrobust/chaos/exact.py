@@ -27,7 +27,7 @@ class ExactFamily:
     def __init__(self, law: Law, order: int, normalization: str) -> None:
         if law.family == "other":
             raise InputError(
-                "exact moments need uniform, normal, beta or gamma laws; use exact=False"
+                "exact moments need uniform, normal, beta or gamma distributions; use exact=False"
             )
         self._law = law
         self._shape = [_decimal(value) for value in law.shape or (1, 1)]

@@ -48,7 +48,7 @@ def change_basis(indices: Array, coefficients: Array, rows: Sequence[Array]) -> 
 
 
 def _projection(law: Law, degree: int, polynomials: Callable[[Array], Array]) -> Array:
-    """Row k expands polynomial k, given as a function of z, in the law's orthonormal ones."""
+    """Row k expands polynomial k, a function of z, in the distribution's orthonormal ones."""
     nodes, weights = law.gauss(degree + 1)
     return np.asarray((polynomials(nodes) * weights) @ law.polynomials(nodes, degree).T)
 
@@ -112,7 +112,7 @@ class Expansion:
         return change_basis(self.indices, self.coefficients, rows)
 
     def over(self, parameters: Parameters) -> "Expansion":
-        """The same polynomial in the basis of other laws, whose names include this one's."""
+        """The same polynomial in the basis of other parameters, which include its own by name."""
         if parameters is self.parameters:
             return self
         indices = np.zeros((len(self.indices), len(parameters)), dtype=int)
@@ -156,7 +156,7 @@ class Expansion:
 
 
 def _connection(old: Law, new: Law, degree: int) -> Array:
-    """Row k expands the old law's φₖ in the new law's polynomials."""
+    """Row k expands the old distribution's φₖ in the new distribution's polynomials."""
     has_same_z = (old.centre, old.scale) == (new.centre, new.scale)
     if has_same_z and np.array_equal(old.recurrence(degree + 1), new.recurrence(degree + 1)):
         return np.eye(degree + 1)

@@ -51,7 +51,7 @@ def integrate(
     most_points: int,
     tolerance: float | Callable[[int], float],
 ) -> Integral:
-    """The mean of `function`, from points (count, parameters) to (count,), under bounded laws.
+    """The mean of `function`, from points (count, parameters) to (count,), over a bounded box.
 
     No rule has more than `most_points` ≥ 128 points; all of them together have at most about three
     times as many. `tolerance` is relative to the mean absolute value, and may depend on the number
@@ -183,7 +183,7 @@ def _most_surprising(integrand: _Integrand, count: int, values: Array) -> Array:
         at_scouts = law.polynomials(column, count - 1).T
         lagrange = at_scouts @ law.polynomials(nodes, count - 1) * weights
         predicted = (lagrange[:, None] @ predicted.reshape(len(predicted), count, -1))[:, 0]
-        # A polynomial may well be far off where the law has next to no weight.
+        # A polynomial may well be far off where the distribution has next to no weight.
         leverage *= np.linalg.norm(at_scouts, axis=1)
     return np.asarray(z[np.argmax(np.abs(integrand(box.physical(z)) - predicted[:, 0]) / leverage)])
 

@@ -20,7 +20,7 @@ from pcrobust.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """The law of x = centre + scale · z. A bounded law has z in [−1, 1].
+    """The distribution of x = centre + scale · z. A bounded distribution has z in [−1, 1].
 
     `family` is "uniform", "beta", "normal" or "gamma", with its `shape` parameters, or "other".
     `reference` has the methods cdf, pdf and ppf of x before any cut to [lower, upper].
@@ -68,7 +68,7 @@ class Law:
         return np.asarray((x - self.centre) / self.scale)
 
     def physical(self, z: Array) -> Array:
-        """x for z. The ends of a bounded law are hit exactly, and never passed by rounding."""
+        """x for z. Finite ends are hit exactly, and never passed by rounding."""
         x = self.centre + self.scale * z
         if not self.bounded:
             return x
@@ -76,7 +76,7 @@ class Law:
         return np.where(z == -1, self.lower, np.where(z == 1, self.upper, x))
 
     def central(self, probability: float) -> "Law":
-        """This law conditioned on the central interval of the given probability."""
+        """This distribution conditioned on the central interval of the given probability."""
         lower, upper = self.physical(self.ppf(np.array([1 - probability, 1 + probability]) / 2))
         return Law.on(float(lower), float(upper), self.reference)
 
@@ -85,7 +85,9 @@ class Law:
         """The reference's probability below `lower`, and between `lower` and `upper`."""
         start, end = self.reference.cdf(np.array([self.lower, self.upper]))
         if not end > start:
-            raise InputError(f"the law has no probability in [{self.lower:g}, {self.upper:g}]")
+            raise InputError(
+                f"the distribution has no probability in [{self.lower:g}, {self.upper:g}]"
+            )
         return start, end - start
 
     def cdf(self, z: Array) -> Array:
@@ -149,8 +151,8 @@ class Law:
         ends = np.isinf([self.lower, self.upper])
         if not np.sum(current[[0, -1]][ends] ** 2) < 1e-6:
             raise InputError(
-                f"the law's tails are too heavy for polynomials of degree {terms - 1}. "
-                "Lower the order, or truncate the law with chaospy.Trunc"
+                f"the distribution's tails are too heavy for polynomials of degree {terms - 1}. "
+                "Lower the order, or truncate the distribution with chaospy.Trunc"
             )
         return result
 
@@ -231,8 +233,8 @@ class Law:
             leading = np.ones(degree) if self.family == "normal" else -1 / k
         else:
             raise InputError(
-                "only uniform, beta, normal and gamma laws have a classical normalization; "
-                "use 'orthonormal'"
+                "only uniform, beta, normal and gamma distributions have a classical "
+                "normalization; use 'orthonormal'"
             )
         steps = leading * np.sqrt(self.recurrence(degree + 1)[1, 1:])
         return np.concatenate([[1.0], np.cumprod(steps)])

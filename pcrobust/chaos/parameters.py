@@ -24,7 +24,7 @@ class Parameters(Mapping[str, Any]):
     def __init__(self, given: Mapping[str, Any]) -> None:
         if not isinstance(given, Mapping):
             raise InputError(
-                "parameters must map each name to its law, such as {'k': (0.5, 10)}; "
+                "parameters must map each name to its distribution, such as {'k': (0.5, 10)}; "
                 f"found {given!r:.80}. The {DEPENDENT}"
             )
         given = by_name(given)
@@ -72,7 +72,7 @@ class Parameters(Mapping[str, Any]):
         return Parameters(dict(zip(self.names, laws, strict=True)))
 
     def central_box(self, coverage: float) -> tuple["Parameters", float]:
-        """These laws conditioned on the central box of `coverage`, and the box's probability."""
+        """These parameters, conditioned on the central box of `coverage`, and its probability."""
         coverage = _checks.number(coverage, "coverage")
         unbounded = sum(not law.bounded for law in self.laws)
         if not (0 < coverage <= 1 - 1e-12 or (coverage == 1 and not unbounded)):
@@ -84,7 +84,7 @@ class Parameters(Mapping[str, Any]):
         return self.with_laws(laws), coverage
 
     def uniform(self, scale: float = 1.0) -> "Parameters":
-        """Uniform laws on this box, scaled about its centre."""
+        """Uniform distributions on this box, scaled about its centre."""
         ends = self.physical(np.outer([-scale, scale], np.ones(len(self))))
         return self.with_laws(uniform(*pair) for pair in ends.T.tolist())
 

@@ -32,7 +32,7 @@ _NOISE = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """Chebyshev series on the pieces between `edges`, in the law's standard coordinate."""
+    """Chebyshev series on the pieces between `edges`, in the distribution's standard coordinate."""
 
     law: Law
     edges: Array
@@ -75,7 +75,7 @@ class Profile:
         return error / (max(self.size - error, self.typical) or self.size)
 
     def miss(self, count: int) -> float:
-        """How far the law's Gauss rule with `count` nodes is from the mean."""
+        """How far the distribution's Gauss rule with `count` nodes is from the mean."""
         z, weights = self.law.gauss(count)
         return abs(float(weights @ self(z)) - self.mean)
 

@@ -52,7 +52,7 @@ def unit_points(dimension: int, count: int, seed: int = 0) -> Array:
 
 
 def sobol(parameters: Parameters, count: int) -> Rule:
-    """Equally weighted quasi-random points of the parameters' law."""
+    """Equally weighted quasi-random points of the parameters' distribution."""
     points = parameters.physical(parameters.ppf(unit_points(len(parameters), count)))
     return Rule(points, np.full(len(points), 1 / len(points)))
 

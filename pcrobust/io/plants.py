@@ -1,4 +1,4 @@
-"""A family as JSON: its laws, and the formulas that proofs are about. No code is saved."""
+"""A family as JSON: its distributions, and the formulas that proofs are about. No code is saved."""
 
 import math
 from collections.abc import Sequence
@@ -79,7 +79,7 @@ def decode_plant(data: dict[str, Any]) -> Family:
 
 
 def decode_support(data: dict[str, Any]) -> Support:
-    """The laws and their box, which must hold the probability that the file claims for it."""
+    """The distributions and their box, which must have the probability that the file claims."""
     entries, coverage = data["parameters"], _checks.number(data["coverage"], "coverage")
     parameters = Parameters({entry["name"]: _decode_law(entry["law"]) for entry in entries})
     ranges = [_range(entry["box"], "a box") for entry in entries]
@@ -89,7 +89,7 @@ def decode_support(data: dict[str, Any]) -> Support:
     )
     is_inside = (parameters.lower <= box.lower).all() and (box.upper <= parameters.upper).all()
     if list(zip(box.lower, box.upper, strict=True)) != ranges or not is_inside:
-        raise InputError("a parameter's box differs from the range of its law")
+        raise InputError("a parameter's box differs from the range of its distribution")
     pairs = zip(parameters.laws, np.array(ranges), strict=True)
     masses = [np.ptp(law.cdf(law.standard(ends))) for law, ends in pairs if not law.bounded]
     mass = math.prod(masses)
@@ -117,7 +117,7 @@ def _encode_law(law: Law) -> dict[str, Any]:
         named = {"family": "scipy", "name": reference.name, "arguments": arguments}
         return named | {"support": support}
     if not isinstance(reference, TabulatedReference):
-        # Without pickle, a law that has no name can only be kept as a table of its quantiles.
+        # Without pickle, a distribution with no name can only be kept as a table of quantiles.
         levels = (1 - np.cos(np.linspace(0, np.pi, 4097))) / 2
         values = law.physical(law.ppf(np.clip(levels, 1e-13, 1 - 1e-13)))
         ends = [law.lower, law.upper]
@@ -135,11 +135,11 @@ def _decode_law(data: dict[str, Any]) -> Law:
         levels = _checks.vector(data["levels"], "levels", len(values))
         reference: Any = TabulatedReference(values, levels)
     else:
-        arguments = _checks.vector(data["arguments"], "a law's arguments").tolist()
+        arguments = _checks.vector(data["arguments"], "a distribution's arguments").tolist()
         if family in _CLASSICAL:
             return getattr(distributions, family)(*arguments)
         if not isinstance(getattr(scipy.stats, data["name"], None), scipy.stats.rv_continuous):
-            raise InputError(f"scipy.stats has no continuous law {data['name']!r}")
+            raise InputError(f"scipy.stats has no continuous distribution {data['name']!r}")
         reference = NamedReference(data["name"], tuple(arguments[:-2]), *arguments[-2:])
     ends = zip(data["support"], (-math.inf, math.inf), strict=True)
     lower, upper = (far if end is None else float(end) for end, far in ends)

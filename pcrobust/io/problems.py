@@ -64,8 +64,8 @@ def read_problem(
     Parameters
     ----------
     parameters
-        The names of the vectors that are parameters, or a map from those names to laws. By default
-        every other vector of k numbers is one, uniform over its range. Flags are not.
+        The names of the vectors that are parameters, or a map from them to distributions. By
+        default every other vector of k numbers is one, uniform over its range. Flags are not.
     degree
         As in `Plant.from_samples`.
     sample_axis

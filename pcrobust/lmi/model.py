@@ -36,9 +36,9 @@ class Model:
     Parameters
     ----------
     parameters
-        Maps each name to its law, as for a `Plant`. Without any, this is a plain LMI model.
+        Maps each name to its distribution, as for a `Plant`. Without any, the LMIs are plain.
     coverage
-        If given, unbounded laws are cut to the central box that holds this much probability.
+        If given, unbounded distributions are cut to the central box of this probability.
 
     Examples
     --------
@@ -84,7 +84,7 @@ class Model:
             if expansion is None and reaches_further:
                 raise InputError(
                     f"the plant's fit holds for {name} in [{own.lower:g}, {own.upper:g}], but the "
-                    "model's law reaches further. Use Model(plant.parameters, "
+                    "model's distribution reaches further. Use Model(plant.parameters, "
                     "coverage=plant.coverage)"
                 )
         AB = (expansion or family.fit.expansion).over(self._parameters)

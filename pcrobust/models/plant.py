@@ -44,7 +44,7 @@ class Plant(Readable):
     ----------
     parameters
         Maps each name to a chaospy distribution, one of scipy.stats, or (lower, upper) for a
-        uniform law. The parameters are independent.
+        uniform one. The parameters are independent.
     dt
         The sampling period, or 0 for continuous time.
     C, D
@@ -52,8 +52,8 @@ class Plant(Readable):
     states, inputs, outputs
         Their names.
     coverage
-        If a law is unbounded, costs and proofs are taken on the central box that holds this much
-        of the probability.
+        If a distribution is unbounded, costs and proofs are taken on the central box that holds
+        this much of the probability.
     """
 
     def __init__(self, family: Family) -> None:
@@ -232,7 +232,7 @@ class Plant(Readable):
 
     @property
     def coverage(self) -> float:
-        """The probability of `box`: 1 if every law is bounded."""
+        """The probability of `box`: 1 if every distribution is bounded."""
         return self._family.coverage
 
     @property
@@ -279,9 +279,9 @@ class Plant(Readable):
         Parameters
         ----------
         delay
-            A delay at the input, in seconds. A law or a range adds the parameter "delay". Past
-            inputs become states after the plant's own, newest first. Weights, gains and sensors
-            that are sized for the plant's own states are padded with zeros for them.
+            A delay at the input, in seconds. A distribution or a range adds the parameter "delay".
+            Past inputs become states after the plant's own, newest first. Weights, gains and
+            sensors that are sized for the plant's own states are padded with zeros for them.
         """
         if self.dt:
             raise InputError(f"the plant is already discrete, with dt = {self.dt:g}")

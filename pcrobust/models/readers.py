@@ -82,14 +82,16 @@ def of_function(
     """
     box = support.box
     degree = _optional_integer(degree, "degree")
-    max_evaluations = _optional_integer(max_evaluations, "max_evaluations")
+    max_evaluations = _optional_integer(max_evaluations, "max_evaluations", least=1)
     function = ModelFunction(f, box, dt, executor, max_evaluations)
     fitting.require_degree(len(box), degree, function.centre.system.size)
     x = fitting.check_points(box)
+    # A cap must pay for these points, for the trace, and for a fit in case the trace fails.
     fit_points = fitting.points_needed(multi.count(len(box), 1 if degree is None else degree))
     trace_calls = _TRACE_CALLS if tracer else 0
     function.require_evaluations(len(x) - 1 + trace_calls + fit_points)
     values = function(x)
+
     function.charge(trace_calls)
     found = tracer(f, box, x, values) if tracer else None
     witness = objection = None
@@ -100,9 +102,10 @@ def of_function(
         survey = _last_survey(function, box, fit_points)
         if witness and objection is None:
             objection = witness.objection_among(survey)
-        witness = None
+        witness = None  # It would call the function again for each proof.
     if objection is not None:
         found = f"its formulas disagree with a plain call at {point_text(box.named(objection))}"
+
     labels = function.centre.named(labels)
     if isinstance(found, Traced):
         _log.info("the model was traced")
@@ -183,5 +186,5 @@ def with_outputs(family: Family, C: Any, D: Any, names: Names) -> Family:
     return replace(family, C=C, D=D, outputs=_checks.labels(names, "outputs", C.shape[0], "y"))
 
 
-def _optional_integer(value: int | None, name: str) -> int | None:
-    return None if value is None else _checks.integer(value, name)
+def _optional_integer(value: int | None, name: str, least: int = 0) -> int | None:
+    return None if value is None else _checks.integer(value, name, least)

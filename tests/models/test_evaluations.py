@@ -99,3 +99,33 @@ def test_a_model_that_trims_is_asked_for_fewer_points():
     assert family_of(trimmed).most_points == 512
     assert family_of(plain).most_points == 4096
     assert family_of(pr.plants.load("f16-envelope").plant).most_points == 512
+
+
+def test_a_cap_must_pay_for_the_check_beside_each_switch():
+    def model(k):
+        return 0.01 * sum(abs(k - 0.07 * i) for i in range(1, 14)), 1
+
+    with pytest.raises(pr.InputError, match="max_evaluations = 66 is too few"):
+        pr.Plant.from_function(model, {"k": (0, 1)}, dt=1, max_evaluations=66)
+
+
+def test_the_last_evaluations_check_the_formulas(monkeypatch):
+    """The plain calls differ on a sliver that the first points miss."""
+    call = functions.as_member
+
+    def with_a_sliver(result):
+        return call((result[0] + 1e-6 * (0.300 < result[0] < 0.303), 1))
+
+    def build(cap):
+        return pr.Plant.from_function(lambda k: (k, 1), {"k": (0, 1)}, dt=1, max_evaluations=cap)
+
+    monkeypatch.setattr(functions, "as_member", with_a_sliver)
+    assert "disagree" not in str(build(None))
+    assert "measured; the trace of the model stopped: its formulas disagree" in str(build(1100))
+
+
+def test_the_log_says_why_a_model_was_not_traced_and_which_degree_fits(caplog):
+    with caplog.at_level("INFO", logger="pcrobust"):
+        pr.Plant.from_function(lambda k: (float(k) ** 3, 1), {"k": (0, 1)}, dt=1)
+    assert "not traced: float() of a value" in caplog.text
+    assert "a fit of degree 3" in caplog.text

@@ -31,7 +31,7 @@ _SPLIT = 1e-7
 """Relative to its size, how far rounding moves a double pole off the boundary or the real axis."""
 
 
-class Entry(NamedTuple):
+class Siso(NamedTuple):
     """One entry of a transfer matrix, by its coefficients, with the highest power first."""
 
     numerator: Array
@@ -70,7 +70,7 @@ class Realisation(NamedTuple):
 class Transfer:
     """A proper transfer matrix, outputs by inputs."""
 
-    rows: Sequence[Sequence[Entry]]
+    rows: Sequence[Sequence[Siso]]
     time: TimeBase
 
     @classmethod
@@ -109,7 +109,7 @@ class Transfer:
         return whole
 
     @property
-    def _entries(self) -> list[Entry]:
+    def _entries(self) -> list[Siso]:
         return [entry for row in self.rows for entry in row]
 
     def _cancelled(self) -> list[complex]:
@@ -180,7 +180,7 @@ class Transfer:
         return np.append(points, beside([1.0] if self.time.dt or not points else []))
 
 
-def _proper(numerator: Any, denominator: Any) -> Entry:
+def _proper(numerator: Any, denominator: Any) -> Siso:
     given = {"a numerator": numerator, "a denominator": denominator}
     top, bottom = (np.trim_zeros(_checks.vector(p, name), "f") for name, p in given.items())
     if not len(bottom):
@@ -190,7 +190,7 @@ def _proper(numerator: Any, denominator: Any) -> Entry:
             "the transfer function has no state-space form, since it is not proper. Give a "
             "derivative its filter, as in s / (1 + T*s)"
         )
-    return Entry(np.pad(top, (len(bottom) - len(top), 0)), bottom)
+    return Siso(np.pad(top, (len(bottom) - len(top), 0)), bottom)
 
 
 def _rounding(polynomial: Array, points: Array) -> Array:
@@ -198,7 +198,7 @@ def _rounding(polynomial: Array, points: Array) -> Array:
     return np.asarray(16 * EPS * np.polyval(np.abs(polynomial), np.abs(points)))
 
 
-def _controller_form(entry: Entry) -> Realisation:
+def _controller_form(entry: Siso) -> Realisation:
     b, a = (fractions(p) / Fraction(entry.denominator[0]) for p in entry)
     n = len(a) - 1
     A, B = np.eye(n, k=-1, dtype=object), np.eye(n, 1, dtype=object)

@@ -130,7 +130,7 @@ def is_varying(boxed: Any) -> bool:
         return bool(varying(boxed).any())
     if isinstance(boxed, list | tuple | dict):
         return any(map(is_varying, boxed.values() if isinstance(boxed, dict) else boxed))
-    return isinstance(boxed, Value | Opaque)
+    return isinstance(boxed, Numeric | Opaque)
 
 
 def moved(tape: Tape, result: Any) -> Any:
@@ -214,7 +214,7 @@ def matrix_function(tape: Tape, operation: str, M: Any) -> Any:
     return wrap(tape, algebra.matrix_function(tape, operation, unwrap(M)))
 
 
-class Value(StandIn):
+class Numeric(StandIn):
     """What scalars and arrays share. Their operators are added below."""
 
     __slots__ = ()
@@ -265,7 +265,7 @@ class Value(StandIn):
         return self.__copy__()
 
 
-class Scalar(Value):
+class Scalar(Numeric):
     """A float that depends on the parameters."""
 
     __slots__ = ()
@@ -277,7 +277,7 @@ class Chosen(Scalar):
     __slots__ = ()
 
 
-class Tensor(Value):
+class Tensor(Numeric):
     """Any array of numbers, since even one of constants may be assigned a `Scalar` later."""
 
     __slots__ = ()
@@ -331,7 +331,7 @@ def _operate(name: str, ufunc: Any, tape: Tape, *operands: Any) -> Any:
 
 
 def _operator(name: str, ufunc: Any, is_reflected: bool = False) -> Callable[..., Any]:
-    def method(self: Value, *other: Any) -> Any:
+    def method(self: Numeric, *other: Any) -> Any:
         if not self.tape.is_open and name in ("eq", "ne"):
             return NotImplemented
         if name in _OPERATORS and not isinstance(other[0], _OPERANDS):
@@ -356,7 +356,7 @@ def _in_place(name: str, ufunc: Any) -> Callable[..., Any]:
 
 
 def _conversion(name: str, what: str) -> Callable[..., Any]:
-    def method(self: Value, *arguments: Any) -> Any:
+    def method(self: Numeric, *arguments: Any) -> Any:
         if not self.tape.is_open and name in ("hash", "repr"):
             return getattr(object, f"__{name}__")(self)
         if not self.tape.is_open and name in ("str", "format"):
@@ -369,13 +369,13 @@ def _conversion(name: str, what: str) -> Callable[..., Any]:
 
 
 for _name, _ufunc in (_OPERATORS | _UNARY | _COMPARISONS).items():
-    setattr(Value, f"__{_name}__", _operator(_name, _ufunc))
+    setattr(Numeric, f"__{_name}__", _operator(_name, _ufunc))
 for _name, _ufunc in _OPERATORS.items():
-    setattr(Value, f"__r{_name}__", _operator(_name, _ufunc, is_reflected=True))
+    setattr(Numeric, f"__r{_name}__", _operator(_name, _ufunc, is_reflected=True))
     for _kind in (Tensor, Chosen):
         setattr(_kind, f"__i{_name}__", _in_place(_name, _ufunc))
 for _name, _what in _CONVERSIONS.items():
-    setattr(Value, f"__{_name}__", _conversion(_name, _what))
+    setattr(Numeric, f"__{_name}__", _conversion(_name, _what))
 
 
 class Condition(Opaque):

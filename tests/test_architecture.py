@@ -14,7 +14,7 @@ import pcrobust as pr
 from support import ROOT
 
 LAYERS = ["numerics", "chaos", "formulas", "systems", "models", "lmi", "proving"]
-LAYERS += ["paper", "synthesis", "analysis", "io", "design", "plants", "plot", "cli"]
+LAYERS += ["paper", "goals", "synthesis", "analysis", "io", "design", "plants", "plot", "cli"]
 SHARED = ["_checks", "_display", "_types", "_version", "errors"]
 HOMES = {
     "chaospy": {"chaos"},
@@ -101,7 +101,7 @@ def test_a_private_use_would_be_noticed(tmp_path):
 
 
 def test_the_inner_layers_never_see_a_plant():
-    inner = ("numerics", "chaos", "formulas", "systems", "synthesis")
+    inner = ("numerics", "chaos", "formulas", "systems", "goals", "synthesis")
     for module in (module for module in MODULES if module.parts[0] in inner):
         assert not any(parts[:2] == ["pcrobust", "models"] for parts in imports(module)), module
 

@@ -14,7 +14,7 @@ from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Gain
 from pcrobust.models.plant import Plant
-from pcrobust.synthesis.cost import SECONDS_TO_REFUTE, member_costs
+from pcrobust.synthesis.cost import WORK_TO_REFUTE, member_costs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +68,7 @@ def sobol_indices(
         growth = abs(after - before) / (after + 1e-9 * abs(fine.mean) + 1e-300)
         return float(np.abs(_shares(coarse) - _shares(fine)).max(initial=growth))
 
-    if found := examine(plant, loop.given, None, SECONDS_TO_REFUTE)[0].counterexample:
+    if found := examine(plant, loop.given, None, WORK_TO_REFUTE)[0].counterexample:
         raise _unstable(found)
     most = min(2**30 / len(closed.states) ** 3, closed.most_points)
     expansion, _, change = converged(costs, box, 1, distance, 2e-4, most)

@@ -45,8 +45,6 @@ class Design(Readable):
     disk_margin: Bounds | MaybeNone = None
     _saved: saving.Figures | None = None
     """What a file says, which counts only where the rest of the file bears it out."""
-    _found_cost: Estimate | None = None
-    """The cost, if the search has integrated it already."""
 
     @property
     def plant(self) -> Plant:
@@ -140,8 +138,7 @@ class Design(Readable):
         is_plain = self.decay is None and not (self.certificate and self.certificate.rates)
         if verdict == "unstable" and is_plain:
             return Estimate(math.inf, 0.0)
-        task = self._request.task
-        cost = self._found_cost or cost_of(task.cost, self._gain, searched=verdict == "stable")
+        cost = cost_of(self._request.task.cost, self._gain, searched=verdict == "stable")
         if self._saved:
             return saving.borne_out(self._saved.cost, cost, self.plant, "cost")
         warn_if_unsettled(cost)

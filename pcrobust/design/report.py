@@ -66,7 +66,7 @@ def _at(task: Task, point: Array) -> str:
 
 
 def _damping(task: Task, K: Array) -> str:
-    point, pole, ratio = least_damped(task.closed(K))
+    point, pole, ratio = least_damped(task.loop.closed(K))
     return f"ratio {ratio:.3g}, pole {pole_text(pole, 4)}, found{_at(task, point)}"
 
 

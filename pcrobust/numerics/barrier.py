@@ -1,37 +1,54 @@
-"""The minimisers of cost + strength · barrier, as the strength falls."""
+"""A barrier method: the minimisers of cost + strength · barrier, as the strength falls.
 
+See Fiacco and McCormick, Nonlinear Programming: Sequential Unconstrained Minimization Techniques
+(1968). The barrier's value is called its height.
+"""
+
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from pcrobust._checks import Array
-from pcrobust.numerics.descent import MOST_STEPS, Descent
+from pcrobust.numerics.descent import Descent
 from pcrobust.numerics.objective import Minimum, Objective, weighted_sum
 
-_TOLERANCE = 1e-4
-"""Of each stage: enough to start the next."""
-_MOST_STAGES = 40
-_RISING = 1.5
-"""A barrier whose height grows by more than this in a stage is holding the minimiser back."""
-_STALE = 3
-"""A stage is given up if a change to the barrier has raised its height this many times."""
-_CAUTIOUS, _BOLD, _SMALL_SHARE = 10, 100, 1e-3
-"""A stage divides the strength boldly once the barrier is idle and has a small share."""
+
+@dataclass(frozen=True)
+class BarrierSettings:
+    """A stage is the minimisation at one strength."""
+
+    tolerance: float = 1e-4
+    """Of each stage: enough to start the next."""
+    weakening: float = 10
+    most_stages: int = 40
+    negligible: float = 1e-9
+    """The fraction of the total that is left to a barrier which holds nothing back."""
+    rising: float = 1.5
+    """A barrier whose height grows by more than this in a stage is holding the minimiser back."""
+    stale: float = 3
+    """A stage is given up if a change to the barrier has raised its height this many times."""
+    polishing_steps: int = 30
+
+
+_SETTINGS = BarrierSettings()
 
 
 class _Stage(NamedTuple):
     strength: float
-    x: Array
+    minimum: Minimum
+    """Its value is that of the cost alone."""
     height: float
 
 
 class BarrierPath:
     """The barrier may gain terms between calls. The stages that this leaves valid are kept.
 
-    `reserve` is the share of the total that is left to a barrier which holds the minimiser back.
+    `reserve` is the fraction of the total that is left to a barrier which holds the minimiser back.
     It bounds the loss in cost, and keeps the minimiser away from the edge.
     """
 
     def __init__(self, descent: Descent, reserve: float) -> None:
-        self._descent, self._reserve = descent, reserve
+        self._descent = descent
+        self._reserve = reserve
         self._stages: list[_Stage] = []
 
     @property
@@ -40,33 +57,41 @@ class BarrierPath:
         stages = self._stages
         return len(stages) > 3 and stages[-1].height > 2 * stages[-3].height
 
-    def follow(
-        self, cost: Objective, barrier: Objective, x: Array, negligible: float
-    ) -> Minimum | None:
-        """Weaken the barrier until its share of the total is `negligible`, or down to the reserve.
+    def follow(self, cost: Objective, barrier: Objective, x: Array) -> Minimum | None:
+        """Weaken the barrier until it is negligible, or down to the reserve.
 
-        The value is that of the cost alone. None if no known point is within both domains.
+        None if no known point is within both domains.
         """
         if (start := self._resume(cost, barrier, x)) is None:
             return None
         strength, x = start
-        while found := self._minimise(cost, barrier, strength, x, _TOLERANCE, MOST_STEPS):
-            (x, value), height = found
-            share = strength * height / (value + strength * height)
-            is_rising = bool(self._stages) and height > _RISING * self._stages[-1].height
-            self._stages.append(_Stage(strength, x, height))
-            enough = max(self._reserve, negligible) if is_rising else negligible
-            if share <= enough or len(self._stages) > _MOST_STAGES:
-                return Minimum(x, value)
-            strength /= _CAUTIOUS if is_rising or share > _SMALL_SHARE else _BOLD
+        while stage := self._stage(cost, barrier, strength, x, _SETTINGS.tolerance):
+            x, value = stage.minimum
+            is_rising = self._stages and stage.height > _SETTINGS.rising * self._stages[-1].height
+            self._stages.append(stage)
+            fraction = strength * stage.height / (value + strength * stage.height)
+            enough = self._reserve if is_rising else _SETTINGS.negligible
+            if fraction <= enough or len(self._stages) > _SETTINGS.most_stages:
+                return stage.minimum
+            strength /= _SETTINGS.weakening
         return None
 
     def polish(
-        self, cost: Objective, barrier: Objective, x: Array, tolerance: float, steps: int
+        self, cost: Objective, barrier: Objective, x: Array, tolerance: float
     ) -> Minimum | None:
-        """Minimise again at the last strength, for a cost that has changed a little."""
-        found = self._minimise(cost, barrier, self._stages[-1].strength, x, tolerance, steps)
-        return found and found[0]
+        """Minimise again at the last strength, for a cost that has changed a little.
+
+        If the new cost keeps away from the edge by itself, the barrier is weakened once more.
+        """
+        strength = self._stages[-1].strength
+        steps = _SETTINGS.polishing_steps
+        stage = self._stage(cost, barrier, strength, x, tolerance, steps)
+        if stage and self.is_held_back:
+            strength /= _SETTINGS.weakening
+            weaker = self._stage(cost, barrier, strength, stage.minimum.x, tolerance, steps)
+            if weaker and weaker.height <= _SETTINGS.rising * stage.height:
+                return weaker.minimum
+        return stage and stage.minimum
 
     def retreat(self, factor: float) -> None:
         """Multiply the reserve, and go back to where the barrier was strong."""
@@ -79,25 +104,24 @@ class BarrierPath:
     def _resume(self, cost: Objective, barrier: Objective, x: Array) -> tuple[float, Array] | None:
         """The last stage that still holds; or else the strength that makes both terms equal."""
         while self._stages:
-            strength, x, height = self._stages.pop()
-            if (now := barrier(x)) and now.value < _STALE * height:
+            strength, (x, _), height = self._stages.pop()
+            if (now := barrier(x)) and now.value < _SETTINGS.stale * height:
                 return strength, x
         if (now := barrier(x)) is None or (plain := cost(x)) is None:
             return None
         return (plain.value or now.value) / now.value, x
 
-    def _minimise(
+    def _stage(
         self,
         cost: Objective,
         barrier: Objective,
         strength: float,
         x: Array,
         tolerance: float,
-        steps: int,
-    ) -> tuple[Minimum, float] | None:
-        """The minimiser with its cost, and the barrier's height there."""
+        steps: int = 200,
+    ) -> _Stage | None:
         total = weighted_sum(cost, barrier, strength)
         found = self._descent.afresh().minimise(total, x, tolerance, steps)
         if found is None or (there := barrier(found.x)) is None:
             return None
-        return Minimum(found.x, found.value - strength * there.value), there.value
+        return _Stage(strength, Minimum(found.x, found.value - strength * there.value), there.value)

@@ -98,4 +98,4 @@ class Budget:
 
     @property
     def deadline(self) -> float:
-        return self._timer.deadline
+        return -math.inf if self._is_spent() else self._timer.deadline

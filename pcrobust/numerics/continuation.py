@@ -1,6 +1,8 @@
 """A point that meets a limit, from any point: loosen the limit, and draw it in again."""
 
+import logging
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,48 +10,67 @@ from pcrobust._checks import Array
 from pcrobust.numerics.descent import Descent
 from pcrobust.numerics.objective import Objective
 
-_MOST_ROUNDS, _STEPS_A_ROUND, _TOLERANCE = 100, 8, 1e-4
-_ROOM = 1 / 4
-"""The gap between the excess and the loosened limit, as a share of what there was to spare. A
-narrow gap pushes harder, but makes the descent slower."""
-_CLEAR, _BARELY = 1e-3, 1e-9
-"""Relative to the scale: a start must meet the limit clearly, and a result at least barely."""
-_PATIENCE, _STALL = 6, 0.02
-"""The search is stuck once so many rounds have removed less than this share of the excess."""
-_CLOSED = 1e-7
-"""A gap this small, relative to the excess, leaves no room for a step."""
-_MORE_URGENT, _MOST_URGENT = 3, 1e6
+
+@dataclass(frozen=True)
+class ContinuationSettings:
+    """The gap is the distance from the excess up to the loosened limit."""
+
+    most_rounds: int = 100
+    steps: int = 8
+    tolerance: float = 1e-4
+    """Of the descent in each round."""
+    gap: float = 1 / 4
+    """As a fraction of what there was to spare. Less pushes harder, but slows the descent."""
+    least_gap: float = 1e-7
+    """Relative to the excess. A smaller one leaves no room for a step."""
+    clear: float = 1e-3
+    """A start must meet the limit by this much to be left alone."""
+    barely: float = 1e-9
+    """A result must meet the limit by this much."""
+    patience: int = 6
+    stall: float = 0.02
+    """The search is stuck once `patience` rounds remove less than this fraction of the excess."""
+    more_urgent: float = 3
+    """The urgency grows by this factor after a slow round."""
+    most_urgent: float = 1e6
+
+
+_SETTINGS = ContinuationSettings()
+_log = logging.getLogger(__name__)
 
 
 def draw_in(
     excess: Callable[[Array], float],
     barrier: Callable[[float, float], Objective],
     x: Array,
-    scale: float,
     descent: Descent,
 ) -> Array:
     """A point whose excess is negative, or else the last that was reached.
 
     `barrier(slack, urgency)` is finite where the excess is below the slack, so minimising it makes
-    room to lower the slack. With more urgency it must care less for anything else. `scale` is a
-    typical size of the excess.
+    room to lower the slack. With more urgency it must care less for anything else. The excess must
+    be of order one.
     """
-    if descent.clock.is_over():
-        return x
-    history, urgency = [excess(x)], 1.0
-    gap = _ROOM * abs(history[0]) + _CLEAR * scale
-    while -_CLEAR * scale <= (before := history[-1]) < np.inf and len(history) < _MOST_ROUNDS:
-        found = descent.afresh().minimise(
-            barrier(before + gap, urgency), x, _TOLERANCE, _STEPS_A_ROUND
-        )
-        if found is None or descent.clock.is_over():
+    history = [excess(x)]
+    urgency = 1.0
+    gap = _SETTINGS.gap * abs(history[0]) + _SETTINGS.clear
+    for _ in range(_SETTINGS.most_rounds):
+        before = history[-1]
+        if not -_SETTINGS.clear <= before < np.inf or descent.budget.is_over():
+            break
+        objective = barrier(before + gap, urgency)
+        found = descent.afresh().minimise(objective, x, _SETTINGS.tolerance, _SETTINGS.steps)
+        if found is None:
             break
         x = found.x
         history.append(now := excess(x))
-        gap = _ROOM * (gap + before - now)
-        is_stuck = len(history) > 2 * _PATIENCE and min(history[:-_PATIENCE]) - now < _STALL * now
-        if now < -_BARELY * scale or is_stuck or gap < _CLOSED * (abs(before) + _CLEAR * scale):
+        _log.debug("excess %.3g at urgency %g", now, urgency)
+        gap = _SETTINGS.gap * (gap + before - now)
+        earlier = history[: -_SETTINGS.patience]
+        is_stuck = len(earlier) > _SETTINGS.patience and min(earlier) - now < _SETTINGS.stall * now
+        is_closed = gap < _SETTINGS.least_gap * (abs(before) + _SETTINGS.clear)
+        if now < -_SETTINGS.barely or is_stuck or is_closed:
             break
-        if before - now < _ROOM * before:
-            urgency = min(_MORE_URGENT * urgency, _MOST_URGENT)
+        if before - now < _SETTINGS.gap * before:
+            urgency = min(_SETTINGS.more_urgent * urgency, _SETTINGS.most_urgent)
     return x

@@ -1,10 +1,7 @@
-"""What a descent needs to know of a function, and the time that it may take."""
+"""What a descent needs to know of a function."""
 
 import functools
-import math
-import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from pcrobust._checks import Array
@@ -22,11 +19,11 @@ class Evaluation(NamedTuple):
     value: float
     gradient: Array
     curvature: Callable[[], Curvature]
-    """It is dear, so it is worked out only where a step is to start."""
+    """It is expensive, so it is worked out only where a step is to start."""
 
 
 Objective = Callable[[Array], Evaluation | None]
-"""Maps a vector to its evaluation, or to None outside the function's domain."""
+"""Maps a point to its evaluation, or to None outside the function's domain."""
 
 
 class Minimum(NamedTuple):
@@ -66,19 +63,3 @@ def weighted_sum(first: Objective, second: Objective, weight: float) -> Objectiv
         return Evaluation(a.value + weight * b.value, a.gradient + weight * b.gradient, curvature)
 
     return total
-
-
-@dataclass
-class Clock:
-    """A deadline that several searches share. Once it has passed, each returns what it has."""
-
-    deadline: float = math.inf
-    on_step: Callable[[], object] = lambda: None
-    has_interrupted: bool = False
-    start: float = field(default_factory=time.monotonic)
-
-    def is_over(self) -> bool:
-        """Ask this only with work left to do, since the answer is remembered."""
-        self.on_step()
-        self.has_interrupted |= time.monotonic() >= self.deadline
-        return self.has_interrupted

@@ -1,32 +1,47 @@
 """Expected costs and their floors, each with an estimate of its error."""
 
 import math
-import time
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust.chaos.integration import Integral, integrate
+from pcrobust.chaos.integration import integrate
+from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.stacks import chunks
 from pcrobust.proving.search import refute
-from pcrobust.synthesis.objective import Members
 from pcrobust.synthesis.task import Task
 from pcrobust.synthesis.textbook import Textbook
+from pcrobust.systems.costs import CostSolution, MemberCosts
 from pcrobust.systems.family import Family
 from pcrobust.systems.loop import Cost
 
-SECONDS_TO_REFUTE = 1.0
+WORK_TO_REFUTE = 1.0
+"""What the search for an unstable member may take before a cost is integrated."""
 
-_MOST_WORK, _FEWEST_POINTS, _MOST_POINTS = 2**28, 256, 2**14
-"""A rule's work is its points times the cube of the loop's states."""
-_DEAR_WORK, _MODERATE_WORK, _DEAR_POINTS = 2**20, 2**14, 200
-_LOOSE, _MODERATE, _TIGHT = 1e-4, 1e-6, 1e-8
-"""Relative tolerances. Cheap rules are held to more digits."""
-_RICCATI = 16
-"""A Riccati equation takes about as long as so many Lyapunov equations."""
-_SETTLED = 1e-2
+
+@dataclass(frozen=True)
+class CostSettings:
+    """A rule's size is its points times the cube of the loop's states. Tolerances are relative."""
+
+    largest_size: int = 2**28
+    fewest_points: int = 256
+    """A rule may have so many points whatever its size."""
+    most_points: int = 2**14
+    expensive_size: int = 2**20
+    """Or twice that, for a rule with at most 200 points."""
+    expensive_tolerance: float = 1e-4
+    moderate_size: int = 2**14
+    moderate_tolerance: float = 1e-6
+    cheap_tolerance: float = 1e-8
+    riccati_price: int = 16
+    """A Riccati equation takes about as long as so many Lyapunov equations."""
+
+
+_SETTINGS = CostSettings()
 
 
 class Estimate(NamedTuple):
@@ -38,44 +53,45 @@ class Estimate(NamedTuple):
     @property
     def has_settled(self) -> bool:
         """Whether it is good to 1%. If not, a member is nearly unstable or the model is rough."""
-        return not self.value or self.error <= _SETTLED * self.value
+        return not self.value or self.error <= 0.01 * self.value
 
 
-def is_dear(points: int, states: int) -> bool:
-    """Whether a rule of this size, on a loop with so many states, is worth saving on."""
-    return points * states**3 >= _DEAR_WORK * (1 if points > _DEAR_POINTS else 2)
+def is_expensive(points: int, states: int) -> bool:
+    """Whether a rule of so many points, on a loop with so many states, is worth saving on."""
+    return points * states**3 >= _SETTINGS.expensive_size * (1 if points > 200 else 2)
 
 
 def most_points(plant: Family, states: int, price: int = 1) -> int:
-    """The largest rule that a loop of this size, and the price of the plant's model, allow."""
-    most = int(np.clip(_MOST_WORK // (price * states**3), _FEWEST_POINTS, _MOST_POINTS))
-    return int(min(most, plant.most_points))
+    """The largest rule that a loop of this size, and the plant's model, allow."""
+    most = max(_SETTINGS.largest_size // (price * states**3), _SETTINGS.fewest_points)
+    return int(min(most, _SETTINGS.most_points, plant.most_points))
 
 
-def expectation(
-    function: Callable[[Array], Array],
-    plant: Family,
-    states: int,
-    is_rough: bool = False,
-    price: int = 1,
-) -> Integral:
+def _expectation(
+    function: Callable[[Array], Array], plant: Family, states: int, price: int = 1
+) -> Estimate:
     """The mean of a function of points, as accurately as a loop of this size can afford.
 
-    `price` is a point's, in Lyapunov equations. Beside the edge of stability the mean `is_rough`.
+    `price` is a point's, in Lyapunov equations.
     """
 
     def tolerance(points: int) -> float:
-        if is_dear(points, states) or (is_rough and points > _DEAR_POINTS):
-            return _LOOSE
-        return _MODERATE if points * states**3 >= _MODERATE_WORK else _TIGHT
+        if is_expensive(points, states):
+            return _SETTINGS.expensive_tolerance
+        is_moderate = points * states**3 >= _SETTINGS.moderate_size
+        return _SETTINGS.moderate_tolerance if is_moderate else _SETTINGS.cheap_tolerance
 
-    return integrate(function, plant.box, most_points(plant, states, price), tolerance)
+    found = integrate(function, plant.box, most_points(plant, states, price), tolerance)
+    return Estimate(found.value, found.error)
 
 
 def member_costs(cost: Cost, K: Array, x: Array) -> Array:
     """The cost at each point; infinite where the loop is unstable."""
-    parts = chunks(len(x), cost.loop.A.shape[0] ** 2)
-    return np.concatenate([Members.of(cost, x[part]).costs(K) for part in parts])
+    parts = (
+        MemberCosts.of(cost, x[part]) for part in chunks(len(x), 2 * cost.loop.A.shape[0] ** 2)
+    )
+    costs = np.concatenate([CostSolution(part, K, with_Y=False).costs for part in parts])
+    return np.where(np.isnan(costs), np.inf, costs)
 
 
 def member_floors(task: Task, x: Array) -> Array:
@@ -87,12 +103,14 @@ def member_floors(task: Task, x: Array) -> Array:
 def cost_of(cost: Cost, K: Array, searched: bool = False) -> Estimate:
     """The expected cost. Unless the loop was `searched` already, look for an unstable member first,
     since a rule can miss one."""
-    plant, deadline = cost.loop.plant, time.monotonic() + SECONDS_TO_REFUTE
-    finding = None if searched else refute(cost.loop.closed(K), plant.time.edge, deadline)
-    if finding and finding.verdict == "unstable":
+    plant = cost.loop.plant
+    budget = Budget().at_most(WORK_TO_REFUTE)
+    if (
+        not searched
+        and refute(cost.loop.closed(K), plant.time.edge, budget.deadline).point is not None
+    ):
         return Estimate(math.inf, 0.0)
-    found = expectation(lambda x: member_costs(cost, K, x), plant, cost.loop.A.shape[0])
-    return Estimate(found.value, found.error)
+    return _expectation(lambda x: member_costs(cost, K, x), plant, cost.loop.A.shape[0])
 
 
 def floor_of(task: Task) -> Estimate:
@@ -101,6 +119,7 @@ def floor_of(task: Task) -> Estimate:
     Unless the mean has settled, its error is taken off, so that it is still a floor.
     """
     states = task.bare_cost.loop.A.shape[0]
-    found = expectation(lambda x: member_floors(task, x), task.plant, states, price=_RICCATI)
-    value = found.value if found.error <= _LOOSE * found.value else found.value - found.error
-    return Estimate(max(value, 0.0), found.error)
+    floors = partial(member_floors, task)
+    value, error = _expectation(floors, task.plant, states, _SETTINGS.riccati_price)
+    value = value if error <= _SETTINGS.expensive_tolerance * value else value - error
+    return Estimate(max(value, 0.0), error)

@@ -45,7 +45,11 @@ def weakest_mode(
 
     The states are in `units`. By default those are chosen for the matrices `like`, or the member's.
     """
-    n, edge = len(member.A), time.edge * np.eye(len(member.A))
+    best = Mode(np.inf, 0, 0, Cover(free.any(axis=1), np.zeros(free.shape[1], dtype=bool)))
+    if time.worst_growth(member.A[None]) < bound - np.sqrt(_POLE_ERROR) * np.abs(member.A).max():
+        return best
+    n = len(member.A)
+    edge = time.edge * np.eye(n)
     rates, like = (M._replace(A=M.A - edge) for M in (member, like or member))
     states = _balanced(like) if units is None else units
     A = rates.A * states / states[:, None]
@@ -57,7 +61,7 @@ def weakest_mode(
         is_outside &= time.growth(time.edge + poles) <= bound + slack
     poles = np.unique(poles[is_outside & (poles.imag >= 0)])
     rates, like = _rescaled(rates, like, states), _rescaled(like, like, states)
-    size, best = np.abs(rates.A).max() or 1.0, Mode(np.inf, 0, 0, next(covers(free)))
+    size = np.abs(rates.A).max() or 1.0
     for cover, pole in itertools.product(covers(free), poles):
         M = bordered(rates._replace(A=rates.A - pole * np.eye(n)), cover)
         distance = np.linalg.svd(M, compute_uv=False)[n - 1] / size

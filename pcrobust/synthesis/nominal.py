@@ -6,20 +6,22 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
+from pcrobust.formulas.formula import constant
+from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.stacks import finite
 from pcrobust.synthesis import obstacles
 from pcrobust.synthesis.optimal import optimal_gain
-from pcrobust.synthesis.setting import regulator
 from pcrobust.synthesis.task import Task
 
 
-def nominal_gain(task: Task) -> Array:
+def nominal_gain(task: Task, budget: Budget) -> Array:
     """Textbook LQR, or LQG with ξ the predicted state, for the mean member shifted by the bound.
 
     No textbook has a controller with fixed entries or of another order, nor a static one on a few
     sensors. Those are found by descent, on that one member.
     """
-    mean, plant = regulator(task), task.plant
+    plant = task.plant
+    mean = obstacles.mean_regulator(task)
     if task.is_state_feedback:
         return np.asarray(mean.K[0])
     if task.weights.V is not None and task.wiring.states == len(plant.states):
@@ -27,6 +29,7 @@ def nominal_gain(task: Task) -> Array:
             raise obstacles.riccati_failure(task)
         if not K[0][~task.free].any():
             return np.asarray(K[0])
-    member, nothing = task.for_member(plant.at(plant.box.mean), 0).plant, Parameters({})
-    certain = replace(task, plant=replace(member, parameters=nothing, box=nothing))
-    return optimal_gain(certain, prove=False, seconds=0).K
+    A, B, C, D = (constant(stack[0]) for stack in plant.at(plant.box.mean))
+    nothing = Parameters({})
+    member = replace(plant, A=A, B=B, C=C, D=D, parameters=nothing, box=nothing)
+    return optimal_gain(replace(task, plant=member), [], budget).K

@@ -16,8 +16,8 @@ from pcrobust.numerics.stacks import finite, square_root
 from pcrobust.synthesis.impossibility import conflict, exact_member, fixed_poles
 from pcrobust.synthesis.modes import Mode, member_at, towards_hidden, weakest_mode
 from pcrobust.synthesis.task import Task
+from pcrobust.synthesis.textbook import Textbook, regulator_weights
 from pcrobust.systems.family import Family, Members
-from pcrobust.systems.loop import Loop, Wiring, cost_loop
 
 _HIDDEN, _NEARLY_HIDDEN = 1e-13, 1e-6
 """Distances from a hidden mode: that of rounding, and one that can break a Riccati solver."""
@@ -25,6 +25,16 @@ _WORTH_PROVING = 1e-3
 """A repeated pole is computed so poorly that its hidden mode can seem this far off."""
 _LOPSIDED = 1e8
 """Weights that are this far from the plant's own scale may be to blame for a failure."""
+
+
+def mean_regulator(task: Task) -> Textbook:
+    """The solution for the mean member, or the error that names the mode in its way."""
+    require_detectable(task)
+    mean = Textbook(task, task.plant.box.mean, task.bound)
+    if not finite(mean.K)[0]:
+        raise riccati_failure(task)
+    require_reachable(task)
+    return mean
 
 
 def require_reachable(task: Task) -> None:
@@ -145,8 +155,8 @@ def no_gain(task: Task, points: Array) -> DesignError:
 
 def _open_loop(task: Task) -> Family:
     """The family from all that the gain drives to all that it measures."""
-    loop = Loop.of(task.plant, task.wiring)
-    (p, m), plant = loop.D.shape, task.plant
+    plant, loop = task.plant, task.cost.loop
+    p, m = loop.D.shape
     integrators = (f"integrator {i}" for i in range(len(task.wiring.integrators)))
     return replace(
         plant,
@@ -162,11 +172,9 @@ def _open_loop(task: Task) -> Family:
 
 def _regulator(task: Task, x: Array) -> tuple[Array, Array, Array, Array, Array]:
     """A, B, Q, R and N of one member with its integrators. Weights on outputs are included."""
-    wiring = Wiring(task.wiring.sensors, task.wiring.integrators)
-    cost = cost_loop(task.plant, wiring, task.weights)
-    blocks = cost.loop.at(x[None])
-    C, D, weight = blocks.Cz[0], blocks.Dzu[0], cost.weight
-    return blocks.A[0], blocks.B[0], C.T @ weight @ C, D.T @ weight @ D, C.T @ weight @ D
+    loop = task.bare_cost.loop.at(x[None])
+    [Q], [R], [N] = regulator_weights(loop, task.bare_cost.weight)
+    return loop.A[0], loop.B[0], Q, R, N
 
 
 def _weakest(task: Task, loop: Family, x: Array) -> Mode:

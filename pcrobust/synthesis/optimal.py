@@ -1,207 +1,179 @@
-"""The gain with the lowest expected cost, kept stable by the prover's counterexamples."""
+"""The design loop: the gain with the lowest expected cost that meets every goal.
 
+1. From each start, descend on a coarse quadrature rule until a search finds no member that misses
+   a goal (`_meet_goals`). Keep the best.
+2. Do the same on finer rules.
+3. Prove each goal (`_proved`). A counterexample leads back to 2, and so does a proof that fails for
+   lack of room, once for each goal.
+"""
+
+import logging
 import math
-import time
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from itertools import takewhile
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
-
-import numpy as np
 
 from pcrobust import _checks
 from pcrobust._checks import Array
-from pcrobust._display import progress
-from pcrobust.errors import DesignError, ImpossibleError
-from pcrobust.numerics.objective import Clock
-from pcrobust.proving.bounds import prove_margin
-from pcrobust.proving.search import Finding, decide, refute
+from pcrobust.errors import DesignError
+from pcrobust.goals.goal import Goal
+from pcrobust.numerics.budget import Budget
+from pcrobust.proving.search import Finding
 from pcrobust.synthesis import obstacles
-from pcrobust.synthesis.cost import Estimate
-from pcrobust.synthesis.margin import MarginError, MarginMinimiser
-from pcrobust.synthesis.minimiser import Minimiser, StuckError
-from pcrobust.synthesis.refinement import settle
-from pcrobust.synthesis.setting import Setting
-from pcrobust.synthesis.starts import further_starts, usual_starts
+from pcrobust.synthesis.constraints import Constraint, Penalty, StuckError
+from pcrobust.synthesis.context import SearchContext
+from pcrobust.synthesis.minimiser import Minimiser
+from pcrobust.synthesis.parametrisation import Mask, Parametrisation
+from pcrobust.synthesis.starts import starts
 from pcrobust.synthesis.task import Task
 
 _HESSIANS_IN_MEMORY = 12.0
-_GLANCE = 0.2
-"""Without a proof, the search for unstable members may add this share to a large design's time."""
-_SAME = 2e-3
-"""Two starts have met if their members' costs differ by this share, whatever their coordinates."""
-_HOPELESS = 1.03
-"""A draft is a little dearer than its minimum, and more guards can only add to that."""
-_DEAR_START = 2**20
-"""States × entries². Above it, the first start that succeeds is the only one."""
+_EXPENSIVE_START = 2**20
+"""States × (entries of the gain)². Above it, the first start that is stabilised is the last."""
+_log = logging.getLogger(__name__)
 
 
 class Optimum(NamedTuple):
-    """A gain, and what was learnt about it on the way."""
-
     K: Array
-    cost: Estimate | None = None
-    finding: Finding | None = None
-    """On its stability, if a proof was asked for."""
-    margin: Finding | None = None
-    """On the task's disk margin, likewise."""
-    is_cut_short: bool = False
+    cost: float = math.nan
+    """On the last quadrature rule, with no estimate of its error."""
+    findings: Sequence[Finding] = ()
+    """If proofs were asked for: on the bound on the poles, and then on each further goal."""
+
+
+class MissedGoalError(DesignError):
+    """A goal was not reached from one start. `index` is the best that was."""
+
+    def __init__(self, penalty: Penalty, budget: Budget) -> None:
+        advice = "raise search_limit" if budget.was_cut_short else "narrow the parameters"
+        super().__init__(
+            f"a controller with {penalty.goal} was not found; it is not proved that none exists. "
+            f"{penalty.goal.reached(penalty.best)}. Ask for less, or {advice}"
+        )
+        self.index = penalty.best
 
 
 def optimal_gain(
-    task: Task, prove: bool, seconds: float, search_seconds: float = math.inf
+    task: Task,
+    goals: Sequence[Goal],
+    search: Budget,
+    proofs: Budget | None = None,
+    parametrisation: Parametrisation | None = None,
 ) -> Optimum:
-    """Descend from several starts on a coarse rule, refine the best, and prove it.
+    """A local minimum that keeps the task's bound on the poles, and meets the further `goals`.
 
-    The proofs may take `seconds` in all, and everything else `search_seconds`.
+    Without a budget for `proofs` nothing is proved. Its clock must be paused: it runs only during a
+    proof, while that of the `search` stands still. By default the numbers are K[task.free].
     """
     _checks.require_memory(
         _HESSIANS_IN_MEMORY * task.free.size**2,
         f"a gain with {task.free.size:,} entries",
         "Use method='nominal', or a smaller controller.",
     )
-    with progress("designing", math.inf, bar_format="{desc}: {n} steps, {elapsed}") as bar:
-        setting = Setting.of(task, Clock(time.monotonic() + search_seconds, bar.update))
-        try:
-            minimiser, allowance = _best_start(setting), _Allowance(seconds, setting.clock)
-            if prove and task.margin and isinstance(minimiser, MarginMinimiser):
-                return _with_proved_margin(minimiser, task.margin, allowance)
-            return _stable(minimiser, allowance if prove else None)
-        except MarginError as miss:
-            raise DesignError(str(miss)) from None
-        except StuckError as stuck:
-            if setting.clock.has_interrupted:
-                raise DesignError(
-                    "a stabilising controller was not found before the search's time ran out; it "
-                    "is not proved that none exists. Raise search_limit"
-                ) from None
-            raise obstacles.no_gain(task, stuck.points) from None
+    context = SearchContext(task, parametrisation or Mask(task.free, task.wiring), search)
+    try:
+        minimiser = _best_start(context, goals)
+        return _proved(minimiser, proofs) if proofs else _refined(minimiser, minimiser.constraints)
+    except MissedGoalError as miss:
+        raise DesignError(str(miss)) from None
+    except StuckError as stuck:
+        if search.is_over():
+            raise DesignError(
+                "a stabilising controller was not found before the search's time ran out; it "
+                "is not proved that none exists. Raise search_limit"
+            ) from None
+        raise obstacles.no_gain(task, stuck.points) from None
 
 
-def _best_start(setting: Setting) -> Minimiser:
-    """The lowest minimum on the coarse rule that a search for unstable members does not refute."""
-    task, clock = setting.task, setting.clock
-    results: dict[Minimiser, float] = {}
-    visited: list[Array] = []
+def _best_start(context: SearchContext, goals: Sequence[Goal]) -> Minimiser:
+    """The lowest minimum on the coarse rule at which a search finds every goal met."""
+    task = context.task
+    costs: dict[Minimiser, float] = {}
+    missed: list[MissedGoalError] = []
     stuck: list[StuckError] = []
-    missed: list[MarginError] = []
-    is_dear_start = task.cost.loop.A.shape[0] * task.free.size**2 > _DEAR_START
-    further = takewhile(lambda _: not (results or missed), further_starts(setting))
-    for starts in usual_starts(setting), further:
-        for start in starts:
-            minimiser = (MarginMinimiser if task.margin else Minimiser)(setting, start)
-            best = min(results.values(), default=math.inf)
-            known = list(visited) if results or missed else []
-            try:
-                if (value := _descend(minimiser, best, known, visited)) is not None:
-                    results[minimiser] = value
-            except MarginError as error:
-                missed.append(error)
-            except StuckError as error:
-                if not (stuck or results or missed or clock.has_interrupted):
-                    _raise_if_impossible(task, error.points)
-                stuck.append(error)
-            if (is_dear_start and (results or missed)) or clock.is_over():
-                break
-        if results:
-            return min(results, key=results.__getitem__)
-        if missed:
-            raise max(missed, key=lambda error: error.reached)
-        if clock.has_interrupted:
+    is_expensive = task.states * task.free.size**2 > _EXPENSIVE_START
+    for number, start in enumerate(starts(context)):
+        if number and ((is_expensive and (costs or missed)) or context.budget.is_over()):
             break
+        minimiser = Minimiser(context, goals, start)
+        try:
+            costs[minimiser] = _meet_goals(minimiser, minimiser.minimise, minimiser.constraints)
+            _log.info("start %d reaches a cost of %.9g", number, costs[minimiser])
+        except MissedGoalError as error:
+            _log.info("start %d fails: %s", number, error)
+            missed.append(error)
+        except StuckError as error:
+            _log.info("start %d is not stabilised", number)
+            stuck.append(error)
+    if costs:
+        return min(costs, key=costs.__getitem__)
+    if missed:
+        raise min(missed, key=lambda error: error.index)
     raise stuck[0] if stuck else StuckError(task.plant.box.mean)
 
 
-def _raise_if_impossible(task: Task, points: Array) -> None:
-    if isinstance(error := obstacles.no_gain(task, points), ImpossibleError):
-        raise error from None
+def _meet_goals(
+    minimiser: Minimiser,
+    descend: Callable[[], float],
+    searched: Sequence[Constraint],
+    is_thorough: bool = False,
+) -> float:
+    """Descend, search for each goal's worst member, and tighten, in turn. Return the cost.
 
-
-def _descend(
-    minimiser: Minimiser, best: float, known: list[Array], visited: list[Array]
-) -> float | None:
-    """The cost that one start leads to. None if it cannot beat the `best`, or if it joins a `known`
-    path. Its own path is added to `visited`, as the costs of the coarse nodes."""
-    setting = minimiser.setting
-    task, nodes, is_draft = setting.task, setting.coarse_nodes, True
+    It ends once every goal is met with room for its proof. If the penalties give up before that, it
+    goes back to the last gain that met the goals at all.
+    """
+    acceptable = None
+    for penalty in minimiser.penalties:
+        penalty.restart()
     while True:
-        value = minimiser.minimise(is_draft)
-        costs = nodes.shares * nodes.costs(minimiser.K)
-        has_joined = any(np.abs(costs - other).sum() <= _SAME * value for other in known)
-        if has_joined or value > _HOPELESS * best:
-            return None
-        visited.append(costs)
-        # Until a guard is needed a glance will do, since the proof is still to come.
-        deadline = setting.clock.deadline if minimiser.is_guarded else time.monotonic()
-        finding = refute(task.closed(minimiser.K), task.bound, deadline)
-        if finding.point is not None:
-            minimiser.guard(finding.point)
-        elif is_draft and minimiser.is_guarded:
-            is_draft = False
-        elif isinstance(minimiser, MarginMinimiser):
-            return minimiser.demand()
-        else:
-            return minimiser.minimise() if is_draft else value
-
-
-@dataclass
-class _Allowance:
-    """The seconds that are left for proofs. The search's clock stands still during one."""
-
-    seconds: float
-    clock: Clock
-
-    def spend(self, proof: Callable[[float], Finding], keep_half: bool) -> Finding:
-        start = time.monotonic()
-        finding = proof(start + self.seconds / (2 if keep_half else 1))
-        spent = time.monotonic() - start
-        self.seconds = max(self.seconds - spent, 0)
-        self.clock.deadline += spent
-        return finding
-
-
-def _stable(minimiser: Minimiser, allowance: _Allowance | None) -> Optimum:
-    """Feed each unstable member back as a guard until there is none; with an allowance, proved."""
-    setting, may_relax = minimiser.setting, allowance is not None
-    task, clock = setting.task, setting.clock
-    while True:
-        cost, K = settle(minimiser), setting.balanced(minimiser.K)
-        # A gain that is held close to the edge may be too hard to prove, so keep time for another.
-        has_fallback = may_relax and minimiser.is_held_back
-        if allowance:
-            proof = partial(decide, task.closed(K), task.bound)
-            finding = allowance.spend(proof, keep_half=has_fallback or bool(task.margin))
-        else:
-            now, is_safe = time.monotonic(), setting.is_large and not minimiser.is_guarded
-            glance = now + _GLANCE * (now - clock.start) if is_safe else math.inf
-            finding = refute(task.closed(K), task.bound, min(glance, clock.deadline))
-        if finding.point is not None:
-            minimiser.guard(finding.point)
-        elif finding.verdict == "unknown" and has_fallback:
-            may_relax = False
-            minimiser.relax()
-        else:
-            return Optimum(K, cost, finding if allowance else None, None, clock.has_interrupted)
-        minimiser.minimise()
-
-
-def _with_proved_margin(
-    minimiser: MarginMinimiser, margin: float, allowance: _Allowance
-) -> Optimum:
-    """Feed each member that lacks the margin back, and once give the prover more room."""
-    task, unproved = minimiser.setting.task, None
-    while True:
-        optimum = _stable(minimiser, allowance)
-        proof = partial(prove_margin, task.disk.closed(optimum.K), margin)
-        finding = allowance.spend(proof, keep_half=unproved is None)
-        if finding.verdict == "stable":
-            return optimum._replace(margin=finding)
-        if finding.point is not None and minimiser.watch(finding.point):
+        cost = descend()
+        found = {c: worst for c in searched if (worst := c.worst(minimiser.K, is_thorough))}
+        if unstable := [worst.point for worst in found.values() if worst.index == math.inf]:
+            minimiser.barrier.add(unstable[0])
             continue
-        if unproved:
-            return unproved
-        unproved = optimum._replace(margin=finding)
-        if not allowance.seconds or optimum.is_cut_short:
-            return unproved
-        minimiser.widen()
+        if all(worst.index <= 1 for worst in found.values()):
+            acceptable = minimiser.x, cost
+        penalties = [penalty for penalty in minimiser.penalties if penalty in found]
+        if not sum(penalty.tighten(found[penalty], minimiser.x, cost) for penalty in penalties):
+            break
+    if acceptable is None:
+        furthest = max(penalties, key=lambda penalty: found[penalty].index)
+        raise MissedGoalError(furthest, minimiser.context.budget)
+    minimiser.x, cost = acceptable
+    return cost
+
+
+def _refined(minimiser: Minimiser, searched: Sequence[Constraint]) -> Optimum:
+    cost = _meet_goals(minimiser, minimiser.refine, searched, is_thorough=True)
+    minimiser.rescale()
+    return Optimum(minimiser.K, cost)
+
+
+def _proved(minimiser: Minimiser, proofs: Budget) -> Optimum:
+    """Refine and prove in turn. If no gain has all its proofs, the last with the most is kept."""
+    search = minimiser.context.budget
+    attempts: list[Optimum] = []
+    while True:
+        # The proof of stability begins with its own search, so only the other goals need one.
+        optimum = _refined(minimiser, minimiser.penalties)
+        findings = [Finding("unknown")] * len(minimiser.constraints)
+        for i, constraint in enumerate(minimiser.constraints):
+            # Half is kept for the other goals, or for a second try with more room.
+            is_last = constraint is minimiser.constraints[-1] and not constraint.can_relax
+            search.pause()
+            proofs.resume()
+            finding = constraint.goal.prove(optimum.K, proofs if is_last else proofs.share(1 / 2))
+            proofs.pause()
+            search.resume()
+            _log.info("the proof of %s ends as %r", constraint.goal, finding.verdict)
+            findings[i] = finding
+            if finding.point is not None and constraint.add(finding.point):
+                break
+            has_time = not (search.was_cut_short or proofs.is_over())
+            if finding.verdict != "stable" and constraint.can_relax and has_time:
+                attempts.append(optimum._replace(findings=findings))
+                constraint.relax()
+                break
+        else:
+            attempts.append(optimum._replace(findings=findings))
+            return max(attempts[::-1], key=lambda a: sum(f.verdict == "stable" for f in a.findings))

@@ -1,13 +1,12 @@
 """What a method is asked to design."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust.formulas.formula import constant
-from pcrobust.systems.family import Family, Members
+from pcrobust.systems.family import Family
 from pcrobust.systems.loop import Cost, Loop, Wiring, cost_loop, disk_loop, integrated
 from pcrobust.systems.weights import Weights
 
@@ -29,6 +28,16 @@ class Task:
     @cached_property
     def cost(self) -> Cost:
         return cost_loop(self.plant, self.wiring, self.weights)
+
+    @property
+    def states(self) -> int:
+        """Of the closed loop."""
+        return self.cost.loop.A.shape[0]
+
+    @cached_property
+    def loop(self) -> Loop:
+        """The loop without ports."""
+        return Loop.of(self.plant, self.wiring)
 
     @cached_property
     def disk(self) -> Loop:
@@ -55,12 +64,3 @@ class Task:
         """The plant, followed by the integrators as states."""
         names = tuple(f"integral[{i}]" for i in range(len(self.wiring.integrators)))
         return integrated(self.plant, self.wiring, names) if names else self.plant
-
-    def for_member(self, members: Members, index: int) -> "Task":
-        """The same task for a plant that is one member everywhere."""
-        A, B, C, D = (constant(stack[index]) for stack in members)
-        return replace(self, plant=replace(self.plant, A=A, B=B, C=C, D=D))
-
-    def closed(self, K: Array) -> Family:
-        """The closed loop without ports: what a proof of stability is about."""
-        return Loop.of(self.plant, self.wiring).closed(K)

@@ -6,8 +6,14 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.numerics.stacks import finite, solve
-from pcrobust.synthesis.objective import trace
 from pcrobust.synthesis.task import Task
+from pcrobust.systems.costs import trace
+from pcrobust.systems.loop import Blocks
+
+
+def regulator_weights(loop: Blocks, Z: Array) -> tuple[Array, Array, Array]:
+    """Q, R and N of each member, from the weight Z of z."""
+    return loop.Cz.mT @ Z @ loop.Cz, loop.Dzu.mT @ Z @ loop.Dzu, loop.Cz.mT @ Z @ loop.Dzu
 
 
 class Textbook:
@@ -18,15 +24,13 @@ class Textbook:
     """
 
     def __init__(self, task: Task, x: Array, bound: float) -> None:
-        self._task, self._bound, self._time = task, bound, task.plant.time
+        self._task = task
+        self._bound = bound
+        self._time = task.plant.time
         cost = task.bare_cost
         self.loop = loop = cost.loop.at(x)
-        self._noise = cost.noise
         A = np.broadcast_to(loop.A, (len(x), *loop.A.shape[1:]))
-        Q, N, R = (
-            left.mT @ cost.weight @ right
-            for left, right in [(loop.Cz, loop.Cz), (loop.Cz, loop.Dzu), (loop.Dzu, loop.Dzu)]
-        )
+        Q, R, N = regulator_weights(loop, cost.weight)
         self.X = loop.Bw @ cost.noise @ loop.Bw.mT
         A, B = self._time.shifted(A, loop.B, bound)
         self.P, self.K = self._time.riccati(A, B, Q, R, N)
@@ -46,9 +50,12 @@ class Textbook:
         about the error, and about the sensors' noise, which the integrators take in.
         It is zero where the task allows none.
         """
-        (n, m), p, loop = self._task.plant.B.shape, len(self._task.wiring.sensors), self.loop
+        loop = self.loop
+        n, m = self._task.plant.B.shape
+        p = len(self._task.wiring.sensors)
         A = np.broadcast_to(loop.A[:, :n, :n], (len(self.P), n, n))
-        C, on_sensors = loop.C[:, :p, :n], self._noise @ loop.Dyw[:, :p].mT
+        C = loop.C[:, :p, :n]
+        on_sensors = self._task.bare_cost.noise @ loop.Dyw[:, :p].mT
         V, M = loop.Dyw[:, :p] @ on_sensors, loop.Bw @ on_sensors
         dual = self._time.shifted(A.mT, C.mT, self._bound)
         errors, L = self._time.riccati(*dual, self.X[:, :n, :n], V, M[:, :n])
@@ -60,11 +67,9 @@ class Textbook:
 
     def controllers(self) -> Array:
         """LQG as [D C; B A], from (y, q, ξ) to (u, ξ⁺), with ξ the predicted state."""
-        n, (k, p), loop = (
-            len(self._task.plant.states),
-            self._task.wiring.integrators.shape,
-            self.loop,
-        )
+        loop = self.loop
+        n = len(self._task.plant.states)
+        k, p = self._task.wiring.integrators.shape
         A, B, C, D = loop.A[:, :n, :n], loop.B[:, :n], loop.C[:, :p, :n], loop.D[:, :p]
         _, L, direct = self._filter
         u = np.concatenate([direct, self.K[..., n:], self.K[..., :n] - direct @ C], axis=-1)
@@ -77,7 +82,9 @@ class Textbook:
         if self._task.weights.V is None:
             return costs
         n, p = len(self._task.plant.states), len(self._task.wiring.sensors)
-        (errors, _, direct), K, C = self._filter, self.K[..., :n], self.loop.C[:, :p, :n]
+        errors, _, direct = self._filter
+        K = self.K[..., :n]
+        C = self.loop.C[:, :p, :n]
         innovations = self._task.weights.V + C @ errors @ C.mT
         unknown = trace(self.S, K @ errors @ K.mT - direct @ innovations @ direct.mT)
         return costs + np.where(np.isfinite(unknown), unknown, 0)

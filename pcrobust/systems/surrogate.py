@@ -64,11 +64,9 @@ def project(
     expansion = chaos_expansion(family)
     basis = Basis(expansion.parameters, order, normalization=normalization)
     norms = norms_of(basis)
-    A_pc, B_pc = (
-        expansion.with_coefficients(part).galerkin(basis.indices)
-        * np.kron(norms / norms[:, None], np.ones(part.shape[1:]))
-        for part in np.split(expansion.coefficients, [n], axis=-1)
-    )
+    blocks = expansion.galerkin(basis.indices).reshape(terms, n, terms, n + m)
+    blocks = blocks * (norms / norms[:, None])[:, None, :, None]
+    A_pc, B_pc = (part.reshape(terms * n, -1) for part in np.split(blocks, [n], axis=-1))
     Q_pc, R_pc, N_pc = (np.kron(np.diag(norms**2), W) for W in (weights.Q, weights.R, weights.N))
     names = Labels(family.states, family.inputs)
     return Surrogate(basis, A_pc, B_pc, Q_pc, R_pc, N_pc, family.time.dt, _names=names)

@@ -5,9 +5,10 @@ import pytest
 import scipy.optimize
 
 from pcrobust.numerics.barrier import BarrierPath
+from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.continuation import draw_in
 from pcrobust.numerics.descent import Descent
-from pcrobust.numerics.objective import Clock, Curvature, Evaluation, remembering
+from pcrobust.numerics.objective import Curvature, Evaluation, remembering
 
 
 def evaluation(value, gradient, metric, hessian=None):
@@ -48,7 +49,9 @@ def wall(place):
 @pytest.mark.parametrize("units", [(1, 1), (1e-9, 1e9)])
 def test_a_curved_valley_in_any_units(units, with_hessian):
     units = np.array(units)
-    found = Descent().minimise(valley(units, with_hessian), np.array([-1.2, 1]) / units, 1e-9)
+    found = Descent(Budget()).minimise(
+        valley(units, with_hessian), np.array([-1.2, 1]) / units, 1e-9
+    )
     assert found.x * units == pytest.approx([1, 1], abs=1e-7)
     assert found.value == pytest.approx(1, abs=1e-12)
 
@@ -59,18 +62,18 @@ def test_steps_do_not_run_along_a_symmetry():
         hessian = 2 * np.outer(slope, slope) + 2 * miss * (1 - np.eye(2))
         return evaluation(1 + miss**2, 2 * miss * slope, np.eye(2), hessian)
 
-    descent = Descent(symmetries=lambda x: (x * [1, -1])[:, None])
+    descent = Descent(Budget(), symmetries=lambda x: (x * [1, -1])[:, None])
     assert descent.minimise(objective, np.ones(2), 1e-9).x == pytest.approx([2, 2])
 
 
 def test_a_start_outside_the_domain_has_no_minimum():
-    assert Descent().minimise(wall(1), np.zeros(1), 1e-6) is None
+    assert Descent(Budget()).minimise(wall(1), np.zeros(1), 1e-6) is None
 
 
-def test_a_clock_that_is_over_leaves_the_start():
-    clock = Clock(deadline=0)
-    found = Descent(clock).minimise(bowl, np.array([3.0]), 1e-6)
-    assert (found.x[0], found.value, clock.has_interrupted) == (3, 10, True)
+def test_a_budget_that_is_over_leaves_the_start():
+    budget = Budget(0)
+    found = Descent(budget).minimise(bowl, np.array([3.0]), 1e-6)
+    assert (found.x[0], found.value, budget.was_cut_short) == (3, 10, True)
 
 
 def test_the_last_evaluation_is_free():
@@ -81,17 +84,17 @@ def test_the_last_evaluation_is_free():
 
 
 def test_a_barrier_that_binds_keeps_its_reserve():
-    path, start = BarrierPath(Descent(), reserve=1e-4), np.array([5.0])
-    found = path.follow(bowl, wall(1), start, 1e-9)
+    path, start = BarrierPath(Descent(Budget()), reserve=1e-4), np.array([5.0])
+    found = path.follow(bowl, wall(1), start)
     assert path.is_held_back
     assert 2 * (1 + 1e-5) < found.value < 2 * (1 + 1e-4)
     path.retreat(100)
-    assert 2 * (1 + 1e-3) < path.follow(bowl, wall(1), start, 1e-9).value < 2 * (1 + 1e-2)
+    assert 2 * (1 + 1e-3) < path.follow(bowl, wall(1), start).value < 2 * (1 + 1e-2)
 
 
 def test_an_idle_barrier_vanishes():
-    path = BarrierPath(Descent(), reserve=1e-4)
-    assert path.follow(bowl, wall(-1), np.array([5.0]), 1e-9).x == pytest.approx([0], abs=1e-4)
+    path = BarrierPath(Descent(Budget()), reserve=1e-4)
+    assert path.follow(bowl, wall(-1), np.array([5.0])).x == pytest.approx([0], abs=1e-4)
     assert not path.is_held_back
 
 
@@ -108,5 +111,5 @@ def test_a_limit_is_drawn_in_as_far_as_it_goes(least, is_met):
 
         return objective
 
-    x = draw_in(excess, barrier, np.array([30.0]), 1.0, Descent())
+    x = draw_in(excess, barrier, np.array([30.0]), Descent(Budget()))
     assert excess(x) < 0 if is_met else excess(x) == pytest.approx(least, rel=1e-3)

@@ -1,6 +1,6 @@
 """The derivatives of the cost and of the margin's penalty, on a loop that has every part."""
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,10 +10,15 @@ from hypothesis import given, settings
 import pcrobust as pr
 from pcrobust.chaos.quadrature import gauss
 from pcrobust.design.request import request_for
+from pcrobust.goals.disk_margin import DiskMargin
+from pcrobust.numerics.budget import Budget
+from pcrobust.numerics.descent import Descent
 from pcrobust.synthesis import coordinates
+from pcrobust.synthesis.cost import member_costs
 from pcrobust.synthesis.nominal import nominal_gain
-from pcrobust.synthesis.objective import HIGH_EFFORT, Members
-from pcrobust.synthesis.peaks import overshoot
+from pcrobust.synthesis.parametrisation import Mask
+from pcrobust.systems.costs import MemberCosts
+from pcrobust.systems.loop import Blocks
 from pcrobust.systems.timebase import TimeBase
 
 from support import assert_close, periods, rngs
@@ -33,22 +38,23 @@ def task_and_gain(rng, dt, direct):
     request = request_for(
         plant, Q, 1, None, None, noises, ["a", "b"], None, None, ["a"], None, None
     )
-    fixed, task = nominal_gain(request.task), request.scheduled({"z": 1}).task
+    fixed, task = nominal_gain(request.task, Budget()), request.scheduled({"z": 1}).task
     K = np.hstack([fixed, 0 * fixed])
     return task, K + 1e-3 * task.free * rng.normal(size=K.shape)
 
 
-def assert_derivatives(evaluate, K, free, rng):
-    step, here = free * rng.normal(size=K.shape), evaluate(K)
-    ahead, behind = evaluate(K + 1e-7 * step), evaluate(K - 1e-7 * step)
+def assert_derivatives(task, of_gain, K, rng):
+    mask = Mask(task.free, task.wiring)
+    evaluate, x = mask.objective(of_gain), mask.numbers(K)
+    step, here = rng.normal(size=K.shape)[task.free], evaluate(x)
+    ahead, behind = evaluate(x + 1e-7 * step), evaluate(x - 1e-7 * step)
     metric, correction, is_exact = here.curvature()
     slope = (ahead.value - behind.value) / 2e-7
-    assert here.gradient @ step[free] == pytest.approx(slope, rel=1e-4, abs=1e-5 * here.value)
-    assert_close(
-        (metric + correction) @ step[free], (ahead.gradient - behind.gradient) / 2e-7, 1e-4
-    )
+    assert here.gradient @ step == pytest.approx(slope, rel=1e-4, abs=1e-5 * here.value)
+    assert_close((metric + correction) @ step, (ahead.gradient - behind.gradient) / 2e-7, 1e-4)
     assert is_exact
     assert np.linalg.eigvalsh(metric)[0] > -1e-9 * metric.max()
+    assert np.array_equal(of_gain(K).gradient @ mask.jacobian(x), here.gradient)
 
 
 @pytest.mark.parametrize("direct", [0, -0.2])
@@ -56,8 +62,8 @@ def assert_derivatives(evaluate, K, free, rng):
 @given(rngs, periods)
 def test_the_costs_derivatives(direct, rng, dt):
     task, K = task_and_gain(rng, dt, direct)
-    members = Members.of(task.cost, *gauss(task.plant.box, 3))
-    assert_derivatives(lambda K: members.evaluate(K, task.free, HIGH_EFFORT), K, task.free, rng)
+    members = MemberCosts.of(task.cost, *gauss(task.plant.box, 3))
+    assert_derivatives(task, partial(members.evaluate, needs_hessian=True), K, rng)
 
 
 @pytest.mark.parametrize("direct", [0, -0.2])
@@ -65,35 +71,33 @@ def test_the_costs_derivatives(direct, rng, dt):
 @given(rngs, periods)
 def test_the_penaltys_derivatives(direct, rng, dt):
     task, K = task_and_gain(rng, dt, direct)
-    loop, frequencies = task.disk.at(np.array([[-1.0], [0.5]])), rng.uniform(0, 3, (2, 5))
-
-    def penalty(K):
-        return overshoot(task.plant.time, loop, frequencies, 0.45, K, task.free)
-
-    assert_derivatives(penalty, K, task.free, rng)
+    stacks, frequencies = task.disk.at(np.array([[-1.0], [0.5]])), rng.uniform(0, 3, (2, 5))
+    members = Blocks(*(np.broadcast_to(M, (2, *M.shape[1:])) for M in stacks))
+    assert_derivatives(task, DiskMargin(task.disk, 1).penalty(members, frequencies, 0.45), K, rng)
 
 
 @settings(max_examples=4)
 @given(rngs, periods)
 def test_mixing_the_controllers_states_changes_nothing(rng, dt):
     task, K = task_and_gain(rng, dt, 0)
-    members = Members.of(task.cost, *gauss(task.plant.box, 3))
-    gradient = members.evaluate(K, task.free).gradient
-    assert np.abs(gradient @ coordinates.mixings(task, K)).max() < 1e-9 * np.abs(gradient).max()
+    members = MemberCosts.of(task.cost, *(rule := gauss(task.plant.box, 3)))
+    gradient, mixings = members.evaluate(K).gradient, coordinates.mixings(K, task.wiring)
+    assert np.abs(gradient @ mixings).max() < 1e-9 * np.abs(gradient[task.free.ravel()]).max()
     T = (np.eye(2) + 0.3 * rng.normal(size=(2, 2))) * [1e-6, 1e6]
-    mixed = coordinates.transformed(K, 2, np.linalg.inv(T), T)
-    assert_close(members.costs(mixed), members.costs(K), 1e-9)
-    assert_close(*(coordinates.balanced(members, gain, 2, 2, 2) for gain in (K, mixed)), 1e-7)
+    gains = K, coordinates.transformed(K, task.wiring, np.linalg.inv(T), T)
+    assert_close(*(member_costs(task.cost, gain, rule.points) for gain in gains), 1e-9)
+    assert_close(*(coordinates.balanced(members, gain, task.wiring, 2) for gain in gains), 1e-7)
 
 
-def test_the_hessian_survives_a_repeated_pole():
+def test_a_repeated_pole_leaves_a_model_of_the_hessian_that_still_leads_to_the_minimum():
     plant = pr.Plant.from_sympy([[0.5, 1], [0, 0.5]], [0, 1], {}, dt=1)
     task = request_for(plant, 1, 1, None, None, None, None, 0, None, None, None, None).task
-    members, K = Members.of(task.cost, task.plant.box.mean), np.zeros((1, 2))
-    metric, correction, _ = members.evaluate(K, task.free).curvature()
-    slopes = [members.evaluate(K + 1e-7 * step, task.free).gradient for step in (*np.eye(2), 0)]
-    assert_close(metric + correction, (slopes[:2] - slopes[2]) / 1e-7, 1e-3)
-    assert replace(members, bound=0.4).evaluate(K, task.free) is None
+    members = MemberCosts.of(task.cost, task.plant.box.mean)
+    cost = Mask(task.free, task.wiring).objective(members.evaluate)
+    assert not cost(np.zeros(2)).curvature().is_exact
+    found = Descent(Budget()).minimise(cost, np.zeros(2), 1e-9)
+    assert_close(found.x, nominal_gain(task, Budget())[0], 1e-8)
+    assert cost(np.array([0.0, 0.6])) is None
 
 
 def test_a_chain_of_delays_in_tiny_units_is_summed_to_its_end():

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import pcrobust as pr
 from pcrobust.chaos.quadrature import gauss
 from pcrobust.models.plant import family_of
-from pcrobust.synthesis.objective import Members
+from pcrobust.systems.costs import MemberCosts
 from pcrobust.systems.loop import Wiring, cost_loop
 from pcrobust.systems.weights import Weights
 
@@ -53,7 +53,7 @@ def test_the_cost_matches_scipy_and_its_gradient_finite_differences(rng, dt):
     assert pr.expected_cost(plant, K, Q, R, N=N, x0=X0) == pytest.approx(expected, rel=1e-8)
     family, step = family_of(plant), rng.normal(size=K.shape)
     cost = cost_loop(family, Wiring.whole_state(family), Weights.of(3, 2, Q, R, N, X0))
-    gradient = Members.of(cost, *gauss(family.box, 24)).evaluate(K, np.full(K.shape, True)).gradient
+    gradient = MemberCosts.of(cost, *gauss(family.box, 24)).evaluate(K).gradient
     ahead, behind = (scipy_cost(plant, K + h * step, Q, R, N, X0) for h in (1e-6, -1e-6))
     assert gradient @ step.ravel() == pytest.approx((ahead - behind) / 2e-6, rel=1e-5, abs=1e-6)
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import pcrobust as pr
 from benchmarks.cases import KNOWN, compleib, plant_of
-from pcrobust.synthesis import optimal
+from pcrobust.design import solving
 
 import cases
 from support import assert_close, periods, random_plant, rngs, skip_if_missing
@@ -229,15 +229,18 @@ def test_no_time_for_a_search_gives_a_stable_start_or_an_error():
 
 @pytest.mark.parametrize("steps", [5, 80, 140])
 def test_a_search_that_is_cut_anywhere_returns_nothing_unstable(steps, monkeypatch):
-    class Counting(optimal.Clock):
+    class Counting(solving.Budget):
+        """The search's clock runs out at a given step."""
+
         left = steps
 
         def is_over(self):
-            self.left -= 1
-            self.has_interrupted = self.left < 0
-            return self.has_interrupted
+            self.left -= self._expected_work == np.inf
+            if self.left < 0:
+                self._timer.deadline = -np.inf
+            return super().is_over()
 
-    monkeypatch.setattr(optimal, "Clock", Counting)
+    monkeypatch.setattr(solving, "Budget", Counting)
     if steps < 10:
         with pytest.raises(pr.DesignError, match="search_limit"):
             pr.lqg(two_mass(), **TWO_MASS)

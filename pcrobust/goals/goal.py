@@ -1,7 +1,7 @@
 """A requirement on every member of a closed loop, as the design loop sees it."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from pcrobust._checks import Array
 from pcrobust.numerics.budget import Budget
@@ -10,7 +10,8 @@ from pcrobust.proving.search import Finding
 from pcrobust.systems.loop import Blocks, Loop
 
 
-class WorstMember(NamedTuple):
+@dataclass(frozen=True)
+class WorstMember:
     point: Array
     """In the user's units."""
     index: float

@@ -45,7 +45,7 @@ def weakest_mode(
 
     The states are in `units`. By default those are chosen for the matrices `like`, or the member's.
     """
-    best = Mode(np.inf, 0, 0, Cover(free.any(axis=1), np.zeros(free.shape[1], dtype=bool)))
+    best = Mode(np.inf, 0, 0, Cover(np.ones(len(free), bool), np.zeros(free.shape[1], bool)))
     if time.worst_growth(member.A[None]) < bound - np.sqrt(_POLE_ERROR) * np.abs(member.A).max():
         return best
     n = len(member.A)

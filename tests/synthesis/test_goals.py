@@ -57,8 +57,8 @@ class Kick(Goal):
         return WorstMember(x[indices.argmax()], indices.max())
 
     def prove(self, K, budget):
-        point, index = self.worst(K, budget, np.array([[0.5], [2]]), True)
-        return Finding("stable") if index <= 1 else Finding("unstable", point)
+        worst = self.worst(K, budget, np.array([[0.5], [2]]), True)
+        return Finding("stable") if worst.index <= 1 else Finding("unstable", worst.point)
 
 
 class CriticallyDamped(Parametrisation):

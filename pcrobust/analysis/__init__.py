@@ -1,1 +1,1 @@
-"""Responses, poles, Gramians and sensitivities."""
+"""The calls that judge a given controller: proofs, margins, worst cases, costs and responses."""

@@ -210,6 +210,8 @@ def _distance(coarse: Expansion, fine: Expansion) -> float:
     means = coarse.mean, fine.mean
     spreads = [np.linalg.norm(e.coefficients[1:], axis=0) for e in (coarse, fine)]
     # A peak that is mere rounding beside the signal's own size is not a peak to be measured by.
-    floor = 1e-7 * (np.abs(means[1]) + spreads[1]).max(axis=1) + 1e-300
-    changes = [abs(a - b).max(axis=1) / (abs(b).max(axis=1) + floor) for a, b in (means, spreads)]
+    rounding = 1e-7 * (np.abs(means[1]) + spreads[1]).max(axis=1) + 1e-300
+    changes = [
+        abs(a - b).max(axis=1) / (abs(b).max(axis=1) + rounding) for a, b in (means, spreads)
+    ]
     return float(np.max(changes))

@@ -19,9 +19,9 @@ from pcrobust.synthesis.cost import WORK_TO_REFUTE, member_costs
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SobolIndices(Readable):
-    """Shares of the cost's variance, by parameter name.
+    """Fractions of the cost's variance, by parameter name.
 
-    `first` is the share that a parameter causes alone, and `total` adds its interactions.
+    `first` is the fraction that a parameter causes alone, and `total` adds its interactions.
     """
 
     first: dict[str, float]
@@ -46,7 +46,8 @@ def sobol_indices(
 ) -> SobolIndices:
     """How much of the variance of the members' costs is due to each parameter.
 
-    The arguments are those of `expected_cost`. The shares are read off the cost's expansion.
+    The arguments are those of `expected_cost`. The indices are read off the cost's polynomial chaos
+    expansion, as in Sudret (2008, Reliability Engineering & System Safety 93).
     """
     loop = connect(plant, K)
     cost, closed, box = loop.cost(loop.weights(Q, R, N, x0, W, V)), loop.closed(), loop.plant.box
@@ -66,7 +67,7 @@ def sobol_indices(
     def distance(coarse: Expansion, fine: Expansion) -> float:
         before, after = (np.linalg.norm(e.coefficients[1:]) for e in (coarse, fine))
         growth = abs(after - before) / (after + 1e-9 * abs(fine.mean) + 1e-300)
-        return float(np.abs(_shares(coarse) - _shares(fine)).max(initial=growth))
+        return float(np.abs(_indices(coarse) - _indices(fine)).max(initial=growth))
 
     if found := examine(plant, loop.given, None, WORK_TO_REFUTE)[0].counterexample:
         raise _unstable(found)
@@ -74,7 +75,7 @@ def sobol_indices(
     expansion, _, change = converged(costs, box, 1, distance, 2e-4, most)
     if change and change > 0.02:
         warn(f"the Sobol indices have converged only to {change:.1g}", AccuracyWarning)
-    return SobolIndices(*map(box.named, _shares(expansion)))
+    return SobolIndices(*map(box.named, _indices(expansion)))
 
 
 def _unstable(point: dict[str, float]) -> InputError:
@@ -83,7 +84,7 @@ def _unstable(point: dict[str, float]) -> InputError:
     )
 
 
-def _shares(cost: Expansion) -> Array:
+def _indices(cost: Expansion) -> Array:
     energy, involved = cost.coefficients[1:] ** 2, cost.indices[1:] > 0
     if energy.sum() <= 1e-24 * cost.mean**2:
         return np.zeros((2, involved.shape[1]))

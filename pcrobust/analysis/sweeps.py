@@ -14,31 +14,31 @@ from pcrobust.systems.surrogate import project
 from pcrobust.systems.weights import Weights
 
 
-class Sweep(NamedTuple):
+class ParameterSweep(NamedTuple):
     name: str
     values: Array
     points: Array
 
 
-def sweep(box: Parameters, parameter: str | None, count: int) -> Sweep:
+def sweep(box: Parameters, parameter: str | None, count: int) -> ParameterSweep:
     """Even steps along one parameter, by default the first, with the others at their mean."""
     if not box:
         raise InputError("the plant has no parameter to vary")
     axis = 0 if parameter is None else box.axis(parameter)
     points = np.repeat(box.mean, count, axis=0)
     points[:, axis] = np.linspace(box.lower[axis], box.upper[axis], count)
-    return Sweep(box.names[axis], points[:, axis], points)
+    return ParameterSweep(box.names[axis], points[:, axis], points)
 
 
-def scatter(box: Parameters, parameter: str | None) -> Sweep:
+def scatter(box: Parameters, parameter: str | None) -> ParameterSweep:
     """As `sweep`, but with the other parameters spread over their ranges too."""
     if not box and parameter is None:
-        return Sweep("", np.zeros(1), box.mean)
+        return ParameterSweep("", np.zeros(1), box.mean)
     line = sweep(box, parameter, 60)
     if len(box) == 1:
         return line
     points = box.physical(np.vstack([corners(len(box), 16), 2 * unit_points(len(box), 256) - 1]))
-    return Sweep(line.name, points[:, box.axis(line.name)], points)
+    return ParameterSweep(line.name, points[:, box.axis(line.name)], points)
 
 
 def surrogate_poles(closed: Family, order: int) -> Array:

@@ -66,11 +66,7 @@ def _parser() -> argparse.ArgumentParser:
     designing.add_argument("--method", choices=METHODS, default="optimal", help="default: optimal")
     designing.add_argument("--order", type=int, help="of the surrogate, for galerkin and lmi")
     designing.add_argument("--solver", choices=SOLVERS, type=str.lower, help="for lmi")
-    designing.add_argument(
-        "--measured",
-        metavar="NAME,...",
-        help="the signals that have a sensor",
-    )
+    designing.add_argument("--measured", metavar="NAME,...", help="the signals that have a sensor")
     designing.add_argument(
         "--schedule",
         action="append",

@@ -66,7 +66,9 @@ def write(
     if design.margin or options["measured"] is not None or problem.V is not None:
         drawings["sensitivity"] = partial(plot.sensitivity, plant, K, units=units)
     if design.margin:
-        margins = [share * design.margin for share in _MARGINS if share * design.margin < 2]
+        margins = [
+            fraction * design.margin for fraction in _MARGINS if fraction * design.margin < 2
+        ]
         kept = {key: options[key] for key in ("measured", "decay", "schedule", "search_limit")}
         drawings["cost-of-margin"] = partial(
             plot.cost_of_margin, plant, Q, R, margins=margins, **weights, **kept

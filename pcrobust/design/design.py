@@ -157,7 +157,7 @@ class Design(Readable):
     def save(self, path: PathLike) -> None:
         """Write the design as JSON, whole or not at all. A .mat or .npz name exports the gain."""
         result = self._gain, self.method, self.order, self.certificate, self.disk_margin
-        record = saving.Record(self._request, *result, None)
+        record = saving.SavedDesign(self._request, *result, None)
         if require_writable(path).suffix.lower() in (".mat", ".npz"):
             saving.export(path, record)
         else:

@@ -18,7 +18,7 @@ _INDENT = 15
 _THIN_MARGIN = 0.1
 """Below this, a tenth more gain or six degrees of phase can destabilise a member."""
 _WORTH_SCHEDULING = 0.05
-"""The share of the cost that knowledge must be able to save before a schedule is suggested."""
+"""The fraction of the cost that knowledge must be able to save before a schedule is suggested."""
 
 
 def text(

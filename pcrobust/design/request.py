@@ -35,7 +35,7 @@ _MOST_MONOMIALS = 200
 _COPIES = 256
 """Of a loop's matrix that the least design holds at once: those of its members and their costs."""
 _UNMEASURED = 1e-9
-"""The share of an integrated signal that the sensors may miss by rounding."""
+"""The fraction of an integrated signal that the sensors may miss by rounding."""
 
 
 @dataclass(frozen=True, eq=False)

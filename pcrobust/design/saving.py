@@ -21,8 +21,8 @@ from pcrobust.synthesis.cost import Estimate
 from pcrobust.systems.family import Family
 
 _AGREEMENT = 1e-5
-"""How far two integrations of one cost may differ, beyond their own errors. A law that comes back
-as a table of its quantiles needs this much."""
+"""How far two integrations of one cost may differ, beyond their own errors. A distribution that is
+read back as a table of its quantiles needs this much."""
 _COST_PER_FIT_ERROR = 20
 """A function comes back as its fit, whose cost may differ by many times the fit's error."""
 
@@ -32,7 +32,7 @@ class Figures(NamedTuple):
     floor: Estimate
 
 
-class Record(NamedTuple):
+class SavedDesign(NamedTuple):
     request: Request
     gain: Array
     method: str
@@ -42,7 +42,7 @@ class Record(NamedTuple):
     figures: Figures | None
 
 
-def save(path: PathLike, record: Record, figures: Figures) -> None:
+def save(path: PathLike, record: SavedDesign, figures: Figures) -> None:
     request, certificate = record.request, record.certificate
     task, weights = request.task, request.task.weights
     schedule, proof = task.wiring.schedule, record.margin.proof if record.margin else None
@@ -77,7 +77,7 @@ def save(path: PathLike, record: Record, figures: Figures) -> None:
     designs.write(path, fields)
 
 
-def load(path: PathLike) -> Record:
+def load(path: PathLike) -> SavedDesign:
     with designs.reading(path) as document:
         _checks.one_of(document["convention"], "convention", [designs.CONVENTION])
         if document["version"] == 1:
@@ -85,7 +85,7 @@ def load(path: PathLike) -> Record:
         return _record(document, decode_plant(document["plant"]))
 
 
-def _record(document: dict[str, Any], plant: Family) -> Record:
+def _record(document: dict[str, Any], plant: Family) -> SavedDesign:
     weights, controller, margin = (document[key] for key in ("weights", "controller", "margin"))
     has_noise = weights["V"] is not None
     states = _checks.integer(controller["states"], "the controller's states")
@@ -128,15 +128,18 @@ def _record(document: dict[str, Any], plant: Family) -> Record:
     is_intact = certificate is None or certificate.verdict == saved["verdict"]
     order = None if order is None else _checks.integer(order, "order")
     method = _checks.one_of(document["method"], "method", METHODS)
-    return Record(request, K, method, order, certificate, bounds, figures if is_intact else None)
+    return SavedDesign(
+        request, K, method, order, certificate, bounds, figures if is_intact else None
+    )
 
 
 def borne_out(saved: Estimate, found: Estimate, plant: Plant, name: str) -> Estimate:
     """The file's figure, unless the file's own plant and controller give another."""
-    share = _AGREEMENT
+    fraction = _AGREEMENT
     if family_of(plant).grounds == "measured":
-        share += _COST_PER_FIT_ERROR * plant.fit_error
-    is_finite, allowed = math.isfinite(found.value), share * found.value + 3 * found.error
+        fraction += _COST_PER_FIT_ERROR * plant.fit_error
+    is_finite = math.isfinite(found.value)
+    allowed = fraction * found.value + 3 * found.error
     gap = abs(saved.value - found.value)
     # The file's estimate of its error is no more to be trusted than its value.
     if saved.value == found.value or (is_finite and gap <= allowed):
@@ -160,7 +163,7 @@ def _decoded(data: dict[str, Any], name: str) -> Estimate:
     return Estimate(value, _checks.number(data["error"], f"the error of {name}"))
 
 
-def export(path: PathLike, record: Record) -> None:
+def export(path: PathLike, record: SavedDesign) -> None:
     """The controller and the request, as variables of a .mat or .npz file."""
     request, weights = record.request, record.request.task.weights
     plant, certificate = request.plant, record.certificate

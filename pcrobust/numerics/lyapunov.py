@@ -12,14 +12,15 @@ _SMALL, _LARGE = 1e-2, 1e4
 """Squared norms of a power of F: one that shows stability, and one that threatens cancellation."""
 _CACHE = 2**15
 _NEGLIGIBLE = 1e-7
-"""A doubling that adds less than this share leaves about its square to the next."""
+"""A doubling that adds less than this fraction leaves about its square to the next."""
 
 
 @np.errstate(all="ignore")
 def stein(F: Array, Q: Array, X: Array | None = None) -> tuple[Array, Array]:
     """Solve P = FᵀPF + Q and Y = FYFᵀ + X by doubling. NaN where F is not stable.
 
-    The two equations share the powers of F. Without X, Y is empty.
+    The method is Smith's (1968, SIAM Journal on Applied Mathematics 16). The two equations use the
+    same powers of F. Without X, Y is empty.
     """
     Q = np.broadcast_to(Q, F.shape)
     X = np.empty((len(F), 0, 0)) if X is None else np.broadcast_to(X, F.shape)

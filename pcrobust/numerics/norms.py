@@ -59,9 +59,10 @@ def peak_gain(A: Array, B: Array, C: Array, D: Array, rough: bool = False) -> tu
 
     A member with an unstable mode, hidden or not, has an infinite norm and NaN for its frequency.
 
-    The start is the best frequency that the modes suggest. Then, after Bruinsma and Steinbuch, the
-    Hamiltonian tells where the gain crosses that level, and the best frequency between those gives
-    the next level. A `rough` peak is the start alone: as a rule near the norm, and never above it.
+    The start is the best frequency that the modes suggest. Then, after Bruinsma and Steinbuch
+    (1990, Systems & Control Letters 14), the Hamiltonian tells where the gain crosses that level,
+    and the best frequency between those gives the next level. A `rough` peak is the start alone: as
+    a rule near the norm, and never above it.
     """
     A, B, C, D = _without_units(A, B, C, D)
     gains, frequencies = np.full(len(A), np.inf), np.full(len(A), np.nan)

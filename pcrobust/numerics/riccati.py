@@ -1,4 +1,8 @@
-"""Riccati equations by structure-preserving doubling, for a whole stack at once."""
+"""Riccati equations by structure-preserving doubling, for a whole stack at once.
+
+See Chu, Fan, Lin and Wang (2004, International Journal of Control 77), and for continuous time Chu,
+Fan and Lin (2005, Linear Algebra and its Applications 396).
+"""
 
 import numpy as np
 

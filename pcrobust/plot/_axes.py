@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from pcrobust.analysis.sweeps import Sweep
+from pcrobust.analysis.sweeps import ParameterSweep
 from pcrobust.errors import InputError
 
 if TYPE_CHECKING:
@@ -43,6 +43,17 @@ def add_axes(figure: Any, count: int) -> Any:
     return figure.subplots(count, sharex=True, squeeze=False)[:, 0]
 
 
+def legend_below(ax: Axes, **options: Any) -> None:
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), frameon=False, **options)
+
+
+def colour_scale(line: ParameterSweep) -> Any:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    return ScalarMappable(Normalize(line.values.min(), line.values.max()), COLOURS)
+
+
 def label(name: str, units: Units) -> str:
     if units is not None and not isinstance(units, Mapping):
         raise InputError(f"units must map names to units, such as {{'x': 'm'}}; found {units!r}")
@@ -50,6 +61,6 @@ def label(name: str, units: Units) -> str:
     return text.replace("$", r"\$")
 
 
-def swept(line: Sweep, units: Units) -> str:
+def swept(line: ParameterSweep, units: Units) -> str:
     others = ", other parameters at their mean" if line.points.shape[1] > 1 else ""
     return label(line.name, units) + others

@@ -18,7 +18,7 @@ from pcrobust.models.controller import Gain
 from pcrobust.models.plant import Plant
 from pcrobust.numerics.norms import largest_singular_value
 from pcrobust.numerics.stacks import inverse
-from pcrobust.plot._axes import COLOURS, Axes, Target, Units, label, one_axes
+from pcrobust.plot._axes import Axes, Target, Units, colour_scale, label, legend_below, one_axes
 from pcrobust.proving.extremes import THOROUGH, lowest_margin
 
 _MOST_CURVES = 40
@@ -39,10 +39,6 @@ def sensitivity(
     With several inputs a curve is the largest singular value. The member with the lowest disk
     margin found is marked.
     """
-    from matplotlib import colormaps
-    from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize
-
     loop = connect(plant, K)
     closed, line = loop.disk(inputs).closed(loop.gain), scatter(loop.plant.box, parameter)
     worst = lowest_margin(closed, THOROUGH)
@@ -55,7 +51,7 @@ def sensitivity(
     S = closed.time.response(*closed.at(points), rates) + identity / 2
     sizes = largest_singular_value(inverse(S) - identity if loop_gain else S)
     ax = one_axes(ax)
-    scale = ScalarMappable(Normalize(line.values.min(), line.values.max()), colormaps[COLOURS])
+    scale = colour_scale(line)
     for curve, value in zip(sizes, line.values[chosen], strict=False):
         ax.loglog(rates, curve, color=scale.to_rgba(value), linewidth=0.7)
     mark = f"lowest disk margin found, {worst.value:.3g}" + f", at {where}" * (len(where) < 60)
@@ -64,7 +60,7 @@ def sensitivity(
     name = "Loop gain" if loop_gain else "Sensitivity"
     ax.set(xlabel="frequency (rad/s)", ylabel="size", title=f"{name} at the plant's input")
     ax.margins(x=0)
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), frameon=False, fontsize="small")
+    legend_below(ax, fontsize="small")
     if line.name:
         ax.figure.colorbar(scale, ax=ax, label=label(line.name, units))
     return ax

@@ -9,18 +9,13 @@ from pcrobust import _checks
 from pcrobust._display import outwards
 from pcrobust.analysis.certificate import certify
 from pcrobust.analysis.probability import stability_probability
-from pcrobust.analysis.sweeps import (
-    log_control_energy,
-    scatter,
-    surrogate_poles,
-    sweep,
-)
+from pcrobust.analysis.sweeps import log_control_energy, scatter, surrogate_poles, sweep
 from pcrobust.errors import AccuracyWarning, InputError
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Gain
 from pcrobust.models.plant import Plant, family_of
 from pcrobust.numerics.stacks import eigenvalues
-from pcrobust.plot._axes import COLOURS, Axes, Target, Units, label, one_axes, swept
+from pcrobust.plot._axes import COLOURS, Axes, Target, Units, label, legend_below, one_axes, swept
 
 _SHADES = {"proved stable": "#9ecae1", "proved unstable": "#e6550d", "undecided": "0.3"}
 _BANNER: dict[str, Any] = {
@@ -51,8 +46,8 @@ def poles(
     if reduced is not None:
         ax.plot(reduced.real, reduced.imag, "x", color="C3", label=f"surrogate, order {order}")
     # Poles on one line must not be magnified until their rounding errors fill the axes.
-    room = (max(np.ptp(found.real), np.ptp(found.imag)) or 1) / 20
-    ax.update_datalim([[time.edge - room, -room], [time.edge + room, room]])
+    padding = (max(np.ptp(found.real), np.ptp(found.imag)) or 1) / 20
+    ax.update_datalim([[time.edge - padding, -padding], [time.edge + padding, padding]])
     ax.margins(0.08)
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     edge = time.boundary(np.abs(limits["ylim"]).max())
@@ -60,7 +55,7 @@ def poles(
     title = "Open-loop poles" if K is None else "Closed-loop poles"
     ax.set(**limits, xlabel="real part", ylabel="imaginary part", title=title)
     ax.locator_params(axis="x", nbins=6)
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, frameon=False)
+    legend_below(ax, ncols=3)
     if line.name:
         ax.figure.colorbar(dots, ax=ax, label=label(line.name, units))
     return ax
@@ -129,12 +124,5 @@ def regions(
     ax.set_title(
         "Probability of stability: {} to {}".format(*outwards(bounds.lower, bounds.upper, 4))
     )
-    ax.legend(
-        handles=handles,
-        loc="upper center",
-        bbox_to_anchor=(0.5, -0.16),
-        ncols=4,
-        frameon=False,
-        fontsize="small",
-    )
+    legend_below(ax, handles=handles, ncols=4, fontsize="small")
     return ax

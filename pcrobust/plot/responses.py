@@ -8,7 +8,7 @@ from pcrobust import _checks
 from pcrobust.analysis.response import Response, Signals, box_of
 from pcrobust.analysis.sweeps import sweep
 from pcrobust.errors import InputError
-from pcrobust.plot._axes import COLOURS, Panels, Target, Units, label, stacked_axes, swept
+from pcrobust.plot._axes import Panels, Target, Units, colour_scale, label, stacked_axes, swept
 
 
 def trajectories(
@@ -20,14 +20,11 @@ def trajectories(
     ax: Target = None,
 ) -> Panels:
     """The responses of single members, coloured by a parameter."""
-    from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize
-
     chosen = _chosen(response, signals)
     box = box_of(chosen)
     line = sweep(box, parameter, 11)
     axes = _labelled(response, chosen, units, ax)
-    scale = ScalarMappable(Normalize(line.values[0], line.values[-1]), COLOURS)
+    scale = colour_scale(line)
     for point, colour in zip(line.points, np.asarray(scale.to_rgba(line.values)), strict=True):
         for each, values in zip(axes, chosen.trajectory(**box.named(point)), strict=True):
             each.plot(response.time, values, color=colour, linewidth=1)
@@ -51,9 +48,9 @@ def bands(
     axes = _labelled(response, chosen, units, ax)
     for each, mean, low, high in zip(axes, chosen.mean, lows, highs, strict=True):
         [curve] = each.plot(response.time, mean, linewidth=1.2, label="mean")
-        share = f"{100 * probability:g}% of members"
+        name = f"{100 * probability:g}% of members"
         each.fill_between(
-            response.time, low, high, facecolor=curve.get_color(), alpha=0.3, label=share
+            response.time, low, high, facecolor=curve.get_color(), alpha=0.3, label=name
         )
     axes[0].legend()
     return axes

@@ -73,8 +73,8 @@ def fixed_poles(time: TimeBase, member: Members, cover: Cover, bound: float) -> 
     """Poles of the exact member that no gain moves, one of which is not within the bound; or none.
 
     If [A − λI, B; C, D] on a cover has a rank below n, then so has the closed loop's A − λI
-    (Anderson and Clements). A root λ of an irreducible factor is represented by its companion
-    matrix, which multiplies every rank by the factor's degree.
+    (Anderson and Clements, 1981, Automatica 17). A root λ of an irreducible factor is represented
+    by its companion matrix, which multiplies every rank by the factor's degree.
     """
     n, M = len(member.A), bordered(member, cover)
     diagonal = np.pad(np.eye(n, dtype=int), [(0, len(M) - n), (0, M.shape[1] - n)])

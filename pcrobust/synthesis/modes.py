@@ -44,6 +44,7 @@ def weakest_mode(
     """Hautus's test on each cover, for the poles that are not surely within the bound.
 
     The states are in `units`. By default those are chosen for the matrices `like`, or the member's.
+    With `only_marginal`, only the poles that lie on the bound are tested.
     """
     best = Mode(np.inf, 0, 0, Cover(np.ones(len(free), bool), np.zeros(free.shape[1], bool)))
     if time.worst_growth(member.A[None]) < bound - np.sqrt(_POLE_ERROR) * np.abs(member.A).max():

@@ -1,9 +1,7 @@
 """Why there is no gain: the mode or the members in the way, and whether that is proved.
 
-Floating point finds the suspects (`modes`). Only exact arithmetic convicts (`impossibility`).
+`modes` looks for the cause in floating point, and `impossibility` tries to prove it exactly.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
@@ -17,7 +15,7 @@ from pcrobust.synthesis.impossibility import conflict, exact_member, fixed_poles
 from pcrobust.synthesis.modes import Mode, member_at, towards_hidden, weakest_mode
 from pcrobust.synthesis.task import Task
 from pcrobust.synthesis.textbook import Textbook, regulator_weights
-from pcrobust.systems.family import Family, Members
+from pcrobust.systems.family import Members
 
 _HIDDEN, _NEARLY_HIDDEN = 1e-13, 1e-6
 """Distances from a hidden mode: that of rounding, and one that can break a Riccati solver."""
@@ -39,11 +37,11 @@ def mean_regulator(task: Task) -> Textbook:
 
 def require_reachable(task: Task) -> None:
     """Refuse a task whose mean member has a mode that needs stabilising, and that no gain moves."""
-    loop, [x] = _open_loop(task), task.plant.box.mean
-    mode = _weakest(task, loop, x)
-    if mode.distance <= _NEARLY_HIDDEN and (error := _proved(task, loop, x, mode)):
+    [x] = task.plant.box.mean
+    mode = _weakest(task, x)
+    if mode.distance <= _NEARLY_HIDDEN and (error := _proved(task, x, mode)):
         raise error
-    if mode.distance <= _HIDDEN and loop.grounds != "exact":
+    if mode.distance <= _HIDDEN and task.open_loop.grounds != "exact":
         raise _suspected(task, x, mode)
 
 
@@ -77,16 +75,16 @@ def unexcited(task: Task) -> str:
 
 def riccati_failure(task: Task) -> DesignError:
     """Why the mean member has no stabilising Riccati solution: of its gain, or of its filter."""
-    time, box, loop = task.plant.time, task.plant.box, _open_loop(task)
+    time, box = task.plant.time, task.plant.box
     [x] = box.mean
-    unmoved, unseen = _weakest(task, loop, x), _unseen(task, x)
-    if error := _proved(task, loop, x, unmoved):
+    unmoved, unseen = _weakest(task, x), _unseen(task, x)
+    if error := _proved(task, x, unmoved):
         return error
     if unseen.distance < min(unmoved.distance, _NEARLY_HIDDEN):
         return _blind_cost(task, unseen)
     if unmoved.distance < _NEARLY_HIDDEN:
         return _suspected(task, x, unmoved)
-    rivals, is_proved = _rivals(task, loop, box.physical(corners(len(box), 8)))
+    rivals, is_proved = _rivals(task, box.physical(corners(len(box), 8)))
     if is_proved:
         return _irreconcilable(task, rivals)
     A, B, Q, R, N = _regulator(task, x)
@@ -126,18 +124,18 @@ def riccati_failure(task: Task) -> DesignError:
 
 def no_gain(task: Task, points: Array) -> DesignError:
     """The error for a search that failed, with `points` the worst members first."""
-    box, loop = task.plant.box, _open_loop(task)
+    box = task.plant.box
     suspects = np.vstack([points[:8], box.physical(corners(len(box), 8)), box.mean])
-    modes = [(x, _weakest(task, loop, x)) for x in suspects]
+    modes = [(x, _weakest(task, x)) for x in suspects]
     for x, mode in modes:
-        if error := _proved(task, loop, x, mode):
+        if error := _proved(task, x, mode):
             return error
     spread = box.physical(chebyshev_points(len(box), 16))
-    rivals, is_proved = _rivals(task, loop, np.vstack([suspects, spread]))
+    rivals, is_proved = _rivals(task, np.vstack([suspects, spread]))
     if is_proved:
         return _irreconcilable(task, rivals)
-    x = towards_hidden(loop, task.free, task.bound, suspects)
-    if error := _proved(task, loop, x, mode := _weakest(task, loop, x)):
+    x = towards_hidden(task.open_loop, task.free, task.bound, suspects)
+    if error := _proved(task, x, mode := _weakest(task, x)):
         return error
     x, mode = min([*modes, (x, mode)], key=lambda pair: pair[1].distance)
     if mode.distance < _NEARLY_HIDDEN and (mode.distance <= _HIDDEN or not len(rivals)):
@@ -153,23 +151,6 @@ def no_gain(task: Task, points: Array) -> DesignError:
     )
 
 
-def _open_loop(task: Task) -> Family:
-    """The family from all that the gain drives to all that it measures."""
-    plant, loop = task.plant, task.cost.loop
-    p, m = loop.D.shape
-    integrators = (f"integrator {i}" for i in range(len(task.wiring.integrators)))
-    return replace(
-        plant,
-        A=loop.A,
-        B=loop.B,
-        C=loop.C,
-        D=loop.D,
-        states=(*plant.states, *integrators, *["the controller"] * task.wiring.states),
-        inputs=("",) * m,
-        outputs=("",) * p,
-    )
-
-
 def _regulator(task: Task, x: Array) -> tuple[Array, Array, Array, Array, Array]:
     """A, B, Q, R and N of one member with its integrators. Weights on outputs are included."""
     loop = task.bare_cost.loop.at(x[None])
@@ -177,8 +158,8 @@ def _regulator(task: Task, x: Array) -> tuple[Array, Array, Array, Array, Array]
     return loop.A[0], loop.B[0], Q, R, N
 
 
-def _weakest(task: Task, loop: Family, x: Array) -> Mode:
-    return weakest_mode(loop.time, member_at(loop, x), task.free, task.bound)
+def _weakest(task: Task, x: Array) -> Mode:
+    return weakest_mode(task.plant.time, member_at(task.open_loop, x), task.free, task.bound)
 
 
 def _unreached(task: Task, A: Array, B: Array, bound: float, units: Array | None = None) -> Mode:
@@ -205,16 +186,18 @@ def _balancing_factor(task: Task, A: Array, B: Array, Q: Array, R: Array) -> flo
     return 1.0
 
 
-def _rivals(task: Task, loop: Family, points: Array) -> tuple[Array, bool]:
+def _rivals(task: Task, points: Array) -> tuple[Array, bool]:
     """Members that seem to admit no common gain, and whether that is proved."""
+    loop = task.open_loop
     rounded = [Members(*map(rationals, member)) for member in zip(*loop.at(points), strict=True)]
     rivals = points[conflict(loop.time, rounded, task.free, task.bound)[0]]
     exact = [member for x in rivals if (member := exact_member(loop, x))]
     return rivals, bool(exact) and conflict(loop.time, exact, task.free, task.bound)[1]
 
 
-def _proved(task: Task, loop: Family, x: Array, mode: Mode) -> ImpossibleError | None:
+def _proved(task: Task, x: Array, mode: Mode) -> ImpossibleError | None:
     """The error for a suspected mode, if exact arithmetic confirms that no gain moves it."""
+    loop = task.open_loop
     if mode.distance > _WORTH_PROVING or not (member := exact_member(loop, x)):
         return None
     if not len(poles := fixed_poles(loop.time, member, mode.cover, task.bound)):
@@ -307,7 +290,7 @@ def _goal(task: Task, joint: str = "") -> str:
 
 
 def _text(task: Task, mode: Mode) -> str:
-    state = _open_loop(task).states[mode.state]
+    state = task.open_loop.states[mode.state]
     return f"the mode with pole {pole_text(complex(mode.pole))} (mostly {state})"
 
 

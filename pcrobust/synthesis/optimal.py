@@ -22,7 +22,7 @@ from pcrobust.synthesis import obstacles
 from pcrobust.synthesis.constraints import Constraint, Penalty, StuckError
 from pcrobust.synthesis.context import SearchContext
 from pcrobust.synthesis.minimiser import Minimiser
-from pcrobust.synthesis.parametrisation import Mask, Parametrisation
+from pcrobust.synthesis.parametrisation import FreeEntries, Parametrisation
 from pcrobust.synthesis.starts import starts
 from pcrobust.synthesis.task import Task
 
@@ -69,7 +69,7 @@ def optimal_gain(
         f"a gain with {task.free.size:,} entries",
         "Use method='nominal', or a smaller controller.",
     )
-    context = SearchContext(task, parametrisation or Mask(task.free, task.wiring), search)
+    context = SearchContext(task, parametrisation or FreeEntries(task.free, task.wiring), search)
     try:
         minimiser = _best_start(context, goals)
         return _proved(minimiser, proofs) if proofs else _refined(minimiser, minimiser.constraints)

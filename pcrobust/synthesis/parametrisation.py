@@ -61,7 +61,7 @@ class Parametrisation(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Mask(Parametrisation):
+class FreeEntries(Parametrisation):
     """The numbers are the entries of K where `free` is true, and the others are zero."""
 
     free: Array

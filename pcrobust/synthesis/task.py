@@ -1,6 +1,6 @@
 """What a method is asked to design."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -38,6 +38,14 @@ class Task:
     def loop(self) -> Loop:
         """The loop without ports."""
         return Loop.of(self.plant, self.wiring)
+
+    @cached_property
+    def open_loop(self) -> Family:
+        """The family from all that the gain drives to all that it measures."""
+        loop = self.cost.loop
+        integrators = (f"integrator {i}" for i in range(len(self.wiring.integrators)))
+        states = (*self.plant.states, *integrators, *["the controller"] * self.wiring.states)
+        return replace(self.plant, A=loop.A, B=loop.B, C=loop.C, D=loop.D, states=states)
 
     @cached_property
     def disk(self) -> Loop:

@@ -1,1 +1,1 @@
-"""Families of linear systems, their transformations, and the loop that a gain closes."""
+"""Families of linear systems, their transformations, the loop that a gain closes, and its cost."""

@@ -45,10 +45,10 @@ def held(family: Family, period: float, delay: float | str = 0.0) -> Family:
         elif late.least >= j + 1:
             so_far.append(zeros(n, m))
         else:
-            share = j + 1 - late.value
-            share = apply("maximum", share, 0) if late.most > j + 1 else share
-            share = apply("minimum", share, 1) if late.least < j else share
-            so_far.append(apply("expm", rates * share)[:n, n:])
+            fraction = j + 1 - late.value
+            fraction = apply("maximum", fraction, 0) if late.most > j + 1 else fraction
+            fraction = apply("minimum", fraction, 1) if late.least < j else fraction
+            so_far.append(apply("expm", rates * fraction)[:n, n:])
     taps = [so_far[0], *(b - a for a, b in itertools.pairwise(so_far))]
     seen = [family.D * _is_applied(late, j, count) for j in range(count + 1)]
     past = [f"{name}[k-{j}]" for j in range(1, count + 1) for name in family.inputs]

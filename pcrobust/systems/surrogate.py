@@ -1,4 +1,8 @@
-"""The Galerkin surrogate: the deterministic system that the chaos coefficients obey."""
+"""The Galerkin surrogate: the deterministic system that the chaos coefficients obey.
+
+See Fisher and Bhattacharya, "Linear quadratic regulation of systems with stochastic parameter
+uncertainties", Automatica 45(12), 2009.
+"""
 
 from dataclasses import dataclass, field
 
@@ -75,8 +79,8 @@ def project(
 def chaos_expansion(family: Family) -> Expansion:
     """[A B] in the orthonormal basis that the paper's methods use.
 
-    A polynomial keeps its normal and gamma laws whole, with Hermite and Laguerre bases. Any other
-    unbounded law is cut to the box, so that no fit is extrapolated.
+    A polynomial keeps its normal and gamma distributions whole, with Hermite and Laguerre bases.
+    Any other unbounded one is cut to the box, so that no fit is extrapolated.
     """
     polynomial = as_polynomial(block([[family.A, family.B]]), family.box)
     if polynomial is None:

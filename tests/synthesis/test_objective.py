@@ -16,7 +16,7 @@ from pcrobust.numerics.descent import Descent
 from pcrobust.synthesis import coordinates
 from pcrobust.synthesis.cost import member_costs
 from pcrobust.synthesis.nominal import nominal_gain
-from pcrobust.synthesis.parametrisation import Mask
+from pcrobust.synthesis.parametrisation import FreeEntries
 from pcrobust.systems.costs import MemberCosts
 from pcrobust.systems.loop import Blocks
 from pcrobust.systems.timebase import TimeBase
@@ -44,7 +44,7 @@ def task_and_gain(rng, dt, direct):
 
 
 def assert_derivatives(task, of_gain, K, rng):
-    mask = Mask(task.free, task.wiring)
+    mask = FreeEntries(task.free, task.wiring)
     evaluate, x = mask.objective(of_gain), mask.numbers(K)
     step, here = rng.normal(size=K.shape)[task.free], evaluate(x)
     ahead, behind = evaluate(x + 1e-7 * step), evaluate(x - 1e-7 * step)
@@ -93,7 +93,7 @@ def test_a_repeated_pole_leaves_a_model_of_the_hessian_that_still_leads_to_the_m
     plant = pr.Plant.from_sympy([[0.5, 1], [0, 0.5]], [0, 1], {}, dt=1)
     task = request_for(plant, 1, 1, None, None, None, None, 0, None, None, None, None).task
     members = MemberCosts.of(task.cost, task.plant.box.mean)
-    cost = Mask(task.free, task.wiring).objective(members.evaluate)
+    cost = FreeEntries(task.free, task.wiring).objective(members.evaluate)
     assert not cost(np.zeros(2)).curvature().is_exact
     found = Descent(Budget()).minimise(cost, np.zeros(2), 1e-9)
     assert_close(found.x, nominal_gain(task, Budget())[0], 1e-8)

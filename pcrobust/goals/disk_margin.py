@@ -98,7 +98,7 @@ def _excess_gain(
     which, columns = np.nonzero(gains > limit)
     if not len(which):
         nothing = np.zeros((K.size, K.size))
-        return Evaluation(0.0, nothing[0], lambda: Curvature(nothing, nothing, True))
+        return Evaluation(0.0, nothing[0], lambda: Curvature(nothing, nothing))
     q = loop.Dzw.shape[-1]
     A, B, C, D, Bw, Dyw, Cz, Dzu, Dzw = (M[which] for M in loop)
     # From (w, u) to (z, y).
@@ -119,7 +119,7 @@ def _excess_gain(
         rows = rows.reshape(-1, K.size)
         twice = np.tensordot(slopes, G[:, q:, q:], (0, 0)).real.transpose(1, 2, 3, 0)
         twice = twice.reshape(K.size, K.size)
-        return Curvature((rows.conj().T @ rows).real, twice + twice.T, True)
+        return Curvature((rows.conj().T @ rows).real, twice + twice.T)
 
     return Evaluation(float(np.square(excess).sum()), slopes.sum(axis=0).real.T.ravel(), curvature)
 

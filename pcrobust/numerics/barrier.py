@@ -121,7 +121,7 @@ class BarrierPath:
         steps: int = 200,
     ) -> _Stage | None:
         total = weighted_sum(cost, barrier, strength)
-        found = self._descent.afresh().minimise(total, x, tolerance, steps)
+        found = self._descent.minimise(total, x, tolerance, steps)
         if found is None or (there := barrier(found.x)) is None:
             return None
         return _Stage(strength, Minimum(found.x, found.value - strength * there.value), there.value)

@@ -59,7 +59,7 @@ def draw_in(
         if not -_SETTINGS.clear <= before < np.inf or descent.budget.is_over():
             break
         objective = barrier(before + gap, urgency)
-        found = descent.afresh().minimise(objective, x, _SETTINGS.tolerance, _SETTINGS.steps)
+        found = descent.minimise(objective, x, _SETTINGS.tolerance, _SETTINGS.steps)
         if found is None:
             break
         x = found.x

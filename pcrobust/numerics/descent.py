@@ -1,8 +1,7 @@
-"""A trust-region Newton method inside a function's domain, with L-BFGS for what the Hessian lacks.
+"""A trust-region Newton method inside a function's domain.
 
-Both are in Nocedal and Wright, Numerical Optimization (2nd edition, 2006), chapters 4 and 7.
-SciPy's minimisers take no model of the Hessian and know no domain, and need many times the
-evaluations.
+See Nocedal and Wright, Numerical Optimization (2nd edition, 2006), chapter 4. SciPy's minimisers
+take no model of the Hessian and know no domain, and need many times the evaluations.
 """
 
 from collections import deque
@@ -23,8 +22,6 @@ from pcrobust.numerics.stacks import finite, unit_diagonal
 class DescentSettings:
     """Gains and changes are relative to the objective's value."""
 
-    remembered_steps: int = 12
-    """By L-BFGS."""
     sufficient_decrease: float = 1e-4
     """A step is taken if it gains this fraction of what its slope promised."""
     poor_step: float = 0.15
@@ -52,7 +49,7 @@ Symmetries = Callable[[Array], Array]
 """Maps a point to columns: the directions in which no objective changes there."""
 
 
-class _QuadraticModel(NamedTuple):
+class _Quadratic(NamedTuple):
     """The Hessian, diagonal in the columns of `axes`, which are orthonormal in the metric.
 
     Negative curvature counts by its size, so that every step goes downhill.
@@ -61,10 +58,9 @@ class _QuadraticModel(NamedTuple):
     axes: Array
     curvatures: Array
     metric: Array
-    is_exact: bool
 
     @classmethod
-    def of(cls, curvature: Curvature, flat: Array) -> "_QuadraticModel":
+    def of(cls, curvature: Curvature, flat: Array) -> "_Quadratic":
         """Steps are kept orthogonal to the columns of `flat`, in which the Hessian is singular."""
         metric, scales = unit_diagonal(curvature.metric)
         metric += _RIDGE * np.eye(len(scales))
@@ -80,35 +76,30 @@ class _QuadraticModel(NamedTuple):
             extra, vectors = np.linalg.eigh(axes.T @ curvature.correction @ axes)
             axes = axes @ vectors
         curvatures = np.maximum(np.abs(1 + extra), _SETTINGS.least_curvature)
-        return cls(axes, curvatures, curvature.metric, curvature.is_exact)
+        return cls(axes, curvatures, curvature.metric)
 
-    def damping(self, gradient: Array, radius: float) -> float:
-        """What to add to the curvatures so that the Newton step is about `radius` long, at most."""
+    def step(self, gradient: Array, radius: float = np.inf) -> Array:
+        """Newton's step, damped until it is within the radius of the trust region.
+
+        Damping gives up the flattest directions first.
+        """
         slopes = gradient @ self.axes
-        damping = 0.0
-        while True:
-            damped = self.curvatures + damping
-            length = np.linalg.norm(step := slopes / damped)
-            if not length > 1.1 * radius:
-                return damping
+        damped = self.curvatures
+        while (length := np.linalg.norm(step := slopes / damped)) > 1.1 * radius:
             # Newton's method on 1/length, which is nearly linear in the damping.
-            damping += (length / radius - 1) / np.sum((step / length) ** 2 / damped)
+            damped = damped + (length / radius - 1) / np.sum((step / length) ** 2 / damped)
+        return np.asarray(-self.axes @ step * (radius / length if length > radius else 1))
 
     def length(self, step: Array) -> float:
         return float(np.sqrt(abs(step @ self.metric @ step)))
 
 
+@dataclass(frozen=True)
 class Descent:
-    """What is learnt of the Hessian carries over from one call to the next, for like objectives."""
+    """Its steps keep out of the directions of the `symmetries`."""
 
-    def __init__(self, budget: Budget, symmetries: Symmetries = lambda _: np.zeros(0)) -> None:
-        self.budget = budget
-        self._symmetries = symmetries
-        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=_SETTINGS.remembered_steps)
-
-    def afresh(self) -> "Descent":
-        """One that has learnt nothing, for an objective that is unlike the last."""
-        return Descent(self.budget, self._symmetries)
+    budget: Budget
+    symmetries: Symmetries = lambda _: np.zeros(0)
 
     def minimise(
         self, objective: Objective, x: Array, tolerance: float, steps: int = 200, trusted: float = 0
@@ -126,92 +117,54 @@ class Descent:
             stalled = _SETTINGS.stall * tolerance * here.value
             if values[0] - here.value <= stalled or self.budget.is_over():
                 break
-            if (model := self._model(x, here)) is None:
+            self.budget.spend(2e-3 + 2e-9 * x.size**3)
+            curvature = here.curvature()
+            if not x.size or not finite(curvature.metric + curvature.correction):
                 break
-            direction = self._direction(model, here.gradient, 0.0)
-            change = _relative_size(direction, x, model, here.value)
-            gain = -here.gradient @ direction / 2
+            model = _Quadratic.of(curvature, self.symmetries(x))
+            step = model.step(here.gradient)
+            gain = -here.gradient @ step / 2
             # Beside the domain's edge a tiny step can still gain much.
-            if change <= tolerance and gain <= stalled / _SETTINGS.patience:
+            is_small = _relative_size(step, x, model, here.value) <= tolerance
+            if is_small and gain <= stalled / _SETTINGS.patience:
                 break
             if gain <= trusted * here.value:
-                return Minimum(x + direction, here.value - gain)
-            if found := self._search(objective, x, here, model, radius):
-                step, there, radius = found
-                self._remember(step, there.gradient - here.gradient, model)
-                x = x + step
-                here = there
-                values.append(here.value)
-            elif model.is_exact or not self._pairs:
+                return Minimum(x + step, here.value - gain)
+            if (found := self._search(objective, x, here, model, radius)) is None:
                 break
-            else:
-                self._pairs.clear()
+            x, here, radius = found
+            values.append(here.value)
         return Minimum(x, here.value)
 
-    def _model(self, x: Array, here: Evaluation) -> _QuadraticModel | None:
-        self.budget.spend(1e-3 + 1e-9 * x.size**3)
-        curvature = here.curvature()
-        if not x.size or not finite(curvature.metric + curvature.correction):
-            return None
-        return _QuadraticModel.of(curvature, self._symmetries(x))
-
-    def _remember(self, step: Array, change: Array, model: _QuadraticModel) -> None:
-        if step @ change > _SETTINGS.least_curvature * model.length(step) ** 2:
-            self._pairs.append((step, change))
-
-    def _direction(self, model: _QuadraticModel, gradient: Array, damping: float) -> Array:
-        """The two-loop recursion of L-BFGS, around the model."""
-        pairs = [] if model.is_exact or damping else self._pairs
-        vector = -gradient
-        factors = []
-        for step, change in reversed(pairs):
-            factors.append(step @ vector / (step @ change))
-            vector = vector - factors[-1] * change
-        vector = model.axes @ (vector @ model.axes / (model.curvatures + damping))
-        for step, change in pairs:
-            vector = vector + (factors.pop() - change @ vector / (step @ change)) * step
-        return vector
-
     def _search(
-        self,
-        objective: Objective,
-        x: Array,
-        here: Evaluation,
-        model: _QuadraticModel,
-        radius: float,
+        self, objective: Objective, x: Array, here: Evaluation, model: _Quadratic, radius: float
     ) -> tuple[Array, Evaluation, float] | None:
-        """A step that lowers the value, the evaluation there, and how long the next may be.
-
-        Shorter steps are damped more, so they give up the flattest directions first.
-        """
-        whole = self._direction(model, here.gradient, 0.0)
+        """A point with a lower value, the evaluation there, and the next trust region's radius."""
         for trial in range(_SETTINGS.most_trials):
-            step = whole
-            if model.length(whole) > radius:
-                step = self._direction(model, here.gradient, model.damping(here.gradient, radius))
-                step = step * min(1, radius / model.length(step))
+            step = model.step(here.gradient, radius)
+            length = model.length(step)
             slope = here.gradient @ step
             there = objective(x + step)
             if there and -slope < _SETTINGS.rounding * abs(here.value):
                 if abs(there.gradient @ step) < -0.9 * slope:
-                    return step, there, radius
+                    return x + step, there, radius
                 if trial > 1:
                     return None
             elif there and there.value <= here.value + _SETTINGS.sufficient_decrease * slope:
                 # A quadratic at its minimum gains half of the slope, and a straight line all of it.
                 gained = (there.value - here.value) / slope
-                length = model.length(step)
                 if gained < _SETTINGS.poor_step:
-                    return step, there, length / 2
-                is_good = gained > _SETTINGS.good_step
-                return step, there, max(radius, _SETTINGS.growth * length) if is_good else radius
-            radius = _SETTINGS.shrinkage * model.length(step)
+                    radius = length / 2
+                elif gained > _SETTINGS.good_step:
+                    radius = max(radius, _SETTINGS.growth * length)
+                return x + step, there, radius
+            radius = _SETTINGS.shrinkage * length
             if not radius > 0 or self.budget.is_over():
                 break
         return None
 
 
-def _relative_size(step: Array, x: Array, model: _QuadraticModel, value: float) -> float:
+def _relative_size(step: Array, x: Array, model: _Quadratic, value: float) -> float:
     """|step| / |x|, each entry weighed by its effect. Near x = 0 the value sets the scale."""
     scales = np.sqrt(np.abs(model.metric.diagonal()))
     size = np.linalg.norm(scales * x) + 1e-3 * np.sqrt(abs(value))

@@ -12,7 +12,6 @@ class Curvature(NamedTuple):
     """A semidefinite model of the Hessian. Steps are measured in it, so they have no units."""
     correction: Array
     """What the model lacks, as far as that was worked out."""
-    is_exact: bool
 
 
 class Evaluation(NamedTuple):
@@ -54,11 +53,8 @@ def weighted_sum(first: Objective, second: Objective, weight: float) -> Objectiv
 
         def curvature() -> Curvature:
             one, other = a.curvature(), b.curvature()
-            return Curvature(
-                one.metric + weight * other.metric,
-                one.correction + weight * other.correction,
-                one.is_exact and other.is_exact,
-            )
+            metric = one.metric + weight * other.metric
+            return Curvature(metric, one.correction + weight * other.correction)
 
         return Evaluation(a.value + weight * b.value, a.gradient + weight * b.gradient, curvature)
 

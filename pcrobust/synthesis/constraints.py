@@ -9,6 +9,7 @@ import logging
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -37,6 +38,8 @@ class ConstraintSettings:
     """The factor on that after a proof has failed."""
     clearance: float = 0.01
     """An unstable controller is rescaled under a bound that is so far beyond its index."""
+    halvings: int = 12
+    """Of the search for the widest box on which a gain is stable."""
     search_without_proof: float = 0.2
     """The last search for unstable members may add this fraction to a large design's work."""
     room: float = 3e-3
@@ -96,11 +99,13 @@ class Constraint(ABC):
         _log.debug("a new scenario for %s, at %s", self.goal, point)
         samples = _samples_at(self.goal.loop, point)
         self._append(np.tile(point, (len(samples.A), 1)), samples)
-        self._append(point[None], self.goal.loop.at(point[None]))
+        self._append(point[None], self._members_at(point[None]))
+
+    def _members_at(self, x: Array) -> Blocks:
+        return Blocks(*(np.broadcast_to(M, (len(x), *M.shape[1:])) for M in self.goal.loop.at(x)))
 
     def _append(self, x: Array, members: Blocks) -> None:
-        added = (np.broadcast_to(M, (len(x), *M.shape[1:])) for M in members)
-        self._members = Blocks(*map(np.concatenate, zip(self._members, added, strict=True)))
+        self._members = Blocks(*map(np.concatenate, zip(self._members, members, strict=True)))
         self._points = np.vstack([self._points, x])
 
     def _spread(self, most: int, work: int) -> None:
@@ -109,7 +114,7 @@ class Constraint(ABC):
         box = self.goal.loop.plant.box
         count = int(np.clip(work // self._context.task.states**3, 2, most))
         x = np.unique(box.physical(survey(len(box), count)), axis=0)
-        self._append(x, self.goal.loop.at(x))
+        self._append(x, self._members_at(x))
 
 
 class Barrier(Constraint):
@@ -123,7 +128,7 @@ class Barrier(Constraint):
         super().__init__(context.decay(), context)
         task = context.task
         size = min(len(task.plant.box) + 2 * task.wiring.states, len(_SETTINGS.reserves) - 1)
-        self.path = BarrierPath(context.descent(), _SETTINGS.reserves[size])
+        self.path = BarrierPath(context.descent, _SETTINGS.reserves[size])
         self.has_changed = False
         """Whether `path` must be followed again."""
 
@@ -140,7 +145,7 @@ class Barrier(Constraint):
         if not self.objective:
             self._spread(most=min(12 * len(point) + 4, 80), work=2**17)
         self._activate(point)
-        self.objective = self._loosened(0, 1)
+        self.objective = self._barrier(self._members)
         self.has_changed = True
         return True
 
@@ -152,27 +157,54 @@ class Barrier(Constraint):
         self.path.retreat(_SETTINGS.more_reserve)
         self.has_changed = self._has_relaxed = True
 
-    def stabilised(self, x: Array) -> Array:
+    def stabilised(self, start: Array) -> Array:
         """Numbers that keep the scenarios within the bound, from some that may not.
 
         The bound is loosened and then drawn in again. That is a discount in discrete time, and a
         shift in continuous time.
         """
-        parametrisation = self._context.parametrisation
-
-        def excesses(x: Array) -> Array:
-            return self.goal.index(self._members, parametrisation.gain(x)) - 1
-
+        context = self._context
+        excess = partial(self._excess, self._members)
         self.path.forget()
-        if np.isfinite(slack := max(2 * excesses(x).max(), 0) + _SETTINGS.clearance):
-            x = parametrisation.rescaled(x, self._context.decay().costs(self._members, 1 + slack))
-        x = draw_in(lambda x: excesses(x).max(), self._loosened, x, self._context.descent())
-        if excesses(x).max() >= 0:
-            raise StuckError(self._points[np.argsort(-excesses(x))])
+        x = start
+        if np.isfinite(slack := max(2 * excess(x), 0) + _SETTINGS.clearance):
+            x = context.parametrisation.rescaled(x, context.decay().costs(self._members, 1 + slack))
+        x = draw_in(excess, partial(self._barrier, self._members), x, context.descent)
+        indices = self.goal.index(self._members, context.parametrisation.gain(x))
+        if excess(x) >= 0 and not context.task.is_state_feedback:
+            x = self._by_widening(start)
+        if excess(x) >= 0:
+            raise StuckError(self._points[np.argsort(-indices)])
         return x
 
-    def _loosened(self, slack: float, urgency: float) -> Objective:
-        barrier = self._context.decay(urgency).penalty(self._members, np.zeros(0), 1 + slack)
+    def _by_widening(self, start: Array) -> Array:
+        """From a start that suits the mean member, as the scenarios move out from the mean.
+
+        A loosened bound can lead an output feedback to give up a mode that it must hold.
+        """
+        mean = self.goal.loop.plant.box.mean
+
+        def members(scale: float) -> Blocks:
+            return self._members_at(mean + scale * (self._points - mean))
+
+        def way_to_go(x: Array) -> float:
+            if self._excess(members(1), x) < 0:
+                return -1.0
+            scale = 0.0
+            for step in 0.5 ** np.arange(1, _SETTINGS.halvings + 1):
+                scale += step * (self._excess(members(scale + step), x) < 0)
+            return 1 - scale if scale else np.inf
+
+        def barrier(slack: float, urgency: float) -> Objective:
+            return self._barrier(members(max(1 - slack, 0)), 0, urgency)
+
+        return draw_in(way_to_go, barrier, start, self._context.descent)
+
+    def _excess(self, members: Blocks, x: Array) -> float:
+        return float(self.goal.index(members, self._context.parametrisation.gain(x)).max() - 1)
+
+    def _barrier(self, members: Blocks, slack: float = 0, urgency: float = 1) -> Objective:
+        barrier = self._context.decay(urgency).penalty(members, np.zeros(0), 1 + slack)
         return self._context.objective(barrier, len(self._points))
 
 
@@ -186,6 +218,7 @@ class Penalty(Constraint):
     def __init__(self, goal: Goal, context: SearchContext) -> None:
         super().__init__(goal, context)
         self.weight = 0.0
+        self._level = 1.0
         self.best = math.inf
         """The lowest index of a worst member so far."""
         self._room = _SETTINGS.room
@@ -198,7 +231,6 @@ class Penalty(Constraint):
         """Begin a new series of rounds, at the full stride."""
         self._rounds = 0
         self._stride = math.inf
-        self._level = math.inf
 
     def add(self, point: Array) -> bool:
         if is_new := tuple(point) not in self._added:
@@ -221,7 +253,9 @@ class Penalty(Constraint):
         is_spent = self._stride < _SETTINGS.least_stride or self._rounds >= _SETTINGS.most_rounds
         if worst.index * (1 + room) <= 1 or is_spent or self._context.budget.is_over():
             return False
-        if self._level < self.best and self._foresaw(worst.index, x):
+        # Unless the penalty held half of the shortfall, it lacked a member or a place.
+        was_foreseen = self.value(x) > ((worst.index / self._level - 1) / 2) ** 2
+        if self._level < self.best and was_foreseen:
             is_slow = before - worst.index < _SETTINGS.stall * (before - self._level)
             if worst.index > before or (is_slow and self.weight > cost):
                 self._stride = math.sqrt(self.best / self._level)
@@ -231,17 +265,15 @@ class Penalty(Constraint):
         self._places = self.goal.places(self._members, K, self._places)
         penalty = self.goal.penalty(self._members, self._places, self._level)
         self.objective = self._context.objective(penalty, len(self._points))
-        firmer = min(_SETTINGS.firmer * self.weight, _SETTINGS.firmest * cost)
-        self.weight = firmer or cost / max(self.value(x), 1)
+        self.weight = min(_SETTINGS.firmer * self.weight, _SETTINGS.firmest * cost) or cost
+        if not was_foreseen and self.weight * self.value(x) > cost:
+            # A firm penalty that starts far from its minimum would make the descent crawl.
+            self.weight = cost / self.value(x)
         _log.debug("%s: index %.5g, level %.5g", self.goal, worst.index, self._level)
         return True
 
     def value(self, x: Array) -> float:
         return found.value if self.objective and (found := self.objective(x)) else 0.0
-
-    def _foresaw(self, index: float, x: Array) -> bool:
-        """Whether the penalty held half of the shortfall. If not, it lacked a member or a place."""
-        return self.value(x) > ((index / self._level - 1) / 2) ** 2
 
 
 def _samples_at(loop: Loop, point: Array) -> Blocks:

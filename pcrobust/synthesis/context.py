@@ -57,6 +57,7 @@ class SearchContext:
         self.task = task
         self.parametrisation = parametrisation
         self.budget = budget
+        self.descent = Descent(budget, parametrisation.symmetries)
         self.mean = mean = obstacles.mean_regulator(task)
         [A] = mean.loop.A + mean.loop.B @ mean.K
         self.rate = task.bound - float(task.plant.time.worst_growth(A[None])[0])
@@ -132,9 +133,6 @@ class SearchContext:
             return of_gain(K)
 
         return self.parametrisation.objective(counted)
-
-    def descent(self) -> Descent:
-        return Descent(self.budget, self.parametrisation.symmetries)
 
 
 def _plus(M: Array, corner: Array) -> Array:

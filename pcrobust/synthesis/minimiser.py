@@ -55,7 +55,6 @@ class Minimiser:
         self.penalties = [Penalty(goal, context) for goal in goals]
         self.constraints: list[Constraint] = [self.barrier, *self.penalties]
         self._settings = _LARGE if context.is_large else _SMALL
-        self._descent = context.descent()
         self._use(context.coarse)
 
     @property
@@ -139,7 +138,7 @@ class Minimiser:
     def _descend(self, tolerance: float) -> Minimum | None:
         is_tame = self.context.task.is_state_feedback and not self.penalties
         trusted = self._settings.trusted if is_tame else 0
-        return self._descent.minimise(self._penalised(), self.x, tolerance, trusted=trusted)
+        return self.context.descent.minimise(self._penalised(), self.x, tolerance, trusted=trusted)
 
     def _penalised(self) -> Objective:
         total = self._cost

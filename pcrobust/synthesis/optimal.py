@@ -96,8 +96,12 @@ def _best_start(context: SearchContext, goals: Sequence[Goal]) -> Minimiser:
             break
         minimiser = Minimiser(context, goals, start)
         try:
-            costs[minimiser] = _meet_goals(minimiser, minimiser.minimise, minimiser.constraints)
-            _log.info("start %d reaches a cost of %.9g", number, costs[minimiser])
+            # The other goals have a meaning only once the loop is stable.
+            cost = _meet_goals(minimiser, minimiser.minimise, [minimiser.barrier])
+            if goals:
+                cost = _meet_goals(minimiser, minimiser.minimise, minimiser.penalties)
+            _log.info("start %d reaches a cost of %.9g", number, cost)
+            costs[minimiser] = cost
         except MissedGoalError as error:
             _log.info("start %d fails: %s", number, error)
             missed.append(error)

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 
@@ -16,9 +15,6 @@ from pcrobust.systems.loop import Wiring
 
 class Parametrisation(ABC):
     """Its gains must be zero outside `Task.free`, on which the proofs that no gain exists rest."""
-
-    is_linear: ClassVar[bool] = False
-    """If not, the chain rule below lacks the map's own curvature, and L-BFGS makes up for it."""
 
     @abstractmethod
     def gain(self, x: Array) -> Array:
@@ -41,16 +37,18 @@ class Parametrisation(ABC):
         return x
 
     def objective(self, of_gain: Objective) -> Objective:
-        """A function of K as one of x, by the chain rule."""
+        """A function of K as one of x, by the chain rule.
+
+        The curvature of the map itself is left out, as in the Gauss–Newton method.
+        """
 
         def evaluate(x: Array) -> Evaluation | None:
             if (found := of_gain(self.gain(x))) is None:
                 return None
 
             def curvature() -> Curvature:
-                *parts, is_exact = found.curvature()
-                metric, correction = (self._pulled(x, self._pulled(x, M).T) for M in parts)
-                return Curvature(metric, correction, is_exact and self.is_linear)
+                parts = (self._pulled(x, self._pulled(x, M).T) for M in found.curvature())
+                return Curvature(*parts)
 
             return Evaluation(found.value, self._pulled(x, found.gradient), curvature)
 
@@ -66,7 +64,6 @@ class FreeEntries(Parametrisation):
 
     free: Array
     wiring: Wiring
-    is_linear = True
 
     def gain(self, x: Array) -> Array:
         K = np.zeros(self.free.shape)

@@ -62,7 +62,7 @@ def trace(M: Array, N: Array) -> Array:
 
 def work_of(members: int, states: int) -> float:
     """What the costs of so many members and their gradients count in a `Budget`."""
-    return 5e-4 + members * (1e-5 + 3e-7 * states**2 + 2e-9 * states**3)
+    return 5e-4 + members * (2e-5 + 5e-7 * states**2 + 3e-9 * states**3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,10 +109,8 @@ class MemberCosts:
         count = count if with_modes else len(parts[0])
 
         def curvature() -> Curvature:
-            if count == len(self):
-                return solution.curvature(with_modes)
-            sample = CostSolution(self._sample(terms, count), K)
-            return sample.curvature(with_modes)._replace(is_exact=False)
+            source = solution if count == len(self) else CostSolution(self._sample(terms, count), K)
+            return source.curvature(with_modes)
 
         return Evaluation(float(terms.sum()), gradient.ravel(), curvature)
 
@@ -183,14 +181,14 @@ class CostSolution:
         slopes = self.slopes.reshape(len(members), -1)
         spikes = 2 * (slopes.T * np.where(self.costs > 0, weights / self.costs, 0)) @ slopes
         if not with_modes:
-            return Curvature(metric + spikes, np.zeros(metric.shape), False)
-        apart, around, rates, is_exact = self._through_modes()
+            return Curvature(metric + spikes, np.zeros(metric.shape))
+        apart, around, rates = self._through_modes()
         if loop.D.any():
             D = np.broadcast_to(loop.D, (len(members), *loop.D.shape[1:]))
             through = np.einsum("s,sil,sjk->ijkl", weights, self.slopes, D, optimize=True)
             around += through.reshape(around.shape)
         added = spikes + self._stiffness(R, rates)
-        return Curvature(metric + apart + apart.T + added, around + around.T - added, is_exact)
+        return Curvature(metric + apart + apart.T + added, around + around.T - added)
 
     def _stiffness(self, R: Array, rates: Array) -> Array | float:
         """A metric on the entries of a controller's states, which must be balanced.
@@ -209,11 +207,11 @@ class CostSolution:
         signals = self.loop.C @ Y @ self.loop.C.mT
         return _SETTINGS.stiffness * _kronecker_sum(self.members.weights, rows, signals)
 
-    def _through_modes(self) -> tuple[Array, Array, Array, bool]:
+    def _through_modes(self) -> tuple[Array, Array, Array]:
         """The Hessian's terms in which one entry changes P and another changes Y.
 
         In the basis of eigenvectors a Lyapunov equation is a division, so all entries take one
-        eigendecomposition. Also each member's typical rate, and whether all had a good basis.
+        eigendecomposition. Also each member's typical rate. A member with a poor basis is left out.
         """
         loop, members = self.loop, self.members
         time = members.time
@@ -236,7 +234,7 @@ class CostSolution:
         apart = _paired(G, B, kernel, C, Z).transpose(0, 2, 1, 3).reshape(size, size)
         around = _paired(C, B, kernel, G, Z).transpose(2, 0, 1, 3).reshape(size, size)
         rates = np.exp(np.log(np.abs(time.edge - time.growth(poles))).mean(axis=1))
-        return apart, around, rates, bool(is_good.all())
+        return apart, around, rates
 
 
 def _kronecker_sum(weights: Array, left: Array, right: Array) -> Array:

@@ -14,7 +14,7 @@ from pcrobust.numerics.objective import Curvature, Evaluation, remembering
 def evaluation(value, gradient, metric, hessian=None):
     metric = np.atleast_2d(metric)
     correction = 0 * metric if hessian is None else hessian - metric
-    curvature = Curvature(metric, correction, hessian is not None)
+    curvature = Curvature(metric, correction)
     return Evaluation(float(value), np.atleast_1d(gradient), lambda: curvature)
 
 

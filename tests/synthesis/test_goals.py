@@ -46,7 +46,7 @@ class Kick(Goal):
             slopes = (members.B.mT @ members.B @ K).reshape(len(ratios), -1)
             slopes = slopes * ((ratios > 1) / ratios / (self.limit * level) ** 2)[:, None]
             excess, metric = np.maximum(ratios - 1, 0), 2 * slopes.T @ slopes
-            curvature = Curvature(metric, 0 * metric, False)
+            curvature = Curvature(metric, 0 * metric)
             return Evaluation(excess @ excess, 2 * excess @ slopes, lambda: curvature)
 
         return evaluate

@@ -48,11 +48,10 @@ def assert_derivatives(task, of_gain, K, rng):
     evaluate, x = mask.objective(of_gain), mask.numbers(K)
     step, here = rng.normal(size=K.shape)[task.free], evaluate(x)
     ahead, behind = evaluate(x + 1e-7 * step), evaluate(x - 1e-7 * step)
-    metric, correction, is_exact = here.curvature()
+    metric, correction = here.curvature()
     slope = (ahead.value - behind.value) / 2e-7
     assert here.gradient @ step == pytest.approx(slope, rel=1e-4, abs=1e-5 * here.value)
     assert_close((metric + correction) @ step, (ahead.gradient - behind.gradient) / 2e-7, 1e-4)
-    assert is_exact
     assert np.linalg.eigvalsh(metric)[0] > -1e-9 * metric.max()
     assert np.array_equal(of_gain(K).gradient @ mask.jacobian(x), here.gradient)
 
@@ -94,7 +93,6 @@ def test_a_repeated_pole_leaves_a_model_of_the_hessian_that_still_leads_to_the_m
     task = request_for(plant, 1, 1, None, None, None, None, 0, None, None, None, None).task
     members = MemberCosts.of(task.cost, task.plant.box.mean)
     cost = FreeEntries(task.free, task.wiring).objective(members.evaluate)
-    assert not cost(np.zeros(2)).curvature().is_exact
     found = Descent(Budget()).minimise(cost, np.zeros(2), 1e-9)
     assert_close(found.x, nominal_gain(task, Budget())[0], 1e-8)
     assert cost(np.array([0.0, 0.6])) is None

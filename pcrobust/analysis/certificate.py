@@ -1,6 +1,5 @@
 """`certify`, and what it returns."""
 
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -16,17 +15,20 @@ from pcrobust.formulas.enclosure import Grounds
 from pcrobust.models.arguments import Connection, connect
 from pcrobust.models.controller import Controller, Gain
 from pcrobust.models.plant import Plant
+from pcrobust.numerics.budget import Budget
 from pcrobust.proving import cases
-from pcrobust.proving import rates as moving
-from pcrobust.proving.bands.proof import BandPiece, BandProof
-from pcrobust.proving.bands.separators import lyapunov_matrix
-from pcrobust.proving.claims import Claim, becomes, lapse_of, lapsing, members_text
-from pcrobust.proving.counterexample import confirmed_pole, excess
-from pcrobust.proving.proof import AnyProof, CaseProof, Piece, Proof
-from pcrobust.proving.search import Finding, refute
+from pcrobust.proving.bands.kyp import lyapunov_matrix
+from pcrobust.proving.counterexample import confirmed_pole, pole_excess
+from pcrobust.proving.finding import Finding
+from pcrobust.proving.rates import search as moving
+from pcrobust.proving.rates.motion import clean_rates, motion_text
+from pcrobust.proving.standing import Standing, becomes, lapse_of, lapsing, members_text
+from pcrobust.proving.verification import is_proved
 from pcrobust.systems.family import Family
+from pcrobust.verifier.proofs import AnyProof, BandPiece, BandProof, CaseProof, Piece, Proof
 
 TIME_LIMIT = 30
+_VERDICTS = {"proved": "stable", "refuted": "unstable"}
 _SIGN_HINT = "-K is stable there. Check the sign convention: pcrobust uses u = Kx, not -Kx"
 
 
@@ -71,7 +73,7 @@ class Certificate(Readable):
     proved: float = 0.0
     reason: str = ""
     rates: dict[str, float] | None = None
-    _claim: Claim | None = field(default=None, kw_only=True)
+    _standing: Standing | None = field(default=None, kw_only=True)
 
     @property
     def coverage(self) -> float:
@@ -93,12 +95,10 @@ class Certificate(Readable):
         return self.plant.fit_error if self.grounds == "measured" else 0.0
 
     def verify(self) -> bool:
-        """Whether this is a valid proof of stability. The enclosures are computed anew, and the
-        inequalities are rechecked in integers or balls."""
-        if self.verdict != "stable" or self.proof is None:
-            return False
-        bound = self._closed.time.bound(self.decay)
-        return moving.verify(self._closed, bound, self.rates, self.proof)
+        """Whether the verifier accepts the proof of stability. It has done so once already, before
+        the verdict was given or when it was read from a file."""
+        claim = moving.claim_of(self._closed, self._closed.time.bound(self.decay), self.rates)
+        return self.verdict == "stable" and is_proved(claim, self.proof)
 
     def lyapunov(self, /, **values: float) -> Array:
         """The proof's Lyapunov matrix at one point, in the loop's own coordinates.
@@ -152,7 +152,7 @@ class Certificate(Readable):
             percent = at_least(min(100 * self.proved, 99.9999))
             lines = [f"unknown{goal}: {percent}% of the probability is proved"]
         if self.rates and self.counterexample is None:
-            lines += moving.motion_text(self._closed, self.rates)
+            lines += motion_text(self._closed, self.rates)
         lines += [self.reason] if self.reason else []
         lines += self._closed.scope()
         return "\n  ".join(lines + ([f"fit error {self.fit_error:.2g}"] if self.fit_error else []))
@@ -189,25 +189,11 @@ def certify(
     >>> certify(plant, K=-0.5)
     stable: proved for every z in [-1, 1], on 1 box
     """
-    return examine(plant, K, decay, _checks.seconds(time_limit, "time_limit"), rates=rates)[0]
-
-
-def examine(
-    plant: Plant,
-    K: Gain | None,
-    decay: float | None,
-    seconds: float,
-    prove: bool = True,
-    rates: Mapping[str, float] | None = None,
-) -> tuple[Certificate, Finding]:
-    """The certificate and the finding behind it. Without `prove`, only try to refute."""
-    deadline, closed = time.monotonic() + seconds, connect(plant, K).closed()
-    bound, rates = closed.time.bound(decay), moving.clean_rates(closed.box, rates)
-    if prove:
-        finding = moving.decide(closed, bound, rates, deadline)
-    else:
-        finding = refute(closed, bound, deadline)
-    return certificate_of(plant, K, decay, finding, rates, is_fresh=True), finding
+    budget = Budget(_checks.seconds(time_limit, "time_limit"))
+    closed = connect(plant, K).closed()
+    rates = clean_rates(closed.box, rates)
+    finding = moving.decide(closed, closed.time.bound(decay), rates, budget)
+    return certificate_of(plant, K, decay, finding, rates, is_fresh=True)
 
 
 def certificate_of(
@@ -224,7 +210,7 @@ def certificate_of(
     certificate = Certificate(
         plant,
         connection.given,
-        finding.verdict,
+        _VERDICTS.get(finding.verdict, "unknown"),
         None if decay is None else bound,
         proof=finding.proof,
         proved=finding.proved * plant.coverage,
@@ -232,9 +218,9 @@ def certificate_of(
         rates=rates,
     )
     if finding.proof or finding.proved:
-        claim = Claim(closed, certificate.verify, is_fresh).confronted(bound)
-        return replace(certificate, _claim=claim)
-    if finding.verdict != "unstable" or finding.point is None:
+        standing = Standing(closed, certificate.verify, is_fresh).confronted(bound)
+        return replace(certificate, _standing=standing)
+    if finding.verdict != "refuted" or finding.point is None:
         return certificate
     if closed.source and (words := closed.source.confront(closed.box, finding.point[None])):
         return replace(certificate, verdict="unknown", reason=words)
@@ -253,4 +239,4 @@ def _is_stable_if_negated(connection: Connection, bound: float, x: Array) -> boo
     signs = np.where(np.arange(len(connection.gain)) < len(connection.plant.inputs), -1.0, 1.0)
     closed = replace(connection, gain=signs[:, None] * connection.gain).closed()
     A = np.concatenate([closed.at(x[None]).A, closed.observed_at(x).A])
-    return bool(connection.gain[signs < 0].any() and (excess(closed.time, bound, A) < 0).all())
+    return bool(connection.gain[signs < 0].any() and (pole_excess(closed.time, bound, A) < 0).all())

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import time
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -18,12 +17,15 @@ from pcrobust.formulas.enclosure import Grounds
 from pcrobust.models.arguments import Connection, connect
 from pcrobust.models.controller import Gain
 from pcrobust.models.plant import Plant
-from pcrobust.proving import recheck
-from pcrobust.proving.claims import Claim, becomes, lapse_of, lapsing
+from pcrobust.numerics.budget import Budget
 from pcrobust.proving.counterexample import Refuter, confirmed_pole
-from pcrobust.proving.proof import AnyProof
-from pcrobust.proving.search import Finding, decide
+from pcrobust.proving.finding import OUT_OF_TIME, Finding
+from pcrobust.proving.search import decide
+from pcrobust.proving.standing import Standing, becomes, lapse_of, lapsing
+from pcrobust.proving.verification import is_proved
 from pcrobust.systems.family import Family
+from pcrobust.verifier.claims import Stable
+from pcrobust.verifier.proofs import AnyProof
 
 _LARGEST_SCALE = 2.0**20
 
@@ -55,15 +57,15 @@ class Margin(Readable):
     grounds: Grounds = "exact"
     _connection: Connection | None = field(default=None, kw_only=True)
     _proof: AnyProof | None = field(default=None, kw_only=True)
-    _claim: Claim | None = field(default=None, kw_only=True)
+    _standing: Standing | None = field(default=None, kw_only=True)
 
     def verify(self) -> bool:
         """Whether the proof of `lower`, and the counterexample of `upper`, pass their rechecks."""
         if self._connection is None or lapse_of(self):
             return False
         box, edge = self._connection.plant.box, self._connection.plant.time.edge
-        if self.lower > 0 and not (
-            self._proof and recheck.verify(_scaled(self._connection, self.lower), edge, self._proof)
+        if self.lower > 0 and not is_proved(
+            Stable(_scaled(self._connection, self.lower).plain, edge), self._proof
         ):
             return False
         if self.counterexample is None:
@@ -96,67 +98,94 @@ def stability_margin(
     >>> round(stability_margin(plant).upper, 4)
     0.8333
     """
-    connection, tolerance = connect(plant, K), _checks.positive(tolerance, "tolerance")
-    deadline = time.monotonic() + _checks.seconds(time_limit, "time_limit")
+    connection = connect(plant, K)
+    tolerance = _checks.positive(tolerance, "tolerance")
+    budget = Budget(_checks.seconds(time_limit, "time_limit"))
     closed = connection.closed()
-    box, edge = closed.box, closed.time.edge
+    box = closed.box
+    notes = closed.scope()
     result = Margin(0.0, 0.0, None, closed.coverage, (), closed.grounds, _connection=connection)
     [middle] = box.physical(np.zeros((1, len(box))))
     if _is_refuted(closed, middle):
-        return replace(result, counterexample=box.named(middle), notes=tuple(closed.scope()))
+        return replace(result, counterexample=box.named(middle), notes=tuple(notes))
 
-    # Scales in `proofs` are proved, and those from `ceiling` on are refuted or out of reach.
-    proofs: dict[float, AnyProof | None] = {0.0: None}
-    claims: dict[float, Claim] = {}
-    lower, upper, ceiling, point, scale, refuted = 0.0, math.inf, math.inf, None, 1.0, 0
-    largest, notes, cause = min(_scale_of_domain(connection.plant), _LARGEST_SCALE), [], ""
-    while ceiling - lower > tolerance and time.monotonic() < deadline:
-        if lower >= largest:
-            known = "the plant is known only on its box, so " if largest == 1 else ""
-            notes.append(f"{known}no larger scale was tried")
-            break
-        finding = Finding("unknown")
-        # The model may be undefined so far out.
-        with contextlib.suppress(InputError):
-            scaled = _scaled(connection, scale)
-            finding = decide(scaled, edge, (time.monotonic() + deadline) / 2)
-        if finding.proof is not None:
-            proofs[scale], refuted = finding.proof, 0
-            claims[scale] = Claim(scaled, partial(recheck.verify, scaled, edge, finding.proof))
-        elif finding.verdict == "unstable" and finding.point is not None:
-            point = _first_unstable(connection, scale, finding.point, tolerance)
-            upper, refuted = _scale_of(box.standard(point[None])), refuted + 1
-            # A function's counterexample overrules a proof about an allowance that missed it.
-            ceiling, proofs = (
-                min(ceiling, upper),
-                {s: p for s, p in proofs.items() if s < upper or not s},
-            )
-        else:
-            ceiling, cause = scale, finding.reason
-        while (lower := max(proofs)) and claims[lower].is_widened:
-            del proofs[lower]
-        # The counterexample is usually near the margin, so aim close to it rather than halfway.
-        step = 0.0 if ceiling == upper and refuted < 4 else (ceiling - lower) / 2
-        scale = min(
-            2 * lower if ceiling == math.inf else ceiling - max(step, 0.9 * tolerance), largest
-        )
-    else:
-        if upper - lower > tolerance:
-            further = "the proof reaches no further" + (f" ({cause})" if cause else "")
-            cause = "the time ran out" if time.monotonic() >= deadline else further
-            ends = ", ".join(outwards(lower, upper, 7))
-            notes.append(f"the margin is enclosed only in [{ends}]: {cause}")
-            warn(notes[-1], AccuracyWarning)
+    bracket = _Bracket(connection, tolerance)
+    largest = min(_scale_of_domain(connection.plant), _LARGEST_SCALE)
+    while not (bracket.is_closed or bracket.lower >= largest or budget.is_over()):
+        bracket.narrow(min(bracket.next_scale(), largest), budget.share(1 / 2))
+    lower, upper = bracket.lower, bracket.upper
+    if lower >= largest and not bracket.is_closed:
+        known = "the plant is known only on its box, so " if largest == 1 else ""
+        notes.append(f"{known}no larger scale was tried")
+    elif upper - lower > tolerance:
+        further = "the proof reaches no further" + (f" ({bracket.cause})" if bracket.cause else "")
+        ends = ", ".join(outwards(lower, upper, 7))
+        cause = OUT_OF_TIME if budget.is_over() else further
+        notes.append(f"the margin is enclosed only in [{ends}]: {cause}")
+        warn(notes[-1], AccuracyWarning)
+    proof, standing = bracket.proved.get(lower, (None, None))
     return replace(
         result,
         lower=lower,
         upper=upper,
-        counterexample=None if point is None else box.named(point),
-        notes=(*closed.scope(), *notes),
+        counterexample=None if bracket.point is None else box.named(bracket.point),
+        notes=tuple(notes),
         grounds=_scaled(connection, max(lower, 1)).grounds,
-        _proof=proofs[lower],
-        _claim=claims[lower].confronted(edge) if lower else None,
+        _proof=proof,
+        _standing=standing and standing.confronted(closed.time.edge),
     )
+
+
+class _Bracket:
+    """The scales that are `proved`, and the least that holds an unstable `point`."""
+
+    def __init__(self, connection: Connection, tolerance: float) -> None:
+        self._connection = connection
+        self._tolerance = tolerance
+        self.proved: dict[float, tuple[AnyProof, Standing]] = {}
+        self.point: Array | None = None
+        self.upper = math.inf
+        self._ceiling = math.inf
+        """Scales from here on are refuted, or out of reach for this `cause`."""
+        self.cause = ""
+        self._refuted_in_a_row = 0
+
+    @property
+    def lower(self) -> float:
+        return max(self.proved, default=0.0)
+
+    @property
+    def is_closed(self) -> bool:
+        return self._ceiling - self.lower <= self._tolerance
+
+    def next_scale(self) -> float:
+        if self._ceiling == math.inf:
+            return 2 * self.lower or 1.0
+        # A counterexample is usually near the margin, so aim close to it rather than halfway.
+        is_near = self._ceiling == self.upper and self._refuted_in_a_row < 4
+        step = 0.0 if is_near else (self._ceiling - self.lower) / 2
+        return self._ceiling - max(step, 0.9 * self._tolerance)
+
+    def narrow(self, scale: float, budget: Budget) -> None:
+        finding = Finding("unknown")
+        # The model may be undefined so far out.
+        with contextlib.suppress(InputError):
+            scaled = _scaled(self._connection, scale)
+            finding = decide(scaled, scaled.time.edge, budget)
+        if finding.proof is not None:
+            recheck = partial(is_proved, Stable(scaled.plain, scaled.time.edge), finding.proof)
+            self.proved[scale] = finding.proof, Standing(scaled, recheck)
+            self._refuted_in_a_row = 0
+        elif finding.verdict == "refuted" and finding.point is not None:
+            self.point = _first_unstable(self._connection, scale, finding.point, self._tolerance)
+            self.upper = _scale_of(self._connection.plant.box.standard(self.point[None]))
+            self._ceiling = min(self._ceiling, self.upper)
+            self._refuted_in_a_row += 1
+        else:
+            self._ceiling, self.cause = scale, finding.reason
+        # A function's new values can overrule a proof about an allowance that missed them.
+        while self.proved and (self.lower >= self.upper or self.proved[self.lower][1].is_widened):
+            del self.proved[self.lower]
 
 
 def _scaled(connection: Connection, scale: float) -> Family:
@@ -174,7 +203,7 @@ def _scaled(connection: Connection, scale: float) -> Family:
 
 def _is_refuted(closed: Family, x: Array) -> bool:
     refuter = Refuter(closed, closed.time.edge)
-    is_suspect = refuter.is_suspect(x, float(refuter(closed.box.standard(x[None]))[0]))
+    is_suspect = refuter.is_suspect(x, float(refuter.excess(closed.at(x[None]))[0]))
     return is_suspect and confirmed_pole(closed, closed.time.edge, x) is not None
 
 
@@ -196,7 +225,7 @@ def _first_unstable(connection: Connection, scale: float, x: Array, tolerance: f
     with contextlib.suppress(InputError):
         while (highs[-1] - low) * _scale_of(z) > tolerance / 100 and highs[-1] - low > 1e-14:
             steps = np.linspace(low, highs[-1], 9)
-            unstable = refuter(closed.box.standard(box.physical(steps[1:-1, None] * z))) >= 0
+            unstable = refuter.excess(closed.at(box.physical(steps[1:-1, None] * z))) >= 0
             first = int(np.append(unstable, True).argmax())
             low, highs = steps[first], [*highs, steps[first + 1]]
     # So near the boundary a point may be impossible to confirm, so fall back on earlier ones.

@@ -7,13 +7,14 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust._display import Readable, point_text, table
 from pcrobust._types import Matrix, Weight
-from pcrobust.analysis.certificate import examine
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.chaos.projection import converged
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Gain
 from pcrobust.models.plant import Plant
+from pcrobust.numerics.budget import Budget
+from pcrobust.proving.search import decide
 from pcrobust.synthesis.cost import WORK_TO_REFUTE, member_costs
 
 
@@ -69,8 +70,9 @@ def sobol_indices(
         growth = abs(after - before) / (after + 1e-9 * abs(fine.mean) + 1e-300)
         return float(np.abs(_indices(coarse) - _indices(fine)).max(initial=growth))
 
-    if found := examine(plant, loop.given, None, WORK_TO_REFUTE)[0].counterexample:
-        raise _unstable(found)
+    finding = decide(closed, closed.time.edge, Budget().at_most(WORK_TO_REFUTE))
+    if finding.verdict == "refuted" and finding.point is not None:
+        raise _unstable(box.named(finding.point))
     most = min(2**30 / len(closed.states) ** 3, closed.most_points)
     expansion, _, change = converged(costs, box, 1, distance, 2e-4, most)
     if change and change > 0.02:

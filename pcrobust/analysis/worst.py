@@ -1,7 +1,6 @@
 """The worst cost, gain and disk margin of any member: attained on one side, proved on the other."""
 
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
@@ -15,11 +14,12 @@ from pcrobust.formulas.enclosure import Grounds
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Gain
 from pcrobust.models.plant import Plant
+from pcrobust.numerics.budget import Budget
 from pcrobust.proving import bounds, extremes, measures
 from pcrobust.proving.bounds import Enclosed
-from pcrobust.proving.claims import Claim, becomes, disk_text, lapse_of, lapsing
-from pcrobust.proving.proof import AnyProof
+from pcrobust.proving.standing import Standing, becomes, disk_text, lapse_of, lapsing
 from pcrobust.systems.family import Family
+from pcrobust.verifier.proofs import AnyProof
 
 _COST, _GAIN, _MARGIN = "worst cost", "worst gain", "disk margin"
 
@@ -56,7 +56,7 @@ class Bounds(Readable):
     frequency: float | None
     proof: AnyProof | None
     _measure: measures.Measure = field(kw_only=True)
-    _claim: Claim | None = field(default=None, kw_only=True)
+    _standing: Standing | None = field(default=None, kw_only=True)
 
     @property
     def grounds(self) -> Grounds:
@@ -155,7 +155,9 @@ def worst_cost(
     limits = _limits(tolerance, time_limit)
     connection = connect(plant, K)
     loop, weight, noise = connection.cost(connection.weights(Q, R, N, x0, W, V))
-    return _enclosed(_COST, measures.Cost.of(loop.closed(connection.gain), weight, noise), *limits)
+    return _enclosed(
+        _COST, measures.CostMeasure.of(loop.closed(connection.gain), weight, noise), *limits
+    )
 
 
 def worst_gain(
@@ -193,7 +195,7 @@ def worst_gain(
     limits = _limits(tolerance, time_limit)
     connection = connect(plant, K)
     closed = connection.transfer(inputs, outputs).closed(connection.gain)
-    return _enclosed(_GAIN, measures.Gain.of(closed), *limits)
+    return _enclosed(_GAIN, measures.GainMeasure.of(closed), *limits)
 
 
 def disk_margin(
@@ -229,28 +231,25 @@ def disk_margin(
     limits = _limits(tolerance, time_limit)
     connection = connect(plant, K)
     closed = connection.disk(inputs).closed(connection.gain)
-    return _enclosed(_MARGIN, measures.Gain.of(closed), *limits)
+    return _enclosed(_MARGIN, measures.GainMeasure.of(closed), *limits)
 
 
 def margin_bounds(disk: Family, margin: float, proof: AnyProof) -> Bounds:
     """The bounds of a closed `disk_loop` that `prove_margin` has proved to have this margin."""
-    measure = measures.Gain.of(disk)
-    found = measure.highest(extremes.GLANCE, math.inf)
+    measure = measures.GainMeasure.of(disk)
+    found = measure.highest(extremes.GLANCE, Budget())
     result = replace(_bounds(_MARGIN, measure, Enclosed(found, proof=proof)), lower=margin)
     return _claimed(result, is_fresh=False)
 
 
-def _limits(tolerance: float, time_limit: float) -> tuple[float, float]:
-    """The tolerance and the deadline."""
+def _limits(tolerance: float, time_limit: float) -> tuple[float, Budget]:
     if not _checks.number(tolerance, "tolerance") > 0:
         raise InputError(f"tolerance is a relative gap, so it must be above 0; found {tolerance!r}")
-    return float(tolerance), time.monotonic() + _checks.seconds(time_limit, "time_limit")
+    return float(tolerance), Budget(_checks.seconds(time_limit, "time_limit"))
 
 
-def _enclosed(
-    quantity: str, measure: measures.Measure, tolerance: float, deadline: float
-) -> Bounds:
-    enclosed = bounds.enclose_worst(measure, tolerance, deadline)
+def _enclosed(quantity: str, measure: measures.Measure, tolerance: float, budget: Budget) -> Bounds:
+    enclosed = bounds.enclose_worst(measure, tolerance, budget)
     result = _claimed(_bounds(quantity, measure, enclosed), is_fresh=True)
     if shortfall := lapse_of(result) or enclosed.shortfall:
         lower, upper = outwards(result.lower, result.upper)
@@ -266,9 +265,9 @@ def _claimed(result: Bounds, is_fresh: bool) -> Bounds:
     if result.proof is None:
         return result
     family = result._measure.family
-    claim = Claim(family, result.verify, is_fresh)
+    standing = Standing(family, result.verify, is_fresh)
     return replace(
-        result, _claim=claim.confronted(family.time.edge, family.box.point(result.worst))
+        result, _standing=standing.confronted(family.time.edge, family.box.point(result.worst))
     )
 
 

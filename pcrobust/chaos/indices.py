@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pcrobust._checks import Array
+from pcrobust.verifier.numbers import distinct as distinct
 
 
 def total_degree(dimension: int, degree: int, caps: Sequence[int] | Array | None = None) -> Array:
@@ -25,18 +26,6 @@ def ranges(last: Array) -> tuple[Array, Array]:
     """All pairs (i, j) with 0 ≤ j ≤ last[i], as two arrays."""
     rows = np.repeat(np.arange(len(last)), last + 1)
     return rows, np.arange(len(rows)) - (np.cumsum(last + 1) - last - 1)[rows]
-
-
-def distinct(indices: Array) -> tuple[Array, Array]:
-    """The distinct rows, a row of zeros first, and where each given row stands among them."""
-    sizes = (indices.max(axis=0, initial=0) + 1).tolist()
-    keys, span = np.zeros(len(indices), dtype=np.int64), 1
-    for column, size in zip(indices.T, sizes, strict=True):
-        if span * size >= 2**62:
-            keys, span = np.unique(keys, return_inverse=True)[1], len(indices)
-        keys, span = keys * size + column, span * size
-    _, first, position = np.unique(keys, return_index=True, return_inverse=True)
-    return indices[first], position
 
 
 def locate(rows: Array, among: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,6 +12,7 @@ from pcrobust._checks import Array
 from pcrobust.chaos.distributions import DEPENDENT, are_dependent, as_law, uniform
 from pcrobust.chaos.laws import Law
 from pcrobust.errors import InputError, located
+from pcrobust.verifier.system import Box, Range
 
 T = TypeVar("T")
 
@@ -62,6 +64,11 @@ class Parameters(Mapping[str, Any]):
     @property
     def upper(self) -> Array:
         return np.array([law.upper for law in self.laws])
+
+    @cached_property
+    def ranges(self) -> Box:
+        """The box alone, as the verifier takes it."""
+        return tuple(map(Range, self.names, self.lower.tolist(), self.upper.tolist()))
 
     @property
     def mean(self) -> Array:

@@ -8,7 +8,6 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from fractions import Fraction
 
 import numpy as np
 import scipy.special
@@ -16,11 +15,7 @@ import scipy.special
 from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.expansion import combine
-
-
-def fractions(values: Array) -> Array:
-    """The same numbers as Fractions, on which NumPy's arithmetic is exact."""
-    return np.asarray(np.frompyfunc(Fraction, 1, 1)(values), dtype=object)
+from pcrobust.verifier.numbers import Monomials
 
 
 def powers(exponents: Array, z: Array) -> Array:
@@ -43,11 +38,15 @@ def _to_bernstein(degree: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Polynomial:
-    """M(z) = Σᵢ coefficients[i] · z^exponents[i], with distinct exponents."""
+class Polynomial(Monomials):
+    """M(z) = Σᵢ coefficients[i] · z^exponents[i], with the arithmetic that searches need."""
 
     exponents: Array
     coefficients: Array
+
+    @classmethod
+    def of(cls, terms: Monomials) -> "Polynomial":
+        return cls(terms.exponents, terms.coefficients)
 
     @property
     def degrees(self) -> Array:

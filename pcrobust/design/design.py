@@ -19,7 +19,7 @@ from pcrobust.errors import InputError
 from pcrobust.io.files import require_writable
 from pcrobust.models.controller import Controller, as_control, controller_of, feedback_of
 from pcrobust.models.plant import Plant
-from pcrobust.proving.claims import unnamed_ranges
+from pcrobust.proving.standing import unnamed_ranges
 from pcrobust.synthesis.cost import Estimate, cost_of, floor_of
 
 

@@ -8,8 +8,8 @@ from pcrobust.analysis.certificate import Certificate
 from pcrobust.analysis.worst import Bounds
 from pcrobust.design.request import Request
 from pcrobust.models.controller import heading, tabulated
-from pcrobust.proving.claims import disk_text
 from pcrobust.proving.extremes import least_damped, lowest_margin
+from pcrobust.proving.standing import disk_text
 from pcrobust.synthesis.cost import Estimate
 from pcrobust.synthesis.knowledge import most_worth_knowing
 from pcrobust.synthesis.task import Task

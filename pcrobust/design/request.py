@@ -11,7 +11,6 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
 from pcrobust.errors import InputError
-from pcrobust.formulas.formula import nodes
 from pcrobust.models.arguments import (
     feeds_through,
     noisy_sensors,
@@ -26,8 +25,10 @@ from pcrobust.synthesis.task import Task
 from pcrobust.systems.family import Family
 from pcrobust.systems.feedback import Feedback
 from pcrobust.systems.labels import axes_of, in_order
-from pcrobust.systems.loop import Loop, Schedule, Wiring, integrated
+from pcrobust.systems.loop import Loop, integrated
 from pcrobust.systems.weights import require_definite
+from pcrobust.verifier.formula import nodes
+from pcrobust.verifier.loop import Schedule, Wiring
 
 METHODS = ("optimal", "nominal", "galerkin", "lmi")
 

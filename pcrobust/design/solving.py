@@ -9,7 +9,7 @@ from typing import Any
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import progress
-from pcrobust.analysis.certificate import certificate_of, examine
+from pcrobust.analysis.certificate import certificate_of, certify
 from pcrobust.analysis.worst import margin_bounds
 from pcrobust.design.design import Design
 from pcrobust.design.request import METHODS, Request, degrees_of
@@ -20,7 +20,7 @@ from pcrobust.lmi import solvers
 from pcrobust.numerics.budget import Budget
 from pcrobust.paper.galerkin import default_order, galerkin_gain
 from pcrobust.paper.programs import lmi_gain
-from pcrobust.proving.rates import clean_rates
+from pcrobust.proving.rates.motion import clean_rates
 from pcrobust.synthesis import obstacles
 from pcrobust.synthesis.cost import floor_of
 from pcrobust.synthesis.nominal import nominal_gain
@@ -108,7 +108,7 @@ def solved(request: Request, options: Options, schedule: Any, rates: Any) -> Des
     if options.certify:
         loop = request.plant, request.as_given(K), request.decay
         if not optimum.findings or rates:
-            certificate = examine(*loop, seconds, rates=rates)[0]
+            certificate = certify(*loop[:2], time_limit=seconds, decay=request.decay, rates=rates)
         else:
             certificate = certificate_of(*loop, optimum.findings[0])
         if task.margin and (proof := optimum.findings[1].proof):

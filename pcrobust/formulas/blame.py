@@ -13,10 +13,11 @@ import scipy.spatial
 from pcrobust._checks import Array
 from pcrobust._display import point_text
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.formulas.formula import Formula, evaluate
-from pcrobust.formulas.measured import SAFETY, FunctionMatrices, Patch
+from pcrobust.formulas.measured import SAFETY, FittedPatch, FunctionMatrices
 from pcrobust.formulas.parts import Part, parts_of
 from pcrobust.formulas.saved_fit import SavedFit
+from pcrobust.formulas.values import evaluate
+from pcrobust.verifier.formula import Formula
 
 Excess: TypeAlias = Callable[[Array], Array]
 
@@ -77,7 +78,7 @@ def unbearable_jump(formula: Formula, box: Parameters, excess: Excess) -> str | 
     return None
 
 
-def _jumps(part: FunctionMatrices, whole: Patch, entry: int) -> Iterator[Array]:
+def _jumps(part: FunctionMatrices, whole: FittedPatch, entry: int) -> Iterator[Array]:
     """Pairs of points across a jump in one entry, by bisection where the fit's error changes."""
     x, values = part.observed()
     if whole.allowance.flat[entry] <= _ROUGH * np.ptp(values, axis=0).flat[entry]:

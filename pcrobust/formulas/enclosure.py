@@ -1,70 +1,57 @@
-"""What is known of a formula on a box: a ratio of polynomials, and a radius for each entry."""
+"""What the searches know of a formula on a box: its enclosures, its grounds and its fit."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import numpy as np
 
-from pcrobust._checks import Array, real_array
-from pcrobust._display import point_text
+from pcrobust._checks import Array
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.chaos.fitting import Fit, check_points, fit_function
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
-from pcrobust.formulas.formula import Formula, Measured, evaluate, interpret, placed
-from pcrobust.formulas.parts import parts_of
-from pcrobust.formulas.ratios import ratio_of
-from pcrobust.formulas.remainders import series_of
-from pcrobust.numerics.stacks import finite
+from pcrobust.formulas.parts import parts_of, written_out
+from pcrobust.formulas.values import values_at
+from pcrobust.verifier.enclosure import Encloser, Enclosure
+from pcrobust.verifier.formula import Formula, interpret, nodes, placed
+from pcrobust.verifier.measured import Measured
 
 Grounds: TypeAlias = Literal["exact", "enclosed", "measured"]
 
-
-@dataclass(frozen=True, eq=False)
-class Enclosure:
-    """|M(z) − numerator(w) / denominator(w)| ≤ radius, entry by entry, for z = centre + reach · w.
-
-    z is each parameter, mapped exactly from its range to [−1, 1]. The bound holds for w in
-    [−1, 1]ᵈ. Coefficients are floats or Fractions, and either kind is meant exactly. Each
-    polynomial has its constant term first.
-    """
-
-    numerator: Polynomial
-    denominator: Polynomial
-    radius: Array
-    grounds: Grounds
+ENCLOSER = Encloser()
+"""Shared by all the searches, so that another gain on a plant reuses what is known of the plant."""
 
 
 def enclose(
     formula: Formula, box: Parameters, centre: Array, reach: Array, order: int, divide: bool = False
 ) -> Enclosure | None:
-    """An enclosure on z = centre ± reach, which may exceed the box. None if there is none so wide.
+    """As `Encloser.enclose`. A function that was not read may be called, to fit it on this box."""
+    return ENCLOSER.enclose(written_out(formula), box.ranges, centre, reach, order, divide)
 
-    On exact grounds the radius is zero. Otherwise the polynomial has total degree `order` at most,
-    and the denominator is 1. The same arguments give the same enclosure, also from a file.
-    `centre` and `reach` are floats or Fractions, and a reach may be zero. With `divide`, a ratio
-    whose denominator varies is enclosed by a polynomial too.
-    """
-    grounds = grounds_of(formula, box)
-    if ratio := ratio_of(formula, box):
-        top, bottom = ratio.on(centre, reach)
-        if not (divide and bottom.exponents.any()):
-            return Enclosure(top, bottom, np.zeros(formula.shape), grounds)
-    series = series_of(formula, box, centre, reach, order)
-    if series is None:
-        return None
-    numerator, radius = series.in_powers()
-    one = Polynomial(np.zeros((1, len(box)), dtype=int), np.ones(1))
-    return Enclosure(numerator, one, radius, "enclosed" if grounds == "exact" else grounds)
+
+def value_at(formula: Formula, box: Parameters, x: Array) -> tuple[Array, Array] | None:
+    """As `Encloser.at_point`: Fractions, and a radius about them."""
+    return ENCLOSER.at_point(written_out(formula), box.ranges, x)
+
+
+def enclosure_work(formula: Formula, box: Parameters, order: int) -> float:
+    """About the work of one enclosure, in the units of `Budget`."""
+    if ENCLOSER.ratio(formula, box.ranges):
+        return 1e-3 + 1e-6 * (1 + len(box)) * math.prod(formula.shape)
+    pairs = math.comb(2 * len(box) + order, order)
+    products = {"matmul": 1, "multiply": 1, "power": 8, "inverse": 10, "expm": 20}
+    return sum(
+        2e-5 + products.get(node.operation, 0) * (5e-5 + 1e-8 * pairs * math.prod(node.shape))
+        for node in nodes([formula])
+    )
 
 
 def grounds_of(formula: Formula, box: Parameters) -> Grounds:
     """What the formula's enclosures rest on."""
     if parts_of(formula):
         return "measured"
-    return "exact" if ratio_of(formula, box) else "enclosed"
+    return "exact" if ENCLOSER.ratio(formula, box.ranges) else "enclosed"
 
 
 def conditions(formula: Formula) -> list[str]:
@@ -79,7 +66,7 @@ def is_bounded_by_data(formula: Formula) -> bool:
 
 def as_polynomial(formula: Formula, box: Parameters) -> Expansion | None:
     """The formula as an expansion that holds beyond the box too, if it is a polynomial."""
-    if parts_of(formula) or not (ratio := ratio_of(formula, box)):
+    if parts_of(formula) or not (ratio := ENCLOSER.ratio(formula, box.ranges)):
         return None
     top, bottom = ratio.on(np.zeros(len(box)), np.ones(len(box)))
     if bottom.exponents.any() or not bottom.coefficients[0]:
@@ -123,7 +110,7 @@ def _positions(formula: Formula) -> Array | None:
             case "measured":
                 return np.arange(node.shape[0] * node.shape[1]).reshape(node.shape)
             case "take":
-                return np.asarray(values[0].ravel()[node.data])
+                return np.asarray(values[0].ravel()[node.positions])
             case "assemble":
                 return placed(node, values, np.full(node.shape, -1))
         return np.full(node.shape, -1)
@@ -135,7 +122,4 @@ def _positions(formula: Formula) -> Array | None:
 def _values(
     formula: Formula, box: Parameters, x: Array, known: Mapping[Measured, Array] | None = None
 ) -> Array:
-    values = evaluate([formula], box.columns(x), known)[0]
-    for i in np.flatnonzero(~finite(values)):
-        real_array(values[i], f"at {point_text(box.named(x[i]))}: the plant's matrices")
-    return np.broadcast_to(values, (len(x), *formula.shape))
+    return np.broadcast_to(values_at([formula], box, x, known)[0], (len(x), *formula.shape))

@@ -18,6 +18,7 @@ from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
 from pcrobust.numerics.stacks import EPS, chunks
+from pcrobust.verifier.measured import Patch, Patches
 
 SAFETY = 2.5
 """The allowance, in measured errors. More makes a proof more credible, and harder to find."""
@@ -55,17 +56,10 @@ class Model(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Patch:
-    """|M(x) − polynomial(w)| ≤ allowance for lower ≤ x ≤ upper, with w = x mapped to [−1, 1].
+class FittedPatch(Patch):
+    """A patch, with what it takes to compare it with values."""
 
-    It serves the boxes inside it that are at least `finest` times as wide.
-    """
-
-    lower: Array
-    upper: Array
     polynomial: Polynomial
-    allowance: Array
-    finest: float = 0.0
 
     def holds(self, x: Array) -> Array:
         return np.asarray(((self.lower <= x) & (x <= self.upper)).all(axis=1))
@@ -93,8 +87,8 @@ def _allowance(errors: Array, values: Array) -> Array:
     return np.asarray(SAFETY * errors + floor)
 
 
-def _whole(box: Parameters, fit: Fit) -> Patch:
-    return Patch(box.lower, box.upper, Polynomial(*fit.expansion.monomials()), fit.errors)
+def _whole(box: Parameters, fit: Fit) -> FittedPatch:
+    return FittedPatch(box.lower, box.upper, Polynomial(*fit.expansion.monomials()), fit.errors)
 
 
 class FittedMatrices:
@@ -112,7 +106,7 @@ class FittedMatrices:
         box: Parameters,
         state_count: int,
         source: str,
-        patches: list[Patch],
+        patches: list[FittedPatch],
         fit: Fit,
         x: Array,
         values: Array,
@@ -120,7 +114,8 @@ class FittedMatrices:
     ) -> None:
         self.box, self.state_count, self.source, self.count = box, state_count, source, count
         self.patches, self.fit, self.x, self.values = patches, fit, x, values
-        self._table = np.array([[*p.lower, *p.upper, p.finest] for p in patches])
+        self.names = box.names
+        self.plain = Patches(box.names, tuple(patches))
 
     @property
     def support(self) -> Array:
@@ -142,31 +137,15 @@ class FittedMatrices:
         """As it stands now, without the user's code."""
         return self
 
-    def patch(self, lower: Array, upper: Array) -> Patch | None:
+    def patch(self, lower: Array, upper: Array) -> FittedPatch | None:
         """The patch for a box in the user's units, if there is one."""
-        index, _ = self.find(lower, upper)
+        index, _ = self.plain.find(lower, upper)
         return None if index is None else self.patches[index]
 
-    def find(self, lower: Array, upper: Array) -> tuple[int | None, bool]:
-        """The first patch that serves a box, or else the smallest around it; and whether it serves.
-
-        Patches are only ever appended, so a box that was served keeps its patch.
-        """
-        lowers, uppers = np.hsplit(self._table[:, :-1], 2)
-        around = np.flatnonzero(((lowers <= lower) & (upper <= uppers)).all(axis=1))
-        if not len(around):
-            return None, False
-        widths = (uppers - lowers)[around]
-        shares = np.divide(upper - lower, widths, out=np.ones_like(widths), where=widths > 0)
-        volumes = shares.prod(axis=1)
-        serves = volumes >= self._table[around, -1] ** len(lower)
-        return int(around[serves.argmax() if serves.any() else volumes.argmax()]), serves.any()
-
-    def put(self, index: int, patch: Patch) -> None:
-        """Replace a patch, or append one."""
+    def put(self, index: int, patch: FittedPatch) -> None:
+        """Replace a patch, or append one. So a box that was served keeps its place."""
         self.patches[index : index + 1] = [patch]
-        row = [*patch.lower, *patch.upper, patch.finest]
-        self._table = np.vstack([self._table[:index], row, self._table[index + 1 :]])
+        self.plain = Patches(self.names, tuple(self.patches))
 
     def condition(self) -> str:
         sizes = np.abs(self.values).max(axis=0)
@@ -222,7 +201,8 @@ class FunctionMatrices:
     ) -> None:
         self.most_points = function.most_points
         self._fit_points = fit_points
-        self.box, self.state_count = box, function.state_count
+        self.box, self.names = box, box.names
+        self.state_count = function.state_count
         self._function, self._degree = function, degree
         function(fitting.check_points(box))
         self._seen = function.seen()
@@ -260,12 +240,12 @@ class FunctionMatrices:
         known = list(fitted.patches), self.fit, x, values, len(x)
         return FittedMatrices(self.box, self.state_count, "function", *known)
 
-    def patch(self, lower: Array, upper: Array) -> Patch | None:
+    def patch(self, lower: Array, upper: Array) -> FittedPatch | None:
         """The patch for a box in the user's units. None if the function fails beyond its box."""
         fitted = self._fitted
-        index, serves = fitted.find(lower, upper)
+        index, serves = fitted.plain.find(lower, upper)
         while index is not None and self._audit(index):
-            index, serves = fitted.find(lower, upper)
+            index, serves = fitted.plain.find(lower, upper)
         if index is not None and serves:
             return fitted.patches[index]
         try:
@@ -291,7 +271,7 @@ class FunctionMatrices:
             self._seen = Seen(*map(np.concatenate, zip(self._seen, news, strict=True)))
         return self._seen
 
-    def _measured(self, patch: Patch, own: list[Seen]) -> Patch:
+    def _measured(self, patch: FittedPatch, own: list[Seen]) -> FittedPatch:
         """The patch with the allowance that all values seen so far call for.
 
         `own` are the values that it was fitted to, which a full memory may not have kept.
@@ -321,7 +301,7 @@ class FunctionMatrices:
         self._fitted.put(index, replace(wider, allowance=allowance))
         return True
 
-    def _fresh(self, lower: Array, upper: Array, around: Patch | None) -> Patch:
+    def _fresh(self, lower: Array, upper: Array, around: FittedPatch | None) -> FittedPatch:
         """For each entry the best of a new fit, a constant (for a jump) and the fit around it."""
         own: list[Seen] = []
 
@@ -331,8 +311,8 @@ class FunctionMatrices:
             own.append(Seen(x, values, 0 * values))
             return values
 
-        def measured(polynomial: Polynomial) -> Patch:
-            return self._measured(Patch(lower, upper, polynomial, 0 * self.fit.errors), own)
+        def measured(polynomial: Polynomial) -> FittedPatch:
+            return self._measured(FittedPatch(lower, upper, polynomial, 0 * self.fit.errors), own)
 
         if around is None:
             cube = Parameters(dict.fromkeys(self.box.names, (-1.0, 1.0)))

@@ -11,9 +11,10 @@ from pcrobust.chaos.expansion import Expansion
 from pcrobust.chaos.fitting import Fit
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
-from pcrobust.formulas import formula
-from pcrobust.formulas.formula import Formula
 from pcrobust.formulas.measured import SAFETY
+from pcrobust.verifier import formula
+from pcrobust.verifier.formula import Formula
+from pcrobust.verifier.measured import Patch, Patches
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +36,20 @@ class SavedFit:
 
     @cached_property
     def formula(self) -> Formula:
-        ranges = zip(self.box.names, self.box.lower, self.box.upper, strict=True)
-        z = [formula.standard(*each) for each in ranges]
+        """The fit, plus anything within the allowance, wherever the parameters are."""
+        z = [formula.standard(*each) for each in self.box.ranges]
         bottom = self.denominator.map(lambda c: c[:, None, None])
-        return formula.polynomial(self.numerator, z) / formula.polynomial(bottom, z)
+        fit = formula.polynomial(self.numerator, z) / formula.polynomial(bottom, z)
+        zero = Polynomial(np.zeros((1, 0), dtype=int), np.zeros((1, *fit.shape)))
+        error = Patches((), (Patch(np.zeros(0), np.zeros(0), zero, self.allowance),))
+        return fit + formula.measured(error) if self.allowance.any() else fit
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.box.names
+
+    def patch(self, lower: Array, upper: Array) -> None:
+        """It has none: `formula` is enclosed in its place."""
 
     @property
     def state_count(self) -> int:

@@ -7,7 +7,8 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.formulas.formula import Formula, block, evaluate, nodes
+from pcrobust.formulas.values import evaluate
+from pcrobust.verifier.formula import Formula, block, nodes
 
 _MOST_LINES = 32
 _FIRST_GRID, _GRID = 257, 17
@@ -62,7 +63,7 @@ def _test(node: Formula) -> Formula | None:
     match node.operation:
         case "select" | "abs" | "log":
             return node.operands[0]
-        case "power" if node.data.denominator > 1:
+        case "power" if node.exponent.denominator > 1:
             return node.operands[0]
         case "maximum" | "minimum":
             return node.operands[0] - node.operands[1]

@@ -11,7 +11,8 @@ from pcrobust._display import at_least
 from pcrobust.goals.goal import Goal, WorstMember
 from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.objective import Objective
-from pcrobust.proving.search import Finding, decide, refute
+from pcrobust.proving.finding import Finding
+from pcrobust.proving.search import decide, refute
 from pcrobust.systems.costs import MemberCosts, close
 from pcrobust.systems.loop import Blocks, Loop
 
@@ -54,8 +55,8 @@ class Decay(Goal):
         self, K: Array, budget: Budget, hints: Array, is_thorough: bool
     ) -> WorstMember | None:
         budget = budget if is_thorough else budget.at_most(0)
-        point = refute(self.poles.closed(K), self.bound, budget.deadline).point
+        point = refute(self.poles.closed(K), self.bound, budget).point
         return None if point is None else WorstMember(point, math.inf)
 
     def prove(self, K: Array, budget: Budget) -> Finding:
-        return decide(self.poles.closed(K), self.bound, budget.deadline)
+        return decide(self.poles.closed(K), self.bound, budget)

@@ -16,7 +16,7 @@ from pcrobust.numerics.norms import largest_singular_value
 from pcrobust.numerics.objective import Curvature, Evaluation, Objective
 from pcrobust.proving.bounds import prove_margin
 from pcrobust.proving.extremes import GLANCE, THOROUGH, highest_gain
-from pcrobust.proving.search import Finding
+from pcrobust.proving.finding import Finding
 from pcrobust.systems.costs import close
 from pcrobust.systems.loop import Blocks, Loop
 from pcrobust.systems.timebase import TimeBase
@@ -65,11 +65,11 @@ class DiskMargin(Goal):
 
     def worst(self, K: Array, budget: Budget, hints: Array, is_thorough: bool) -> WorstMember:
         effort = THOROUGH if is_thorough else GLANCE
-        found = highest_gain(self.loop.closed(K), effort, budget.deadline, hints)
+        found = highest_gain(self.loop.closed(K), effort, budget, hints)
         return WorstMember(found.point, self.margin * found.value)
 
     def prove(self, K: Array, budget: Budget) -> Finding:
-        return prove_margin(self.loop.closed(K), self.margin, budget.deadline)
+        return prove_margin(self.loop.closed(K), self.margin, budget)
 
     def _peaks(self, closed: Blocks) -> tuple[Array, Array]:
         """Each member's highest gain, and its frequency."""

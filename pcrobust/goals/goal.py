@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pcrobust._checks import Array
 from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.objective import Objective
-from pcrobust.proving.search import Finding
+from pcrobust.proving.finding import Finding
 from pcrobust.systems.loop import Blocks, Loop
 
 
@@ -64,7 +64,7 @@ class Goal(ABC):
 
     @abstractmethod
     def prove(self, K: Array, budget: Budget) -> Finding:
-        """Its verdict is "stable" only if every member is proved to meet the goal."""
+        """Its verdict is "proved" only if the verifier has accepted that every member meets it."""
 
     def reached(self, index: float) -> str:
         """A sentence on the best index that a failed design came to."""

@@ -8,7 +8,7 @@ import numpy as np
 from pcrobust import _checks
 from pcrobust._checks import Array, frozen
 from pcrobust.errors import InputError
-from pcrobust.proving.bands.proof import Band, BandPiece, BandProof
+from pcrobust.verifier.proofs import Band, BandPiece, BandProof
 
 _HIGHEST_ORDER = 16
 _HIGHEST_POWER = 1024

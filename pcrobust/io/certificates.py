@@ -6,15 +6,15 @@ from typing import Any
 
 from pcrobust import _checks
 from pcrobust._checks import Array
-from pcrobust.analysis.certificate import TIME_LIMIT, Certificate, certificate_of, examine
+from pcrobust.analysis.certificate import Certificate, certificate_of, certify
 from pcrobust.errors import InputError
 from pcrobust.io.designs import finite_or_none
 from pcrobust.io.proofs import decode_proof, encode_proof
 from pcrobust.io.version1 import is_about_fit
 from pcrobust.models.controller import Controller
 from pcrobust.models.plant import Plant, family_of
-from pcrobust.proving.rates import clean_rates
-from pcrobust.proving.search import Finding
+from pcrobust.proving.finding import Finding
+from pcrobust.proving.rates.motion import clean_rates
 
 _NO_PROOF = "the saved proof does not hold for the saved plant and gain"
 _NO_COUNTEREXAMPLE = "the saved counterexample could not be confirmed"
@@ -59,17 +59,17 @@ def decode_certificate(
         # The parts of the box that were proved are not saved, so none of them counts.
         return found(Finding("unknown", reason=str(data["reason"])))
     if verdict == "stable":
-        certificate = found(Finding("stable", proof=decode_proof(data["proof"]), proved=1.0))
+        certificate = found(Finding("proved", proof=decode_proof(data["proof"]), proved=1.0))
         return certificate if certificate.verify() else found(Finding("unknown", reason=_NO_PROOF))
     if rates and data["counterexample"] is None:
         # A motion is saved in words only, so it must be found again.
-        return examine(plant, K, decay, TIME_LIMIT, rates=rates)[0]
+        return certify(plant, K, decay=decay, rates=rates)
     [x] = box.point(data["counterexample"])
     if box.holds(x):
-        certificate = found(Finding("unstable", x))
+        certificate = found(Finding("refuted", x))
         if certificate.verdict == "unstable":
             return certificate
         if is_about_fit(family_of(plant)):
             pole = complex(*_checks.vector(data["pole"], "pole", 2))
-            return replace(found(Finding("unstable", x, pole=pole)), reason=_UNCHECKED)
+            return replace(found(Finding("refuted", x, pole=pole)), reason=_UNCHECKED)
     return found(Finding("unknown", reason=_NO_COUNTEREXAMPLE))

@@ -21,10 +21,12 @@ from pcrobust.chaos.fitting import Fit
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
-from pcrobust.formulas.formula import FUNCTIONS, Formula, nodes
-from pcrobust.formulas.measured import SAFETY, FittedMatrices, Patch
-from pcrobust.formulas.parts import Part
+from pcrobust.formulas.measured import SAFETY, FittedMatrices, FittedPatch
+from pcrobust.formulas.parts import Part, parts_of
 from pcrobust.formulas.saved_fit import SavedFit
+from pcrobust.formulas.values import FUNCTIONS
+from pcrobust.verifier.formula import Formula, nodes
+from pcrobust.verifier.numbers import Monomials
 
 MAX_DEGREE = 400
 _MOST_ROWS = 4000
@@ -61,9 +63,9 @@ def _encode_data(node: Formula, keep: list[Mapping[str, float]]) -> Any:
         case "constant" | "power":
             return _encode_numbers(np.array(node.data))
         case "measured":
-            return _encode_part(node.data, keep)
+            return _encode_part(parts_of(node)[0], keep)
         case "polynomial":
-            return encode_polynomial(node.data)
+            return encode_polynomial(node.terms)
     return np.asarray(node.data).tolist()
 
 
@@ -74,7 +76,7 @@ def _encode_numbers(array: Array) -> Any:
     return np.asarray(np.frompyfunc(exactly, 1, 1)(array)).tolist()
 
 
-def encode_polynomial(polynomial: Polynomial) -> dict[str, Any]:
+def encode_polynomial(polynomial: Monomials) -> dict[str, Any]:
     coefficients = _encode_numbers(polynomial.coefficients)
     return {"exponents": polynomial.exponents.tolist(), "coefficients": coefficients}
 
@@ -297,14 +299,14 @@ def _decode_part(data: dict[str, Any], shape: Shape, plant_box: Parameters | Non
     return FittedMatrices(box, states, source, patches, fit, x, values, count)
 
 
-def _decode_patch(data: dict[str, Any], dimension: int, shape: Shape) -> Patch:
+def _decode_patch(data: dict[str, Any], dimension: int, shape: Shape) -> FittedPatch:
     lower, upper = _floats(data["box"], "a patch's box", (2, dimension))
     polynomial = decode_polynomial(data, dimension, shape).map(lambda c: c.astype(float))
     allowance = _floats(data["allowance"], "an allowance", shape, least=0)
     finest = _floats(data["finest"], "finest", (), least=0).item()
     if (lower > upper).any() or finest > 1:
         raise InputError("a patch must have lower <= upper and finest <= 1")
-    return Patch(lower, upper, polynomial, allowance, finest)
+    return FittedPatch(lower, upper, polynomial, allowance, finest)
 
 
 def _expansion(box: Parameters, polynomial: Polynomial, terms: Array) -> Expansion:

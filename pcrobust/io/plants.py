@@ -14,11 +14,12 @@ from pcrobust.chaos.distributions import NamedReference, TabulatedReference
 from pcrobust.chaos.laws import Law
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import InputError
-from pcrobust.formulas.formula import measurements, nodes
+from pcrobust.formulas.parts import parts_of
 from pcrobust.io.formulas import decode_formulas, encode_formulas
 from pcrobust.models.readers import Support, assembled
 from pcrobust.systems.family import Contradiction, Family
 from pcrobust.systems.labels import Labels
+from pcrobust.verifier.formula import nodes
 
 _CLASSICAL = ("uniform", "beta", "normal", "gamma")
 """The families that are saved as the arguments of their function in `distributions`."""
@@ -57,8 +58,8 @@ def decode_plant(data: dict[str, Any]) -> Family:
         raise InputError("the plant's matrices do not fit its states, inputs and outputs")
     for node in nodes(matrices):
         if node.operation == "parameter":
-            support.box.axis(node.data)
-    for part in measurements(matrices):
+            support.box.axis(node.name)
+    for part in (part for M in matrices for part in parts_of(M)):
         axes = [support.box.axis(name) for name in part.box.names]
         ends = [part.box.lower, part.box.upper], [support.box.lower[axes], support.box.upper[axes]]
         if not np.array_equal(*ends):

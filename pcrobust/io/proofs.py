@@ -11,9 +11,16 @@ from pcrobust._checks import Array, frozen
 from pcrobust.chaos import indices as multi
 from pcrobust.errors import InputError
 from pcrobust.io.bands import decode_bands, encode_bands, floats_in_bands
-from pcrobust.proving.bands.proof import BandProof
-from pcrobust.proving.proof import AnyProof, CaseProof, Cell, Piece, Proof, Switch
-from pcrobust.proving.rates import MovingProof
+from pcrobust.verifier.proofs import (
+    AnyProof,
+    BandProof,
+    CaseProof,
+    EnclosureBox,
+    MovingProof,
+    Piece,
+    Proof,
+    Switch,
+)
 
 _HIGHEST_POWER = 64
 _HIGHEST_ORDER = 16
@@ -98,11 +105,11 @@ def _box(data: dict[str, Any]) -> tuple[Array, Array]:
     return frozen(centre), frozen(radius)
 
 
-def _cell(data: dict[str, Any]) -> Cell:
+def _cell(data: dict[str, Any]) -> EnclosureBox:
     (centre, radius), order = _box(data), _checks.integer(data["order"], "order", least=1)
     if order > _HIGHEST_ORDER or (radius <= 0).any() or (np.abs(centre) + radius > 1).any():
         raise InputError(f"a cell must lie in the box, with an order of 1 to {_HIGHEST_ORDER}")
-    return Cell(centre, radius, order)
+    return EnclosureBox(centre, radius, order)
 
 
 def _exponents(data: Any, dimension: int) -> Array:
@@ -113,7 +120,7 @@ def _exponents(data: Any, dimension: int) -> Array:
     return frozen(exponents)
 
 
-def _piece(data: dict[str, Any], cells: list[Cell], n: int) -> Piece:
+def _piece(data: dict[str, Any], cells: list[EnclosureBox], n: int) -> Piece:
     centre, radius = _box(data)
     P, exponents = _checks.real_array(data["P"], "P"), _exponents(data["exponents"], len(centre))
     degrees = _checks.vector(data["degrees"], "degrees", len(centre))

@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 
 from pcrobust import _checks
-from pcrobust.formulas import formula
-from pcrobust.formulas.formula import Formula
 from pcrobust.formulas.saved_fit import SavedFit
 from pcrobust.io.formulas import decode_polynomial
 from pcrobust.io.plants import decode_support
@@ -15,6 +13,8 @@ from pcrobust.models.functions import partition
 from pcrobust.models.readers import assembled, on_box
 from pcrobust.systems.family import Family
 from pcrobust.systems.labels import Labels
+from pcrobust.verifier import formula
+from pcrobust.verifier.formula import Formula
 
 
 def migrate(document: dict[str, Any]) -> tuple[dict[str, Any], Family]:
@@ -50,12 +50,12 @@ def migrate(document: dict[str, Any]) -> tuple[dict[str, Any], Family]:
 def without_allowance(family: Family) -> Family:
     """What a version 1 proof is about: the fit alone. A new proof needs the allowance."""
 
-    def rule(node: Formula, operands: list[Formula]) -> Formula:
-        is_fit = isinstance(node.data, SavedFit)
-        data = replace(node.data, has_allowance=False) if is_fit else node.data
-        return replace(node, operands=tuple(operands), data=data)
+    def rule(node: Formula, _: list[Formula]) -> Formula | None:
+        if isinstance(node.data, SavedFit):
+            return formula.measured(replace(node.data, has_allowance=False))
+        return None
 
-    A, B, C, D = formula.interpret([family.A, family.B, family.C, family.D], rule)
+    A, B, C, D = formula.rewritten([family.A, family.B, family.C, family.D], rule)
     return replace(family, A=A, B=B, C=C, D=D)
 
 

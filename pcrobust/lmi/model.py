@@ -13,7 +13,6 @@ from pcrobust.chaos import indices as multi
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import InputError
-from pcrobust.formulas import formula
 from pcrobust.formulas.enclosure import as_polynomial
 from pcrobust.lmi import relaxations, solvers
 from pcrobust.lmi.affine import Relation, adopted, leaf
@@ -22,6 +21,7 @@ from pcrobust.lmi.infeasibility import is_certificate
 from pcrobust.lmi.program import TOLERANCE, Cones, Program
 from pcrobust.lmi.solution import Solution
 from pcrobust.models.plant import Plant, family_of
+from pcrobust.verifier import formula
 
 if TYPE_CHECKING:
     import picos

@@ -10,15 +10,16 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._types import Matrix, Signals
 from pcrobust.errors import AccuracyWarning, InputError, warn
-from pcrobust.formulas.formula import support
 from pcrobust.models.controller import Controller, feedback_of
 from pcrobust.models.functions import fits_dt
 from pcrobust.models.plant import Plant, family_of
 from pcrobust.systems.family import Family
 from pcrobust.systems.feedback import Feedback
 from pcrobust.systems.labels import axes_of, in_order, on_one_list, places
-from pcrobust.systems.loop import Cost, Loop, Wiring, cost_loop, disk_loop
+from pcrobust.systems.loop import Cost, Loop, cost_loop, disk_loop, whole_state
 from pcrobust.systems.weights import Weights, covariance
+from pcrobust.verifier.formula import support
+from pcrobust.verifier.loop import Wiring
 
 Rows: TypeAlias = Signals | Mapping[str, Matrix]
 """Signals by name, the matrix that gives them from the state, or its rows by name."""
@@ -118,7 +119,7 @@ def connect(plant: Plant, K: Any) -> Connection:
             f"K must be a matrix or a Controller; found {type(K).__name__}. Pass "
             "design.controller, or Controller.from_control(system)"
         )
-    (n, m), wiring = family.B.shape, Wiring.whole_state(family)
+    (n, m), wiring = family.B.shape, whole_state(family)
     K = in_order(K, "K", family.inputs, family.states)
     try:
         gain = _checks.frozen(np.zeros((m, n)) if K is None else on_states(family, K, "K", rows=m))

@@ -6,7 +6,8 @@ import operator
 from collections.abc import Callable
 from fractions import Fraction
 
-from pcrobust.formulas.formula import FUNCTIONS, Formula, apply, constant, power
+from pcrobust.formulas.values import FUNCTIONS
+from pcrobust.verifier.formula import Formula, apply, constant, power
 
 _exp, _log, _tanh = (functools.partial(apply, name) for name in ("exp", "log", "tanh"))
 
@@ -19,7 +20,7 @@ def exact(number: Fraction) -> Formula:
 
 def value_of(scalar: Formula) -> Fraction | None:
     """The number that a scalar is, if it is a constant."""
-    return Fraction(scalar.data.item()) if scalar.operation == "constant" else None
+    return Fraction(scalar.array.item()) if scalar.operation == "constant" else None
 
 
 def raised(base: Formula, exponent: Formula) -> Formula:

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import sympy
 
 from pcrobust._checks import Array
-from pcrobust.formulas.formula import Formula, apply, constant, evaluate, parameter, power
+from pcrobust.formulas.values import evaluate
 from pcrobust.models.elementary import ELEMENTARY, exact, raised, value_of
+from pcrobust.verifier.formula import Formula, apply, constant, parameter, power
 
 _ZERO, _ONE = constant(0.0), constant(1.0)
 _NAMES = {"Abs": "abs", "Max": "maximum", "Min": "minimum"}

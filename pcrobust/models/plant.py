@@ -13,7 +13,6 @@ from pcrobust._display import Readable
 from pcrobust._types import Distribution, Laws, Matrix, Names, StateSpace
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import AccuracyWarning, InputError, warn
-from pcrobust.formulas.formula import measurements
 from pcrobust.models import readers
 from pcrobust.models.readers import Support
 from pcrobust.models.tracing.equilibria import read_linearization
@@ -22,6 +21,7 @@ from pcrobust.models.trim import Dynamics, Guess, Linearizer
 from pcrobust.systems.family import Family
 from pcrobust.systems.labels import Labels
 from pcrobust.systems.sampling import held
+from pcrobust.verifier.formula import measurements
 
 COVERAGE = 0.9999
 

@@ -20,8 +20,6 @@ from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.chaos.quadrature import chebyshev_points
 from pcrobust.errors import AccuracyWarning, warn
-from pcrobust.formulas import formula
-from pcrobust.formulas.formula import Formula
 from pcrobust.formulas.measured import FunctionMatrices, SampledMatrices
 from pcrobust.models import stacked
 from pcrobust.models.functions import ModelFunction, partition, period_of, system_matrix
@@ -31,6 +29,8 @@ from pcrobust.models.trim import RECORDS
 from pcrobust.systems.family import Family
 from pcrobust.systems.labels import Labels, aligned, in_order
 from pcrobust.systems.timebase import TimeBase
+from pcrobust.verifier import formula
+from pcrobust.verifier.formula import Formula
 
 _log = logging.getLogger(__name__)
 

@@ -14,16 +14,19 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import point_text
 from pcrobust.chaos.parameters import Parameters
+from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
 from pcrobust.formulas.enclosure import enclose
-from pcrobust.formulas.formula import Formula, assemble, evaluate
 from pcrobust.formulas.switches import beside_switches
+from pcrobust.formulas.values import evaluate
 from pcrobust.models.expressions import NoFormula, Translator
 from pcrobust.models.functions import partition, system_matrix
 from pcrobust.models.tracing.reading import Traced, agrees, contradicted
+from pcrobust.numerics.boxes import Boxes
+from pcrobust.verifier.formula import Formula, assemble
 
-_MAX_DOUBTFUL_BOXES = 2000
-"""A denominator whose sign is in doubt on more boxes at once is taken to vanish."""
+_BOXES_AT_ONCE = 2000
+"""On which the sign of a denominator is tested. Those where it is smallest go first."""
 _PROBES = 64
 """Points at which a formula must give SymPy's value. More would be slower, and find a smaller
 region in which it is undefined."""
@@ -202,23 +205,21 @@ def _zero_of(polynomial: Formula, box: Parameters, probes: Array) -> Array | Non
     if enclosure is None or enclosure.radius.any():  # It is too large to multiply out.
         values = evaluate([polynomial], box.columns(probes))[0]
         return probes[np.abs(values).argmin()] if values.min() <= 0 <= values.max() else None
-    factor = enclosure.numerator.map(lambda c: (c.ravel() / np.abs(c).sum()).astype(float))
-    centres, radii = np.zeros((1, len(box))), np.ones((1, len(box)))
-    complete = True
+    terms = Polynomial.of(enclosure.numerator)
+    factor = terms.map(lambda c: (c.ravel() / np.abs(c).sum()).astype(float))
+    boxes = Boxes(len(box), lambda centres, _: -np.abs(factor(centres)), narrowest=2.0**-60)
     for _ in range(60 * len(box)):
+        centres, radii = boxes.take(_BOXES_AT_ONCE)
         local = factor.on_boxes(centres, radii)
         size = np.abs(local.coefficients)
         slack = np.sign(factor.coefficients[0]) * local.coefficients[0] - size[1:].sum(axis=0)
-        doubtful = np.flatnonzero(slack <= 1e-14)
-        if not len(doubtful):
-            if complete:
-                return None
+        if (in_doubt := slack <= 1e-14).any():
+            nearest = centres[np.where(in_doubt, size[0], np.inf).argmin()]
+            boxes.split(centres[in_doubt], radii[in_doubt], (size.T @ local.exponents)[in_doubt])
+        if not len(boxes):
             break
-        complete &= len(doubtful) <= _MAX_DOUBTFUL_BOXES
-        doubtful = doubtful[np.argsort(size[0, doubtful])[:_MAX_DOUBTFUL_BOXES]]
-        centres, radii, nearest = centres[doubtful], radii[doubtful], centres[doubtful[0]]
-        step = np.eye(len(box))[(local.exponents.T @ size[:, doubtful]).argmax(axis=0)] * radii / 2
-        centres, radii = np.vstack([centres - step, centres + step]), np.vstack([radii - step] * 2)
+    if boxes.is_whole and not len(boxes):
+        return None
     return np.asarray(box.physical(nearest.round(12)[None])[0])
 
 

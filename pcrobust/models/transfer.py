@@ -18,12 +18,12 @@ from flint import fmpq_mat
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import pole_text
-from pcrobust.chaos.polynomial import fractions
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.numerics.rational import rational_matrix, rationals
 from pcrobust.numerics.scaling import equilibration
 from pcrobust.numerics.stacks import EPS, solve
 from pcrobust.systems.timebase import TimeBase
+from pcrobust.verifier.numbers import fractions
 
 _SAME_RESPONSE = 1e-9
 """A mode is hidden if leaving it out changes no entry's response by more than this fraction."""

@@ -16,6 +16,10 @@ _LEAST_SHARE_LEFT = 1 / 8
 """Work is only an estimate of time. So this share of a limit counts as left until the time ends."""
 
 
+class OverBudget(Exception):
+    """The next step does not fit the budget."""
+
+
 @dataclass
 class _Timer:
     """What a budget shares with its parts."""
@@ -62,6 +66,12 @@ class Budget:
             return True
         return self._is_spent()
 
+    def require(self, work: float) -> None:
+        """Count a step that is about to begin, or raise `OverBudget` if it may not."""
+        if self.is_over(next_step=work):
+            raise OverBudget
+        self.spend(work)
+
     def _is_spent(self) -> bool:
         return self.work >= self._most_work or bool(self._whole and self._whole._is_spent())
 
@@ -95,7 +105,3 @@ class Budget:
         paused_at = self._timer.now()
         self._timer.paused_at = None
         self._timer.deadline += time.monotonic() - paused_at
-
-    @property
-    def deadline(self) -> float:
-        return -math.inf if self._is_spent() else self._timer.deadline

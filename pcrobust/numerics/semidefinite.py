@@ -1,128 +1,162 @@
 """Stacks of small matrix inequalities: a point deep inside all of them, and the centre of each.
 
-A general solver spends its time on the blocks one by one, and cannot be stopped at a deadline.
-Here the blocks are one stack, and the Newton matrix is a sum of Kronecker products.
+A general solver spends its time on the blocks one by one, and cannot be stopped. Here the blocks
+are one stack, and each problem forms its Newton matrix in its own way, as an `Operator`.
 """
 
-import time
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
-import scipy.linalg
 
 from pcrobust._checks import Array
+from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.stacks import solve, symmetric_part, whitener
 
 _MOST_STEPS = 40
 _TO_THE_EDGE = 0.9
-_LEAST_DEPTH = 1e-7
-"""A solution that is less deep than this would not survive the rounding of a later check."""
-_DEEP_ENOUGH = 0.6
-"""The share of the greatest depth at which to stop. Going on gives up room in all other blocks."""
+"""The fraction of the longest step that is taken: progress against staying well centred."""
+_LEAST_GAP = 1e-9
+"""Any depth that is left below this would be lost in a later check."""
 _LENGTHS = np.append(0, 2.0 ** np.arange(-6, 5, 0.5))
 _CENTRED = 0.01
-"""A step that gains less leaves an error of about this share, which would hinder interpolation."""
+"""A step that gains less leaves about this relative error, which would hinder interpolation."""
+
+
+class Operator(Protocol):
+    """A linear map F from a real vector y to a stack of Hermitian matrices."""
+
+    def __call__(self, y: Array) -> Array: ...
+
+    def adjoint(self, M: Array) -> Array:
+        """The gradient of Σₖ tr(MₖFₖ(y))."""
+
+    def gram(self) -> Array:
+        """The matrix of the quadratic form Σₖ ‖Fₖ(y)‖²."""
+
+    def congruent(self, R: Array) -> "Operator":
+        """The map to Rₖ*Fₖ(y)Rₖ."""
+
+
+class Deepest(NamedTuple):
+    y: Array
+    depth: float
+    """The least eigenvalue of any block."""
+    weights: Array
+    """Each block's part in what limits the depth. They add up to one."""
+
+
+def deepest(
+    F: Operator, y: Array, normal: Array, enough: float, budget: Budget, step_work: float
+) -> Deepest:
+    """From y, raise the t in F(y) ⪰ tI, with normal · y held fixed.
+
+    It ends once t is `enough` times the duality gap, or plainly cannot become positive. The steps
+    are Mehrotra's predictor and corrector (SIAM J. Optim., 1992), in the scaling of Nesterov and
+    Todd (ibid., 1998): with S = F − tI and its dual X, R*SR and R⁻¹XR⁻* are both diag(`levels`).
+    """
+    values, vectors = np.linalg.eigh(F(y))
+    t = values.min() - 1
+    levels = np.full(values.shape, (1 / (values - t)).sum() ** -0.5)
+    R = vectors * np.sqrt(levels / (values - t))[:, None]
+    infeasibility = 1.0
+    for _ in range(_MOST_STEPS):
+        # Once the dual is feasible, no depth exceeds t by more than the gap.
+        gap = (levels**2).sum()
+        is_settled = (t > enough * gap or t + 2 * gap < 0) and infeasibility < 0.01
+        if is_settled or gap < _LEAST_GAP or budget.is_over(next_step=step_work):
+            break
+        budget.spend(step_work)
+        try:
+            step, dual_length, R, levels = _step(F.congruent(R), normal, R, levels)
+        except np.linalg.LinAlgError:
+            break
+        y = y + step[:-1]
+        t += step[-1]
+        infeasibility *= 1 - dual_length
+    weights = (np.abs(R) ** 2 * levels[:, None]).sum(axis=(1, 2))
+    return Deepest(y, float(np.linalg.eigvalsh(F(y)).min()), weights / weights.sum())
+
+
+def _step(G: Operator, normal: Array, R: Array, levels: Array) -> tuple[Array, float, Array, Array]:
+    """The change of (y, t), the length of the dual's step, and the new scaling. G is R*FR."""
+    of_t = -R.conj().mT @ R
+    mixed = G.adjoint(of_t)
+    H = np.block([[G.gram(), mixed[:, None]], [mixed, np.vdot(of_t, of_t).real]])
+    scales = np.where(H.diagonal() > 0, H.diagonal(), 1) ** -0.5
+    H = H * np.outer(scales, scales) + 1e-14 * np.eye(len(H))
+    normal = np.append(normal, 0)
+
+    def newton(target: Array) -> tuple[Array, Array]:
+        """The step along the constraint for which target − ΔS is dual feasible; and that ΔS."""
+        pull = np.append(G.adjoint(target), np.vdot(of_t, target).real + 1)
+        step, across = np.linalg.solve(H, (np.array([pull, normal]) * scales).T).T * scales
+        step -= across * (normal @ step) / (normal @ across)
+        return step, G(step[:-1]) + step[-1] * of_t
+
+    identity = np.eye(levels.shape[1])
+    middle = levels[:, None] * identity
+    roots = np.sqrt(levels[:, None] * levels[..., None])
+
+    dS = newton(0 * middle)[1]
+    dX = -middle - dS
+    values = np.linalg.eigvalsh(dS / roots)
+    primal, dual = 1 / max(1, -values.min()), 1 / max(1, 1 + values.max())
+    gap = (levels**2).sum()
+    kept = np.vdot(middle + primal * dS, middle + dual * dX).real / gap
+    second = dS @ dX
+    target = 2 * kept**2 * gap / levels.size * identity - second - second.conj().mT
+    target /= levels[:, None] + levels[..., None]
+
+    step, dS = newton(target)
+    dX = target - middle - dS
+    primal, dual = (
+        _TO_THE_EDGE / max(_TO_THE_EDGE, -np.linalg.eigvalsh(M / roots).min()) for M in (dS, dX)
+    )
+    C = np.linalg.cholesky(middle + primal * dS)
+    X = middle + dual * dX
+    squares, U = np.linalg.eigh(C.conj().mT @ X @ C)
+    if not squares.min() > 0:
+        raise np.linalg.LinAlgError("rounding has left the cone")
+    # X C U = C⁻* U · squares, which spares an inverse.
+    return primal * step, dual, R @ (X @ C @ U * squares[:, None] ** -0.75), np.sqrt(squares)
 
 
 @dataclass(frozen=True, eq=False)
-class Blocks:
-    """The linear map Lₖ(p) = Σ features[k, a, j] · p[j, i] · images[k, a, i], summed over a, j, i.
+class KroneckerSum:
+    """The operator Fₖ(y) = Σ features[k, a, j] · y[j, i] · images[k, a, i], summed over a, j, i.
 
-    `images` is shaped (blocks, parts, entries, n, n), with symmetric matrices.
+    `images` is shaped (blocks, parts, entries, n, n), with symmetric matrices. y comes flattened.
     """
 
     features: Array
     images: Array
 
-    def __call__(self, p: Array) -> Array:
-        count, *_, n = self.images.shape
-        return ((self.features @ p).reshape(count, 1, -1) @ self._rows).reshape(count, n, n)
-
     @property
     def _rows(self) -> Array:
         return self.images.reshape(len(self.images), -1, self.images.shape[-1] ** 2)
 
-    def adjoint(self, X: Array) -> Array:
-        """The gradient of Σₖ tr(XₖLₖ(p)), flattened."""
-        traces = (self._rows @ X.reshape(len(X), -1, 1)).reshape(self.images.shape[:3])
+    def __call__(self, y: Array) -> Array:
+        count, _, entries, n, _ = self.images.shape
+        factors = (self.features @ y.reshape(-1, entries)).reshape(count, 1, -1)
+        return (factors @ self._rows).reshape(count, n, n)
+
+    def adjoint(self, M: Array) -> Array:
+        traces = (self._rows @ M.reshape(len(M), -1, 1)).reshape(self.images.shape[:3])
         return np.tensordot(self.features, traces, axes=([0, 1], [0, 1])).ravel()
 
-    def gram(self, X: Array, Y: Array) -> Array:
-        """The matrix of the quadratic form Σₖ tr(XₖLₖ(p)YₖLₖ(p))."""
-        (count, parts, entries, n, _), terms = self.images.shape, self.features.shape[-1]
-        right = (self.images.reshape(count, -1, n) @ Y).reshape(count, -1, n, n)
-        both = (right.mT.reshape(count, -1, n) @ X).reshape(self._rows.shape)
-        pairs = (both @ self._rows.mT).reshape(count, parts, entries, parts, entries)
+    def gram(self) -> Array:
+        count, parts, entries, _, _ = self.images.shape
+        pairs = (self._rows @ self._rows.mT).reshape(count, parts, entries, parts, entries)
         products = np.einsum("kaj,kbl->kabjl", self.features, self.features)
         total = np.tensordot(products, pairs, axes=([0, 1, 2], [0, 1, 3]))
-        return total.transpose(0, 2, 1, 3).reshape(terms * entries, -1)
+        return total.transpose(0, 2, 1, 3).reshape(len(total) * entries, -1)
 
-
-class Solution(NamedTuple):
-    p: Array
-    depth: float
-    """The least eigenvalue of any block, where their mean is one."""
-    pressure: Array
-    """Each block's share in what limits the depth."""
-
-
-def deepest(blocks: Blocks, start: Array, deadline: float) -> Solution:
-    """Raise the least eigenvalue of all Lₖ(p), with their mean eigenvalue held at one.
-
-    The dual is Xₖ ⪰ 0 with traces that add up to one and an adjoint parallel to that of I. So it
-    starts feasible, at a multiple of I, and Σ tr(XₖLₖ) is always a ceiling on the depth.
-    """
-    count, *_, n = blocks.images.shape
-    X = np.broadcast_to(np.eye(n) / (count * n), (count, n, n))
-    mean = blocks.adjoint(X)
-    p = start / (mean @ start.ravel())
-    L = blocks(p)
-    floor = min(2 * np.linalg.eigvalsh(L).min(), 0.0) - 0.1
-    for _ in range(_MOST_STEPS):
-        depth, ceiling = np.linalg.eigvalsh(L).min(), np.vdot(X, L)
-        if depth > _DEEP_ENOUGH * ceiling or ceiling < _LEAST_DEPTH or time.monotonic() > deadline:
-            break
-        try:
-            change, rise, X = _step(blocks, mean, X, L - floor * np.eye(n))
-        except np.linalg.LinAlgError:
-            break
-        p, floor = p + change.reshape(p.shape), floor + rise
-        L = blocks(p)
-    return Solution(p, float(np.linalg.eigvalsh(L).min()), np.einsum("kii->k", X))
-
-
-def _step(blocks: Blocks, mean: Array, X: Array, S: Array) -> tuple[Array, float, Array]:
-    """Mehrotra's predictor and corrector: the changes in p and in the floor, and the next X."""
-    identity, roots = np.eye(S.shape[-1]), np.linalg.inv(np.linalg.cholesky(np.stack([X, S])))
-    Y = roots[1].mT @ roots[1]
-    mixed = -blocks.adjoint(X @ Y)
-    H = np.block([[blocks.gram(X, Y), mixed[:, None]], [mixed, np.vdot(X, Y)]])
-    scales = 1 / np.sqrt(H.diagonal())
-    factor = scipy.linalg.cho_factor(
-        H * scales * scales[:, None] + 1e-13 * np.eye(len(H)), check_finite=False
-    )
-
-    def newton(right: Array) -> Array:
-        return np.asarray(scales * scipy.linalg.cho_solve(factor, scales * right))
-
-    normal = np.append(mean, 0.0)
-    across = newton(normal)
-
-    def direction(target: Array) -> tuple[Array, Array, Array]:
-        """Towards XS = target · S: the change in (p, floor), those in X and S, and their reach."""
-        y = newton(np.append(blocks.adjoint(target), 1 - np.einsum("kii->", target)))
-        y -= across * (normal @ y) / (normal @ across)
-        dS = blocks(y[:-1].reshape(blocks.features.shape[-1], -1)) - y[-1] * identity
-        changes = np.stack([symmetric_part(target - X - X @ dS @ Y), dS])
-        falls = -np.linalg.eigvalsh(roots @ changes @ roots.mT).min(axis=(1, 2))
-        return y, changes, _TO_THE_EDGE / np.maximum(falls, _TO_THE_EDGE)
-
-    _, (dX, dS), (dual, primal) = direction(0 * X)
-    gap, predicted = np.vdot(X, S), np.vdot(X + dual * dX, S + primal * dS)
-    centring = max((predicted / gap) ** 2, 0.1) * gap / (len(X) * len(identity))
-    y, (dX, dS), (dual, primal) = direction((centring * identity - dX @ dS) @ Y)
-    return primal * y[:-1], float(primal * y[-1]), X + dual * dX
+    def congruent(self, R: Array) -> "KroneckerSum":
+        count, *_, n = self.images.shape
+        right = (self.images.reshape(count, -1, n) @ R).reshape(self.images.shape)
+        both = right.mT.reshape(count, -1, n) @ R
+        return KroneckerSum(self.features, both.reshape(self.images.shape))
 
 
 def symmetric_basis(n: int) -> Array:

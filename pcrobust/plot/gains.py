@@ -16,8 +16,8 @@ from pcrobust.models.plant import Plant, family_of
 from pcrobust.plot._axes import Axes, Target, Units, label, one_axes, swept
 from pcrobust.synthesis.cost import member_costs, member_floors
 from pcrobust.synthesis.task import Task
-from pcrobust.systems.loop import Wiring
 from pcrobust.systems.weights import Weights
+from pcrobust.verifier.loop import Wiring
 
 
 def gain_norm(

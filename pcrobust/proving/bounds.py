@@ -1,7 +1,8 @@
 """Two-sided bounds on a family's worst gain or cost: one attained by a member, and one proved."""
 
+import logging
 import math
-import time
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache, partial
 from typing import NamedTuple
@@ -9,27 +10,42 @@ from typing import NamedTuple
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust.proving import recheck
-from pcrobust.proving.claims import Claim
+from pcrobust.numerics.budget import Budget
 from pcrobust.proving.counterexample import confirmed_pole
 from pcrobust.proving.extremes import THOROUGH, Extreme
-from pcrobust.proving.measures import Cost, Gain, Measure
-from pcrobust.proving.proof import AnyProof
-from pcrobust.proving.search import Finding, Search, decide, refute
+from pcrobust.proving.finding import OUT_OF_TIME, TOO_NEAR, Finding
+from pcrobust.proving.measures import CostMeasure, GainMeasure, Measure
+from pcrobust.proving.search import Search, decide, refute
+from pcrobust.proving.standing import Standing
+from pcrobust.proving.verification import is_proved
 from pcrobust.systems.family import Family, Members
+from pcrobust.verifier.proofs import AnyProof
 
-_SHARE_OF_TOLERANCE = 0.9
-"""Leaves the gap within the tolerance also when a user compares with rounded figures."""
-_SHARE_OF_TIME, _SHARE_ON_RETURN = 0.5, 0.85
-"""What a level may take of the time that is left: at first, and once a looser one is proved."""
-_FIRST_FALLBACK, _WIDEST_GAP = 0.25, 1e6
-_CLOSE_ENOUGH = 1.5
-"""The ratio of a proved gap to one that failed, below which a further proof is not worth it."""
-_ROUNDING = 1e-5
-"""Below this share of what can be proved, a value is a rounded zero, and has no relative bound."""
-_OUT_OF_TIME = "the time ran out"
-_TOO_NEAR = "a pole is too near the boundary for floating point"
+_log = logging.getLogger(__name__)
+
 _TOO_FINE = "floating point cannot resolve so small a gap"
+
+
+@dataclass(frozen=True)
+class BoundSettings:
+    """A *gap* is by how much a limit exceeds the worst value that was found, relative to that."""
+
+    of_tolerance: float = 0.9
+    """The gap that is tried first. It stays within the tolerance also in rounded figures."""
+    first_fallback: float = 0.25
+    """The gap that is tried if that fails."""
+    widest: float = 1e6
+    close_enough: float = 1.5
+    """The ratio of a proved gap to one that failed, below which a further proof is not worth it."""
+    work_for_a_gap: float = 0.5
+    """The fraction of the work that is left which one gap may take."""
+    work_on_return: float = 0.85
+    """The same for the first gap, when it goes on after a looser one is proved."""
+    rounded_zero: float = 1e-5
+    """Below this fraction of what can be proved, a value has no relative bound."""
+
+
+SETTINGS = BoundSettings()
 
 
 class Enclosed(NamedTuple):
@@ -42,104 +58,102 @@ class Enclosed(NamedTuple):
     """Why the limit is not within the tolerance, if it is not."""
 
 
-def enclose_worst(measure: Measure, tolerance: float, deadline: float) -> Enclosed:
+def enclose_worst(measure: Measure, tolerance: float, budget: Budget) -> Enclosed:
     """Prove a limit just above the worst member found, or failing that, the lowest one in reach."""
     family, edge = measure.family, measure.family.time.edge
-    if (point := refute(family, edge, deadline).point) is not None and _is_infinite(measure, point):
+    if (point := refute(family, edge, budget).point) is not None and _is_infinite(measure, point):
         return Enclosed(Extreme(point, math.inf))
-    found = measure.highest(THOROUGH, deadline)
+    found = measure.highest(THOROUGH, budget)
     if found.value == math.inf:
         return _infinite(measure, found)
     if _may_be_infinite(measure):
         return Enclosed(found, shortfall="noise may feed straight through to a weighted signal")
     search = Search(family, edge)
-    finding = search.decide(deadline) if measure.is_zero else None
+    finding = search.decide(budget) if measure.is_zero else None
     # The search may have seen a measured entry differ from zero.
     if finding is None or not measure.is_zero:
-        return _tightened(search, measure, found, tolerance, deadline)
-    if finding.verdict == "unstable" and finding.point is not None:
+        return _tightened(search, measure, found, tolerance, budget)
+    if finding.verdict == "refuted" and finding.point is not None:
         return Enclosed(Extreme(finding.point, math.inf))
-    return Enclosed(found, 0.0 if finding.proof else math.inf, finding.proof, finding.reason)
+    if is_limit(measure, Fraction(0), finding.proof):
+        return Enclosed(found, 0.0, finding.proof)
+    return Enclosed(found, shortfall=finding.reason or _TOO_FINE)
 
 
 def _infinite(measure: Measure, found: Extreme) -> Enclosed:
     """Floating point can take a stable member for an unstable one, and then nothing is known."""
     if _is_infinite(measure, found.point):
         return Enclosed(found)
-    return Enclosed(Extreme(found.point, 0.0), shortfall=_TOO_NEAR)
+    return Enclosed(Extreme(found.point, 0.0), shortfall=TOO_NEAR)
 
 
 def _tightened(
-    search: Search, measure: Measure, found: Extreme, tolerance: float, deadline: float
+    search: Search, measure: Measure, found: Extreme, tolerance: float, budget: Budget
 ) -> Enclosed:
-    """Try the limit that the tolerance asks for. If that takes long, prove a loose one and go back
+    """Try the gap that the tolerance asks for. If that takes long, prove a loose one and go back
     to it. If it fails, bisect the logarithm of the gap."""
-    best, floor, claim = (
-        Enclosed(found),
-        measure.least_provable(found.point),
-        cache(measure.at_most),
-    )
-    tightest = _SHARE_OF_TOLERANCE * tolerance
-    failed, is_paused, reason = 0.0, False, _OUT_OF_TIME
-    standing: Claim | None = None
+    best = Enclosed(found)
+    least = measure.least_provable(found.point)
+    at_most = cache(measure.at_most)
+    tightest = SETTINGS.of_tolerance * tolerance
+    failed_gap = 0.0
+    may_return = False
+    reason = OUT_OF_TIME
+    standing: Standing | None = None
     while True:
         if standing and standing.is_widened:
             best, standing = Enclosed(best.found), None
-        base = best.found.value if best.found.value > _ROUNDING * floor else floor
-        proved, share = best.limit / base - 1, _SHARE_OF_TIME
-        if proved <= tolerance:
+        base = best.found.value if best.found.value > SETTINGS.rounded_zero * least else least
+        proved_gap = best.limit / base - 1
+        if proved_gap <= tolerance:
             return best
-        if not failed:
+        fraction = SETTINGS.work_for_a_gap
+        if not failed_gap:
             gap = tightest
         elif best.proof is None:
-            gap = max(16 * failed, _FIRST_FALLBACK)
-        elif is_paused:
-            gap, share, is_paused = tightest, _SHARE_ON_RETURN, False
+            gap = max(16 * failed_gap, SETTINGS.first_fallback)
+        elif may_return:
+            gap, fraction, may_return = tightest, SETTINGS.work_on_return, False
         else:
-            gap = math.sqrt(failed * proved)
-        now, limit = time.monotonic(), base * (1 + gap)
-        if now >= deadline or gap > _WIDEST_GAP or proved < _CLOSE_ENOUGH * failed:
+            gap = math.sqrt(failed_gap * proved_gap)
+        is_close = proved_gap < SETTINGS.close_enough * failed_gap
+        if is_close or gap > SETTINGS.widest or budget.is_over():
             return best._replace(shortfall=reason)
-        until = now + share * (deadline - now)
-        finding = search.decide(until, supply := claim(Fraction(limit)))
+
+        limit = base * (1 + gap)
+        supply = at_most(Fraction(limit))
+        finding = search.decide(budget.share(fraction), supply)
+        _log.info("the limit %.6g is %s", limit, finding.verdict)
         if finding.proof is not None:
-            again = partial(recheck.verify, search.family, search.bound, finding.proof, supply)
-            standing = Claim(search.family, again)
+            standing = Standing(search.family, partial(is_proved, supply.claim(), finding.proof))
             best = best._replace(limit=limit, proof=finding.proof)
-        elif worse := _worse(measure, finding.point, best.found, deadline):
+        elif worse := _worse(measure, finding.point, best.found, budget):
             if worse.value == math.inf:
                 return _infinite(measure, worse)
-            best, failed = best._replace(found=worse), 0.0
-        elif failed:
-            failed = max(failed, gap)
+            best, failed_gap = best._replace(found=worse), 0.0
+        elif failed_gap:
+            failed_gap = max(failed_gap, gap)
         else:
-            failed, reason = gap, finding.reason or _TOO_FINE
-            is_paused = reason == _OUT_OF_TIME
+            failed_gap, reason = gap, finding.reason or _TOO_FINE
+            may_return = reason == OUT_OF_TIME
 
 
-def _worse(
-    measure: Measure, point: Array | None, found: Extreme, deadline: float
-) -> Extreme | None:
+def _worse(measure: Measure, point: Array | None, found: Extreme, budget: Budget) -> Extreme | None:
     """The top of the hill that a point lies on, if that is clearly above what was found."""
     if point is None:
         return None
-    top = measure.highest(THOROUGH._replace(climbs=1), deadline, point[None])
+    top = measure.highest(THOROUGH._replace(climbs=1), budget, point[None])
     return top if top.value > found.value * (1 + 1e-9) else None
 
 
 def _may_be_infinite(measure: Measure) -> bool:
     """White noise in continuous time has no finite variance."""
-    return isinstance(measure, Cost) and not measure.family.time.dt and measure.feeds_through
+    return isinstance(measure, CostMeasure) and not measure.family.time.dt and measure.feeds_through
 
 
 def is_limit(measure: Measure, limit: Fraction, proof: AnyProof | None) -> bool:
-    """Whether the proof passes its recheck: all members are stable, and within the limit."""
-    family = measure.family
-    if proof is None or limit < 0 or _may_be_infinite(measure):
-        return False
-    if measure.is_zero and recheck.verify(family, family.time.edge, proof):
-        return True
-    return recheck.verify(family, family.time.edge, proof, measure.at_most(limit))
+    """Whether the verifier accepts that all members are stable, and within the limit."""
+    return is_proved(measure.at_most(limit).claim(), proof)
 
 
 def is_attained(measure: Measure, value: float, x: Array) -> bool:
@@ -170,9 +184,6 @@ def _members_at(family: Family, x: Array) -> Members:
     return Members(*map(np.concatenate, pairs))
 
 
-def prove_margin(disk: Family, margin: float, deadline: float) -> Finding:
-    """Whether each member of a closed `disk_loop` is stable with at least this disk margin.
-
-    "stable" comes with the proof, and "unstable" with a point that has less.
-    """
-    return decide(disk, disk.time.edge, deadline, Gain.of(disk).at_most(1 / Fraction(margin)))
+def prove_margin(disk: Family, margin: float, budget: Budget) -> Finding:
+    """Whether each member of a closed `disk_loop` is stable with at least this disk margin."""
+    return decide(disk, disk.time.edge, budget, GainMeasure.of(disk).at_most(1 / Fraction(margin)))

@@ -1,81 +1,48 @@
-"""A family that jumps at one value of a parameter, as two families that do not.
-
-On a box across a jump, an enclosure holds every mixture of the two sides, entry by entry. No split
-of the box removes that, and a mixture can be unstable although both sides are stable.
-"""
+"""Where to split a family whose formulas jump. `verifier.cases` says why, and how."""
 
 import itertools
 import math
 from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 
 from pcrobust.chaos import distributions
-from pcrobust.formulas.formula import Formula, evaluate, interpret, nodes
-from pcrobust.formulas.ratios import ratio_of
-from pcrobust.proving.proof import Switch
+from pcrobust.formulas.enclosure import ENCLOSER
+from pcrobust.formulas.values import evaluate
 from pcrobust.systems.family import Family
+from pcrobust.verifier import cases
+from pcrobust.verifier.proofs import Switch
 
 _MOST_CASES = 16
-"""With more, it is quicker to hope that the loop bears the mixtures."""
+"""With more, it is quicker to hope that the loop bears the mixtures of the sides."""
 _STEP = 2.0**-30
 """How far from a switch its two sides are compared, in half-widths of the box."""
 
 
 def sides(family: Family, switch: Switch) -> list[Family]:
-    """The family up to the switch, and from it on. Each member belongs to one of them at least.
-
-    The member on the switch takes the last operand of each `select` there, as one whole side does.
-    There are no sides if the switch is not inside the box.
-    """
-    ranges = dict(zip(family.box.names, family.box.laws, strict=True))
-    if not ((law := ranges.get(switch.name)) and law.lower < switch.value < law.upper):
-        return []
-    axis, rounded = family.box.axis(switch.name), float(switch.value)
-    selects = {node for node, own in _switches(family).items() if own == switch}
-
-    def side(lower: float, upper: float, is_above: bool) -> Family:
-        def rule(node: Formula, operands: list[Formula]) -> Formula:
-            if node in selects:
-                return operands[1 if is_above == switch.is_rising else 2]
-            is_same = all(new is old for new, old in zip(operands, node.operands, strict=True))
-            return node if is_same else replace(node, operands=tuple(operands))
-
-        A, B, C, D = interpret([family.A, family.B, family.C, family.D], rule)
+    """The family up to the switch, and from it on. On each side, that parameter is uniform."""
+    axis = family.box.axis(switch.name)
+    families = []
+    for side in cases.sides(family.plain, switch, ENCLOSER):
         laws = list(family.box.laws)
-        laws[axis] = distributions.uniform(lower, upper)
-        return replace(family, box=family.box.with_laws(laws), A=A, B=B, C=C, D=D)
+        laws[axis] = distributions.uniform(side.box[axis].lower, side.box[axis].upper)
+        box = family.box.with_laws(laws)
+        families.append(replace(family, box=box, A=side.A, B=side.B, C=side.C, D=side.D))
+    return families
 
-    return [
-        side(law.lower, min(math.nextafter(rounded, math.inf), law.upper), is_above=False),
-        side(max(math.nextafter(rounded, -math.inf), law.lower), law.upper, is_above=True),
-    ]
+
+def probability(family: Family, side: Family) -> float:
+    """Of one side's box."""
+    z = family.box.standard(np.array([side.box.lower, side.box.upper]))
+    return float(family.box.mass(z.mean(axis=0)[None], np.diff(z, axis=0) / 2).item())
 
 
 def middle_jump(family: Family) -> Switch | None:
     """The switch to split at first. None if there is no jump, or if there are too many."""
-    jumps = _jumps(family, sorted(set(_switches(family).values())))
+    jumps = _jumps(family, sorted(set(cases.switches(family.plain, ENCLOSER).values())))
     names = [switch.name for switch in jumps]
-    cases = math.prod(1 + names.count(name) for name in set(names))
-    return jumps[len(jumps) // 2] if 1 < cases <= _MOST_CASES else None
-
-
-def _switches(family: Family) -> dict[Formula, Switch]:
-    """The `select` nodes whose test is exactly affine in one parameter."""
-    box, found = family.box, {}
-    for node in nodes([family.system]):
-        if node.operation == "select" and (ratio := ratio_of(node.operands[0], box)):
-            top, bottom = ratio.on(np.zeros(len(box)), np.ones(len(box)))
-            if not bottom.exponents.any() and top.exponents.sum() == len(top.exponents) - 1 == 1:
-                offset, slope = (
-                    Fraction(c) / bottom.coefficients[0] for c in top.coefficients.flat
-                )
-                axis = int(top.exponents[1].argmax())
-                lower, upper = Fraction(box.laws[axis].lower), Fraction(box.laws[axis].upper)
-                value = (lower + upper - (upper - lower) * offset / slope) / 2
-                found[node] = Switch(box.names[axis], value, slope > 0)
-    return found
+    count = math.prod(1 + names.count(name) for name in set(names))
+    return jumps[len(jumps) // 2] if 1 < count <= _MOST_CASES else None
 
 
 def _jumps(family: Family, switches: list[Switch]) -> list[Switch]:

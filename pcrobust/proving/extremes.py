@@ -1,42 +1,34 @@
-"""The search for a closed family's worst member, in floating point. What it finds is attained, and
-nothing here proves that no member is worse."""
+"""A closed family's highest gain, highest cost and least damping, as found by `worst`."""
 
 import math
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pcrobust._checks import Array
+from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.norms import largest_singular_value
-from pcrobust.numerics.stacks import chunks, eigenvalues
-from pcrobust.proving.ascent import survey, worst_point
+from pcrobust.numerics.stacks import eigenvalues
+from pcrobust.proving.worst import Score, Worst, survey, worst_member, worst_observed
 from pcrobust.systems.family import Family, Members
 from pcrobust.systems.timebase import TimeBase
 
-Score = Callable[[Members], Array]
-"""How bad each member is: below zero, unless it is unstable."""
-
 
 class Effort(NamedTuple):
-    """How much a search may do: the points of its survey, its climbs, and the seconds that large
-    matrices or a slow model may take."""
+    """How much a search may do."""
 
     points: int
+    """Of its survey."""
     climbs: int
-    seconds: float
+    work: float
+    """Of its survey, in the units of `Budget`. Its climbs may take as much again."""
 
 
 GLANCE = Effort(32, 1, 0.1)
 """For a printout, which must not keep the user waiting."""
 THOROUGH = Effort(256, 3, 1.0)
 """Before a proof, which is wasted if a worse member exists."""
-
-_OTHER_HILL = 0.25
-"""How far apart two climbs start, at least, where the box is [−1, 1]ᵈ."""
-_FLOATS_AT_ONCE = 2**15
-"""Of the members scored between two looks at the clock. Fewer would slow small plants."""
 
 
 class Extreme(NamedTuple):
@@ -58,7 +50,7 @@ class Damping(NamedTuple):
 def highest_gain(
     family: Family,
     effort: Effort = THOROUGH,
-    deadline: float = math.inf,
+    budget: Budget | None = None,
     hints: Array | None = None,
 ) -> Extreme:
     """The member with the highest H∞ norm found, which is infinite if it is unstable.
@@ -68,7 +60,7 @@ def highest_gain(
 
     def at_one_frequency(members: Members) -> Array:
         # A peak has the slope of the gain at its frequency, so its neighbours need no peaks.
-        [peak], frequency = family.time.peak_gain(*(M[:1] for M in members), rough=is_large)
+        [peak], frequency = family.time.peak_gain(*members.select([0]), rough=is_large)
         if peak == np.inf:
             return np.zeros(len(members.A))
         return _falling(largest_singular_value(family.time.response(*members, frequency))[:, 0])
@@ -76,8 +68,9 @@ def highest_gain(
     def score(members: Members) -> Array:
         return _falling(family.time.peak_gain(*members, rough=is_large)[0])
 
-    is_large = effort.points * _seconds_each(family) > effort.seconds
-    point, member = _worst(family, score, effort, deadline, hints, at_one_frequency)
+    work = _work_each(family)
+    is_large = effort.points * work > effort.work
+    point, _, member = _worst(family, Score(score, work, at_one_frequency), effort, budget, hints)
     [gain], [frequency] = family.time.peak_gain(*member)
     return Extreme(point, float(gain), float(frequency))
 
@@ -87,7 +80,7 @@ def highest_cost(
     weight: Array,
     noise: Array,
     effort: Effort = THOROUGH,
-    deadline: float = math.inf,
+    budget: Budget | None = None,
     hints: Array | None = None,
 ) -> Extreme:
     """The member with the highest cost found, as `loop.Cost` defines it."""
@@ -95,13 +88,13 @@ def highest_cost(
     def score(members: Members) -> Array:
         return _falling(costs(family.time, members, weight, noise))
 
-    point, member = _worst(family, score, effort, deadline, hints)
+    point, _, member = _worst(family, Score(score, _work_each(family)), effort, budget, hints)
     return Extreme(point, float(costs(family.time, member, weight, noise)[0]))
 
 
-def lowest_margin(disk: Family, effort: Effort = GLANCE, deadline: float = math.inf) -> Extreme:
+def lowest_margin(disk: Family, effort: Effort = GLANCE, budget: Budget | None = None) -> Extreme:
     """The lowest disk margin found, for a closed `disk_loop`. It is zero for an unstable member."""
-    found = highest_gain(disk, effort, deadline)
+    found = highest_gain(disk, effort, budget)
     return found._replace(value=1 / found.value)
 
 
@@ -114,7 +107,7 @@ def gain_and_phase(margin: float) -> tuple[tuple[float, float], float]:
     return (least, 1 / least if least else math.inf), math.degrees(2 * math.atan(margin / 2))
 
 
-def least_damped(family: Family, effort: Effort = GLANCE, deadline: float = math.inf) -> Damping:
+def least_damped(family: Family, effort: Effort = GLANCE, budget: Budget | None = None) -> Damping:
     """The pole with the lowest damping ratio found, or the slowest if no member oscillates."""
 
     def ratios(poles: Array) -> Array:
@@ -128,7 +121,7 @@ def least_damped(family: Family, effort: Effort = GLANCE, deadline: float = math
         def score(members: Members) -> Array:
             return np.asarray(badness(eigenvalues(members.A)).max(axis=1))
 
-        point, member = _worst(family, score, effort, deadline)
+        point, _, member = _worst(family, Score(score, _work_each(family)), effort, budget)
         [poles] = eigenvalues(member.A)
         i = badness(poles).argmax()
         return Damping(point, complex(poles[i].real, abs(poles[i].imag)), float(ratios(poles)[i]))
@@ -154,66 +147,26 @@ def _falling(values: Array) -> Array:
     return -1 / np.maximum(values, 1e-150)
 
 
-def _seconds_each(family: Family) -> float:
-    """About what the eigenvalues and responses of one member take."""
+def _work_each(family: Family) -> float:
+    """About the work of one member's eigenvalues and responses."""
     size = family.A.shape[0] + min(family.D.shape)
     return 1e-6 * size**2 + 1e-8 * size**3
 
 
 def _worst(
-    family: Family,
-    score: Score,
-    effort: Effort,
-    deadline: float,
-    hints: Array | None = None,
-    nearby: Score | None = None,
-) -> tuple[Array, Members]:
-    """The worst point found and its member, from what is at hand, a survey and climbs.
-
-    `nearby` may stand in for `score` on members that are all but the same as the first of them.
-    """
-    box, dimension = family.box, len(family.box)
-    start = time.monotonic()
-    seconds = min(effort.seconds, deadline - start)
-    known_x, known = family.observed()
-    count = int(np.clip(seconds / max(_seconds_each(family), 2 / family.most_points), 0, 2**14))
-    # A model too slow for a survey has been called at many points already.
-    is_affordable = count > 2 * dimension or not len(known_x)
-    z = survey(dimension, min(max(count, 4), effort.points, 32 * 4**dimension))
-    x = np.unique(box.physical(z), axis=0) if is_affordable else known_x[:0]
-    x = x if hints is None else np.vstack([x, hints])
-    most = max(int(seconds / _seconds_each(family)), 8)
-    kept = _outermost(box.standard(known_x), most)
-    members = Members(
-        *(np.concatenate([M[kept], N]) for M, N in zip(known, family.at(x), strict=True))
-    )
-    x = np.vstack([known_x[kept], x])
-    values = np.full(len(x), -np.inf)
-    for part in chunks(len(x), family.system.shape[0] * family.system.shape[1], _FLOATS_AT_ONCE):
-        values[part] = score(Members(*(M[part] for M in members)))
-        if hints is None and time.monotonic() > deadline:
-            break
-    i = int(values.argmax())
-    point, member, highest = x[i], Members(*(M[i : i + 1] for M in members)), values[i]
-
-    def around(z: Array) -> Array:
-        return (nearby or score)(family.at(box.physical(z)))
-
-    z, whole = np.clip(box.standard(x), -1, 1), (np.zeros(dimension), np.ones(dimension))
-    deadline = min(deadline, start + 2 * effort.seconds)
-    for _ in range(effort.climbs if dimension and is_affordable else 0):
-        i = int(values.argmax())
-        if highest >= 0 or values[i] == -np.inf or time.monotonic() > deadline:
-            break
-        top, value = worst_point(around, z[i : i + 1], *whole, deadline, climbs=1)
-        if value > highest:
-            [point], highest = box.physical(top[None]), value
-            member = family.at(point[None])
-        values[np.abs(z - z[i]).max(axis=1) < _OTHER_HILL] = -np.inf
-    return point, member
-
-
-def _outermost(z: Array, count: int) -> Array:
-    """The indices of at most `count` points of the box, the farthest from its centre first."""
-    inside = np.flatnonzero((np.abs(z) <= 1 + 1e-12).all(axis=1))
-    return inside[np.argsort(-np.square(z[inside]).sum(axis=1), kind="stable")[:count]]
+    family: Family, score: Score, effort: Effort, budget: Budget | None, hints: Array | None = None
+) -> Worst:
+    """The worst of the members at hand, at the hints, in a survey, and uphill from those."""
+    box = family.box
+    affordable = int(effort.work / score.work)
+    observed = worst_observed(family, score, max(affordable, 8))
+    if observed and observed.score >= 0:
+        return observed
+    count = min(max(affordable, 4), effort.points, 32 * 4 ** len(box), family.most_points / 2)
+    starts = [] if hints is None else [hints]
+    starts += [observed.point[None]] if observed else []
+    starts.append(np.unique(box.physical(survey(len(box), int(count))), axis=0))
+    climbs = effort.climbs if affordable > 2 * len(box) or not observed else 0
+    part = (budget or Budget()).at_most(2 * effort.work)
+    found = worst_member(family, score, np.vstack(starts), climbs, part)
+    return observed if observed and observed.score > found.score else found

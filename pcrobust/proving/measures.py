@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust.formulas.formula import reachable, support
+from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.semidefinite import centre
 from pcrobust.numerics.stacks import (
     EPS,
@@ -28,6 +28,8 @@ from pcrobust.proving import extremes
 from pcrobust.proving.extremes import Effort, Extreme
 from pcrobust.proving.supply import Supply
 from pcrobust.systems.family import Family, Members
+from pcrobust.verifier.check import paths
+from pcrobust.verifier.claims import Claim, CostAtMost, GainAtMost
 
 _STIR = 1e-3
 """The share of the excitation that is spread over all states, so that hidden modes get a Lyapunov
@@ -50,17 +52,22 @@ class Measure(Supply):
     """A size of each member of `family`, and the claim that none exceeds a limit."""
 
     family: Family
+    limit: Fraction = Fraction(0)
 
     @abstractmethod
     def at_most(self, limit: Fraction) -> Self:
-        """The claim for this limit. Its level is rounded down, so that it implies the limit."""
+        """The supply for this limit."""
+
+    @abstractmethod
+    def claim(self) -> Claim:
+        """What the verifier is to check."""
 
     @abstractmethod
     def values(self, members: Members) -> Array:
         """The size of each member, which is infinite if it is unstable."""
 
     @abstractmethod
-    def highest(self, effort: Effort, deadline: float, hints: Array | None = None) -> Extreme:
+    def highest(self, effort: Effort, budget: Budget, hints: Array | None = None) -> Extreme:
         """The worst member found."""
 
     @abstractmethod
@@ -73,7 +80,7 @@ class Measure(Supply):
 
     @np.errstate(all="ignore")
     def solutions(self, members: Members, reserve: Array | None = None) -> Array:
-        seen, excited = self._gramians(Members(*(M[0] for M in members)))
+        seen, excited = self._gramians(members.select(0))
         s = _balancing(seen, excited)[:, :, None]
         A, B, C, D = members
         if reserve is not None:
@@ -95,41 +102,36 @@ class Measure(Supply):
         energy = np.multiply(*self._gramians(self.family.at(x[None]))).sum()
         return _CANCELLATION * (float(energy) or 1.0)
 
-    def _ports(self) -> tuple[Array, Array]:
-        """Which inputs are excited, and which outputs have a weight."""
-        noise = np.eye(self.family.B.shape[1]) if self.noise is None else self.noise
-        return np.asarray(noise.any(axis=0)), np.asarray(self.weight.any(axis=0))
-
     @property
     def feeds_through(self) -> bool:
         """Whether, by the formulas' structure, an input can reach an output directly."""
-        inputs, outputs = self._ports()
-        return bool(support(self.family.D)[np.ix_(outputs, inputs)].any())
+        return paths(self.family.plain, self.weight, self.noise)[0]
 
     @property
     def is_zero(self) -> bool:
         """Whether, by the formulas' structure, no input reaches an output in any member."""
-        inputs, outputs = self._ports()
-        A, B, C = map(support, (self.family.A, self.family.B, self.family.C))
-        return not (self.feeds_through or (C[outputs] @ reachable(A) @ B[:, inputs]).any())
+        return not paths(self.family.plain, self.weight, self.noise)[1]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Gain(Measure):
+class GainMeasure(Measure):
     """The H∞ norm, whose square is the level of the bounded real lemma."""
 
     @classmethod
-    def of(cls, family: Family) -> "Gain":
+    def of(cls, family: Family) -> "GainMeasure":
         return cls(weight=np.eye(family.C.shape[0]), level=math.inf, family=family)
 
     def at_most(self, limit: Fraction) -> Self:
-        return replace(self, level=_rounded_down(limit**2))
+        return replace(self, level=_rounded(limit**2), limit=limit)
+
+    def claim(self) -> Claim:
+        return GainAtMost(self.family.plain, self.limit)
 
     def values(self, members: Members) -> Array:
         return self.family.time.peak_gain(*members)[0]
 
-    def highest(self, effort: Effort, deadline: float, hints: Array | None = None) -> Extreme:
-        return extremes.highest_gain(self.family, effort, deadline, hints)
+    def highest(self, effort: Effort, budget: Budget, hints: Array | None = None) -> Extreme:
+        return extremes.highest_gain(self.family, effort, budget, hints)
 
     def least_provable(self, x: Array) -> float:
         return math.sqrt(self._cancelled_energy(x))
@@ -138,7 +140,7 @@ class Gain(Measure):
         if members.A.shape[-1] <= _MOST_STATES_FOR_EVERY_PEAK:
             gains = self.values(members)
         else:
-            gains = self._screened(Members(*(M[:, None] for M in members)))[:, 0]
+            gains = self._screened(members.select(np.s_[:, None]))[:, 0]
         return np.asarray(gains / math.sqrt(self.level) - 1)
 
     def _screened(self, members: Members) -> Array:
@@ -146,7 +148,7 @@ class Gain(Measure):
         gains, _ = self.family.time.peak_gain(*_flat(members), rough=True)
         gains = gains.reshape(members.A.shape[:2])
         top = gains.argmax(axis=0), np.arange(members.A.shape[1])
-        gains[top] = self.values(Members(*(M[top] for M in members)))
+        gains[top] = self.values(members.select(top))
         return gains
 
     def _solutions(self, members: Members, reserve: Array | None) -> Array:
@@ -162,7 +164,7 @@ class Gain(Measure):
         P, boxes = np.full(A.shape, np.nan), slack > 0
         if not boxes.any():
             return P
-        members, slack = Members(*(M[:, boxes] for M in members)), slack[boxes]
+        members, slack = members.select(np.s_[:, boxes]), slack[boxes]
         if reserve is None:
             A, B, C, D = members
             inverse_of_greatest = self._least(Members(A.mT, C.mT, B.mT, D.mT), slack)
@@ -239,24 +241,27 @@ class Gain(Measure):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Cost(Measure):
+class CostMeasure(Measure):
     """The cost of `systems.loop.Cost`, which is the level itself."""
 
     noise: Array
 
     @classmethod
-    def of(cls, family: Family, weight: Array, noise: Array) -> "Cost":
+    def of(cls, family: Family, weight: Array, noise: Array) -> "CostMeasure":
         return cls(weight=weight, level=math.inf, noise=noise, family=family)
 
     def at_most(self, limit: Fraction) -> Self:
         weight, noise = _semidefinite(self.weight), _semidefinite(self.noise)
-        return replace(self, weight=weight, noise=noise, level=_rounded_down(limit))
+        return replace(self, weight=weight, noise=noise, level=_rounded(limit), limit=limit)
+
+    def claim(self) -> Claim:
+        return CostAtMost(self.family.plain, self.weight, self.noise, self.limit)
 
     def values(self, members: Members) -> Array:
         return extremes.costs(self.family.time, members, self.weight, self.noise)
 
-    def highest(self, effort: Effort, deadline: float, hints: Array | None = None) -> Extreme:
-        return extremes.highest_cost(self.family, self.weight, self.noise, effort, deadline, hints)
+    def highest(self, effort: Effort, budget: Budget, hints: Array | None = None) -> Extreme:
+        return extremes.highest_cost(self.family, self.weight, self.noise, effort, budget, hints)
 
     def least_provable(self, x: Array) -> float:
         return self._cancelled_energy(x)
@@ -281,13 +286,12 @@ class Cost(Measure):
         return _lyapunov(self.family, A, C.mT @ self.weight @ C) + share * extra
 
 
-def _rounded_down(level: Fraction) -> float:
-    nearest = float(min(level, Fraction(np.finfo(float).max)))
-    return nearest if nearest <= level else math.nextafter(nearest, 0)
+def _rounded(level: Fraction) -> float:
+    return float(min(level, Fraction(np.finfo(float).max)))
 
 
 def _semidefinite(M: Array) -> Array:
-    """M, raised by as much as rounding may have left it indefinite, which a proof cannot allow."""
+    """M, raised by as much as rounding may have left it indefinite, which the verifier refuses."""
     least = np.linalg.eigvalsh(unit_diagonal(M)[0]).min(initial=1)
     is_coupled = np.count_nonzero(M, axis=1) > 1
     return np.asarray(M + max(8 * len(M) * EPS - least, 0) * np.diag(M.diagonal() * is_coupled))

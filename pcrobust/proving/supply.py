@@ -9,13 +9,9 @@ from pcrobust.systems.family import Members
 
 @dataclass(frozen=True, eq=False)
 class Supply(ABC):
-    """A bound on z = Cx + Dw, shown by a Lyapunov matrix P. Stability is the claim without one.
+    """A supply rate: a bound on z = Cx + Dw that a Lyapunov matrix P shows, besides stability.
 
-    Without `noise`, the decrease of xᵀPx exceeds zᵀ·weight·z − level·wᵀw, so the squared H∞ norm is
-    below `level`. With it, the decrease exceeds zᵀ·weight·z at w = 0, and the cost
-    tr(noise·(BᵀPB + Dᵀ·weight·D)) is below `level`. The methods only guide the search.
-
-    Stability follows too if the weight is semidefinite.
+    `verifier.lyapunov.Supply` says what the fields mean. The methods guide the search.
     """
 
     weight: Array

@@ -15,14 +15,14 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.errors import DesignError
-from pcrobust.formulas.formula import block
 from pcrobust.goals.goal import Goal, WorstMember
 from pcrobust.numerics.barrier import BarrierPath
 from pcrobust.numerics.continuation import draw_in
 from pcrobust.numerics.objective import Objective
-from pcrobust.proving.ascent import survey
+from pcrobust.proving.worst import survey
 from pcrobust.synthesis.context import SearchContext
 from pcrobust.systems.loop import Blocks, Loop
+from pcrobust.verifier.formula import block
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust.numerics.stacks import finite, unit_diagonal
 from pcrobust.systems.costs import CostSolution, MemberCosts
-from pcrobust.systems.loop import Wiring
+from pcrobust.verifier.loop import Wiring
 
 _HIDDEN = 1e-12
 """A state with less variance or effect than this, relative to the others, is scaled no further."""

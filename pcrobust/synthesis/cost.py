@@ -105,10 +105,7 @@ def cost_of(cost: Cost, K: Array, searched: bool = False) -> Estimate:
     since a rule can miss one."""
     plant = cost.loop.plant
     budget = Budget().at_most(WORK_TO_REFUTE)
-    if (
-        not searched
-        and refute(cost.loop.closed(K), plant.time.edge, budget.deadline).point is not None
-    ):
+    if not searched and refute(cost.loop.closed(K), plant.time.edge, budget).point is not None:
         return Estimate(math.inf, 0.0)
     return _expectation(lambda x: member_costs(cost, K, x), plant, cost.loop.A.shape[0])
 

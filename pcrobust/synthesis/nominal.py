@@ -6,12 +6,12 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.formulas.formula import constant
 from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.stacks import finite
 from pcrobust.synthesis import obstacles
 from pcrobust.synthesis.optimal import optimal_gain
 from pcrobust.synthesis.task import Task
+from pcrobust.verifier.formula import constant
 
 
 def nominal_gain(task: Task, budget: Budget) -> Array:

@@ -17,7 +17,7 @@ from pcrobust._checks import Array
 from pcrobust.errors import DesignError
 from pcrobust.goals.goal import Goal
 from pcrobust.numerics.budget import Budget
-from pcrobust.proving.search import Finding
+from pcrobust.proving.finding import Finding
 from pcrobust.synthesis import obstacles
 from pcrobust.synthesis.constraints import Constraint, Penalty, StuckError
 from pcrobust.synthesis.context import SearchContext
@@ -174,10 +174,10 @@ def _proved(minimiser: Minimiser, proofs: Budget) -> Optimum:
             if finding.point is not None and constraint.add(finding.point):
                 break
             has_time = not (search.was_cut_short or proofs.is_over())
-            if finding.verdict != "stable" and constraint.can_relax and has_time:
+            if finding.verdict != "proved" and constraint.can_relax and has_time:
                 attempts.append(optimum._replace(findings=findings))
                 constraint.relax()
                 break
         else:
             attempts.append(optimum._replace(findings=findings))
-            return max(attempts[::-1], key=lambda a: sum(f.verdict == "stable" for f in a.findings))
+            return max(attempts[::-1], key=lambda a: sum(f.verdict == "proved" for f in a.findings))

@@ -10,7 +10,7 @@ from pcrobust._checks import Array
 from pcrobust.numerics.objective import Curvature, Evaluation, Objective, remembering
 from pcrobust.synthesis import coordinates
 from pcrobust.systems.costs import MemberCosts
-from pcrobust.systems.loop import Wiring
+from pcrobust.verifier.loop import Wiring
 
 
 class Parametrisation(ABC):

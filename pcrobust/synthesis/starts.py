@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pcrobust._checks import Array
+from pcrobust.formulas.values import values_at
 from pcrobust.numerics.stacks import finite, solve, unit_diagonal
 from pcrobust.synthesis import coordinates
 from pcrobust.synthesis.context import SearchContext
 from pcrobust.synthesis.task import Task
 from pcrobust.synthesis.textbook import Textbook
 from pcrobust.systems.costs import MemberCosts
-from pcrobust.systems.family import values_at
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def _textbook(context: SearchContext, task: Task) -> Iterator[Array]:
     gains = own.controllers() if task.weights.V is not None and task.wiring.states else _static(own)
     if not (good := finite(gains)).any():
         return
-    [monomials] = values_at([schedule.monomials(box)], box, x[good])
+    [monomials] = values_at([schedule.monomials(box.ranges)], box, x[good])
     roots = np.sqrt(weights[good])[:, None]
     entries = gains[good].reshape(good.sum(), -1)
     coefficients = np.linalg.lstsq(roots * monomials[..., 0], roots * entries)[0]

@@ -7,8 +7,9 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.systems.family import Family
-from pcrobust.systems.loop import Cost, Loop, Wiring, cost_loop, disk_loop, integrated
+from pcrobust.systems.loop import Cost, Loop, cost_loop, disk_loop, integrated, whole_state
 from pcrobust.systems.weights import Weights
+from pcrobust.verifier.loop import Wiring
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,7 @@ class Task:
     @cached_property
     def is_state_feedback(self) -> bool:
         """Whether the gain is a full one on the whole state, measured without noise."""
-        is_whole = np.array_equal(self.wiring.sensors, Wiring.whole_state(self.plant).sensors)
+        is_whole = np.array_equal(self.wiring.sensors, whole_state(self.plant).sensors)
         is_static = not self.wiring.states and self.weights.V is None
         return is_whole and is_static and bool(self.free.all())
 

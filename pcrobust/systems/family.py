@@ -1,21 +1,25 @@
 """A linear system for each point of a box. The inner layers know a plant only in this form."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pcrobust._checks import Array, real_array
-from pcrobust._display import at_least, point_text
+from pcrobust._checks import Array
+from pcrobust._display import at_least
 from pcrobust.chaos.fitting import Fit, fit_error
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.formulas import enclosure
-from pcrobust.formulas.enclosure import Enclosure, Grounds
-from pcrobust.formulas.formula import Formula, Measured, block, evaluate, measurements, nodes
-from pcrobust.numerics.stacks import finite
+from pcrobust.formulas.enclosure import Grounds
+from pcrobust.formulas.parts import parts_of
+from pcrobust.formulas.values import values_at
 from pcrobust.systems.timebase import TimeBase
+from pcrobust.verifier.enclosure import Enclosure
+from pcrobust.verifier.formula import Formula, block, nodes
+from pcrobust.verifier.measured import Measured
+from pcrobust.verifier.system import System
 
 
 class Members(NamedTuple):
@@ -25,6 +29,15 @@ class Members(NamedTuple):
     B: Array
     C: Array
     D: Array
+
+    @classmethod
+    def split(cls, G: Array, n: int) -> "Members":
+        """From a stack of [A B; C D] with n states."""
+        return cls(G[..., :n, :n], G[..., :n, n:], G[..., n:, :n], G[..., n:, n:])
+
+    def select(self, which: Any) -> "Members":
+        """Those at an index of the stacks' leading axes."""
+        return Members(*(M[which] for M in self))
 
 
 class Source(Protocol):
@@ -101,7 +114,7 @@ class Family:
 
         Those can differ from `at`, since a fit need not pass through its samples.
         """
-        for part in measurements([self.system]):
+        for part in parts_of(self.system):
             known, matrices = part.observed()
             x = np.repeat(self.box.mean, len(known), axis=0)
             x[:, [self.box.axis(name) for name in part.box.names]] = known
@@ -110,7 +123,7 @@ class Family:
 
     def observed_at(self, x: Array) -> Members:
         """The members at one point that come from a measured part's true matrices, if any do."""
-        for part in measurements([self.system]):
+        for part in parts_of(self.system):
             known, matrices = part.observed()
             is_here = (known == x[[self.box.axis(name) for name in part.box.names]]).all(axis=1)
             return self._members(np.tile(x, (is_here.sum(), 1)), {part: matrices[is_here]})
@@ -121,9 +134,23 @@ class Family:
         return Members(*(np.broadcast_to(M, (len(x), *M.shape[1:])) for M in stacks))
 
     @cached_property
+    def plain(self) -> System:
+        """The box and the formulas alone, which is what a claim is about."""
+        return System(self.box.ranges, self.time.dt, self.A, self.B, self.C, self.D)
+
+    @property
     def system(self) -> Formula:
         """[A B; C D]."""
-        return block([[self.A, self.B], [self.C, self.D]])
+        return self.plain.matrix
+
+    @classmethod
+    def of(cls, system: System) -> "Family":
+        """A system of the verifier's, for a search. Its parameters are uniform."""
+        box = Parameters({name: (lower, upper) for name, lower, upper in system.box})
+        formulas = system.A, system.B, system.C, system.D
+        counts = {"x": system.A.shape[0], "w": system.B.shape[1], "z": system.C.shape[0]}
+        x, w, z = (tuple(f"{name}[{i}]" for i in range(counts[name])) for name in "xwz")
+        return cls(box, box, 1.0, TimeBase.of(system.dt), *formulas, x, w, z)
 
     def enclose(self, centre: Array, reach: Array, order: int) -> Enclosure | None:
         """What is known of [A B; C D] on the box z = centre ± reach, in standard coordinates."""
@@ -151,7 +178,7 @@ class Family:
 
         It is infinite unless each member is a call of the user's function.
         """
-        return min((part.most_points for part in measurements([self.system])), default=np.inf)
+        return min((part.most_points for part in parts_of(self.system)), default=np.inf)
 
     def domain(self) -> Array:
         """The lowest and the highest values, as two points, for which the formulas are the plant.
@@ -172,19 +199,3 @@ class Family:
             share = at_least(self.coverage, 12)
             lines.append(f"a law is unbounded: coverage is {share} of the probability")
         return lines
-
-
-def values_at(
-    formulas: Sequence[Formula],
-    box: Parameters,
-    x: Array,
-    known: Mapping[Measured, Array] | None = None,
-) -> list[Array]:
-    """Finite stacks at the points x. What is constant has a stack of one, which broadcasts."""
-    if not len(x):
-        return [np.zeros((0, *formula.shape)) for formula in formulas]
-    stacks = evaluate(formulas, box.columns(x), known)
-    for stack in stacks:
-        for i in np.flatnonzero(~finite(stack)):
-            real_array(stack[i], f"at {point_text(box.named(x[i]))}: the plant's matrices")
-    return stacks

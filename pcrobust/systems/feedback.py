@@ -7,7 +7,7 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.chaos.polynomial import Polynomial
-from pcrobust.systems.loop import Schedule
+from pcrobust.verifier.loop import Schedule
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcrobust.formulas.formula import Formula, apply, block, constant, parameter, support, zeros
 from pcrobust.systems.family import Family
 from pcrobust.systems.timebase import TimeBase
+from pcrobust.verifier.formula import Formula, apply, block, constant, parameter, support, zeros
 
 _SAME_INSTANT = Fraction(1, 10**12)
 """In periods. As floats, 0.03 is not three times 0.01, and the difference must not add a state."""

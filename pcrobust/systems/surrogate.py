@@ -16,10 +16,10 @@ from pcrobust.chaos import indices as multi
 from pcrobust.chaos.basis import Basis, norms_of
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.formulas.enclosure import as_polynomial
-from pcrobust.formulas.formula import block
 from pcrobust.systems.family import Family
 from pcrobust.systems.labels import Labels, in_order
 from pcrobust.systems.weights import Weights
+from pcrobust.verifier.formula import block
 
 _MATRICES_IN_A_RICCATI_SOLVE = 20
 

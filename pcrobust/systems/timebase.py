@@ -16,6 +16,7 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.errors import InputError
 from pcrobust.numerics import lyapunov, norms, riccati, stacks
+from pcrobust.verifier import system
 
 
 @dataclass(frozen=True)
@@ -43,16 +44,12 @@ class TimeBase(ABC):
     def bound(self, decay: float | None) -> float:
         """The bound that a user's `decay=` asks for."""
 
-    @abstractmethod
-    def form(self, bound: Any) -> tuple[Any, Any, Any]:
-        """(a, b, c) such that a + b(λ + λ̄) + c|λ|² > 0 says that λ is within the bound.
+    def form(self, bound: Any) -> tuple[Any, int, int]:
+        """As `system.form`, also for an array of bounds."""
+        return system.form(self.dt, bound)
 
-        The decrease of a Lyapunov matrix P is then aP + b(AᵀP + PA) + cAᵀPA.
-        """
-
-    @abstractmethod
     def half_plane_map(self, bound: Any) -> tuple[Any, Any, Any, Any]:
-        """(a, b, c, d) such that λ = (as + b)/(cs + d) is within the bound just if Re s < 0."""
+        return system.half_plane_map(self.dt, bound)
 
     @abstractmethod
     def shifted(self, A: Array, B: Array, bound: Any) -> tuple[Array, Array]:
@@ -172,12 +169,6 @@ class _Discrete(TimeBase):
             raise InputError(f"decay bounds the spectral radius, so lies in (0, 1]; found {decay}")
         return bound
 
-    def form(self, bound: Any) -> tuple[Any, Any, Any]:
-        return bound * bound, 0, -1
-
-    def half_plane_map(self, bound: Any) -> tuple[Any, Any, Any, Any]:
-        return bound, bound, -1, 1
-
     def shifted(self, A: Array, B: Array, bound: Any) -> tuple[Array, Array]:
         return A / bound, B / bound
 
@@ -213,12 +204,6 @@ class _Continuous(TimeBase):
     def bound(self, decay: float | None) -> float:
         # A rate of 2 and a real part of −2 are two ways to say one thing.
         return self.edge if decay is None else 0 - abs(_checks.number(decay, "decay"))
-
-    def form(self, bound: Any) -> tuple[Any, Any, Any]:
-        return 2 * bound, -1, 0
-
-    def half_plane_map(self, bound: Any) -> tuple[Any, Any, Any, Any]:
-        return 1, bound, 0, 1
 
     def shifted(self, A: Array, B: Array, bound: Any) -> tuple[Array, Array]:
         return A - bound * np.eye(A.shape[-1]), B

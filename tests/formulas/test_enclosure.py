@@ -10,9 +10,10 @@ import pytest
 import pcrobust as pr
 from pcrobust.chaos.indices import total_degree
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.chaos.polynomial import Polynomial, fractions
-from pcrobust.formulas import formula as F
+from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.formulas.enclosure import as_polynomial, enclose, fit, grounds_of
+from pcrobust.verifier import formula as F
+from pcrobust.verifier.numbers import fractions
 
 a, b, c = map(F.parameter, "abc")
 DIGITS = 80
@@ -148,7 +149,7 @@ def test_random_formulas_lie_in_their_enclosures(kind, count, is_rational, seed=
         enclosure = check(formula, box, rng.uniform(-1, 1, 3), reach, order, points, divide=divide)
         enclosed += enclosure is not None
         if is_rational and not divide:
-            assert enclosure.grounds == "exact"
+            assert grounds_of(formula, box) == "exact"
             assert not enclosure.radius.any()
     assert enclosed > 0.55 * count
 

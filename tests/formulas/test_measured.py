@@ -10,14 +10,15 @@ import scipy.signal
 import pcrobust as pr
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
-from pcrobust.formulas import formula as F
 from pcrobust.formulas.blame import blame
-from pcrobust.formulas.enclosure import conditions, enclose, fit, is_bounded_by_data
+from pcrobust.formulas.enclosure import conditions, enclose, fit, grounds_of, is_bounded_by_data
 from pcrobust.formulas.measured import FunctionMatrices, SampledMatrices
 from pcrobust.formulas.saved_fit import SavedFit
+from pcrobust.formulas.values import evaluate
 from pcrobust.io.formulas import decode_formulas, encode_formulas
 from pcrobust.models import functions
 from pcrobust.models.functions import ModelFunction, as_member
+from pcrobust.verifier import formula as F
 
 BOX = Parameters({"v": (0, 1)})
 LINE = np.linspace(-1, 1, 201)[:, None]
@@ -39,8 +40,10 @@ def on(formula, centre, reach):
 
 def radius_around(f, formula, centre, reach):
     enclosure, v = on(formula, centre, reach), (1 + centre + reach * LINE[:, 0]) / 2
-    assert enclosure.grounds == "measured"
-    assert (np.abs(enclosure.numerator(LINE)[:, 0, 0] - f(v)) <= enclosure.radius[0, 0]).all()
+    assert grounds_of(formula, BOX) == "measured"
+    assert (
+        np.abs(Polynomial.of(enclosure.numerator)(LINE)[:, 0, 0] - f(v)) <= enclosure.radius[0, 0]
+    ).all()
     return enclosure.radius[0, 0]
 
 
@@ -176,7 +179,8 @@ def old_fit(has_allowance):
 
 def test_an_old_fit_has_an_allowance_only_for_new_proofs():
     alone, allowed = on(old_fit(False), 0, 1), on(old_fit(True), 0, 1)
-    assert (alone.grounds, alone.radius, alone.denominator.coefficients[1]) == ("measured", 0, 0.25)
+    grounds = grounds_of(old_fit(False), BOX)
+    assert (grounds, alone.radius, alone.denominator.coefficients[1]) == ("measured", 0, 0.25)
     assert allowed.radius >= 0.2
     assert "about the saved fit" in conditions(old_fit(False))[0]
 
@@ -245,7 +249,7 @@ def test_a_damaged_file_is_refused_or_still_means_something(seed=0):
         except pr.InputError:
             refused += 1
             continue
-        for formula, value in zip(formulas, F.evaluate(formulas, {"v": np.ones(1)}), strict=True):
+        for formula, value in zip(formulas, evaluate(formulas, {"v": np.ones(1)}), strict=True):
             assert value.shape[1:] == formula.shape
             on(formula, 0, 1)
     assert refused > 150

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import pcrobust as pr
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.formulas.enclosure import grounds_of
-from pcrobust.formulas.formula import evaluate
+from pcrobust.formulas.values import evaluate
 from pcrobust.models.plant import family_of
 from pcrobust.models.tracing.equilibria import trace_linearization
 from pcrobust.models.trim import Linearizer

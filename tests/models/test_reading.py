@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 
 import pcrobust as pr
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.formulas.formula import evaluate
+from pcrobust.formulas.values import evaluate
 from pcrobust.models.tracing import library
 from pcrobust.models.tracing.reading import trace_function
 

@@ -11,7 +11,7 @@ import sympy
 import pcrobust as pr
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.formulas.enclosure import grounds_of
-from pcrobust.formulas.formula import evaluate
+from pcrobust.formulas.values import evaluate
 from pcrobust.models.symbolic import Untranslated, from_expressions
 
 BOX = Parameters.of({"k": (1, 2)})

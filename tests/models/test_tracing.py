@@ -29,10 +29,11 @@ from hypothesis import strategies as st
 
 import pcrobust as pr
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.formulas.formula import evaluate, nodes, parameter
+from pcrobust.formulas.values import evaluate
 from pcrobust.models.functions import as_member
 from pcrobust.models.tracing.reading import agrees, trace_function
 from pcrobust.plants import engineering
+from pcrobust.verifier.formula import nodes, parameter
 
 BOX = Parameters.of({"k": (1, 2), "m": (3, 4)})
 GLOBAL = np.array([[0.0, 1.0], [-2.0, -3.0]])

@@ -3,7 +3,6 @@
 import itertools
 import json
 import math
-import time
 from dataclasses import replace
 from fractions import Fraction
 from types import SimpleNamespace
@@ -16,14 +15,18 @@ import pcrobust as pr
 from pcrobust.formulas.enclosure import enclose
 from pcrobust.io.proofs import decode_proof, encode_proof
 from pcrobust.models.arguments import connect
-from pcrobust.proving import measures, recheck
-from pcrobust.proving.bands import exact, search
+from pcrobust.numerics.budget import Budget, OverBudget
+from pcrobust.proving import search as main
+from pcrobust.proving.bands import kyp, search
 from pcrobust.proving.bands.channels import channels_of
-from pcrobust.proving.bands.clock import Clock, OutOfTime
-from pcrobust.proving.bands.multipliers import Pattern, Samples
-from pcrobust.proving.bands.proof import BandProof
+from pcrobust.proving.bands.scalings import Inequality, Pattern, Signals
 from pcrobust.proving.bands.search import BandSearch, piece_of
 from pcrobust.proving.bands.sweep import Sweep
+from pcrobust.proving.verification import is_proved, is_proved_on_pieces
+from pcrobust.verifier import multipliers
+from pcrobust.verifier.claims import GainAtMost, Stable
+from pcrobust.verifier.formula import constant
+from pcrobust.verifier.proofs import BandProof
 
 from support import assert_close, random_point
 
@@ -32,7 +35,7 @@ both_times = pytest.mark.parametrize("dt", [0, 1])
 
 @pytest.fixture(autouse=True)
 def few_cuts(monkeypatch):
-    monkeypatch.setattr(search, "_MOST_CUTS", 2)
+    monkeypatch.setattr(search, "SETTINGS", replace(search.SETTINGS, most_cuts=2))
 
 
 def affine(terms, dt=0):
@@ -49,9 +52,11 @@ def closed(plant, K=None):
 
 def prove(plant, decay=None, K=None):
     family = closed(plant, K)
-    bands = BandSearch(family, family.time.bound(decay), math.inf, lambda _: None)
+    bands = BandSearch(family, family.time.bound(decay), Budget())
     list(bands.steps())
-    return bands.proof
+    is_true = is_proved(Stable(family.plain, family.time.bound(decay)), bands.guess)
+    assert is_true == bands.is_complete
+    return bands.guess if is_true else None
 
 
 def finish(steps):
@@ -64,7 +69,7 @@ def finish(steps):
 
 def holds(plant, piece, decay=None):
     family = closed(plant)
-    return exact.holds(family, family.time.bound(decay), piece)
+    return is_proved_on_pieces(family.plain, family.time.bound(decay), BandProof((piece,)))
 
 
 def chain(masses, dt):
@@ -252,9 +257,9 @@ def test_a_loop_that_is_unstable_without_crossing_the_boundary_fails(proved, mon
     mirrored = affine(-np.array(two_resonances()))
     piece = with_bands(replace(proved[1], L=-proved[1].L), Y=np.conj)
     assert not holds(mirrored, piece)
-    monkeypatch.setattr(exact, "lyapunov_matrix", lambda *_: -np.eye(4))
+    monkeypatch.setattr(kyp, "lyapunov_matrix", lambda *_: -np.eye(4))
     assert not holds(mirrored, piece)
-    monkeypatch.setattr(exact, "_is_within", lambda *_: True)
+    monkeypatch.setattr(multipliers, "_is_within", lambda *_: True)
     assert holds(mirrored, piece)
 
 
@@ -264,11 +269,12 @@ def test_the_radius_counts():
     for radius, is_stable in [(0.09, True), (0.1001, False)]:
         wide = replace(enclosure, radius=radius * np.eye(8))
         channels = channels_of(wide, family.time, 1.0)
-        bands = finish(Sweep(channels, Clock(math.inf)).bands())
+        bands = finish(Sweep(channels, Budget()).bands())
         assert (bands is not None) == is_stable
         if bands:
             piece = piece_of(np.zeros(8), np.ones(8), 1, channels, bands)
-        assert exact.holds_for(wide, family.time, 1.0, piece) == is_stable
+            piece = kyp.with_matrices(wide, family.time, 1.0, piece)
+        assert multipliers.holds_for(wide, 1.0, 1.0, piece) == is_stable
 
 
 def test_no_suggestion_passes_an_unstable_loop(monkeypatch):
@@ -278,9 +284,7 @@ def test_no_suggestion_passes_an_unstable_loop(monkeypatch):
     rng = np.random.default_rng(0)
     for _ in range(200):
         Z, Y = (rng.normal(size=(2, 1, 1, 2)) * 10 ** rng.uniform(-1, 1, (2, 1, 1, 2))) @ [1, 1j]
-        monkeypatch.setattr(
-            exact.Riccati, "of", lambda *_, Z=Z: SimpleNamespace(solution=lambda: Z)
-        )
+        monkeypatch.setattr(kyp.Riccati, "of", lambda *_, Z=Z: SimpleNamespace(solution=lambda: Z))
         assert not holds(unstable, with_bands(piece, Y=lambda _, Y=Y: Y))
 
 
@@ -291,15 +295,17 @@ def test_halving_mends_a_near_miss_and_the_halves_must_fill_the_box():
     )
     proof, family = prove(plant), closed(plant)
     first, *rest = proof.pieces
-    assert rest and recheck.verify(family, 0.0, proof)
+    assert rest and is_proved(Stable(family.plain, 0.0), proof)
     for pieces in [(), rest, [rest[0], *rest], [first, *proof.pieces]]:
-        assert not recheck.verify(family, 0.0, BandProof(tuple(pieces)))
+        assert not is_proved(Stable(family.plain, 0.0), BandProof(tuple(pieces)))
 
 
 def test_it_proves_no_bound_on_a_gain(proved):
     family, proof = closed(proved[0]), BandProof(proved[1:])
-    assert recheck.verify(family, 0.0, proof)
-    assert not recheck.verify(family, 0.0, proof, measures.Gain.of(family).at_most(Fraction(1)))
+    ones = constant(np.ones((4, 1)))
+    family = replace(family, B=ones, C=ones.T, D=constant(0))
+    assert is_proved(Stable(family.plain, 0.0), proof)
+    assert not is_proved(GainAtMost(family.plain, Fraction(1)), proof)
 
 
 def test_a_large_loop_is_proved_by_multipliers():
@@ -333,8 +339,7 @@ def test_a_members_lyapunov_matrix_keeps_the_decay(dt):
 
 
 def test_a_saved_proof_is_rechecked(tmp_path, monkeypatch):
-    monkeypatch.setattr("pcrobust.proving.search._HEAD_START", 0)
-    monkeypatch.setattr("pcrobust.proving.search._TURN_IF_SMALL", 0)
+    monkeypatch.setattr(main, "SETTINGS", replace(main.SETTINGS, head_start=0, turn_if_small=0))
     problem, path = pr.plants.load("spring-chain"), tmp_path / "design.json"
     design = pr.lqr(problem.plant, problem.Q, problem.R)
     assert isinstance(design.certificate.proof, BandProof)
@@ -380,24 +385,24 @@ def test_a_held_or_measured_chain(grounds):
     box = dict.fromkeys(names, (-1, 1))
     plant = pr.Plant.from_function(model, box, dt=0, trace=grounds == "enclosed").discretize(0.1)
     family, record = closed(plant), encode_proof(prove(plant))
-    assert family.grounds == grounds and recheck.verify(family, 1.0, decode_proof(record))
+    assert family.grounds == grounds and is_proved(Stable(family.plain, 1.0), decode_proof(record))
 
 
-def test_a_clock_refuses_a_step_that_would_overrun():
-    clock = Clock(time.monotonic() + 1000)
-    clock.require(10)
-    with pytest.raises(OutOfTime), clock.step(2000):
-        pytest.fail("the step began")
-    bands = BandSearch(closed(corner_sliver(-0.1, 1)), 1.0, time.monotonic(), lambda _: None)
+def test_a_budget_refuses_a_step_that_would_overrun():
+    budget = Budget(1000)
+    budget.require(10)
+    with pytest.raises(OverBudget):
+        budget.require(2000)
+    bands = BandSearch(closed(corner_sliver(-0.1, 1)), 1.0, Budget(0))
     list(bands.steps())
-    assert bands.proof is None
+    assert not bands.is_complete
 
 
 def test_the_newton_matrix_of_mixed_blocks():
     rng, pattern = np.random.default_rng(0), Pattern([2, 1, 3, 1, 2])
     z, w = rng.normal(size=(2, 3, 9, 11, 2)) @ [1, 1j]
-    samples, units = Samples(z, w, np.zeros((3, 11, 11))), np.eye(len(pattern.trace))[:-1]
-    forms = np.array([pattern.form(samples, unit) for unit in units])
+    samples, units = Signals(z + w, w - z, np.zeros((3, 11, 11))), np.eye(len(pattern.trace))[:-1]
+    forms = np.array([Inequality(pattern, samples)(unit) for unit in units])
     assert_close(pattern.slopes(z + w, w - z), np.einsum("ikaa->i", forms).real, 1e-13)
     expected = np.einsum("ikab,jkba->ij", forms, forms).real
     assert_close(pattern.curvature(z + w, w - z), expected, 1e-13)

@@ -11,7 +11,11 @@ from hypothesis import strategies as st
 from tqdm import tqdm
 
 import pcrobust as pr
-from pcrobust.proving import ascent, counterexample, prover
+from pcrobust.models.plant import family_of
+from pcrobust.numerics.budget import Budget
+from pcrobust.proving import counterexample
+from pcrobust.proving.lyapunov import tester
+from pcrobust.proving.worst import Score, survey, worst_member
 
 import cases
 from support import closed, growth, periods, random_plant, random_point, rngs, scalar
@@ -91,7 +95,7 @@ def test_a_planted_unstable_point_is_never_stable(rng, kind, d, excess, dt):
 def test_the_prover_is_sound_without_its_search_for_counterexamples(rng, kind, d, excess, dt):
     plant = planted(rng, kind, d, excess, dt)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(counterexample, "worst_point", lambda _, starts, *rest: (starts[0], -1.0))
+        patch.setattr(counterexample, "worst_member", lambda _, score, x, *rest: (x[0], -1.0))
         assert pr.certify(plant, time_limit=0.3).verdict == "unknown"
 
 
@@ -239,7 +243,7 @@ def test_an_interrupt_passes_through_and_leaves_no_bar(monkeypatch):
     stream.isatty = lambda: True
     with monkeypatch.context() as patch:
         patch.setattr(sys, "stderr", stream)
-        patch.setattr(prover, "judge", interrupted)
+        patch.setattr(tester, "judge", interrupted)
         with pytest.raises(KeyboardInterrupt):
             pr.certify(plant)
     assert not tqdm._instances
@@ -247,9 +251,8 @@ def test_an_interrupt_passes_through_and_leaves_no_bar(monkeypatch):
 
 
 def test_climbing_finds_a_peak_between_the_starts():
-    def hill(z):
-        return 1e-9 - ((z - [0.123, -0.456]) ** 2).sum(axis=1)
-
-    z, value = ascent.worst_point(hill, ascent.survey(2, 8), np.zeros(2), np.ones(2), np.inf)
+    hill = family_of(scalar("1e-9 - (p - 0.123)**2 - (q + 0.456)**2", p=(-1, 1), q=(-1, 1)))
+    score = Score(lambda members: members.A[:, 0, 0], work=1e-6)
+    z, value, _ = worst_member(hill, score, survey(2, 8), 4, Budget())
     assert value > 0
     assert z == pytest.approx([0.123, -0.456], abs=1e-4)

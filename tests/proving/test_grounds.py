@@ -9,12 +9,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pcrobust as pr
+from pcrobust.formulas.enclosure import ENCLOSER
+from pcrobust.formulas.values import values_at
 from pcrobust.io.proofs import decode_proof, encode_proof
 from pcrobust.models.arguments import connect
-from pcrobust.proving import counterexample, recheck
-from pcrobust.proving.factors import factored
+from pcrobust.numerics.budget import Budget
+from pcrobust.proving import counterexample
 from pcrobust.proving.search import Search
-from pcrobust.systems.family import values_at
+from pcrobust.proving.verification import is_proved
+from pcrobust.verifier.claims import Stable
+from pcrobust.verifier.factors import factored
 
 from support import growth, periods, rngs, scalar
 
@@ -50,7 +54,7 @@ def test_a_narrow_unstable_spot_is_never_stable(rng, shape, excess, dt, is_blind
     assert growth(plant, None, {"z": at, "k": 0.5}) > dt
     with pytest.MonkeyPatch.context() as patch:
         if is_blind:
-            patch.setattr(counterexample, "worst_point", lambda _, z, *rest: (z[0], -1.0))
+            patch.setattr(counterexample, "worst_member", lambda _, score, x, *rest: (x[0], -1.0))
         certificate = pr.certify(plant, time_limit=0.6)
     assert certificate.grounds == "enclosed"
     assert certificate.verdict != "stable"
@@ -115,9 +119,9 @@ def test_the_factors_multiply_to_the_system(held):
     x = connection.plant.box.physical(np.array([[0.3, -0.7], [-1, 1]]))
     for loop in connection.disk(), connection.transfer(outputs=["x[0]", "u[0]"]):
         closed = loop.closed(connection.gain)
-        F, right, box = factored(closed)
+        F, right = factored(closed.plain, ENCLOSER)
         assert F.shape[1] > closed.system.shape[1]
-        left, system = values_at([F, closed.system], box, x)
+        left, system = values_at([F, closed.system], closed.box, x)
         assert left @ right.astype(float) == pytest.approx(system)
 
 
@@ -137,10 +141,10 @@ def test_a_value_that_is_seen_during_the_proof_counts_against_it():
 
     plant = pr.Plant.from_function(dented, {"z": (-1, 1)}, dt=1)
     search = Search(connect(plant, None).closed(), 1.0)
-    assert search.atlas.charts[0].R.max() < 1e-9
+    assert search.guess(Budget()).verdict == "guessed"
     plant.at(z=0.123)
-    assert recheck.verify(search.family, 1.0, search.decide(np.inf).proof)
-    assert search.atlas.charts[0].R.max() >= 0.2
+    assert is_proved(Stable(search.family.plain, 1.0), search.decide(Budget()).proof)
+    assert Search(search.family, 0.61).decide(Budget(1)).verdict == "unknown"
 
 
 def test_a_measured_proof_states_its_condition(f16):

@@ -1,7 +1,6 @@
 """Loops that are unstable only where a search is unlikely to look. None may be called stable."""
 
 import logging
-import time
 import warnings
 from dataclasses import replace
 
@@ -12,8 +11,10 @@ import scipy.sparse
 
 import pcrobust as pr
 from pcrobust.models.arguments import connect
-from pcrobust.proving import recheck
+from pcrobust.numerics.budget import Budget
 from pcrobust.proving.bands.search import BandSearch
+from pcrobust.proving.verification import is_proved
+from pcrobust.verifier.claims import Stable
 
 SLIVER = 0.31234
 
@@ -203,10 +204,11 @@ def test_no_proof_carries_over_to_a_loop_that_touches_the_boundary(shape, dt):
 @pytest.mark.parametrize("shape", ["corner", "point"])
 def test_nor_do_multipliers_carry_over(shape, dt):
     stable, marginal = (touching(DEPTHS[shape], dt, gap) for gap in (0.25, 0))
-    search = BandSearch(connect(stable, None).closed(), dt, time.monotonic() + 30, float)
+    inside, outside = (connect(plant, None).closed() for plant in (stable, marginal))
+    search = BandSearch(inside, dt, Budget(30))
     list(search.steps())
-    assert search.proof is not None
-    assert not recheck.verify(connect(marginal, None).closed(), dt, search.proof)
+    assert is_proved(Stable(inside.plain, dt), search.guess)
+    assert not is_proved(Stable(outside.plain, dt), search.guess)
 
 
 def test_a_coupling_below_the_smallest_float_still_counts():

@@ -13,11 +13,14 @@ from hypothesis import given, settings
 import pcrobust as pr
 from pcrobust.io.proofs import decode_proof, encode_proof
 from pcrobust.models.plant import family_of
-from pcrobust.numerics.semidefinite import Blocks, deepest
-from pcrobust.proving.proof import Piece
-from pcrobust.proving.rates import check
-from pcrobust.proving.rates.motion import Motion
-from pcrobust.proving.search import decide
+from pcrobust.numerics.budget import Budget
+from pcrobust.numerics.semidefinite import KroneckerSum, deepest
+from pcrobust.proving.rates.search import Decrease
+from pcrobust.proving.search import Search
+from pcrobust.systems.family import Family
+from pcrobust.verifier import motion, verify
+from pcrobust.verifier.claims import StableInMotion
+from pcrobust.verifier.proofs import MovingProof, Piece
 
 from support import periods, random_plant, rngs, scalar
 
@@ -94,14 +97,23 @@ def test_pieces_may_not_be_cut_across_a_moving_parameter():
     """Each half of the range bears any motion, but the whole does not."""
     plant, rates, U = spring(damping=0.43), {"k": math.inf}, np.eye(2)
     family, none = family_of(plant), np.zeros((1, 1), dtype=int)
-    pieces, proofs = [], []
+    A, pieces, proofs = [[0, 1], ["-k", -0.43]], [], []
     for centre, k in (-0.5, 1.5), (0.5, 2.5):
         P = np.array([[[np.sqrt(k * k - 0.25) + 0.43**2 / 2, 0.215], [0.215, 1]]])
-        pieces.append(Piece(np.array([centre]), np.array([0.5]), none, P, none[0]))
-        decrease = check.decrease(family, 0.0, Motion.of(family, rates), U, pieces[-1])
-        proofs.append(decide(decrease.family, 0.0, math.inf, decrease).proof)
-        assert check.holds(decrease, pieces[-1], proofs[-1])
-    assert not check.verify(family, 0.0, rates, check.MovingProof(U, tuple(pieces), tuple(proofs)))
+        half = StableInMotion(
+            family_of(pr.Plant.from_sympy(A, None, {"k": (k - 0.5, k + 0.5)}, dt=0)).plain,
+            0.0,
+            rates,
+        )
+        whole = Piece(np.zeros(1), np.ones(1), none, P, none[0])
+        static, supply = motion.decrease(half, U, whole)
+        proofs.append(
+            Search(Family.of(static), 0).guess(Budget(), Decrease(supply.weight, 0)).guess
+        )
+        assert verify(half, MovingProof(U, (whole,), (proofs[-1],)))
+        pieces.append(replace(whole, centre=np.array([centre]), radius=np.array([0.5])))
+    claim = StableInMotion(family.plain, 0.0, rates)
+    assert not verify(claim, MovingProof(U, tuple(pieces), tuple(proofs)))
     assert pr.certify(plant, rates=rates).verdict == "unstable"
 
 
@@ -228,7 +240,9 @@ def test_the_deepest_point_is_near_that_of_a_general_solver(rng):
     images = rng.normal(size=(4, 1, 5, 3, 3))
     images = images + images.mT
     images[:, :, 0] += 8 * np.eye(3)
-    found = deepest(Blocks(np.ones((4, 1, 1)), images), np.eye(1, 5), math.inf)
+    F = KroneckerSum(np.ones((4, 1, 1)), images)
+    mean = F.adjoint(np.tile(np.eye(3), (4, 1, 1))) / 12
+    found = deepest(F, np.eye(5)[0] / mean[0], mean, 1.5, Budget(), 0.0)
     model = pr.lmi.Model()
     depth, p = model.scalar("depth"), [model.scalar(f"p{i}") for i in range(5)]
     blocks = [sum(x * image for x, image in zip(p, row, strict=True)) for row in images[:, 0]]

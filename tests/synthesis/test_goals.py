@@ -14,7 +14,7 @@ from pcrobust.goals.disk_margin import DiskMargin
 from pcrobust.goals.goal import Goal, WorstMember
 from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.objective import Curvature, Evaluation
-from pcrobust.proving.search import Finding
+from pcrobust.proving.finding import Finding
 from pcrobust.synthesis.optimal import optimal_gain
 from pcrobust.synthesis.parametrisation import Parametrisation
 from pcrobust.systems.loop import Loop
@@ -58,7 +58,7 @@ class Kick(Goal):
 
     def prove(self, K, budget):
         worst = self.worst(K, budget, np.array([[0.5], [2]]), True)
-        return Finding("stable") if worst.index <= 1 else Finding("unstable", worst.point)
+        return Finding("proved") if worst.index <= 1 else Finding("refuted", worst.point)
 
 
 class CriticallyDamped(Parametrisation):
@@ -91,7 +91,7 @@ def proofs():
 def test_a_new_goal_binds_whether_the_search_or_the_proof_finds_its_worst_member(seen):
     task = task_for(scalar("-1", "b", dt=0, b=(0.5, 2)))
     found = optimal_gain(task, [Kick(task.loop, 0.5, seen)], Budget(), proofs())
-    assert [finding.verdict for finding in found.findings] == ["stable", "stable"]
+    assert [finding.verdict for finding in found.findings] == ["proved", "proved"]
     assert -0.25 <= found.K.item() < -0.25 / 1.007
 
 
@@ -99,7 +99,7 @@ def test_two_goals_bind_at_once():
     task = task_for(mass())
     goals = [Kick(task.loop, 3), DiskMargin(task.disk, 1.1)]
     found = optimal_gain(task, goals, Budget(), proofs())
-    assert [finding.verdict for finding in found.findings] == ["stable"] * 3
+    assert [finding.verdict for finding in found.findings] == ["proved"] * 3
     assert 3 / 1.01 < 2 * np.linalg.norm(found.K) <= 3
     assert 1.1 <= pr.disk_margin(mass(), found.K).upper < 1.11
 
@@ -119,7 +119,7 @@ def test_a_nonlinear_parametrisation_reaches_its_own_minimum(spring):
         lambda x: pr.expected_cost(plant, damped.gain([x]), 1, 1),
         bounds=(1.05, 2) if spring else (-1, 1),
     )
-    assert found.findings[0].verdict == "stable"
+    assert found.findings[0].verdict == "proved"
     assert pytest.approx(damped.gain([best.x]), rel=1e-4) == found.K
 
 
@@ -144,5 +144,5 @@ def test_the_speed_of_the_clock_changes_no_design(rate, monkeypatch):
 def test_the_search_logs_its_decisions(caplog):
     with caplog.at_level(logging.DEBUG, "pcrobust.synthesis"):
         pr.lqr(cases.corner(), 1e-4, 1)
-    for words in "a new scenario for", "start 0 reaches a cost", "ends as 'stable'":
+    for words in "a new scenario for", "start 0 reaches a cost", "ends as 'proved'":
         assert words in caplog.text

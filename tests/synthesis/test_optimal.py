@@ -11,7 +11,7 @@ import pcrobust as pr
 from pcrobust.chaos.quadrature import gauss
 from pcrobust.models.plant import family_of
 from pcrobust.systems.costs import MemberCosts
-from pcrobust.systems.loop import Wiring, cost_loop
+from pcrobust.systems.loop import cost_loop, whole_state
 from pcrobust.systems.weights import Weights
 
 import cases
@@ -52,7 +52,7 @@ def test_the_cost_matches_scipy_and_its_gradient_finite_differences(rng, dt):
     expected = scipy_cost(plant, K, Q, R, N, X0)
     assert pr.expected_cost(plant, K, Q, R, N=N, x0=X0) == pytest.approx(expected, rel=1e-8)
     family, step = family_of(plant), rng.normal(size=K.shape)
-    cost = cost_loop(family, Wiring.whole_state(family), Weights.of(3, 2, Q, R, N, X0))
+    cost = cost_loop(family, whole_state(family), Weights.of(3, 2, Q, R, N, X0))
     gradient = MemberCosts.of(cost, *gauss(family.box, 24)).evaluate(K).gradient
     ahead, behind = (scipy_cost(plant, K + h * step, Q, R, N, X0) for h in (1e-6, -1e-6))
     assert gradient @ step.ravel() == pytest.approx((ahead - behind) / 2e-6, rel=1e-5, abs=1e-6)

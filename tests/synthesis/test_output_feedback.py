@@ -234,11 +234,11 @@ def test_a_search_that_is_cut_anywhere_returns_nothing_unstable(steps, monkeypat
 
         left = steps
 
-        def is_over(self):
+        def is_over(self, next_step=0.0):
             self.left -= self._expected_work == np.inf
             if self.left < 0:
                 self._timer.deadline = -np.inf
-            return super().is_over()
+            return super().is_over(next_step)
 
     monkeypatch.setattr(solving, "Budget", Counting)
     if steps < 10:

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse.csgraph
 
 from pcrobust._checks import Array
-from pcrobust.formulas.formula import Formula, apply
 from pcrobust.models.elementary import ELEMENTARY
 from pcrobust.models.tracing.tape import Tape, varying
+from pcrobust.verifier.formula import Formula, apply
 
 
 def _distinct(columns: list[Array]) -> tuple[list[Array], Array]:

@@ -15,10 +15,11 @@ import numpy as np
 import scipy.linalg
 
 from pcrobust._checks import Array
-from pcrobust.formulas.formula import FUNCTIONS, Formula, apply, interpret, placed, power
+from pcrobust.formulas.values import FUNCTIONS
 from pcrobust.models.tracing.tape import Tape
 from pcrobust.models.tracing.terms import ROUNDING, Expander
 from pcrobust.models.tracing.values import Scalar, matrix_function, unwrap, variable, wrap
+from pcrobust.verifier.formula import Formula, apply, interpret, placed, power
 
 KINK = "slope at a kink"
 ANY_DIRECTION = -1
@@ -79,11 +80,11 @@ class Differentiator:
         def rule(node: Formula, operands: list[Array]) -> Array:
             match node.operation:
                 case "constant":
-                    return np.frompyfunc(lambda c: Jet(float(c)), 1, 1)(node.data)
+                    return np.frompyfunc(lambda c: Jet(float(c)), 1, 1)(node.array)
                 case "parameter":
-                    return np.full((1, 1), point.get(node.data) or Jet(self._value(node)))
+                    return np.full((1, 1), point.get(node.name) or Jet(self._value(node)))
                 case "take":
-                    return operands[0].ravel()[node.data]
+                    return operands[0].ravel()[node.positions]
                 case "assemble":
                     return placed(node, operands, np.full(node.shape, Jet(0.0)))
                 case "add":
@@ -154,7 +155,7 @@ class Differentiator:
     def _function(self, node: Formula, x: Jet, *others: Jet) -> Jet:
         name = node.operation
         if name == "power":
-            return self._power(x, node.data)
+            return self._power(x, node.exponent)
         if name == "select":
             return self._select(x, *others)
         if name in ("abs", "maximum", "minimum"):

@@ -16,7 +16,7 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.formulas.enclosure import enclose
-from pcrobust.formulas.formula import Formula, evaluate, nodes, zeros
+from pcrobust.formulas.values import evaluate
 from pcrobust.models.elementary import exact, raised
 from pcrobust.models.tracing.derivatives import ANY_DIRECTION, KINK, Differentiator, Jet
 from pcrobust.models.tracing.reading import Traced, agrees_on, is_round, tracing
@@ -25,6 +25,7 @@ from pcrobust.models.tracing.tape import Tape
 from pcrobust.models.tracing.terms import Expander, Terms, grouped
 from pcrobust.models.tracing.values import Scalar, Tensor, unwrap, variable, wrap
 from pcrobust.models.trim import RECORDS, Linearizer, TrimRecord
+from pcrobust.verifier.formula import Formula, nodes, zeros
 
 _SAME = 1e-6
 """How near two trims must be to count as one equilibrium. It only chooses among true ones."""
@@ -125,7 +126,7 @@ def _flat(parts: Sequence[Any]) -> Array:
 
 
 def _parameters(formulas: Sequence[Formula]) -> set[str]:
-    return {node.data for node in nodes(formulas) if node.operation == "parameter"}
+    return {node.name for node in nodes(formulas) if node.operation == "parameter"}
 
 
 def _columns(members: Sequence[Mapping[str, float]]) -> dict[str, Array]:
@@ -158,7 +159,7 @@ def _require_agreement(
 def _is_within(entry: Formula, box: Parameters, lower: float, upper: float, scale: float) -> bool:
     """Whether an enclosure shows that the entry keeps its limits on the box, scaled."""
     if entry.operation == "constant":
-        return bool(lower <= entry.data.item() <= upper)
+        return bool(lower <= entry.array.item() <= upper)
     enclosure = enclose(entry, box, np.zeros(len(box)), np.full(len(box), scale), 6, divide=True)
     if enclosure is None:
         return False
@@ -252,7 +253,7 @@ class _Solver:
                 (low, b), (high, a) = sorted(groups.items())
                 p = high - low
                 if w.operation == "parameter":
-                    options.append(((count, p != 1, len(a)), w.data, (a, p, b)))
+                    options.append(((count, p != 1, len(a)), w.name, (a, p, b)))
                 elif p.denominator > 1 and len(equations) < _MOST_UNKNOWNS**2:
                     equations.append(self._expand(w - self._root(a, p, b, 1)))
         if not options:

@@ -16,7 +16,6 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 
-from pcrobust.formulas.formula import nodes
 from pcrobust.models.elementary import ELEMENTARY
 from pcrobust.models.tracing import systems, tables
 from pcrobust.models.tracing.operands import Opaque, has_float, may_be_integer, require_listed
@@ -38,6 +37,7 @@ from pcrobust.models.tracing.values import (
     unwrap,
     wrap,
 )
+from pcrobust.verifier.formula import nodes
 
 _LARGEST_DETERMINANT = 4096
 """Minors in the expansion of a determinant. More would make a graph too slow to enclose."""
@@ -276,7 +276,7 @@ def type_test(tape: Tape, question: Callable[[Any], bool], thing: Any) -> bool:
     kinds: list[Any] = [float, np.float64, *[int, np.int64] * may_be_integer(tape, thing.boxed)]
     for node in nodes([tape.scalar(thing.boxed)]):
         # A power of a negative Python float is complex. One whose exponent varies has a logarithm.
-        if node.operation == "log" or (node.operation == "power" and node.data.denominator > 1):
+        if node.operation == "log" or (node.operation == "power" and node.exponent.denominator > 1):
             kinds.append(complex)
     if len(answers := {question(kind(1)) for kind in kinds}) > 1:
         tape.stop("a test of the type of a value that depends on the parameters")

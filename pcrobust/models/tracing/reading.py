@@ -10,12 +10,13 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.formulas.formula import Formula, block, evaluate, interpret, nodes
+from pcrobust.formulas.values import evaluate
 from pcrobust.models.functions import partition, system_matrix
 from pcrobust.models.tracing.sandbox import Sandbox
 from pcrobust.models.tracing.systems import Codes
 from pcrobust.models.tracing.tape import Stopped, Tape, is_copy, place
 from pcrobust.models.tracing.values import variable
+from pcrobust.verifier.formula import Formula, block, interpret, nodes
 
 _ROUND_OFF = 2.0**-44
 """The relative error allowed to each step of a plain call: 256 roundings. More would hide a wrong

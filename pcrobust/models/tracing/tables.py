@@ -5,12 +5,12 @@ from fractions import Fraction
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust.chaos.polynomial import fractions
-from pcrobust.formulas.formula import Formula, apply, constant
 from pcrobust.models.elementary import exact
 from pcrobust.models.tracing import algebra
 from pcrobust.models.tracing.tape import Tape
 from pcrobust.models.tracing.values import Tensor, compute, unwrap
+from pcrobust.verifier.formula import Formula, apply, constant
+from pcrobust.verifier.numbers import fractions
 
 
 def by_weights(tape: Tape, points: Array, knots: Array, heights: Array) -> Array:

@@ -18,7 +18,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust.formulas.formula import Formula, block, constant
+from pcrobust.verifier.formula import Formula, block, constant
 
 _TAG = 0x7FFD
 """The top 16 bits of a boxed entry: a quiet NaN that no arithmetic makes."""
@@ -118,10 +118,10 @@ class Tape:
         return struct.pack("d", boxed)
 
     def box_scalar(self, formula: Formula) -> float:
-        if formula.operation == "constant" and formula.data.dtype == float:
-            return float(formula.data.item())
+        if formula.operation == "constant" and formula.array.dtype == float:
+            return float(formula.array.item())
         if formula.operation == "take":
-            address = self.address(formula.operands[0]) + formula.data.item()
+            address = self.address(formula.operands[0]) + formula.array.item()
         else:
             address = self.address(formula)
         return float(struct.unpack("d", struct.pack("q", address))[0])

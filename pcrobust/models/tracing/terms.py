@@ -10,9 +10,9 @@ from collections.abc import Collection, Iterable
 from fractions import Fraction
 from typing import TypeAlias
 
-from pcrobust.formulas.formula import Formula, constant
 from pcrobust.models.elementary import exact, raised
 from pcrobust.models.tracing.tape import Tape
+from pcrobust.verifier.formula import Formula, constant
 
 Powers: TypeAlias = frozenset[tuple[Formula, Fraction]]
 Terms: TypeAlias = dict[Powers, Fraction]
@@ -121,18 +121,18 @@ class Expander:
         return terms
 
     def _is_positive(self, powers: Powers) -> bool:
-        return all(a.operation == "parameter" and a.data in self._positive for a, _ in powers)
+        return all(a.operation == "parameter" and a.name in self._positive for a, _ in powers)
 
     def _expand(self, node: Formula) -> Terms:
         match node.operation:
             case "constant":
-                return _total([(frozenset(), Fraction(node.data.item()))])
+                return _total([(frozenset(), Fraction(node.array.item()))])
             case "add":
                 return _total(term for operand in node.operands for term in self(operand).items())
             case "multiply":
                 return _product(*map(self, node.operands))  # type: ignore[arg-type]
             case "power":
-                return self._power(node.operands[0], node.data)
+                return self._power(node.operands[0], node.exponent)
         return _atom(node)
 
     def _power(self, node: Formula, exponent: Fraction) -> Terms:
@@ -141,7 +141,7 @@ class Expander:
             ((powers, c),) = base.items()
             is_bare = c == 1 and [e for _, e in powers] == [1]
             if is_whole or is_bare or (c > 0 and self._is_positive(powers)):
-                self.assumed.update(() if is_whole or is_bare else (a.data for a, _ in powers))
+                self.assumed.update(() if is_whole or is_bare else (a.name for a, _ in powers))
                 scale = Fraction(c**exponent)
                 return {frozenset((atom, e * exponent) for atom, e in powers): scale}
         if is_whole and 0 < exponent <= _MOST_TERMS:

@@ -11,7 +11,6 @@ from typing import Any, NoReturn
 import numpy as np
 import scipy.special
 
-from pcrobust.formulas.formula import Formula, apply, parameter
 from pcrobust.models.elementary import ELEMENTARY
 from pcrobust.models.tracing import algebra
 from pcrobust.models.tracing.operands import (
@@ -22,6 +21,7 @@ from pcrobust.models.tracing.operands import (
     require_listed,
 )
 from pcrobust.models.tracing.tape import Tape, varying
+from pcrobust.verifier.formula import Formula, apply, parameter
 
 _ALIASES = {
     **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
@@ -435,5 +435,5 @@ class Condition(Opaque):
 
 def _select(test: Formula, above: Formula, otherwise: Formula) -> Formula:
     if test.operation == "constant":
-        return above if test.data.item() > 0 else otherwise
+        return above if test.array.item() > 0 else otherwise
     return apply("select", test, above, otherwise)

@@ -13,12 +13,13 @@ from pcrobust._display import point_text
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.quadrature import chebyshev_points
 from pcrobust.errors import Error
-from pcrobust.formulas.formula import Formula, evaluate
 from pcrobust.formulas.measured import SAFETY
 from pcrobust.formulas.switches import beside_switches
+from pcrobust.formulas.values import evaluate
 from pcrobust.models.functions import Member, ModelFunction, TooFewEvaluations
 from pcrobust.models.tracing.equilibria import SLOPES
 from pcrobust.models.tracing.reading import Traced, contradicted
+from pcrobust.verifier.formula import Formula
 
 _FRESH_POINTS = 16
 """How many points must confirm a second reading, to show that the function itself has changed."""

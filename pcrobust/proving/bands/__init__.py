@@ -1,4 +1,5 @@
-"""Proofs by multipliers on bands of frequency, whose work is polynomial in the parameters.
+"""The search for a proof by multipliers, whose work grows only polynomially with the parameters.
 
-`exact` is all that a recheck trusts. The other modules work in floats, and only suggest.
+`channels` writes the loop as a linear fractional transformation. `sweep` covers all frequencies
+with bands, for each of which `scalings` fits D-G scalings. `verifier.multipliers` has the theorem.
 """

@@ -1,4 +1,7 @@
-"""An enclosure as A₀ + LΔN + E: a nominal loop, channels of low rank, and a bounded residual."""
+"""An enclosure as A₀ + LΔN + E: a nominal loop, channels of low rank, and a bounded residual.
+
+That is a linear fractional transformation with real, repeated parameters.
+"""
 
 from dataclasses import dataclass
 
@@ -6,11 +9,11 @@ import numpy as np
 import scipy.linalg
 
 from pcrobust._checks import Array
-from pcrobust.formulas.enclosure import Enclosure
 from pcrobust.numerics import stacks
 from pcrobust.numerics.scaling import state_scales
-from pcrobust.proving.bands.separators import boundary_point
+from pcrobust.proving.bands.kyp import boundary_point, convex_terms
 from pcrobust.systems.timebase import TimeBase
+from pcrobust.verifier.enclosure import Enclosure
 
 _MOST_CHANNELS = 200
 """A Newton step costs the cube of the channels. What is beyond these joins the residual."""
@@ -64,12 +67,9 @@ class Channels:
 @np.errstate(all="ignore")
 def channels_of(enclosure: Enclosure, time: TimeBase, bound: float) -> Channels | None:
     """The channels of a polynomial enclosure. None if its middle is not within the bound."""
-    exponents, radius, n = enclosure.numerator.exponents, enclosure.radius, len(enclosure.radius)
-    [divisor] = enclosure.denominator.coefficients
-    terms = enclosure.numerator.coefficients.astype(float) / float(divisor)
-    is_square = ~(exponents[1:] % 2).any(axis=1)
-    terms[1:][is_square] /= 2
-    A, terms, exponents = terms[0] + terms[1:][is_square].sum(axis=0), terms[1:], exponents[1:]
+    A, exponents, terms = convex_terms(enclosure)
+    radius = enclosure.radius
+    n = len(A)
     spread = np.abs(terms).sum(axis=0) + radius
     if not np.isfinite(A + spread).all():
         return None
@@ -154,7 +154,7 @@ def _directions(terms: Array, leverage: Array) -> tuple[Array, Array]:
             columns.append(is_parallel * products[k] / products[k, k])
             leaders.append(k)
     shares = np.reshape(columns, (len(leaders), len(terms))).T
-    # The recheck adds the shares exactly, so a sum of several must stay clear of 1.
+    # The verifier adds the shares exactly, so a sum of several must stay clear of 1.
     totals = np.abs(shares).sum(axis=0) * (1 + 2 * stacks.EPS * np.count_nonzero(shares, axis=0))
     return shares / totals, terms[leaders] * totals[:, None, None]
 
@@ -181,7 +181,7 @@ def _factors(
         middle = (low + high) // 2
         is_enough = _gain(residual(middle), leverage, resolvents) < 1.1 * least + _MINOR_GAIN
         low, high = (low, middle) if is_enough else (middle, high)
-    # A residual that counts is as dear as n channels, so to shed fewer gains nothing.
+    # A residual that counts is as expensive as n channels, so to shed fewer gains nothing.
     count = whole if least < NEGLIGIBLE_GAIN and whole <= high + n else high
     owners, rank = np.nonzero(values > ranked[count])
     return owners, U[owners, :, rank].T, Vt[owners, rank], residual(count)

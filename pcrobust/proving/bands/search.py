@@ -1,164 +1,161 @@
 """The search for a proof by multipliers: on the whole box, and failing that on its halves."""
 
 import contextlib
+import logging
 import math
-import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from pcrobust._checks import Array, frozen
-from pcrobust.formulas.enclosure import enclose
-from pcrobust.proving.bands import exact
+from pcrobust.formulas.enclosure import enclose, enclosure_work
+from pcrobust.numerics.boxes import Boxes
+from pcrobust.numerics.budget import Budget, OverBudget
 from pcrobust.proving.bands.channels import NEGLIGIBLE_GAIN, Channels, channels_of
-from pcrobust.proving.bands.clock import Clock, OutOfTime
-from pcrobust.proving.bands.proof import Band, BandPiece, BandProof
 from pcrobust.proving.bands.sweep import Sweep
 from pcrobust.systems.family import Family
+from pcrobust.verifier.proofs import Band, BandPiece, BandProof
 
-_ORDERS = (1, 2, 3, 5, 8)
-_MOST_COEFFICIENTS = 5 * 10**6
-"""In one enclosure. Each takes about a microsecond, and a hundred bytes."""
-_MOST_TERMS = 2000
-"""Of a series. Products of series cost far more than the terms that survive them."""
-_SMALL_GAIN = 0.02
-"""A higher order is not expected to help once the residual's gain is below this."""
-_HOPELESS_GAIN = 3.0
-"""A gain of 1 through the residual alone is fatal, and its estimate may be some times too high."""
-_WORTHWHILE = 0.75
-"""A higher order must bring the residual's gain below this share of what it was."""
-_MOST_CUTS = 8
-"""Of one box. Splitting is exponential in the parameters, so it only mends a near miss."""
+_log = logging.getLogger(__name__)
 
 
-class _Model(NamedTuple):
+@dataclass(frozen=True)
+class BandSettings:
+    """A *gain* here is that of the loop through the residual E alone."""
+
+    orders: tuple[int, ...] = (1, 2, 3, 5, 8)
+    """Of the enclosures that are tried."""
+    most_coefficients: int = 5 * 10**6
+    """In one enclosure. Each takes about a microsecond, and a hundred bytes."""
+    most_terms: int = 2000
+    """Of a series. Products of series cost far more than the terms that survive them."""
+    small_gain: float = 0.02
+    """Below it, a higher order is not expected to help."""
+    hopeless_gain: float = 3.0
+    """A gain of 1 is fatal, but its estimate may be some times too high."""
+    worthwhile: float = 0.75
+    """A higher order must bring the gain below this fraction of what it was."""
+    most_cuts: int = 8
+    """Of one box. Splitting is exponential in the parameters, so it only mends a near miss."""
+
+
+SETTINGS = BandSettings()
+
+
+class _Enclosed(NamedTuple):
     order: int
     channels: Channels
     is_final: bool
     """Whether a higher order has nothing left to gain."""
-    pace: float
-    """The seconds that the enclosure took, for each pair of terms in a product of series."""
 
 
 class BandSearch:
-    """A proof in the making. Each piece has passed the recheck."""
+    """A proof in the making. Run through `steps`, and then read `guess`."""
 
-    def __init__(
-        self, family: Family, bound: float, deadline: float, show: Callable[[float], object]
-    ) -> None:
-        """`show` is told, again and again, what share of the work seems done."""
-        self._family, self._bound, self._n = family, bound, family.A.shape[0]
-        self._clock = Clock(deadline, lambda: show(self._share()))
-        self._sweep: tuple[Sweep, float] | None = None
-        self._entries = 0
-        """Of the largest enclosure so far."""
+    def __init__(self, family: Family, bound: float, budget: Budget) -> None:
+        self._family = family
+        self._bound = bound
+        self._n = family.A.shape[0]
+        self._budget = budget.at_most(math.inf)
         self._pieces: list[BandPiece] = []
-        self.proved = 0.0
-        """The share of the box's probability that is proved."""
+        self.progress = 0.0
+        """The probability of the boxes that have passed."""
         self.has_missed = False
         """Whether the attempt on the whole box has failed."""
-        self.proof: BandProof | None = None
+        self.is_complete = False
+
+    @property
+    def guess(self) -> BandProof:
+        return BandProof(tuple(self._pieces))
+
+    @property
+    def work(self) -> float:
+        return self._budget.work
 
     def steps(self) -> Iterator[float]:
-        """Search, and before each step yield its cost in seconds on a typical machine.
+        """Search, and before each step yield its work, so that another search can take its turn.
 
-        That lets a caller share the time with another search. The steps end with `proof` set, at
-        the deadline, or at a box that is not worth cutting.
+        The steps end with `is_complete`, with the budget, or at a box that is not worth cutting.
         """
         box = self._family.box
-        pending = [(np.zeros(len(box)), np.ones(len(box)))]
-        with contextlib.suppress(OutOfTime, OverflowError, np.linalg.LinAlgError):
-            while pending:
-                centre, radius = pending.pop()
-                outcome = yield from self._attempt(centre, radius)
-                self._sweep = None
+        # The least stable box goes first, so that a hopeless search ends early.
+        boxes = Boxes(len(box), lambda centres, _: self._growth(centres))
+        with contextlib.suppress(OverBudget, OverflowError, np.linalg.LinAlgError):
+            while len(boxes):
+                centres, radii = boxes.take(1)
+                outcome = yield from self._attempt(centres[0], radii[0])
                 if isinstance(outcome, BandPiece):
+                    _log.debug("%d bands cover %s ± %s", len(outcome.bands), centres[0], radii[0])
                     self._pieces.append(outcome)
-                    self.proved += float(box.mass(centre[None], radius[None])[0])
+                    self.progress += float(box.mass(centres, radii)[0])
                     continue
+                _log.debug("no multipliers on %s ± %s", centres[0], radii[0])
                 self.has_missed = True
-                if not outcome.any() or radius.prod() <= 2.0**-_MOST_CUTS:
+                boxes.split(centres, radii, outcome[None])
+                if not boxes.is_whole or radii.prod() <= 2.0**-SETTINGS.most_cuts:
                     return
-                step = radius / 2 * (np.arange(len(box)) == outcome.argmax())
-                halves = centre + np.outer([-1, 1], step)
-                # The less stable half goes first, so that a hopeless search ends early.
-                growth = self._family.time.worst_growth(self._family.at(box.physical(halves)).A)
-                pending += [(half, radius - step) for half in halves[growth.argsort()]]
-            # A value of the user's function can widen the allowance under an earlier piece.
-            earlier = self._pieces[:-1] if self._family.grounds == "measured" else []
-            if all(map(self._holds, earlier)):
-                self.proof = BandProof(tuple(self._pieces))
+            self.is_complete = True
 
-    def _share(self) -> float:
-        if self._sweep is None:
-            return self.proved
-        sweep, volume = self._sweep
-        return self.proved + volume * (0.1 + 0.7 * sweep.share)
+    def _growth(self, z: Array) -> Array:
+        if not z.any():
+            return np.zeros(len(z))
+        return self._family.time.worst_growth(self._family.at(self._family.box.physical(z)).A)
 
     def _attempt(self, centre: Array, radius: Array) -> Generator[float, None, BandPiece | Array]:
         """A piece, or else how much a cut across each axis is worth."""
-        yield self._recheck_cost(0)
-        scores, model = radius, (yield from self._next_model(centre, radius, None))
-        while model:
-            channels, finer = model.channels, (yield from self._next_model(centre, radius, model))
+        yield band_work(self._n, 0)
+        scores = radius
+        current = yield from self._next_order(centre, radius, None)
+        while current:
+            channels = current.channels
+            finer = yield from self._next_order(centre, radius, current)
             scores = channels.strengths() if channels.L.size else scores
             # A smaller residual for about as many channels is both sharper and quicker.
             is_outdone = finer and len(finer.channels.N) <= len(channels.N) + self._n / 4
-            if not is_outdone and channels.residual_gain < _HOPELESS_GAIN:
-                self._clock.require(self._recheck_cost(len(channels.N)))
-                self._sweep = Sweep(channels, self._clock), float(radius.prod())
-                if bands := (yield from self._sweep[0].bands()):
-                    piece = piece_of(centre, radius, model.order, channels, bands)
-                    if self._holds(piece):
-                        return piece
-                if channels.residual_gain < _SMALL_GAIN:
+            if not is_outdone and channels.residual_gain < SETTINGS.hopeless_gain:
+                if self._budget.is_over(next_step=band_work(self._n, len(channels.N))):
+                    raise OverBudget
+                if bands := (yield from Sweep(channels, self._budget).bands()):
+                    return piece_of(centre, radius, current.order, channels, bands)
+                if channels.residual_gain < SETTINGS.small_gain:
                     break
-            model = finer
+            current = finer
         return scores
 
-    def _next_model(
-        self, centre: Array, radius: Array, last: _Model | None
-    ) -> Generator[float, None, _Model | None]:
+    def _next_order(
+        self, centre: Array, radius: Array, last: _Enclosed | None
+    ) -> Generator[float, None, _Enclosed | None]:
         """The enclosure of the next order, if it is affordable and its residual is smaller."""
-        family, n, d = self._family, self._n, len(centre)
+        family, n = self._family, self._n
         if last and last.is_final:
             return None
-        order = _ORDERS[_ORDERS.index(last.order) + 1 if last else 0]
-        most, pairs = math.comb(d + order, order), math.comb(2 * d + order, order)
+        order = SETTINGS.orders[SETTINGS.orders.index(last.order) + 1 if last else 0]
+        work = enclosure_work(family.A, family.box, order)
         if last:
-            cost = last.pace * pairs
-            if most > _MOST_TERMS or most * n**2 > _MOST_COEFFICIENTS:
+            most = math.comb(len(centre) + order, order)
+            if most > SETTINGS.most_terms or most * n**2 > SETTINGS.most_coefficients:
                 return None
-            yield cost
-            # The model in hand may do, so a finer one must leave time for it.
-            if not self._clock.allows(4 * cost):
-                return None
-        self._clock.require(0)
-        start = time.thread_time()
+            yield work
+        self._budget.require(work)
         enclosure = enclose(family.A, family.box, centre, radius, order, divide=True)
-        pace = (time.thread_time() - start) / pairs
-        if enclosure is None or enclosure.numerator.coefficients.size > _MOST_COEFFICIENTS:
+        if enclosure is None or enclosure.numerator.coefficients.size > SETTINGS.most_coefficients:
             return None
         terms = len(enclosure.numerator.exponents)
-        self._entries = max(self._entries, terms * n**2)
-        with self._clock.step(terms * (1e-6 * n**2 + 3e-9 * n**3) + 1e-7 * n**3):
-            channels = channels_of(enclosure, family.time, self._bound)
-        worth = _WORTHWHILE * last.channels.residual_gain if last else math.inf
+        self._budget.require(terms * (1e-6 * n**2 + 3e-9 * n**3) + 1e-7 * n**3)
+        channels = channels_of(enclosure, family.time, self._bound)
+        worth = SETTINGS.worthwhile * last.channels.residual_gain if last else math.inf
         if channels is None or not channels.residual_gain < worth:
             return None
         is_tight = channels.residual_gain < NEGLIGIBLE_GAIN or not enclosure.radius.any()
-        return _Model(order, channels, is_tight or order == _ORDERS[-1], pace)
+        return _Enclosed(order, channels, is_tight or order == SETTINGS.orders[-1])
 
-    def _holds(self, piece: BandPiece) -> bool:
-        cost = len(piece.bands) * self._recheck_cost(len(piece.N))
-        with self._clock.step(cost + 1e-6 * self._entries):
-            return exact.holds(self._family, self._bound, piece)
 
-    def _recheck_cost(self, channels: int) -> float:
-        """For one band."""
-        size = 2 * self._n + channels
-        return 4e-8 * size**3 + 6e-6 * size**2 + 0.01
+def band_work(states: int, channels: int) -> float:
+    """About the work of verifying one band."""
+    size = 2 * states + channels
+    return 0.01 + 6e-6 * size**2 + 4e-8 * size**3
 
 
 def piece_of(

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pcrobust._checks import Array
+from pcrobust.numerics.budget import Budget
+from pcrobust.numerics.semidefinite import Deepest
 from pcrobust.proving.bands.channels import NEGLIGIBLE_GAIN, Channels, residual_ports
-from pcrobust.proving.bands.clock import Clock
-from pcrobust.proving.bands.multipliers import Pattern, Samples, Solution, widest_margin
-from pcrobust.proving.bands.proof import Band
-from pcrobust.proving.bands.separators import Riccati, boundary_point
+from pcrobust.proving.bands.kyp import Riccati, boundary_point
+from pcrobust.proving.bands.scalings import Inequality, Pattern, Signals, widest_margin
+from pcrobust.verifier.proofs import Band
 
 _MOST_BANDS = 32
 """Each costs a recheck. Halving the box is the better cure for a loop that needs more."""
@@ -50,13 +51,12 @@ class _Conflict(NamedTuple):
 class Sweep:
     """The search for the bands of one set of channels."""
 
-    def __init__(self, channels: Channels, clock: Clock) -> None:
-        self.channels, self.clock = channels, clock
+    def __init__(self, channels: Channels, budget: Budget) -> None:
+        self.channels = channels
+        self._budget = budget
         self._efforts = [(_pattern(channels, most), steepest) for most, steepest in _EFFORTS]
         self._pattern, self._steepest = self._efforts.pop(0)
         self._has_residual = channels.residual_gain > NEGLIGIBLE_GAIN or not channels.L.size
-        self.share = 0.0
-        """Of the resonances, those in the bands found so far."""
         self._cache: dict[float, tuple[Array, Array, Array, Array]] = {}
 
     def bands(self) -> Generator[float, None, list[Band] | None]:
@@ -72,8 +72,6 @@ class Sweep:
             outcome = self._fit(start, end, hard)
             if isinstance(outcome, Band):
                 found.append(outcome)
-                resonances = self.channels.resonances
-                self.share += np.mean((start <= resonances) & (resonances < end))
                 self._cache.clear()
                 continue
             frequencies, weights = outcome
@@ -139,44 +137,47 @@ class Sweep:
 
     @np.errstate(all="ignore")
     def _has_margin(self, frequency: float) -> bool:
-        return self._solve(np.array([frequency]), self._pattern.trace).margin > _LEAST_MARGIN
+        return self._solve(np.array([frequency]), self._pattern.trace).depth > _LEAST_MARGIN
 
-    def _solve(self, frequencies: Array, y: Array) -> Solution:
+    def _solve(self, frequencies: Array, y: Array) -> Deepest:
         # Two made-up frequencies with z = ±jw/steepest keep D positive and G bounded.
         w = np.array([np.eye(len(self.channels.N), self._size, dtype=complex)] * 2)
         z = w * np.array([1j, -1j])[:, None, None] / self._steepest
-        parts = zip((z, w, np.eye(self._size) - w.mT @ w), self._samples(frequencies), strict=True)
-        samples = Samples(*map(np.concatenate, parts))
-        y, margin, weights = widest_margin(self._pattern, samples, y, self.clock)
-        return Solution(y, margin, weights[2:])
+        parts = zip(
+            (z + w, w - z, np.eye(self._size) - w.mT @ w), self._samples(frequencies), strict=True
+        )
+        samples = Signals(*map(np.concatenate, parts))
+        y, margin, weights = widest_margin(self._pattern, samples, y, self._budget)
+        return Deepest(y, margin, weights[2:])
 
-    def _samples(self, frequencies: Array) -> Samples:
+    def _samples(self, frequencies: Array) -> Signals:
         samples = [self._sample(frequency)[:3] for frequency in frequencies]
-        return Samples(*map(np.array, zip(*samples, strict=True)))
+        return Signals(*map(np.array, zip(*samples, strict=True)))
 
     def _sample(self, frequency: float) -> tuple[Array, Array, Array, Array]:
-        """One frequency's part of `Samples`, and how far the basis moves each state, squared."""
+        """One frequency's part of `Signals`, and how far the basis moves each state, squared."""
         if frequency not in self._cache:
             B, C = self.channels.L, self.channels.N
             n, p = B.shape
             if self._has_residual:
                 b, c = residual_ports(self.channels.r, self.channels.leverage)
                 B, C = np.hstack([B, np.diag(b)]), np.vstack([C, np.diag(c)])
-            with self.clock.step(1e-9 * n**3 + 5e-9 * len(C) ** 3):
-                [x] = self.channels.response(np.array([frequency]), B)
-                inputs, outputs = np.vsplit(np.linalg.qr(np.vstack([np.eye(len(C)), C @ x]))[0], 2)
+            self._budget.require(2e-4 + 1e-9 * n**3 + 5e-9 * len(C) ** 3)
+            [x] = self.channels.response(np.array([frequency]), B)
+            inputs, outputs = np.vsplit(np.linalg.qr(np.vstack([np.eye(len(C)), C @ x]))[0], 2)
             residual = inputs[p:].conj().T @ inputs[p:] - outputs[p:].conj().T @ outputs[p:]
             motion = (np.abs(x @ inputs) ** 2).sum(axis=1)
-            self._cache[frequency] = outputs[:p], inputs[:p], residual, motion
+            z, w = outputs[:p], inputs[:p]
+            self._cache[frequency] = z + w, w - z, residual, motion
         return self._cache[frequency]
 
     def _failures(self, frequencies: Array, y: Array, margin: float) -> Array:
         """Some of the rising frequencies at which y lacks the margin: the worst of each stretch."""
         margins = np.zeros(len(frequencies))
         for i in range(len(frequencies)):
-            [F] = self._pattern.form(self._samples(frequencies[i : i + 1]), y)
-            with self.clock.step(2e-9 * len(F) ** 3):
-                margins[i] = np.linalg.eigvalsh(F)[0]
+            [F] = Inequality(self._pattern, self._samples(frequencies[i : i + 1]))(y)
+            self._budget.require(1e-4 + 2e-9 * len(F) ** 3)
+            margins[i] = np.linalg.eigvalsh(F)[0]
         failing = np.flatnonzero(margins < margin)
         stretches = [i for i in np.array_split(failing, _NEW_SAMPLES) if len(i)]
         return frequencies[[i[margins[i].argmin()] for i in stretches]]
@@ -196,9 +197,9 @@ class Sweep:
         channels = self.channels
         ends = [boundary_point(channels.time, channels.bound, f) for f in (start, band.end)]
         W = (band.V * channels.r.sum(axis=1)) @ channels.r + band.slack
+        self._budget.require(1e-3 + 1e-7 * len(W) ** 3)
         try:
-            with self.clock.step(1e-7 * len(W) ** 3):
-                equation = Riccati.of(channels.A, channels.L, channels.N, band.Y, band.V, W, *ends)
+            equation = Riccati.of(channels.A, channels.L, channels.N, band.Y, band.V, W, *ends)
         except np.linalg.LinAlgError:
             return np.array([_between(start, band.end, channels.resonances[-1])])
         values = np.diag(equation.T)

@@ -1,18 +1,17 @@
 """Lyapunov matrices that may bear a motion. They are found on samples, and prove nothing yet."""
 
-import time
-
 import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.polynomial import Polynomial, powers
 from pcrobust.chaos.quadrature import chebyshev_points, corners, unit_points
+from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.scaling import state_scales
-from pcrobust.numerics.semidefinite import Blocks, deepest, symmetric_basis
+from pcrobust.numerics.semidefinite import KroneckerSum, deepest, symmetric_basis
 from pcrobust.numerics.stacks import finite, inverse, whitener
-from pcrobust.proving.rates.motion import Motion
 from pcrobust.systems.family import Family
+from pcrobust.verifier.motion import Steps, is_free
 
 _DEGREES = ((0, 0), (1, 0), (2, 0), (2, 1), (4, 1), (4, 2), (8, 1))
 """In the moving parameters and in the constant ones. Lower degrees are quicker to check."""
@@ -28,7 +27,7 @@ _WORTH_MORE_TERMS = 2.0
 """By how much a richer P must be deeper, to pay for its slower check."""
 
 
-class Samples:
+class MotionSamples:
     """The loop at points of the box z = centre + radius · w, each with a direction of motion.
 
     A row of `points` is w, and then each moving parameter's share of its step, in [−1, 1]. Each
@@ -37,11 +36,11 @@ class Samples:
     """
 
     def __init__(
-        self, family: Family, bound: float, motion: Motion, centre: Array, radius: Array
+        self, family: Family, bound: float, steps: Steps, centre: Array, radius: Array
     ) -> None:
-        self.family, self.bound, self.motion = family, bound, motion
+        self.family, self.bound, self.steps = family, bound, steps
         self.centre, self.radius = centre, radius
-        n, size = family.A.shape[0], len(centre) + len(motion.steps)
+        n, size = family.A.shape[0], len(centre) + len(steps)
         each = max(2 / family.most_points, 1e-7 * n**3)
         count = int(np.clip(0.5 / each, 32, min(_MOST_POINTS, 16 * 4**size)))
         inner = chebyshev_points(size, count // 2)
@@ -78,15 +77,15 @@ class Samples:
         self._errors = np.vstack([self._errors, 0 * A])
 
     @np.errstate(all="ignore")
-    def lyapunov(self, deadline: float) -> Polynomial | None:
+    def lyapunov(self, budget: Budget) -> Polynomial | None:
         """P(w), in the `coordinates`, with a definite decrease at all the samples."""
         frozen = self.family.time.lyapunov(self._A, inverse(self._units @ self._units.mT))[0]
         best, least = None, 0.0
         for flops in _FLOPS_FOR_A_STEP if finite(frozen).all() else ():
             for exponents in self._ladder():
-                if least > _DEEP_ENOUGH or time.monotonic() > deadline:
+                if least > _DEEP_ENOUGH or budget.is_over():
                     break
-                P, depth = self._fitted(exponents, frozen, flops, deadline)
+                P, depth = self._fitted(exponents, frozen, flops, budget)
                 if depth > _WORTH_MORE_TERMS * least:
                     best, least = Polynomial(exponents, P), depth
                 elif best is not None:
@@ -97,11 +96,11 @@ class Samples:
 
     def _ladder(self) -> list[Array]:
         """Ever richer sets of exponents, as far as the samples determine their polynomials."""
-        is_moving = np.isin(np.arange(len(self.centre)), self.motion.axes)
+        is_moving = np.isin(np.arange(len(self.centre)), list(self.steps))
         may_vary = is_moving.copy()
         # In continuous time, a jump of the parameter would be a jump of the Lyapunov function.
-        may_vary[self.motion.axes] = [
-            bool(self.family.time.dt or step) for step in self.motion.steps.values()
+        may_vary[list(self.steps)] = [
+            bool(self.family.time.dt or step) for step in self.steps.values()
         ]
         sets: dict[bytes, Array] = {}
         for moving, constant in _DEGREES:
@@ -118,7 +117,7 @@ class Samples:
         return list(sets.values())
 
     def _fitted(
-        self, exponents: Array, frozen: Array, flops: float, deadline: float
+        self, exponents: Array, frozen: Array, flops: float, budget: Budget
     ) -> tuple[Array, float]:
         """The coefficients of the best P found with these exponents, and its least depth."""
         features = self._features(exponents)
@@ -127,27 +126,30 @@ class Samples:
         depths = self._depths(features, P)
         depth, self.hardest = depths.min(), self.points[depths.argmin()]
         if depth < _DEEP_ENOUGH:
-            other = self._deepened(features, P, flops, deadline)
+            other = self._deepened(features, P, flops, budget)
             if (deeper := self._depths(features, other).min()) > depth:
                 return other, deeper
         return P, depth
 
-    def _deepened(self, features: Array, P: Array, most_flops: float, deadline: float) -> Array:
+    def _deepened(self, features: Array, P: Array, most_flops: float, budget: Budget) -> Array:
         """Solve the LMI on a few samples, add those at which it falls short, and repeat."""
         terms, n = len(P), P.shape[-1]
         (i, j), basis = np.triu_indices(n), symmetric_basis(n)
         self._active[: 3 * terms] = True
-        start = P[:, i, j]
+        start = P[:, i, j].ravel()
         for _ in range(_MOST_ROUNDS):
             active = np.flatnonzero(self._active)
             flops = 8.0 * len(active) * len(i) ** 2 * (n**2 + terms**2) + (terms * len(i)) ** 3 / 3
             self._was_too_large |= flops > most_flops
-            if flops > most_flops or time.monotonic() > deadline:
+            if flops > most_flops or budget.is_over():
                 break
             images = np.stack(self._parts(active, basis, basis), axis=1)
-            solution = deepest(Blocks(features[active], images), start, deadline)
-            self.hardest = self.points[active[solution.pressure.argmax()]]
-            P = np.tensordot(solution.p, basis, axes=1)
+            F = KroneckerSum(features[active], images)
+            # The mean eigenvalue is held at one. More depth would give up room in other blocks.
+            mean = F.adjoint(np.tile(np.eye(n), (len(active), 1, 1))) / (len(active) * n)
+            solution = deepest(F, start / (mean @ start), mean, 1.5, budget, 1e-3 + 5e-11 * flops)
+            self.hardest = self.points[active[solution.weights.argmax()]]
+            P = np.tensordot(solution.y.reshape(terms, -1), basis, axes=1)
             depths = self._depths(features, P)
             short = np.argsort(depths)[: 16 + terms]
             if not solution.depth > 0 or depths.min() > solution.depth / 2:
@@ -172,9 +174,9 @@ class Samples:
         w, shares = np.hsplit(self.points, [len(self.centre)])
         now, ahead = powers(exponents, w), w.copy()
         change = np.zeros(now.shape)
-        for (axis, step), share in zip(self.motion.steps.items(), shares.T, strict=True):
+        for (axis, step), share in zip(self.steps.items(), shares.T, strict=True):
             move = float(step or 0) * share
-            ahead[:, axis] = share if self.motion.is_free(axis) else w[:, axis] + move
+            ahead[:, axis] = share if is_free(step) else w[:, axis] + move
             lowered = np.maximum(exponents - (np.arange(w.shape[1]) == axis), 0)
             change += move[:, None] * exponents[:, axis] * powers(lowered, w)
         return np.stack([now, powers(exponents, ahead) - now if self.family.time.dt else change], 1)

@@ -1,15 +1,12 @@
-"""Which parameters move, and how fast."""
+"""A user's `rates=`, cleaned and in words."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from pcrobust import _checks
-from pcrobust._checks import Array
 from pcrobust._display import at_least
 from pcrobust.chaos.parameters import Parameters, by_name
 from pcrobust.errors import InputError
@@ -36,39 +33,6 @@ def clean_rates(box: Parameters, rates: Any) -> dict[str, float] | None:
                 f"negative; found {rate!r}"
             )
     return {name: cleaned[name] for name in box.names if name in cleaned} or None
-
-
-@dataclass(frozen=True)
-class Motion:
-    """`steps` maps the axis of each moving parameter to the most that its z in [−1, 1] changes:
-    in a sample, or in continuous time in a second. None allows any change."""
-
-    steps: dict[int, Fraction | None]
-
-    @classmethod
-    def of(cls, family: Family, rates: Mapping[str, float] | None) -> "Motion":
-        steps: dict[int, Fraction | None] = {}
-        for name, rate in (rates or {}).items():
-            axis = family.box.axis(name)
-            law = family.box.laws[axis]
-            if rate == math.inf:
-                steps[axis] = None
-            elif rate:
-                width = Fraction(law.upper) - Fraction(law.lower)
-                steps[axis] = 2 * Fraction(rate) * Fraction(family.time.dt or 1) / width
-        return cls(steps)
-
-    @property
-    def axes(self) -> Array:
-        return np.array(list(self.steps), dtype=int)
-
-    def is_free(self, axis: int) -> bool:
-        """Whether a parameter's next sample is taken as anywhere in its range.
-
-        From a step of half the range on, that is a smaller set than z ± step, which leaves it.
-        """
-        step = self.steps[axis]
-        return step is None or step >= 1
 
 
 def motion_text(family: Family, rates: Mapping[str, float]) -> list[str]:

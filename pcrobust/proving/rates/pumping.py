@@ -5,7 +5,6 @@ where the triangle wave has a slope of ±1. A parameter without a limit jumps be
 """
 
 import math
-import time
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +12,10 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust._display import point_text
 from pcrobust.chaos.quadrature import corners, unit_points
+from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.stacks import chunks, eigenvalues
-from pcrobust.proving.rates.motion import Motion
 from pcrobust.systems.family import Family
+from pcrobust.verifier.motion import Steps
 
 _SEGMENTS = 32
 """In a period, while searching. The members are taken as constant on each."""
@@ -36,33 +36,33 @@ class Sweeps(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def pumping(family: Family, bound: float, motion: Motion, near: Array, deadline: float) -> str:
+def pumping(family: Family, bound: float, steps: Steps, near: Array, budget: Budget) -> str:
     """In words, a sweep that is confirmed to break the bound, or "". It looks first at z = near."""
     each = 2e-8 * family.A.shape[0] ** 3
-    if time.monotonic() + each * (6 * _SWEEPS * _SEGMENTS + 2 * _MOST_SEGMENTS) > deadline:
+    if budget.is_over(next_step=each * (6 * _SWEEPS * _SEGMENTS + 2 * _MOST_SEGMENTS)):
         return ""
-    sweeps = _first_sweeps(family, motion, near)
+    sweeps = _first_sweeps(family, steps, near)
     for zoom in (*_ZOOMS, 0):
         rates = []
         for part in chunks(len(sweeps.periods), _SEGMENTS * family.A.shape[0] ** 2, 2**15):
-            if time.monotonic() > deadline:
+            if budget.is_over():
                 return ""
             some = Sweeps(*(field[part] for field in sweeps))
-            rates.append(_growth(family, bound, motion, some, _SEGMENTS) / some.periods)
+            rates.append(_growth(family, bound, steps, some, _SEGMENTS) / some.periods)
         best = Sweeps(*(field[[np.concatenate(rates).argmax()]] for field in sweeps))
         sweeps = _around(family, best, zoom)
     counts = (
         (_MOST_SEGMENTS, _MOST_SEGMENTS // 4) if not family.time.dt else (int(best.periods[0]),)
     )
-    growths = np.concatenate([_growth(family, bound, motion, best, count) for count in counts])
+    growths = np.concatenate([_growth(family, bound, steps, best, count) for count in counts])
     if not growths.min() > _CLEAR_GROWTH + 10 * np.ptp(growths):
         return ""
-    return _text(family, bound, motion, best, float(growths[0]))
+    return _text(family, bound, steps, best, float(growths[0]))
 
 
-def _first_sweeps(family: Family, motion: Motion, near: Array) -> Sweeps:
+def _first_sweeps(family: Family, steps: Steps, near: Array) -> Sweeps:
     """Sweeps at any period, and at the sums of two of the loop's frequencies, which resonate."""
-    middle = np.where(np.isin(np.arange(len(near)), motion.axes), 0, near)
+    middle = np.where(np.isin(np.arange(len(near)), list(steps)), 0, near)
     spread = 2 * unit_points(len(near), _SWEEPS) - 1
     poles = eigenvalues(family.at(family.box.physical(np.array([middle, near]))).A)
     rates = family.time.as_rates(poles) * (family.time.dt or 1)
@@ -74,7 +74,7 @@ def _first_sweeps(family: Family, motion: Motion, near: Array) -> Sweeps:
     periods = np.concatenate([*resonant, anywhere, anywhere])
     counts = [*map(len, resonant), _SWEEPS]
     centres = np.vstack([np.repeat([middle, near, middle], counts, axis=0), spread])
-    signs = np.insert(corners(len(motion.steps) - 1, 4), 0, 1, axis=1)
+    signs = np.insert(corners(len(steps) - 1, 4), 0, 1, axis=1)
     return Sweeps(
         np.tile(centres, (len(signs), 1)),
         np.repeat(signs, len(periods), axis=0),
@@ -97,18 +97,18 @@ def _whole(family: Family, periods: Array) -> Array:
     return np.clip(periods.round(), 2, _MOST_SEGMENTS) if family.time.dt else periods
 
 
-def _path(motion: Motion, sweeps: Sweeps, times: Array) -> Array:
+def _path(steps: Steps, sweeps: Sweeps, times: Array) -> Array:
     """z at the times, which are shaped (sweeps, instants). A period starts at one end."""
     periods = sweeps.periods[:, None]
     triangle = periods / 4 - np.abs(times - periods / 2)
     z = np.repeat(sweeps.centres[:, None], times.shape[1], axis=1)
-    for (axis, step), sign in zip(motion.steps.items(), sweeps.directions.T, strict=True):
+    for (axis, step), sign in zip(steps.items(), sweeps.directions.T, strict=True):
         move = np.where(triangle > 0, 2, -2) if step is None else float(step) * triangle
         z[:, :, axis] += sign[:, None] * move
     return np.clip(z, -1, 1)
 
 
-def _growth(family: Family, bound: float, motion: Motion, sweeps: Sweeps, count: int) -> Array:
+def _growth(family: Family, bound: float, steps: Steps, sweeps: Sweeps, count: int) -> Array:
     """The logarithm of the state's growth in a period, beyond what the bound allows.
 
     It is exact in discrete time if no period has more than `count` samples.
@@ -116,12 +116,12 @@ def _growth(family: Family, bound: float, motion: Motion, sweeps: Sweeps, count:
     ends = sweeps.periods[:, None] * np.arange(count + 1) / count
     ends = ends.round() if family.time.dt else ends
     middles = (ends[:, :-1] + ends[:, 1:]) / 2
-    z = _path(motion, sweeps, np.floor(middles) if family.time.dt else middles)
+    z = _path(steps, sweeps, np.floor(middles) if family.time.dt else middles)
     A = family.at(family.box.physical(z.reshape(-1, z.shape[-1]))).A
     A, lengths = family.time.shifted(A, A, bound)[0], np.diff(ends).reshape(-1, 1, 1)
-    steps = _power(A, lengths) if family.time.dt else family.time.transition(A * lengths, 1.0)
+    moves = _power(A, lengths) if family.time.dt else family.time.transition(A * lengths, 1.0)
     period = np.eye(A.shape[-1])
-    for step in steps.reshape(len(z), count, *A.shape[1:]).swapaxes(0, 1):
+    for step in moves.reshape(len(z), count, *A.shape[1:]).swapaxes(0, 1):
         period = step @ period
     growth = np.log(np.abs(eigenvalues(period)).max(axis=1))
     return np.where(np.isfinite(growth), growth, -np.inf)
@@ -135,16 +135,16 @@ def _power(A: Array, exponents: Array) -> Array:
     return result
 
 
-def _text(family: Family, bound: float, motion: Motion, sweep: Sweeps, growth: float) -> str:
+def _text(family: Family, bound: float, steps: Steps, sweep: Sweeps, growth: float) -> str:
     box, [period] = family.box, sweep.periods
-    first, second = box.physical(_path(motion, sweep, np.array([[0, period / 2]]))[0])
+    first, second = box.physical(_path(steps, sweep, np.array([[0, period / 2]]))[0])
     [centre] = box.physical(sweep.centres)
     moves = []
-    for axis, step in motion.steps.items():
+    for axis, step in steps.items():
         how = "jumps" if step is None else "sweeps at its full rate"
         about = "" if step is None else f" about {centre[axis]:.6g}"
         moves.append(f"{box.names[axis]} {how}{about} from {first[axis]:.6g} to {second[axis]:.6g}")
-    still = {name: x for name, x in box.named(centre).items() if box.axis(name) not in motion.steps}
+    still = {name: x for name, x in box.named(centre).items() if box.axis(name) not in steps}
     seconds = period * (family.time.dt or 1)
     beyond = "" if bound == family.time.edge else " more than the decay allows"
     return (

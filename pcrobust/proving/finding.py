@@ -1,0 +1,26 @@
+"""What a search ends with."""
+
+from typing import Literal, NamedTuple
+
+from pcrobust._checks import Array
+from pcrobust.verifier.proofs import AnyProof
+
+OUT_OF_TIME = "the time ran out"
+TOO_NEAR = "a pole is too near the boundary for floating point"
+TOO_ROUGH = "somewhere the formulas are undefined, or cannot be enclosed tightly enough"
+
+
+class Finding(NamedTuple):
+    verdict: Literal["proved", "refuted", "unknown", "guessed"]
+    """Only the verifier turns "guessed" into "proved". `decide` never returns a guess."""
+    point: Array | None = None
+    """In the user's units: a counterexample, or with "unknown" one that was not confirmed."""
+    proof: AnyProof | None = None
+    """With "proved": what the verifier has accepted."""
+    proved: float = 0.0
+    """The fraction of the box's probability that is proved stable."""
+    reason: str = ""
+    pole: complex | None = None
+    """The offending pole, if the counterexample is confirmed."""
+    guess: AnyProof | None = None
+    """Pieces that the verifier has not seen. With "guessed", they fill the box."""

@@ -1,0 +1,168 @@
+"""`verify`: which theorem each kind of claim rests on."""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from pcrobust.verifier import cases, claims, lyapunov, motion, multipliers, poles
+from pcrobust.verifier.definite import is_definite
+from pcrobust.verifier.enclosure import Encloser
+from pcrobust.verifier.formula import measurements, reachable, support
+from pcrobust.verifier.lyapunov import Supply
+from pcrobust.verifier.measured import Patches
+from pcrobust.verifier.numbers import Floats, integers, matrix
+from pcrobust.verifier.proofs import (
+    AnyProof,
+    BandPiece,
+    BandProof,
+    CaseProof,
+    MovingProof,
+    Piece,
+    PoleProof,
+    Proof,
+)
+from pcrobust.verifier.system import System, edge
+
+
+def verify(claim: claims.Claim, proof: AnyProof | PoleProof) -> bool:
+    """Whether the proof shows the claim. False says nothing of whether the claim is true."""
+    if any(type(part) is not Patches for part in measurements([claim.system.matrix])):
+        return False
+    try:
+        with np.errstate(all="ignore"):
+            return _shows(claim, proof, Encloser())
+    except (ArithmeticError, LookupError, TypeError, ValueError):
+        # The proof is malformed, or a suggestion has failed.
+        return False
+
+
+def _shows(claim: claims.Claim, proof: AnyProof | PoleProof, encloser: Encloser) -> bool:
+    system = claim.system
+    if isinstance(proof, PoleProof):
+        return isinstance(claim, claims.UnstableAt) and poles.holds(claim, proof, encloser)
+    match claim, proof:
+        case claims.Stable(), _:
+            return _on_whole_box(system, claim.bound, None, proof, encloser)
+        case claims.GainAtMost(), _:
+            supply = Supply(np.eye(system.C.shape[0]), claim.limit**2)
+            return claim.limit >= 0 and _is_bounded(system, supply, proof, encloser)
+        case claims.CostAtMost(), _:
+            supply = Supply(claim.weight, claim.limit, claim.noise)
+            return claim.limit >= 0 and _is_bounded(system, supply, proof, encloser)
+        case claims.StableInMotion(), MovingProof():
+            decreases = zip(motion.decreases(claim, proof), proof.decreases, strict=True)
+            return _volume(system, proof.pieces) == 1 and all(
+                _on_whole_box(static, 0, supply, inner, encloser)
+                for (static, supply), inner in decreases
+            )
+        case claims.StableOn(), Proof() | BandProof():
+            is_on_them = _are_the_boxes(claim, proof.pieces)
+            return is_on_them and _on_pieces(system, claim.bound, None, proof, encloser)
+        case claims.UnstableOn(), Proof():
+            is_on_them = _are_the_boxes(claim, proof.pieces)
+            return is_on_them and lyapunov.holds(system, claim.bound, proof, encloser, stable=False)
+    return False
+
+
+def _on_whole_box(
+    system: System, bound: float, supply: Supply | None, proof: AnyProof, encloser: Encloser
+) -> bool:
+    """Whether every member has its poles within the bound, and meets the supply."""
+    if isinstance(proof, CaseProof):
+        sides = zip(cases.sides(system, proof.switch, encloser), proof.sides, strict=True)
+        return all(_on_whole_box(side, bound, supply, own, encloser) for side, own in sides)
+    return _volume(system, proof.pieces) == 1 and _on_pieces(system, bound, supply, proof, encloser)
+
+
+def _on_pieces(
+    system: System, bound: float, supply: Supply | None, proof: Proof | BandProof, own: Encloser
+) -> bool:
+    if isinstance(proof, BandProof):
+        return not supply and all(multipliers.holds(system, bound, p, own) for p in proof.pieces)
+    return lyapunov.holds(system, bound, proof, own, supply)
+
+
+def _is_bounded(system: System, supply: Supply, proof: AnyProof, encloser: Encloser) -> bool:
+    """Whether every member is stable, with a squared gain or a cost of at most the level."""
+    if not all(_is_semidefinite(M) for M in (supply.weight, supply.noise) if M is not None):
+        return False
+    is_direct, is_reached = paths(system, supply.weight, supply.noise)
+    if is_direct and supply.noise is not None and not system.dt:
+        # White noise in continuous time has no finite variance.
+        return False
+    if not is_reached and _on_whole_box(system, edge(system.dt), None, proof, encloser):
+        return True
+    return _on_whole_box(system, edge(system.dt), supply, proof, encloser)
+
+
+def paths(system: System, weight: Floats, noise: Floats | None) -> tuple[bool, bool]:
+    """Whether, by the formulas' structure, an excited input can reach a weighted output: through D
+    alone, and in any way."""
+    A, B, C, D = map(support, (system.A, system.B, system.C, system.D))
+    used = weight.any(axis=0) | weight.any(axis=1)
+    excited = np.full(D.shape[1], True) if noise is None else noise.any(axis=0) | noise.any(axis=1)
+    is_direct = bool(D[used][:, excited].any())
+    return is_direct, is_direct or bool((C[used] @ reachable(A) @ B[:, excited]).any())
+
+
+def _is_semidefinite(M: Floats) -> bool:
+    """Whether M is definite on the rows that couple, and not negative on the rest."""
+    off_diagonal = (M != 0) & ~np.eye(len(M), dtype=bool)
+    couples = off_diagonal.any(axis=0) | off_diagonal.any(axis=1)
+    coupled = integers(M[couples][:, couples])[0]
+    return bool((M.diagonal() >= 0).all()) and (not couples.any() or is_definite(matrix(coupled)))
+
+
+def _are_the_boxes(
+    claim: claims.StableOn | claims.UnstableOn, pieces: Sequence[Piece | BandPiece]
+) -> bool:
+    centres, radii = boxes_of(pieces, len(claim.system.box))
+    is_same = np.array_equal(centres, claim.centres) and np.array_equal(radii, claim.radii)
+    return is_same and _volume(claim.system, pieces) is not None
+
+
+def boxes_of(pieces: Sequence[Piece | BandPiece], dimension: int) -> tuple[Floats, Floats]:
+    """The pieces' centres and radii, one to a row."""
+    if any(np.shape(part) != (dimension,) for p in pieces for part in (p.centre, p.radius)):
+        raise ValueError("a piece has the wrong number of parameters")
+    shape = len(pieces), dimension
+    return np.reshape([p.centre for p in pieces], shape), np.reshape(
+        [p.radius for p in pieces], shape
+    )
+
+
+def _volume(system: System, pieces: Sequence[Piece | BandPiece]) -> Fraction | None:
+    return volume(*boxes_of(pieces, len(system.box)))
+
+
+def volume(centres: Floats, radii: Floats) -> Fraction | None:
+    """The fraction of [−1, 1]ᵈ that some boxes fill.
+
+    None unless they come from halving it again and again, without overlap. Halving is exact in
+    floats, down to a radius of 2⁻⁵⁰.
+    """
+    total = Fraction(0)
+    dimension = centres.shape[1]
+    pending = [(np.zeros(dimension), np.ones(dimension), np.arange(len(centres)))]
+    while pending:
+        centre, radius, inside = pending.pop()
+        if not len(inside):
+            continue
+        is_narrower = (radii[inside] < radius).all(axis=0) & (radius > 2.0**-50)
+        if is_narrower.any():
+            axis = is_narrower.argmax()
+            step = np.eye(dimension)[axis] * radius / 2
+            is_left = centres[inside, axis] < centre[axis]
+            pending.append((centre - step, radius - step, inside[is_left]))
+            pending.append((centre + step, radius - step, inside[~is_left]))
+        elif (
+            len(inside) == 1
+            and (centres[inside] == centre).all()
+            and (radii[inside] == radius).all()
+        ):
+            total += math.prod(map(Fraction, radius), start=Fraction(1))
+        else:
+            return None
+    return total

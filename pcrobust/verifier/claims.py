@@ -1,0 +1,75 @@
+"""What can be proved of a system, as plain data.
+
+Boxes are z = centre ± radius in the standard coordinates, one to a row.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+
+from pcrobust.verifier.numbers import Floats
+from pcrobust.verifier.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Claim:
+    system: System
+
+
+@dataclass(frozen=True, eq=False)
+class Stable(Claim):
+    """Every pole of every member is within the bound."""
+
+    bound: float
+
+
+@dataclass(frozen=True, eq=False)
+class StableInMotion(Claim):
+    """The state decays as fast as the bound asks, along every motion of the parameters in which
+    each changes by at most its rate in a second. One without a rate is constant."""
+
+    bound: float
+    rates: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class GainAtMost(Claim):
+    """Every member is stable, and its H∞ norm is at most the limit."""
+
+    limit: Fraction
+
+
+@dataclass(frozen=True, eq=False)
+class CostAtMost(Claim):
+    """Every member is stable, and E[zᵀ·weight·z] is at most the limit in the steady state, for
+    white w of covariance `noise`."""
+
+    weight: Floats
+    noise: Floats
+    limit: Fraction
+
+
+@dataclass(frozen=True, eq=False)
+class StableOn(Claim):
+    """These boxes do not overlap, and every pole of every member in them is within the bound."""
+
+    bound: float
+    centres: Floats
+    radii: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class UnstableOn(Claim):
+    """These boxes do not overlap, and every member in them has a pole beyond the bound."""
+
+    bound: float
+    centres: Floats
+    radii: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class UnstableAt(Claim):
+    """The member at this point, in the user's units, has a pole on the bound or beyond it."""
+
+    bound: float
+    point: Floats

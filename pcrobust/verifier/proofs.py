@@ -1,0 +1,133 @@
+"""The evidence for a claim, as plain data. Nothing in it is trusted.
+
+A proof cuts the box into *pieces* z = centre + radius · w, with w in [−1, 1]ᵈ. Here z is the
+standard coordinate: each parameter, mapped from its range to [−1, 1].
+"""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pcrobust.verifier.numbers import Floats, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class EnclosureBox:
+    """Where to enclose the system, and to which order. Pieces share one, since it is expensive."""
+
+    centre: Floats
+    radius: Floats
+    order: int
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A box with its Lyapunov matrix Σᵢ P[i] w^exponents[i]."""
+
+    centre: Floats
+    radius: Floats
+    exponents: Indices
+    P: Floats
+    degrees: Indices
+    """Of the Bernstein test of the decrease. Its higher terms are bounded one by one."""
+    cell: EnclosureBox | None = None
+    """By default the whole box."""
+    kept: Indices | None = None
+    """If given, the system's terms with other exponents count as part of its radius."""
+    beyond: float | None = None
+    """For a claim of instability: a bound, at least the claim's, that a pole is beyond."""
+
+
+@dataclass(frozen=True, eq=False)
+class Proof:
+    """On each piece, yᵀPy is a Lyapunov function of y = `coordinates` · x. See `lyapunov`."""
+
+    coordinates: Floats
+    pieces: tuple[Piece, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """The multipliers for the frequencies from the end of the band before, or from 0, to `end`."""
+
+    end: float
+    Y: NDArray[np.complex128]
+    """The D-G scalings D + jG, shaped (channels, channels)."""
+    V: Floats
+    """The multiplier of each row of the residual."""
+    slack: Floats
+    """Only a hint for finding Z: by how much the inequality is to be strict in each state."""
+    Z: NDArray[np.complex128] | None = None
+    """The matrix of the KYP lemma. It follows from the rest, so a file leaves it out."""
+
+
+@dataclass(frozen=True, eq=False)
+class BandPiece:
+    """A box on which the loop is A₀ + LΔN + E, and no pole meets any band.
+
+    Channel i is column i of L and row i of N. It carries the fraction `shares[k, i]` of the
+    monomial `exponents[k]` of the enclosure of this `order`.
+    """
+
+    centre: Floats
+    radius: Floats
+    order: int
+    bands: tuple[Band, ...]
+    exponents: Indices
+    shares: Floats
+    L: Floats
+    N: Floats
+    sizes: Floats
+    """A typical size of each state."""
+    P: Floats | None = None
+    """A Lyapunov matrix of A₀. It follows from the rest, so a file leaves it out."""
+
+
+@dataclass(frozen=True, eq=False)
+class BandProof:
+    """A proof by multipliers, most often on one piece. See `multipliers`."""
+
+    pieces: tuple[BandPiece, ...]
+
+
+class Switch(NamedTuple):
+    """The value of a parameter at which the test of a `select` is zero, rising or falling."""
+
+    name: str
+    value: Fraction
+    is_rising: bool
+
+
+@dataclass(frozen=True, eq=False)
+class CaseProof:
+    """A proof for each side of a switch, about the box of that side. See `cases`."""
+
+    switch: Switch
+    sides: tuple["AnyProof", "AnyProof"]
+
+    @property
+    def pieces(self) -> tuple[Piece | BandPiece, ...]:
+        return (*self.sides[0].pieces, *self.sides[1].pieces)
+
+
+@dataclass(frozen=True, eq=False)
+class MovingProof(Proof):
+    """Pieces that are cut across constant parameters only, each with a proof that its Lyapunov
+    function decreases along every motion. See `motion`."""
+
+    decreases: tuple["AnyProof", ...]
+
+
+@dataclass(frozen=True, eq=False)
+class PoleProof:
+    """The states of a diagonal block of one member that has the offending pole. See `poles`."""
+
+    states: Indices
+    inertia: Proof | None = None
+    """One piece without parameters, for that block. Without it, Routh's test decides."""
+
+
+AnyProof: TypeAlias = Proof | BandProof | CaseProof

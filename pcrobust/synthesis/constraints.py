@@ -136,8 +136,7 @@ class Barrier(Constraint):
         budget = self._context.budget
         if self._context.is_large and not self.objective:
             budget = budget.at_most(_SETTINGS.search_without_proof * budget.work)
-        # A loop that has had one unstable member is likely to have another.
-        return self.goal.worst(K, budget, self._points, is_thorough or bool(self.objective))
+        return self.goal.worst(K, budget, self._points, is_thorough)
 
     def add(self, point: Array) -> bool:
         if len(self._points) >= _SETTINGS.most_scenarios:

@@ -96,12 +96,8 @@ def _best_start(context: SearchContext, goals: Sequence[Goal]) -> Minimiser:
             break
         minimiser = Minimiser(context, goals, start)
         try:
-            # The other goals have a meaning only once the loop is stable.
-            cost = _meet_goals(minimiser, minimiser.minimise, [minimiser.barrier])
-            if goals:
-                cost = _meet_goals(minimiser, minimiser.minimise, minimiser.penalties)
-            _log.info("start %d reaches a cost of %.9g", number, cost)
-            costs[minimiser] = cost
+            costs[minimiser] = _meet_goals(minimiser, minimiser.minimise, minimiser.constraints)
+            _log.info("start %d reaches a cost of %.9g", number, costs[minimiser])
         except MissedGoalError as error:
             _log.info("start %d fails: %s", number, error)
             missed.append(error)
@@ -158,8 +154,8 @@ def _proved(minimiser: Minimiser, proofs: Budget) -> Optimum:
     search = minimiser.context.budget
     attempts: list[Optimum] = []
     while True:
-        # The proof of stability begins with its own search, so only the other goals need one.
-        optimum = _refined(minimiser, minimiser.penalties)
+        # Stability alone needs no search here, since its proof begins with one.
+        optimum = _refined(minimiser, minimiser.constraints if minimiser.penalties else [])
         findings = [Finding("unknown")] * len(minimiser.constraints)
         for i, constraint in enumerate(minimiser.constraints):
             # Half is kept for the other goals, or for a second try with more room.

@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import json
 import math
-import time
 import warnings
 from typing import Any
 
@@ -31,8 +30,10 @@ _SECONDS_FOR_A_MARGIN = 3.0
 
 
 def run(arguments: argparse.Namespace) -> Report:
-    start, required = time.monotonic(), None if arguments.margin is None else disk(arguments.margin)
-    K, decay, rates = _gain(arguments.gain), arguments.decay, rates_from(arguments.rate)
+    required = None if arguments.margin is None else disk(arguments.margin)
+    K = _gain(arguments.gain)
+    decay = arguments.decay
+    rates = rates_from(arguments.rate)
     certificate = margin = None
     if _is_json(arguments.target):
         if arguments.option:
@@ -64,11 +65,10 @@ def run(arguments: argparse.Namespace) -> Report:
     if certificate.verdict != "stable" or K is None or not plant.inputs:
         margin = None
     elif margin is None or margin.lower < (required or 0):
-        seconds = max(start + arguments.time_limit - time.monotonic(), 0)
         with warnings.catch_warnings():
             # The bounds say for themselves how wide they are.
             warnings.simplefilter("ignore", AccuracyWarning)
-            limit = min(seconds, math.inf if required else _SECONDS_FOR_A_MARGIN)
+            limit = min(arguments.time_limit, math.inf if required else _SECONDS_FOR_A_MARGIN)
             margin = disk_margin(plant, K, time_limit=limit)
     # The verdict is read last, since the margin's calls of the user's function can undo a proof.
     lines, is_good = [title, str(certificate)], certificate.verdict == "stable"

@@ -11,6 +11,7 @@ from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.norms import largest_singular_value
 from pcrobust.numerics.stacks import eigenvalues
 from pcrobust.proving.worst import Score, Worst, survey, worst_member, worst_observed
+from pcrobust.systems.costs import total_costs
 from pcrobust.systems.family import Family, Members
 from pcrobust.systems.timebase import TimeBase
 
@@ -136,9 +137,7 @@ def costs(time_base: TimeBase, members: Members, weight: Array, noise: Array) ->
     time reaches the weighted signals directly."""
     A, B, C, D = members
     P, _ = time_base.lyapunov(A, C.mT @ weight @ C)
-    through_state = np.einsum("kij,ji->k", B.mT @ P @ B, noise)
-    direct = np.einsum("kij,ji->k", D.mT @ weight @ D, noise)
-    total = through_state + (direct if time_base.dt else np.where(direct > 0, np.inf, 0))
+    total = total_costs(time_base, P, B @ noise @ B.mT, D, weight, noise)
     return np.where(np.isnan(total), np.inf, np.maximum(total, 0))
 
 

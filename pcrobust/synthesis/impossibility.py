@@ -6,23 +6,23 @@ those sensors, controller states and schedule, and say nothing of any other.
 
 import itertools
 from collections.abc import Iterator, Sequence
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
-from flint import fmpq, fmpq_poly
 
 from pcrobust._checks import Array
+from pcrobust.formulas.enclosure import value_at
 from pcrobust.numerics.rational import rational_matrix, rationals
 from pcrobust.numerics.scaling import equilibration
 from pcrobust.systems.family import Family, Members
 from pcrobust.systems.timebase import TimeBase
+from pcrobust.verifier.poles import has_roots_within, on_half_plane
 
 _MOST_PATTERNS = 6
 """Every subset of the gain's distinct rows is tried, if they are no more than this."""
 _LARGEST_RANK_TEST = 400
-_MOST_STATES_FOR_HURWITZ = 12
+_MOST_STATES_FOR_A_POLYNOMIAL = 12
 
 
 class Cover(NamedTuple):
@@ -35,12 +35,10 @@ class Cover(NamedTuple):
 def covers(free: Array) -> Iterator[Cover]:
     """All the inputs, all the measurements, and then the mixtures that a structure allows."""
     patterns, kind = np.unique(free, axis=0, return_inverse=True)
-    choices = [np.ones(len(patterns), dtype=bool), np.zeros(len(patterns), dtype=bool)]
+    choices = [(True,) * len(patterns), (False,) * len(patterns)]
     if len(patterns) <= _MOST_PATTERNS:
-        choices += list(
-            np.array(list(itertools.product([True, False], repeat=len(patterns))))[1:-1]
-        )
-    for chosen in choices:
+        choices += list(itertools.product([True, False], repeat=len(patterns)))[1:-1]
+    for chosen in map(np.array, choices):
         inputs = chosen[kind.ravel()] & free.any(axis=1)
         yield Cover(inputs, np.asarray(free[~inputs].any(axis=0)))
 
@@ -54,19 +52,12 @@ def bordered(member: Members, cover: Cover) -> Array:
 
 def exact_member(family: Family, x: Array) -> Members | None:
     """The matrices at one point as rationals, if the grounds are exact."""
-    if family.grounds != "exact":
+    known = value_at(family.system, family.box, x) if family.grounds == "exact" else None
+    if known is None or known[1].any():
         return None
-    x, lower, upper = (_fractions(ends) for ends in (x, family.box.lower, family.box.upper))
-    known = family.enclose((2 * x - lower - upper) / (upper - lower), np.zeros(len(x)), 1)
-    if known is None or known.radius.any():
-        return None
-    top, bottom = (_fractions(p.coefficients[0]) for p in (known.numerator, known.denominator))
-    M, n = rationals(top / bottom), len(family.states)
+    M = rationals(known[0])
+    n = len(family.states)
     return Members(M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:])
-
-
-def _fractions(array: Array) -> Array:
-    return np.asarray(np.frompyfunc(Fraction, 1, 1)(np.array(array, ndmin=1)))
 
 
 def fixed_poles(time: TimeBase, member: Members, cover: Cover, bound: float) -> Array:
@@ -76,11 +67,13 @@ def fixed_poles(time: TimeBase, member: Members, cover: Cover, bound: float) -> 
     (Anderson and Clements, 1981, Automatica 17). A root λ of an irreducible factor is represented
     by its companion matrix, which multiplies every rank by the factor's degree.
     """
-    n, M = len(member.A), bordered(member, cover)
+    n = len(member.A)
+    M = bordered(member, cover)
     diagonal = np.pad(np.eye(n, dtype=int), [(0, len(M) - n), (0, M.shape[1] - n)])
     for factor, _ in rational_matrix(member.A).charpoly().factor()[1]:
-        degree, monic = factor.degree(), np.array(factor.coeffs()) / factor.coeffs()[-1]
-        if n * degree > _LARGEST_RANK_TEST or _is_hurwitz(_on_half_plane(time, monic, bound)):
+        degree = factor.degree()
+        monic = np.array(factor.coeffs()) / factor.coeffs()[-1]
+        if n * degree > _LARGEST_RANK_TEST or has_roots_within(list(monic), time.dt, bound):
             continue
         companion = np.eye(degree, k=1, dtype=object)
         companion[-1] = -monic[:-1]
@@ -88,27 +81,6 @@ def fixed_poles(time: TimeBase, member: Members, cover: Cover, bound: float) -> 
         if rational_matrix(pencil).rank() < n * degree:
             return np.array([complex(root) for root, _ in factor.complex_roots()])
     return np.zeros(0)
-
-
-def _on_half_plane(time: TimeBase, coefficients: Sequence[fmpq] | Array, bound: float) -> Array:
-    """A polynomial with roots in Re s < 0 just if the given one's are within the bound.
-
-    Coefficients ascend. If the roots are within the bound, the leading one keeps its sign.
-    """
-    a, b, c, d = time.half_plane_map(fmpq(*bound.as_integer_ratio()))
-    top, bottom, degree = fmpq_poly([b, a]), fmpq_poly([d, c]), len(coefficients) - 1
-    terms = (top**k * bottom ** (degree - k) * x for k, x in enumerate(coefficients))
-    mapped = sum(terms, fmpq_poly())
-    return np.array([mapped[k] for k in range(degree + 1)])
-
-
-def _is_hurwitz(coefficients: Array) -> bool:
-    """Routh's test, for a leading coefficient that should be positive."""
-    rest = coefficients[::-1].copy()
-    while len(rest) > 1 and rest[0] > 0 and rest[1] > 0:
-        rest[:-1:2] -= rest[0] / rest[1] * rest[1::2]
-        rest = rest[1:]
-    return len(rest) == 1 and bool(rest[0] > 0)
 
 
 def conflict(
@@ -144,13 +116,13 @@ def _conditions(time: TimeBase, member: Members, free: Array, bound: float) -> A
     """
     A, B, C, _ = member
     has_rank_one = min(free.any(axis=0).sum(), free.any(axis=1).sum()) <= 1
-    if has_rank_one and len(A) <= _MOST_STATES_FOR_HURWITZ:
+    if has_rank_one and len(A) <= _MOST_STATES_FOR_A_POLYNOMIAL:
         loops = [A, *(A + np.outer(B[:, i], C[j]) for i, j in np.argwhere(free))]
         polynomials = [rational_matrix(loop).charpoly().coeffs() for loop in loops]
     else:
         changes = np.array((rational_matrix(C) * rational_matrix(B)).tolist(), dtype=object).T[free]
         polynomials = [[-np.trace(A) - change, len(A)] for change in [0, *changes]]
-    G = np.column_stack([_on_half_plane(time, p, bound) for p in polynomials])
+    G = np.column_stack([on_half_plane(p, time.dt, bound) for p in polynomials])
     G[:, 1:] -= G[:, :1]
     return G
 

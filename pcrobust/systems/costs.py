@@ -60,6 +60,13 @@ def trace(M: Array, N: Array) -> Array:
     return np.asarray(np.einsum("...ij,...ij->...", M, N))
 
 
+def total_costs(time: TimeBase, P: Array, X: Array, D: Array, Z: Array, noise: Array) -> Array:
+    """Closed loops' costs, from their cost matrices P, states' noises X and direct terms D."""
+    direct = trace(Z @ D, D @ noise) if D.any() else 0.0
+    # White noise in continuous time has no finite variance.
+    return trace(P, X) + (direct if time.dt else np.where(direct > 0, np.inf, 0))
+
+
 def work_of(members: int, states: int) -> float:
     """What the costs of so many members and their gradients count in a `Budget`."""
     return 5e-4 + members * (2e-5 + 5e-7 * states**2 + 3e-9 * states**3)
@@ -139,11 +146,7 @@ class CostSolution:
         self.X = loop.Bw @ members.noise @ loop.Bw.mT
         A = np.broadcast_to(loop.A, (len(members), *loop.A.shape[1:]))
         self.P, self.Y = members.time.lyapunov(A, self.Q, self.X if with_Y else None)
-        self.costs = trace(self.P, self.X)
-        if loop.Dzw.any():
-            direct = trace(members.Z @ loop.Dzw, loop.Dzw @ members.noise)
-            # White noise in continuous time has no finite variance.
-            self.costs += direct if members.time.dt else np.where(direct, np.inf, 0)
+        self.costs = total_costs(members.time, self.P, self.X, loop.Dzw, members.Z, members.noise)
 
     @cached_property
     def _regulator(self) -> tuple[Array, Array]:

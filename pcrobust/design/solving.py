@@ -23,6 +23,7 @@ from pcrobust.paper.programs import lmi_gain
 from pcrobust.proving.rates.motion import clean_rates
 from pcrobust.synthesis import obstacles
 from pcrobust.synthesis.cost import floor_of
+from pcrobust.synthesis.modes import is_clearly_within
 from pcrobust.synthesis.nominal import nominal_gain
 from pcrobust.synthesis.optimal import Optimum, optimal_gain
 from pcrobust.synthesis.task import Task
@@ -132,8 +133,11 @@ def _papers_gain(task: Task, order: int, options: Options) -> Array:
     if options.method == "lmi":
         obstacles.mean_regulator(task)
         return lmi_gain(*problem, options.solver)
-    obstacles.require_detectable(task)
-    obstacles.require_reachable(task)
+    [A] = task.with_integrators.at(task.plant.box.mean).A
+    # A plant that needs no stabilising has no such mode, unless a cross weight moves its poles.
+    if task.weights.N.any() or not is_clearly_within(task.plant.time, A, task.bound):
+        obstacles.require_detectable(task)
+        obstacles.require_reachable(task)
     try:
         return galerkin_gain(*problem)
     except DesignError:

@@ -68,7 +68,7 @@ class StuckError(DesignError):
         self.points = points
 
 
-class Constraint(ABC):
+class GoalConstraint(ABC):
     """One goal in one descent. It has no `objective` until a member is found that misses it."""
 
     def __init__(self, goal: Goal, context: SearchContext) -> None:
@@ -117,7 +117,7 @@ class Constraint(ABC):
         self._append(x, self._members_at(x))
 
 
-class Barrier(Constraint):
+class Barrier(GoalConstraint):
     """Keeps the scenarios' poles within the bound, at every step.
 
     The cost alone does not: a rule's nodes miss the edge of the box, and the expected cost can stay
@@ -207,7 +207,7 @@ class Barrier(Constraint):
         return self._context.objective(barrier, len(self._points))
 
 
-class Penalty(Constraint):
+class Penalty(GoalConstraint):
     """Charges for the scenarios' indices above a level just under 1, ever more firmly.
 
     A level that is out of reach would trade the worst index for the others. So once progress

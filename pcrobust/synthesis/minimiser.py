@@ -11,7 +11,7 @@ from pcrobust._checks import Array
 from pcrobust.chaos.quadrature import Rule, refinements
 from pcrobust.goals.goal import Goal
 from pcrobust.numerics.objective import Minimum, Objective, weighted_sum
-from pcrobust.synthesis.constraints import Barrier, Constraint, Penalty
+from pcrobust.synthesis.constraints import Barrier, GoalConstraint, Penalty
 from pcrobust.synthesis.context import SearchContext
 from pcrobust.synthesis.cost import most_points
 
@@ -53,7 +53,7 @@ class Minimiser:
         self.x = context.parametrisation.numbers(start)
         self.barrier = Barrier(context)
         self.penalties = [Penalty(goal, context) for goal in goals]
-        self.constraints: list[Constraint] = [self.barrier, *self.penalties]
+        self.constraints: list[GoalConstraint] = [self.barrier, *self.penalties]
         self._settings = _LARGE if context.is_large else _SMALL
         self._use(context.coarse)
 

@@ -31,6 +31,11 @@ def member_at(family: Family, x: Array) -> Members:
     return Members(*(stack[0] for stack in family.at(x[None])))
 
 
+def is_clearly_within(time: TimeBase, A: Array, bound: float) -> bool:
+    """Whether no pole needs moving, even if it is double and so computed poorly."""
+    return bool(time.worst_growth(A[None])[0] < bound - np.sqrt(_POLE_ERROR) * np.abs(A).max())
+
+
 def weakest_mode(
     time: TimeBase,
     member: Members,
@@ -47,7 +52,7 @@ def weakest_mode(
     With `only_marginal`, only the poles that lie on the bound are tested.
     """
     best = Mode(np.inf, 0, 0, Cover(np.ones(len(free), bool), np.zeros(free.shape[1], bool)))
-    if time.worst_growth(member.A[None]) < bound - np.sqrt(_POLE_ERROR) * np.abs(member.A).max():
+    if is_clearly_within(time, member.A, bound):
         return best
     n = len(member.A)
     edge = time.edge * np.eye(n)

@@ -19,7 +19,7 @@ from pcrobust.goals.goal import Goal
 from pcrobust.numerics.budget import Budget
 from pcrobust.proving.finding import Finding
 from pcrobust.synthesis import obstacles
-from pcrobust.synthesis.constraints import Constraint, Penalty, StuckError
+from pcrobust.synthesis.constraints import GoalConstraint, Penalty, StuckError
 from pcrobust.synthesis.context import SearchContext
 from pcrobust.synthesis.minimiser import Minimiser
 from pcrobust.synthesis.parametrisation import FreeEntries, Parametrisation
@@ -114,7 +114,7 @@ def _best_start(context: SearchContext, goals: Sequence[Goal]) -> Minimiser:
 def _meet_goals(
     minimiser: Minimiser,
     descend: Callable[[], float],
-    searched: Sequence[Constraint],
+    searched: Sequence[GoalConstraint],
     is_thorough: bool = False,
 ) -> float:
     """Descend, search for each goal's worst member, and tighten, in turn. Return the cost.
@@ -143,7 +143,7 @@ def _meet_goals(
     return cost
 
 
-def _refined(minimiser: Minimiser, searched: Sequence[Constraint]) -> Optimum:
+def _refined(minimiser: Minimiser, searched: Sequence[GoalConstraint]) -> Optimum:
     cost = _meet_goals(minimiser, minimiser.refine, searched, is_thorough=True)
     minimiser.rescale()
     return Optimum(minimiser.K, cost)

@@ -24,7 +24,7 @@ from pcrobust.verifier.proofs import Piece, Proof
 
 _log = logging.getLogger(__name__)
 
-_MOST_BOXES = 256
+_MOST_BOXES = 2048
 """In one step. Its pieces are verified at once, and that cannot be interrupted."""
 
 

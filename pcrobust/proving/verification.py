@@ -44,4 +44,4 @@ def verification_work(proof: Proof | BandProof) -> Array:
     """About the work of verifying each piece, in the units of `Budget`."""
     if isinstance(proof, BandProof):
         return np.array([len(p.bands) * band_work(*p.L.shape) for p in proof.pieces])
-    return np.array([1e-3 + 1e-5 * piece.P.size for piece in proof.pieces])
+    return np.array([2e-4 + 1e-5 * piece.P.size for piece in proof.pieces])

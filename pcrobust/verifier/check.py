@@ -1,6 +1,6 @@
 """`verify`: which theorem each kind of claim rests on."""
 
-import math
+from collections import Counter
 from collections.abc import Sequence
 from fractions import Fraction
 
@@ -12,7 +12,7 @@ from pcrobust.verifier.enclosure import Encloser
 from pcrobust.verifier.formula import measurements, reachable, support
 from pcrobust.verifier.lyapunov import Supply
 from pcrobust.verifier.measured import Patches
-from pcrobust.verifier.numbers import Floats, integers, matrix
+from pcrobust.verifier.numbers import Floats, integers, matrices
 from pcrobust.verifier.proofs import (
     AnyProof,
     BandPiece,
@@ -112,7 +112,9 @@ def _is_semidefinite(M: Floats) -> bool:
     off_diagonal = (M != 0) & ~np.eye(len(M), dtype=bool)
     couples = off_diagonal.any(axis=0) | off_diagonal.any(axis=1)
     coupled = integers(M[couples][:, couples])[0]
-    return bool((M.diagonal() >= 0).all()) and (not couples.any() or is_definite(matrix(coupled)))
+    return bool((M.diagonal() >= 0).all()) and (
+        not couples.any() or is_definite(matrices(coupled[None]))
+    )
 
 
 def _are_the_boxes(
@@ -143,26 +145,24 @@ def volume(centres: Floats, radii: Floats) -> Fraction | None:
     None unless they come from halving it again and again, without overlap. Halving is exact in
     floats, down to a radius of 2⁻⁵⁰.
     """
-    total = Fraction(0)
-    dimension = centres.shape[1]
-    pending = [(np.zeros(dimension), np.ones(dimension), np.arange(len(centres)))]
-    while pending:
-        centre, radius, inside = pending.pop()
-        if not len(inside):
-            continue
-        is_narrower = (radii[inside] < radius).all(axis=0) & (radius > 2.0**-50)
-        if is_narrower.any():
-            axis = is_narrower.argmax()
-            step = np.eye(dimension)[axis] * radius / 2
-            is_left = centres[inside, axis] < centre[axis]
-            pending.append((centre - step, radius - step, inside[is_left]))
-            pending.append((centre + step, radius - step, inside[~is_left]))
-        elif (
-            len(inside) == 1
-            and (centres[inside] == centre).all()
-            and (radii[inside] == radius).all()
-        ):
-            total += math.prod(map(Fraction, radius), start=Fraction(1))
-        else:
-            return None
-    return total
+    # Each box is followed down the tree of halves. Those in one node form a group.
+    centre, radius = np.zeros(centres.shape), np.ones(centres.shape)
+    group = np.zeros(len(centres), dtype=int)
+    while True:
+        is_blocked = np.zeros(centres.shape, dtype=bool)
+        np.logical_or.at(is_blocked, group, ~((radii < radius) & (radius > 2.0**-50)))
+        may_halve = ~is_blocked[group]
+        step = radius / 2 * (may_halve & (may_halve.cumsum(axis=1) == 1))
+        if not step.any():
+            break
+        is_left = ((centres < centre) & (step > 0)).any(axis=1, keepdims=True)
+        centre, radius = centre + np.where(is_left, -step, step), radius - step
+        group = np.unique(2 * group + np.ravel(is_left), return_inverse=True)[1]
+    if (
+        len(set(group.tolist())) < len(group)
+        or (centre != centres).any()
+        or (radius != radii).any()
+    ):
+        return None
+    halvings = Counter((1 - np.frexp(radius)[1]).sum(axis=1).tolist())
+    return sum((Fraction(count, 2**depth) for depth, count in halvings.items()), Fraction(0))

@@ -2,20 +2,30 @@
 
 All the numbers that decide are exact. Floating point only suggests factors and changes of
 coordinates. A bad suggestion can fail a definite matrix, but cannot pass any other. Only the
-symmetric part of a matrix counts.
+symmetric part of a matrix counts. Each test is of a stack, and says whether all its pieces pass.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterable
 from typing import TypeAlias
 
 import numpy as np
-from flint import fmpz, fmpz_mat
 
-from pcrobust.verifier.numbers import Exact, Floats, Indices, Mask, diagonal, entries, matrix
+from pcrobust.verifier.numbers import (
+    Exact,
+    Floats,
+    Indices,
+    Mask,
+    Stack,
+    bit_lengths,
+    diagonals,
+    entries,
+    matrices,
+    transposed,
+)
 
-Coefficient: TypeAlias = fmpz_mat | fmpz
 _Whole: TypeAlias = Indices | Exact
 """The processor's integers where they cannot overflow, and else Python's."""
 
@@ -25,20 +35,25 @@ _BITS = (18, 100)
 """The bits of suggested factors. With the first, the sums fit the processor's integers."""
 
 
-class Terms(dict[int, Coefficient]):
-    """A polynomial in w whose coefficients are all `fmpz_mat`, or all integers."""
+class Terms(dict[int, Stack]):
+    """For each piece, a polynomial in w whose coefficients are all matrices, or all integers."""
 
     @classmethod
     def of(cls, exponents: Indices, coefficients: _Whole) -> "Terms":
-        """From rows of exponents, and a stack of integers or of integer matrices."""
+        """From rows of exponents, and integers shaped (terms, pieces) or (terms, pieces, ·, ·)."""
         if np.size(exponents) and not 0 <= np.min(exponents) <= np.max(exponents) < 2**16:
             raise ValueError("an exponent is out of range")
-        keys = (sum(int(k) * _DIGIT**axis for axis, k in enumerate(row)) for row in exponents)
-        values = (matrix(x) if np.ndim(x) else fmpz(int(x)) for x in coefficients)
+        keys = (sum(k * _DIGIT**axis for axis, k in enumerate(row)) for row in exponents.tolist())
+        values = (matrices(x) if x.ndim > 1 else x.astype(object) for x in coefficients)
         return cls.summed(zip(keys, values, strict=True))
 
     @classmethod
-    def summed(cls, pairs: Iterable[tuple[int, Coefficient]]) -> "Terms":
+    def constant(cls, matrix: _Whole) -> "Terms":
+        """One matrix for all the pieces."""
+        return cls({0: matrices(matrix[None])})
+
+    @classmethod
+    def summed(cls, pairs: Iterable[tuple[int, Stack]]) -> "Terms":
         total = cls()
         for key, value in pairs:
             total[key] = total[key] + value if key in total else value
@@ -48,96 +63,104 @@ class Terms(dict[int, Coefficient]):
         rows = [[key // _DIGIT**axis % _DIGIT for axis in range(dimension)] for key in self]
         return np.array(rows, dtype=int).reshape(len(self), dimension)
 
-    def stack(self) -> Exact:
-        """The matrices, as an array of Python's integers."""
-        return np.array([entries(value) for value in self.values()])
+    def array(self) -> Exact:
+        """The matrices, as integers shaped (terms, pieces, ·, ·)."""
+        return np.array(np.broadcast_arrays(*map(entries, self.values())))
 
-    def map(self, function: Callable[[Coefficient], Coefficient]) -> "Terms":
+    def map(self, function: Callable[[Stack], Stack]) -> "Terms":
         return Terms({key: function(value) for key, value in self.items()})
 
     @property
     def T(self) -> "Terms":
-        return self.map(fmpz_mat.transpose)
+        return self.map(transposed)
 
     def __add__(self, other: "Terms") -> "Terms":
         return Terms.summed([*self.items(), *other.items()])
 
     def __sub__(self, other: "Terms") -> "Terms":
-        return self + other.map(lambda value: -value)
+        return self + other.map(np.negative)
 
-    def __mul__(self, other: "Terms | int") -> "Terms":
+    def __mul__(self, other: "Terms | Stack | int") -> "Terms":
         if not isinstance(other, Terms):
-            return self.map(lambda value: value * other) if other else Terms()
+            return self.map(lambda value: value * other) if np.any(other) else Terms()
         return Terms.summed((i + j, x * y) for i, x in self.items() for j, y in other.items())
 
     __matmul__ = __mul__
 
-    def substituted(self, axis: int, centre: int, radius: int, one: int, degree: int) -> "Terms":
+    def substituted(
+        self, axis: int, centre: Stack, radius: Stack, one: int, degree: int
+    ) -> "Terms":
         """Put (centre + radius · w) / one for a variable, and multiply through by one^degree."""
         step = _DIGIT**axis
+
+        @functools.cache
+        def factor(k: int, j: int) -> Stack:
+            return np.asarray(
+                centre ** (k - j) * radius**j * (math.comb(k, j) * one ** (degree - k))
+            )
+
         return Terms.summed(
-            (key - (k - j) * step, value * (math.comb(k, j) * factor * one ** (degree - k)))
+            (key - (k - j) * step, value * factor(k, j))
             for key, value in self.items()
             for k in [key // step % _DIGIT]
             for j in range(k + 1)
-            if (factor := centre ** (k - j) * radius**j) or not j
+            if not j or factor(k, j).any()
         )
 
 
-def whitener(M: fmpz_mat) -> fmpz_mat:
+def whitener(M: Stack) -> Stack:
     """A suggestion of W that makes WᵀMW a multiple of the identity, if M is definite."""
-    W = matrix(np.eye(M.nrows(), dtype=int))
+    W = np.ones(1, dtype=object)
     for _ in range(8):
-        X = entries(M + M.transpose())
-        roots = np.array([1 << abs(x).bit_length() // 2 for x in X.diagonal()], dtype=object)
-        values, vectors = np.linalg.eigh((X / np.outer(roots, roots)).astype(float))
-        rounded = _whole(2.0**22 * vectors / np.sqrt(np.maximum(np.abs(values), 1e-15)))
-        step = matrix(rounded.astype(object) * (roots.max() // roots)[:, None])
+        X = entries(M + transposed(M))
+        roots = 1 << bit_lengths(X.diagonal(0, 1, 2))[:, :, None] // 2
+        values, vectors = np.linalg.eigh((X / (roots * roots.mT)).astype(float))
+        rounded = _whole(2.0**22 * vectors / np.sqrt(np.maximum(np.abs(values), 1e-15))[:, None])
+        step = matrices(rounded.astype(object) * (roots.max(axis=1, keepdims=True) // roots))
         W = W * step
-        if not abs(values[0]) < 1e-9:
+        if not np.abs(values[:, 0]).min() < 1e-9:
             break
-        M = step.transpose() * M * step
+        M = transposed(step) * M * step
     return W
 
 
-def is_definite(M: fmpz_mat) -> bool:
+def is_definite(M: Stack) -> bool:
     return is_definite_on_box(Terms({0: M}), np.zeros(0, dtype=int))
 
 
-def is_indefinite(M: fmpz_mat) -> bool:
+def is_indefinite(M: Stack) -> bool:
     """Whether a vector v is found with vᵀMv < 0."""
     W = whitener(M)
-    return bool(diagonal(W.transpose() * M * W).min() < 0)
+    return bool((diagonals(transposed(W) * M * W).min(axis=1) < 0).all())
 
 
 def is_definite_on_box(M: Terms, degrees: Indices) -> bool:
     """Whether M(w) ≻ 0 for all w in [−1, 1]ᵈ, with one of `degrees` for each variable.
 
-    The terms within `degrees` are a convex combination of their Bernstein coefficients. The others
-    are bounded one by one. So M is definite if each coefficient is, less all those bounds.
-    The Bernstein form's bounds on a box are Garloff's (Interval Mathematics, 1985).
+    The terms within `degrees` are a convex combination of their Bernstein coefficients (Garloff,
+    Interval Mathematics, 1985). The others are bounded one by one. So M is definite if each
+    coefficient is, less all those bounds.
     """
     exponents = M.exponents(len(degrees))
     if 0 not in M or max(M) >= _DIGIT ** len(degrees) or min(degrees, default=0) < 0:
         return False
-    try:
-        W = whitener(M[0])
-        left = W.transpose()
-        M, degrees = M.map(lambda X: left * X * W), np.minimum(degrees, exponents.max(axis=0))
-        size = int(np.abs(entries(M[0])).max()).bit_length()
+    degrees = np.minimum(degrees, exponents.max(axis=0))
+    W = whitener(M[0])
+    # A power of two brings every piece's constant term to the same number of bits.
+    sizes = bit_lengths(np.abs(diagonals(transposed(W) * M[0] * W)).max(axis=1))
+    size = max(sizes.max(), 2 * _BITS[0])
+    left = transposed(W) * (1 << (size - sizes))
+    M = M.map(lambda X: left * X * W)
+    with contextlib.suppress(ArithmeticError, ValueError):
         for bits in _BITS:
-            up, down = max(2 * bits - size, 0), max(size - 2 * bits, 0)
-            terms = (X * 2**up if up else X for X in M.values())
-            stack = np.array([[int(x >> down) for x in X.entries()] for X in terms], dtype=object)
-            stack = _machine(stack.reshape(len(M), W.nrows(), -1), 2)
+            terms = M.values() if size >= 2 * bits else (M * 2 ** (2 * bits - size)).values()
+            stack = _machine(np.array([entries(X, max(size - 2 * bits, 0)) for X in terms]), 2)
             bounds = _lower_bounds(exponents, stack + stack.mT, degrees.tolist())
             least = np.linalg.eigvalsh(bounds.astype(float))[:, 0]
             if least.min() < -(2.0 ** (2 * bits - 10)):
                 break
             if _are_definite(bounds, least / 2):
                 return True
-    except (ArithmeticError, ValueError):
-        pass
     return False
 
 
@@ -148,7 +171,7 @@ def _lower_bounds(exponents: Indices, stack: _Whole, degrees: list[int]) -> _Who
     is_head = (exponents <= degrees).all(axis=1)
     stack = _machine(stack, len(stack) * max(n, 2 ** max(sizes, default=0)))
     kind = object if stack.dtype == object else np.int64
-    head = np.zeros((*sizes, n, n), dtype=kind)
+    head = np.zeros((*sizes, *stack.shape[1:]), dtype=kind)
     head[tuple(exponents[is_head].T)] = stack[is_head]
     for axis, size in enumerate(sizes):
         table = np.array(_bernstein_table(size - 1), dtype=kind)
@@ -156,7 +179,7 @@ def _lower_bounds(exponents: Indices, stack: _Whole, degrees: list[int]) -> _Who
         head = np.moveaxis(head, -1, axis)
     tail = _tail(stack[~is_head], is_odd=(exponents[~is_head] % 2).sum(axis=1) > 0)
     error = 2 * (len(stack) + math.prod(size + 1 for size in sizes if size > 1))
-    return head.reshape(-1, n, n) - tail - n * error * np.eye(n, dtype=int)
+    return np.reshape(head - tail - n * error * np.eye(n, dtype=int), (-1, n, n))
 
 
 @functools.cache
@@ -178,11 +201,14 @@ def _tail(stack: _Whole, is_odd: Mask) -> _Whole:
     Each matrix is a sum of ±zzᵀ, and a residue that its rows' sums bound.
     """
     values, vectors = np.linalg.eigh(stack.astype(float))
-    Z = _whole(vectors * np.sqrt(np.abs(values))[:, None] * (1 - 1e-15))
-    Z = _machine(Z, int(np.abs(Z).max(initial=0)) * Z.size)
-    residue = stack - (Z * np.where(values < 0, -1, 1)[:, None]) @ Z.mT
-    harmful = Z * (is_odd[:, None] | (values < 0))[:, None]
-    return (harmful @ Z.mT).sum(axis=0) + np.diag(np.abs(residue).sum(axis=(0, 2)))
+    Z = _whole(vectors * np.sqrt(np.abs(values))[..., None, :] * (1 - 1e-15))
+    n = stack.shape[-1]
+    Z = _machine(Z, int(np.abs(Z).max(initial=0)) * len(Z) * n * n)
+    is_negative = (values < 0)[..., None, :]
+    residue = stack - (Z * np.where(is_negative, -1, 1)) @ Z.mT
+    harmful = Z * (is_odd[:, None, None, None] | is_negative)
+    sums = np.abs(residue).sum(axis=(0, 3))
+    return (harmful @ Z.mT).sum(axis=0) + sums[..., None] * np.eye(n, dtype=int)
 
 
 def _are_definite(stack: _Whole, spare: Floats) -> bool:

@@ -12,19 +12,30 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from flint import fmpz, fmpz_mat
 
 from pcrobust.verifier.definite import Terms, is_definite_on_box, whitener
 from pcrobust.verifier.enclosure import Enclosure
-from pcrobust.verifier.numbers import Exact, Floats, Indices, diagonal, entries, integers, matrix
+from pcrobust.verifier.numbers import (
+    Exact,
+    Floats,
+    Indices,
+    Stack,
+    diagonals,
+    entries,
+    integers,
+    matrices,
+    transposed,
+)
+from pcrobust.verifier.proofs import EnclosureBox
 
 
 class IntegerSystem(NamedTuple):
-    """G = (N + E·S/over)/d on [−1, 1]ᵈ, with |E| ≤ R."""
+    """G = (N + E·S/over)/d on [−1, 1]ᵈ, with |E| ≤ R, for each piece of a stack."""
 
     N: Terms
     d: Terms
     R: Exact
+    """Shaped (pieces, ·, ·)."""
     S: Exact
     over: int
     dimension: int
@@ -40,23 +51,31 @@ class IntegerSystem(NamedTuple):
         stack, scale = integers(stack)
         d, one = integers(bottom.coefficients)
         stack = stack * (left * right)
-        N = stack[:-1] * one
-        R = np.abs(stack[-1]) * np.abs(d).sum()
-        used = (N != 0).any(axis=(1, 2)) | ~top.exponents.any(axis=1)
-        terms = Terms.of(bottom.exponents, d * (scale * over * under))
-        S = np.eye(len(columns), dtype=int).astype(object)
-        return cls(Terms.of(top.exponents[used], N[used]), terms, R, S, 1, top.exponents.shape[1])
+        used = (stack[:-1] != 0).any(axis=(1, 2)) | ~top.exponents.any(axis=1)
+        return cls(
+            N=Terms.of(top.exponents[used], stack[:-1][used, None] * one),
+            d=Terms.of(bottom.exponents, d[:, None] * (scale * over * under)),
+            R=np.abs(stack[-1:]) * np.abs(d).sum(),
+            S=np.eye(len(columns), dtype=object),
+            over=1,
+            dimension=top.exponents.shape[1],
+        )
 
-    def on(self, centre: Exact, radius: Exact) -> "IntegerSystem":
-        """The same on a box inside [−1, 1]ᵈ, in that box's own coordinates."""
+    def on(self, cell: EnclosureBox, centres: Floats, radii: Floats) -> "IntegerSystem":
+        """The same on boxes inside its own, which is `cell`; each in its own coordinates."""
         N, d, R, _, _, dimension = self
         degrees = np.vstack([N.exponents(dimension), d.exponents(dimension)]).max(axis=0).tolist()
-        for axis, (c, r, degree) in enumerate(zip(centre, radius, degrees, strict=True)):
-            if r < 0 or abs(c) + r > 1:
+        for axis, degree in enumerate(degrees):
+            ends = [cell.radius[axis], cell.centre[axis], *centres[:, axis], *radii[:, axis]]
+            whole = integers(ends)[0]
+            one, (c, r) = whole[0], whole[2:].reshape(2, -1)
+            c = c - whole[1]
+            if one <= 0 or (r < 0).any() or (np.abs(c) + r > one).any():
                 raise ValueError("a piece lies outside the box of its enclosure")
-            if r < 1 and degree:
-                ends, one = integers([c, r])
-                N, d = (terms.substituted(axis, ends[0], ends[1], one, degree) for terms in (N, d))
+            if (r < one).any() and degree:
+                common = math.gcd(one, *c, *r)
+                c, r, one = c // common, r // common, one // common
+                N, d = (terms.substituted(axis, c, r, one, degree) for terms in (N, d))
                 R = R * one**degree
         return self._replace(N=N, d=d, R=R)
 
@@ -64,7 +83,7 @@ class IntegerSystem(NamedTuple):
         """With all but the terms of these exponents moved to the radius. S must be the identity."""
         if kept is None:
             return self
-        keys = {0, *Terms.of(kept, np.zeros(len(kept), dtype=int))}
+        keys = {0, *Terms.of(kept, np.zeros((len(kept), 0), dtype=int))}
         N = Terms({key: X for key, X in self.N.items() if key in keys})
         dropped = (np.abs(entries(X)) for key, X in self.N.items() if key not in keys)
         return self._replace(N=N, R=sum(dropped, self.R))
@@ -72,19 +91,21 @@ class IntegerSystem(NamedTuple):
     def times(self, right: Exact) -> "IntegerSystem":
         """G·right. S must be the identity."""
         S, over = integers(right)
-        N = self.N @ Terms({0: matrix(S)})
+        N = self.N @ Terms.constant(S)
         return IntegerSystem(N, self.d * over, self.R * over, S, over, self.dimension)
 
     def rounded(self, bits: int | None) -> "IntegerSystem":
         """With the bits of N beyond so many moved to the radius, if there is one already."""
-        if not (bits and self.R.any() and list(self.d) == [0] and self.d[0] > 0):
+        if not (bits and self.R.any() and list(self.d) == [0] and self.d[0].min() > 0):
             return self
-        N, d = self.N.stack(), int(self.d[0])
-        one = 1 << max(bits + d.bit_length() - int(np.abs(N).max()).bit_length(), 0)
-        R = np.hstack([-(-self.R * one // d), (N != 0).sum(axis=0).astype(object)])
-        S = np.vstack([self.S, np.eye(N.shape[-1], dtype=int).astype(object) * self.over])
+        N = self.N.array()
+        d = self.d[0][:, None, None]
+        one = 1 << max(bits + d.max().bit_length() - np.abs(N).max().bit_length(), 0)
+        lost = (N != 0).sum(axis=0).astype(object)
+        R = np.concatenate([-(-self.R * one // d) + 0 * lost[..., :1], lost], axis=2)
+        S = np.vstack([self.S, np.eye(N.shape[-1], dtype=object) * self.over])
         short = Terms.of(self.N.exponents(self.dimension), N * one // d)
-        return self._replace(N=short, d=Terms({0: fmpz(one)}), R=R, S=S)
+        return self._replace(N=short, d=Terms({0: np.array([one], dtype=object)}), R=R, S=S)
 
 
 def dissipates(
@@ -96,43 +117,46 @@ def dissipates(
     M = d * (d * Theta11 + Theta12 @ N * 2) - N.T @ pushed
     if G.R.any():
         W = whitener(M[0])
-        M -= _remainder_bound(d * Theta12.T - pushed, Theta22, G, W * W.transpose())
+        M -= _remainder_bound(d * Theta12.T - pushed, Theta22, G, W * transposed(W))
     return is_definite_on_box(M, degrees)
 
 
-def mean_square(G: IntegerSystem, Theta: Terms, X: fmpz_mat) -> Terms:
+def mean_square(G: IntegerSystem, Theta: Terms, X: Stack) -> Terms:
     """A 1 × 1 polynomial above d²·tr(X·GᵀΘG), for X ⪰ 0."""
     pushed = Theta @ G.N
     M = G.N.T @ pushed + (_remainder_bound(pushed, Theta, G, X) if G.R.any() else Terms())
-    return M.map(lambda term: fmpz_mat([[diagonal(X * term).sum()]]))
+    return M.map(lambda term: matrices(diagonals(X * term).sum(axis=1)[:, None, None]))
 
 
-def _remainder_bound(H: Terms, Theta: Terms, G: IntegerSystem, Y: fmpz_mat) -> Terms:
+def _remainder_bound(H: Terms, Theta: Terms, G: IntegerSystem, Y: Stack) -> Terms:
     """A bound on ±(XᵀH + HᵀX) + XᵀΘX for the errors X = ES of G, least for v of covariance Y.
 
     With u = Sv and any positive g and h, 2|(Hv)ᵢuⱼ| ≤ (gⱼ/hᵢ)(Hv)ᵢ² + (hᵢ/gⱼ)uⱼ². Summed over Rᵢⱼ,
     that is HᵀΛH with Λ = diag(Rg/h), and a diagonal in u. The term in Θ adds to that diagonal
     alike. For any positive s, by Cauchy and Schwarz, HᵀΛH ⪯ Σₖ (Σs/sₖ)·HₖᵀΛHₖ over the terms of H.
-    Every division rounds up, or is made up for at the end.
+    Every division rounds up, or is made up for at the end. Vectors are shaped (pieces, ·, 1).
     """
-    R, S = G.R, matrix(G.S)
-    g = _roots(np.abs(diagonal(S * Y * S.transpose())) // G.over**2)
+    R, S = G.R, matrices(G.S[None])
+    g = _roots(np.abs(diagonals(S * Y * transposed(S))) // G.over**2)[:, :, None]
     reach = R @ g
-    second = np.abs(Theta.stack()).sum(axis=0) @ reach if Theta else 0 * reach
-    spreads = np.array([np.abs(diagonal(X * Y * X.transpose())) for X in H.values()])
-    h = sum(map(_roots, spreads)) + second
-    one = 1024 * (1 + (h[reach > 0] // reach[reach > 0]).max())
+    second = np.abs(Theta.array()).sum(axis=0) @ reach if Theta else 0 * reach
+    spreads = (np.abs(diagonals(X * Y * transposed(X))) for X in H.values())
+    squares = np.array(np.broadcast_arrays(*spreads))[..., None]
+    h = _roots(squares).sum(axis=0) + second
+    one = 1024 * (1 + (h // np.where(reach > 0, reach, h)).max(axis=1, keepdims=True))
     weights = -(-reach * one // h)
-    Lambda = matrix(np.diag(weights))
-    squares, s = [X.transpose() * (Lambda * X) for X in H.values()], _roots(spreads @ weights)
-    s = 1 + (s << 20) // s.max()
-    parts = (X * k for X, k in zip(squares, -(-1024 * s.sum() // s), strict=True))
-    total = entries(sum(parts, squares[0] * 0)) // (1024 * one)
-    total += (
-        entries(S.transpose() * matrix(G.S * (1 + R.T @ (h + second) // g)[:, None])) // G.over**2
-    )
-    return Terms({0: matrix(total + 2 * len(total) * np.eye(len(total), dtype=int))})
+    Lambda = matrices(weights * np.eye(h.shape[1], dtype=object))
+    s = _roots((squares * weights).sum(axis=(2, 3)))
+    s = 1 + (s << 20) // s.max(axis=0)
+    factors = -(-1024 * s.sum(axis=0) // s)
+    parts = [transposed(X) * (Lambda * X) * k for X, k in zip(H.values(), factors, strict=True)]
+    total = entries(sum(parts[1:], parts[0])) // (1024 * one)
+    on_u = matrices(G.S * (1 + R.mT @ (h + second) // g))
+    total = total + entries(transposed(S) * on_u) // G.over**2
+    size = total.shape[-1]
+    return Terms({0: matrices(total + 2 * size * np.eye(size, dtype=int))})
 
 
 def _roots(squares: Exact) -> Exact:
-    return np.array([1 + math.isqrt(x) for x in squares], dtype=object)
+    """Positive, and about their square roots."""
+    return np.asarray(1 + np.frompyfunc(math.isqrt, 1, 1)(squares))

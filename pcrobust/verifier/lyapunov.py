@@ -11,22 +11,25 @@ semidefinite weight or a state that the system neither reads nor drives.
 A supply is added to the decrease, as in Willems (Arch. Ration. Mech. Anal., 1972).
 """
 
+from collections import defaultdict
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
-from flint import fmpz_mat
 
 from pcrobust.verifier.definite import Terms, is_definite, is_definite_on_box, is_indefinite
 from pcrobust.verifier.dissipation import IntegerSystem, dissipates, mean_square
 from pcrobust.verifier.enclosure import Encloser, Enclosure
 from pcrobust.verifier.factors import factored
-from pcrobust.verifier.numbers import Exact, Floats, Indices, Numbers, fractions, integers, matrix
+from pcrobust.verifier.numbers import Exact, Floats, Indices, Numbers, fractions, integers, matrices
 from pcrobust.verifier.proofs import EnclosureBox, Piece, Proof
 from pcrobust.verifier.system import System, form
 
 _BITS: tuple[int | None, ...] = (30, 60, None)
 """The bits to keep of P, and of a system that has a radius anyway. Fewer are faster."""
+_MOST_ENTRIES = 2**13
+"""In the matrices P of one stack of pieces. It only bounds the memory."""
 
 
 class Supply(NamedTuple):
@@ -53,18 +56,26 @@ def holds(
     """Whether on each piece all poles are within the bound; or if not `stable`, one is beyond."""
     if not proof.pieces:
         return True
-    if proof.coordinates.shape != system.A.shape:
-        return False
     F, right = factored(system, encloser)
     checker = PieceChecker(system.dt, proof, system.matrix.shape, right, supply)
-    shows = checker.shows_poles_within if stable else checker.shows_a_pole_beyond
-    whole = EnclosureBox(np.zeros(len(system.box)), np.ones(len(system.box)), 1)
-    enclosures: dict[EnclosureBox, Enclosure | None] = {}
+    # Pieces of one form are checked together, which saves time and changes nothing else.
+    stacks: dict[EnclosureBox | None, dict[str, list[Piece]]] = defaultdict(
+        lambda: defaultdict(list)
+    )
     for piece in proof.pieces:
-        if (cell := piece.cell or whole) not in enclosures:
-            enclosures[cell] = encloser.enclose(F, system.box, cell.centre, cell.radius, cell.order)
-        if not ((enclosure := enclosures[cell]) and shows(enclosure, piece, bound)):
+        arrays = piece.exponents, piece.degrees, piece.kept
+        stacks[piece.cell][str([x is None or x.tolist() for x in arrays])].append(piece)
+    for alike in stacks.values():
+        cell = _cell(next(iter(alike.values()))[0])
+        enclosure = encloser.enclose(F, system.box, cell.centre, cell.radius, cell.order)
+        if enclosure is None or proof.coordinates.shape != system.A.shape:
             return False
+        systems = checker.systems(enclosure)
+        for pieces in alike.values():
+            count = 1 + _MOST_ENTRIES // pieces[0].P.size
+            parts = (pieces[i : i + count] for i in range(0, len(pieces), count))
+            if not all(checker.shows(systems, part, bound, stable) for part in parts):
+                return False
     return True
 
 
@@ -89,10 +100,9 @@ class PieceChecker:
         coordinates = self._evener[:, None] * proof.coordinates
         scales = _powers_of_two(np.abs(coordinates).max(axis=0))
         U, self._U_scale = integers(coordinates / scales)
-        self._U = Terms({0: matrix(U)})
+        self._U = Terms.constant(U)
         self._n = n = len(scales)
         self._bits = _BITS[0]
-        self._systems: dict[Enclosure, list[IntegerSystem]] = {}
 
         # The factors on G's rows and columns. Zero leaves one out, and a cost has two sets.
         ports = float(supply is not None)
@@ -111,80 +121,79 @@ class PieceChecker:
                 self._columns[i] = sizes * is_used
                 self._rights.append((S / fractions(sizes)[:, None])[is_used])
 
-    def shows_poles_within(self, enclosure: Enclosure, piece: Piece, bound: float) -> bool:
-        return (bound > 0 or not self._dt) and self._holds(enclosure, piece, bound, True)
+    def systems(self, enclosure: Enclosure) -> list[IntegerSystem]:
+        return [IntegerSystem.of(enclosure, self._rows, columns) for columns in self._columns]
 
-    def shows_a_pole_beyond(self, enclosure: Enclosure, piece: Piece, bound: float) -> bool:
-        beyond = bound if piece.beyond is None else piece.beyond
-        return beyond >= bound and self._holds(enclosure, piece, beyond, False)
-
-    def _holds(self, enclosure: Enclosure, piece: Piece, bound: float, stable: bool) -> bool:
-        if piece.P.shape[1:] != (self._n, self._n) or piece.degrees.shape != piece.centre.shape:
+    def shows(
+        self, systems: list[IntegerSystem], pieces: Sequence[Piece], bound: float, stable: bool
+    ) -> bool:
+        """Whether pieces of one form show their claim, given the `systems` of their enclosure."""
+        first = pieces[0]
+        bounds = [bound if stable or p.beyond is None else p.beyond for p in pieces]
+        if min(bounds) < bound or (self._dt and bound <= 0):
             return False
-        if enclosure not in self._systems:
-            self._systems[enclosure] = [
-                IntegerSystem.of(enclosure, self._rows, columns) for columns in self._columns
-            ]
-        systems = [
-            G.on(*_within_cell(piece)).truncated(piece.kept) for G in self._systems[enclosure]
-        ]
-        systems = list(map(IntegerSystem.times, systems, self._rights)) or systems
+        if first.P.shape[1:] != (self._n, self._n) or first.degrees.shape != first.centre.shape:
+            return False
+        known = {each: form(self._dt, Fraction(each)) for each in set(bounds)}
+        forms = np.array([known[each] for each in bounds], dtype=object).T
+        centres, radii = np.array([[p.centre, p.radius] for p in pieces]).swapaxes(0, 1)
+        on_pieces = [G.on(_cell(first), centres, radii).truncated(first.kept) for G in systems]
+        on_pieces = list(map(IntegerSystem.times, on_pieces, self._rights)) or on_pieces
         for bits in _BITS[_BITS.index(self._bits) :]:
-            V, scale = self._lyapunov(piece, bits)
+            V, scales = self._lyapunov(pieces, bits)
             has_sign = is_definite(V[0]) if stable else is_indefinite(V[0])
-            short = [G.rounded(bits) for G in systems]
-            if has_sign and self._decreases(short, V, scale, Fraction(bound), piece.degrees):
-                # Most likely the next piece needs as many.
+            short = [G.rounded(bits) for G in on_pieces]
+            if has_sign and self._decreases(short, V, scales, forms, first.degrees):
+                # Most likely the next pieces need as many.
                 self._bits = bits or _BITS[-2]
                 return True
         return False
 
-    def _lyapunov(self, piece: Piece, bits: int | None) -> tuple[Terms, Fraction]:
-        """V and its divisor. Any V will do, so rounding it needs no account."""
-        P = piece.P / np.outer(self._evener, self._evener)
+    def _lyapunov(self, pieces: Sequence[Piece], bits: int | None) -> tuple[Terms, Exact]:
+        """V and each piece's divisor. Any V will do, so rounding it needs no account."""
+        P = np.stack([piece.P for piece in pieces], axis=1) / np.outer(self._evener, self._evener)
         whole: Indices | Exact
         if bits and np.isfinite(P).all():
-            shift = bits - int(np.frexp(np.abs(P).max())[1])
-            whole = np.ldexp(P, shift).round().astype(np.int64)
-            scale = Fraction(2) ** shift
+            shifts = bits - np.frexp(np.abs(P).max(axis=(0, 2, 3)))[1]
+            whole = np.ldexp(P, shifts[:, None, None]).round().astype(np.int64)
+            scales = [2**k if k >= 0 else Fraction(1, 2**-k) for k in shifts.tolist()]
         else:
             whole, divisor = integers(P)
-            scale = Fraction(divisor)
-        V = self._U.T @ Terms.of(piece.exponents, whole + whole.mT) @ self._U
-        return V, 2 * scale * self._U_scale**2
+            scales = [divisor] * len(pieces)
+        V = self._U.T @ Terms.of(pieces[0].exponents, whole + whole.mT) @ self._U
+        return V, np.array(scales, dtype=object) * (2 * self._U_scale**2)
 
     def _decreases(
-        self,
-        systems: list[IntegerSystem],
-        V: Terms,
-        scale: Fraction,
-        bound: Fraction,
-        degrees: Indices,
+        self, systems: list[IntegerSystem], V: Terms, scales: Exact, forms: Exact, degrees: Indices
     ) -> bool:
         G, supply, n = systems[0], self._supply, self._n
         if supply is None:
-            (a, b, c), _ = integers(form(self._dt, bound))
+            (a, b, c), _ = integers(forms)
             return dissipates(G, V * a, V * b, V * -c, degrees)
         # The supply is multiplied by V's divisor, and then everything by one number.
-        weight = (fractions(supply.weight) + fractions(supply.weight.T)) * scale / 2
-        (a, b, c, level, *W), one = integers(
-            [*form(self._dt, bound), supply.level * scale, *weight.flat]
+        weight, divisor = integers(fractions(supply.weight) + fractions(supply.weight.T))
+        (a, b, c, level, on_weight), one = integers(
+            [*forms, scales * supply.level, scales * Fraction(1, 2 * divisor)]
         )
-        rows, columns = len(G.R), G.S.shape[1]
-        x_in = Terms({0: matrix(np.eye(n, columns, dtype=int))})
-        x_out = Terms({0: matrix(np.eye(n, rows, dtype=int))})
+        rows, columns = G.R.shape[1], G.S.shape[1]
+        x_in = Terms.constant(np.eye(n, columns, dtype=int))
+        x_out = Terms.constant(np.eye(n, rows, dtype=int))
         on_w = _corner(np.eye(columns - n, dtype=object), n) * level
-        on_z = _corner(np.array(W, dtype=object).reshape(weight.shape), n)
+        on_z = _corner(weight, n) * on_weight
         V_out = x_out.T @ V @ x_out
         Theta11 = x_in.T @ V @ x_in * a + on_w
         if not dissipates(G, Theta11, x_in.T @ V @ x_out * b, V_out * -c + on_z, degrees):
             return False
         if supply.noise is None:
             return True
-        X, over = integers(fractions(supply.noise) / 2 + fractions(supply.noise.T) / 2)
-        cost = mean_square(systems[1], V_out * one + on_z, matrix(X))
-        limit = systems[1].d * systems[1].d * Terms({0: fmpz_mat([[level * over]])})
+        X, over = integers(fractions(supply.noise) + fractions(supply.noise.T))
+        cost = mean_square(systems[1], V_out * one + on_z, matrices(X[None]))
+        limit = systems[1].d * systems[1].d * Terms({0: matrices(2 * over * level[:, None, None])})
         return is_definite_on_box(limit - cost, degrees)
+
+
+def _cell(piece: Piece) -> EnclosureBox:
+    return piece.cell or EnclosureBox(np.zeros(len(piece.centre)), np.ones(len(piece.centre)), 1)
 
 
 def _powers_of_two(sizes: Floats) -> Floats:
@@ -196,15 +205,4 @@ def _corner(block: Exact, zeros: int) -> Terms:
     """A constant with the block after so many rows and columns of zeros."""
     padded = np.zeros((zeros + len(block),) * 2, dtype=object)
     padded[zeros:, zeros:] = block
-    return Terms({0: matrix(padded)})
-
-
-def _within_cell(piece: Piece) -> tuple[Exact, Exact]:
-    """The piece's centre and radius, in the coordinates of its enclosure's box."""
-    centre, radius = fractions(piece.centre), fractions(piece.radius)
-    if piece.cell is None:
-        return centre, radius
-    if not piece.cell.centre.shape == piece.cell.radius.shape == centre.shape:
-        raise ValueError("the enclosure's box has the wrong number of parameters")
-    reach = fractions(piece.cell.radius)
-    return (centre - fractions(piece.cell.centre)) / reach, radius / reach
+    return Terms.constant(padded)

@@ -24,7 +24,7 @@ from pcrobust.verifier.claims import StableInMotion
 from pcrobust.verifier.definite import is_definite
 from pcrobust.verifier.formula import Formula, block, block_diagonal, constant, zeros
 from pcrobust.verifier.lyapunov import Supply
-from pcrobust.verifier.numbers import Exact, Floats, Monomials, fractions, integers, matrix
+from pcrobust.verifier.numbers import Exact, Floats, Monomials, fractions, integers, matrices
 from pcrobust.verifier.proofs import Piece, Proof
 from pcrobust.verifier.system import Box, Range, System, edge, form
 
@@ -72,7 +72,7 @@ def decrease(claim: StableInMotion, U: Floats, piece: Piece) -> tuple[System, Su
         raise ValueError("the coordinates are not diagonal, or P is no polynomial")
     P = (fractions(piece.P) + fractions(piece.P.mT)) / 2
     at_centre = P[~piece.exponents.any(axis=1)].sum(axis=0)
-    if not is_definite(matrix(integers(at_centre + np.zeros((n, n), dtype=int))[0])):
+    if not is_definite(matrices(integers(at_centre)[0][None])):
         raise ValueError("P is not definite at the centre")
 
     box = _extended(system.box, steps, piece)

@@ -15,6 +15,8 @@ Mask: TypeAlias = NDArray[np.bool_]
 Exact: TypeAlias = NDArray[np.object_]
 """Of Python's integers or of Fractions, on which NumPy's arithmetic is exact."""
 Numbers: TypeAlias = NDArray[np.float64 | np.object_]
+Stack: TypeAlias = NDArray[np.object_]
+"""An integer or an `fmpz_mat` for each piece, or one for all. `*` is each one's matrix product."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +58,28 @@ def integers(array: object) -> tuple[Exact, int]:
     return np.array(whole, dtype=object).reshape(values.shape), scale
 
 
-def matrix(array: Exact | Indices) -> fmpz_mat:
-    return fmpz_mat(*array.shape, array.ravel().tolist())
+def matrices(array: Exact | Indices) -> Stack:
+    """From integers shaped (pieces, rows, columns)."""
+    count, rows, columns = array.shape
+    flat = array.reshape(count, rows * columns).tolist()
+    return np.fromiter((fmpz_mat(rows, columns, each) for each in flat), object, count)
 
 
-def entries(M: fmpz_mat) -> Exact:
-    return np.array(list(map(int, M.entries())), dtype=object).reshape(M.nrows(), M.ncols())
+def entries(stack: Stack, shift: int = 0) -> Exact:
+    """Integers shaped (pieces, rows, columns); divided by 2^shift, and rounded down."""
+    flat = [int(x >> shift if shift else x) for M in stack.tolist() for x in M.entries()]
+    return np.array(flat, dtype=object).reshape(len(stack), stack[0].nrows(), stack[0].ncols())
 
 
-def diagonal(M: fmpz_mat) -> Exact:
-    return np.array([int(M[i, i]) for i in range(M.nrows())], dtype=object)
+def diagonals(stack: Stack) -> Exact:
+    return np.array(
+        [[int(M[i, i]) for i in range(M.nrows())] for M in stack.tolist()], dtype=object
+    )
+
+
+def transposed(stack: Stack) -> Stack:
+    return np.fromiter(map(fmpz_mat.transpose, stack), object, len(stack))
+
+
+def bit_lengths(array: Exact) -> Exact:
+    return np.asarray(np.frompyfunc(int.bit_length, 1, 1)(array))

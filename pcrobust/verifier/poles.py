@@ -14,7 +14,7 @@ from pcrobust.verifier.claims import UnstableAt
 from pcrobust.verifier.enclosure import Encloser, Enclosure
 from pcrobust.verifier.formula import reachable
 from pcrobust.verifier.lyapunov import PieceChecker
-from pcrobust.verifier.numbers import Monomials, integers, matrix, rational
+from pcrobust.verifier.numbers import Monomials, integers, matrices, rational
 from pcrobust.verifier.proofs import PoleProof
 from pcrobust.verifier.system import half_plane_map
 
@@ -32,15 +32,14 @@ def holds(claim: UnstableAt, proof: PoleProof, encloser: Encloser) -> bool:
     A, radius = A[block], radius[block]
     if proof.inertia is None:
         whole, scale = integers(A)
-        polynomial = (fmpq_mat(matrix(whole)) / scale).charpoly()
+        polynomial = (fmpq_mat(matrices(whole[None])[0]) / scale).charpoly()
         return not radius.any() and not has_roots_within(
             polynomial.coeffs(), system.dt, claim.bound
         )
     constant = np.zeros((1, 0), dtype=int)
     enclosure = Enclosure(Monomials(constant, A[None]), Monomials(constant, np.ones(1)), radius)
-    [piece] = proof.inertia.pieces
     checker = PieceChecker(system.dt, proof.inertia, A.shape)
-    return checker.shows_a_pole_beyond(enclosure, piece, claim.bound)
+    return checker.shows(checker.systems(enclosure), proof.inertia.pieces, claim.bound, False)
 
 
 def has_roots_within(coefficients: Sequence[fmpq], dt: float, bound: float) -> bool:

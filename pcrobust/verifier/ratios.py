@@ -338,7 +338,7 @@ class Ratio:
         if factor.is_zero() or math.prod(int(k) + 1 for k in factor.degrees()) > _MOST_TERM_PAIRS:
             return False
         terms = self._stacked({(): factor}, (1, 1))
-        whole = Terms.of(terms.exponents, integers(terms.coefficients)[0])
+        whole = Terms.of(terms.exponents, integers(terms.coefficients)[0][:, None])
         return any(
             is_definite_on_box(whole * sign, terms.exponents.max(axis=0)) for sign in (1, -1)
         )

@@ -12,9 +12,13 @@ from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.verifier.check import volume
 from pcrobust.verifier.definite import Terms, is_definite, is_definite_on_box
 from pcrobust.verifier.dissipation import IntegerSystem, dissipates
-from pcrobust.verifier.numbers import entries, matrix
+from pcrobust.verifier.numbers import entries, matrices
 
 from support import rngs
+
+
+def matrix(M):
+    return matrices(M[None])
 
 
 @given(rngs, st.integers(1, 6), st.sampled_from([4, 30, 60]))
@@ -38,7 +42,7 @@ def test_a_polynomial_passes_only_above_its_least_eigenvalue(rng, degree, size):
     def passes(shift):
         shifted = stack.copy()
         shifted[0] += int(shift) * np.eye(3, dtype=int)
-        return is_definite_on_box(Terms.of(exponents, shifted), [degree, degree])
+        return is_definite_on_box(Terms.of(exponents, shifted[:, None]), [degree, degree])
 
     assert not passes(-np.linalg.eigvalsh(values).min() - 1)
     assert passes(40 * size)
@@ -58,7 +62,12 @@ def test_no_error_within_the_radius_breaks_a_form_that_passes(rng, uses):
     )
     cross, curvature = uses[0] * rng.integers(-9, 9, (2, 2)), uses[1] * root @ root.T
     G = IntegerSystem(
-        Terms.of(exponents, N), Terms({0: 2}), R.astype(object), S.astype(object), 3, 1
+        Terms.of(exponents, N[:, None]),
+        Terms({0: np.array([2], object)}),
+        R[None].astype(object),
+        S.astype(object),
+        3,
+        1,
     )
     errors = R * np.reshape(list(itertools.product([-1, 1], repeat=6)), (-1, 2, 3)) @ S / 3
     members = np.concatenate([(N[0] + w * N[1] + errors) / 2 for w in (-1, 1)])
@@ -74,8 +83,10 @@ def test_no_error_within_the_radius_breaks_a_form_that_passes(rng, uses):
 
 
 def test_terms_are_substituted_exactly():
-    terms = Terms.of(np.array([[0, 0], [1, 2]]), np.array([[[5]], [[7]]]))
-    moved = terms.substituted(1, centre=1, radius=3, one=4, degree=2)
+    terms = Terms.of(np.array([[0, 0], [1, 2]]), np.array([[[[5]]], [[[7]]]]))
+    moved = terms.substituted(
+        1, centre=np.array([1], object), radius=np.array([3], object), one=4, degree=2
+    )
     found = dict(zip(map(tuple, moved.exponents(2)), map(entries, moved.values()), strict=True))
     assert found == {(0, 0): 80, (1, 0): 7, (1, 1): 42, (1, 2): 63}
 

@@ -24,7 +24,7 @@ from pcrobust.systems.family import Family
 from pcrobust.verifier.enclosure import Enclosure
 from pcrobust.verifier.factors import factored
 from pcrobust.verifier.formula import measurements, nodes
-from pcrobust.verifier.numbers import entries, integers, matrix
+from pcrobust.verifier.numbers import entries, integers, matrices
 from pcrobust.verifier.proofs import EnclosureBox
 
 _log = logging.getLogger(__name__)
@@ -316,9 +316,9 @@ class Enclosures:
         U = self._mixing / self._scales
         left, over = integers(_padded(U if on_both_sides else U[:0, :0], stack.shape[1]))
         right, under = integers(_padded(U, stack.shape[2]))
-        back, divisor = matrix(right).inv().numer_denom()
+        back, divisor = matrices(right[None])[0].inv().numer_denom()
         whole, scale = integers(stack)
-        mixed = np.array([entries(matrix(left) * matrix(X) * back) for X in whole])
+        mixed = entries(matrices(left[None]) * matrices(whole) * np.fromiter([back], object))
         return np.asarray(mixed * under / (scale * over * int(divisor)), dtype=float)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -189,7 +190,18 @@ def certify(
     >>> certify(plant, K=-0.5)
     stable: proved for every z in [-1, 1], on 1 box
     """
-    budget = Budget(_checks.seconds(time_limit, "time_limit"))
+    return certify_within(budget_of(time_limit), plant, K, decay, rates)
+
+
+def budget_of(time_limit: float) -> Budget:
+    """The budget for a user's time limit. Its clock starts now."""
+    return Budget(_checks.seconds(time_limit, "time_limit"))
+
+
+def certify_within(
+    budget: Budget, plant: Plant, K: Gain | None, decay: float | None, rates: Any
+) -> Certificate:
+    """`certify`, on a budget that other work may share."""
     closed = connect(plant, K).closed()
     rates = clean_rates(closed.box, rates)
     finding = moving.decide(closed, closed.time.bound(decay), rates, budget)

@@ -10,7 +10,7 @@ import numpy as np
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import Readable, outwards, point_text
-from pcrobust.analysis.certificate import TIME_LIMIT
+from pcrobust.analysis.certificate import TIME_LIMIT, budget_of
 from pcrobust.chaos import distributions
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.formulas.enclosure import Grounds
@@ -100,7 +100,7 @@ def stability_margin(
     """
     connection = connect(plant, K)
     tolerance = _checks.positive(tolerance, "tolerance")
-    budget = Budget(_checks.seconds(time_limit, "time_limit"))
+    budget = budget_of(time_limit)
     closed = connection.closed()
     box = closed.box
     notes = closed.scope()

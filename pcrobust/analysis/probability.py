@@ -9,14 +9,13 @@ import numpy as np
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import Readable, outwards
-from pcrobust.analysis.certificate import TIME_LIMIT
+from pcrobust.analysis.certificate import TIME_LIMIT, budget_of
 from pcrobust.chaos.quadrature import corners
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.formulas.enclosure import Grounds
 from pcrobust.models.arguments import Connection, connect
 from pcrobust.models.controller import Gain
 from pcrobust.models.plant import Plant
-from pcrobust.numerics.budget import Budget
 from pcrobust.proving.regions import Partition, partitioned
 from pcrobust.proving.standing import Standing, becomes, lapse_of, lapsing
 from pcrobust.systems.family import Family
@@ -95,7 +94,7 @@ def stability_probability(
     True
     """
     connection, tolerance = connect(plant, K), _checks.positive(tolerance, "tolerance")
-    budget = Budget(_checks.seconds(time_limit, "time_limit"))
+    budget = budget_of(time_limit)
     family = _with_tails(connection, tolerance)
     tails = 1 - family.coverage
     goal = tolerance - tails if tails < tolerance / 2 else tolerance

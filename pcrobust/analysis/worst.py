@@ -8,10 +8,10 @@ from fractions import Fraction
 from pcrobust import _checks
 from pcrobust._display import Readable, outwards, point_text
 from pcrobust._types import Matrix, Signals, Weight
-from pcrobust.analysis.certificate import TIME_LIMIT
+from pcrobust.analysis.certificate import TIME_LIMIT, budget_of
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.formulas.enclosure import Grounds
-from pcrobust.models.arguments import connect
+from pcrobust.models.arguments import Connection, connect
 from pcrobust.models.controller import Gain
 from pcrobust.models.plant import Plant
 from pcrobust.numerics.budget import Budget
@@ -152,12 +152,11 @@ def worst_cost(
     >>> round(found.lower, 4), found.worst
     (1.6016, {'a': 1.1})
     """
-    limits = _limits(tolerance, time_limit)
+    budget = budget_of(time_limit)
     connection = connect(plant, K)
     loop, weight, noise = connection.cost(connection.weights(Q, R, N, x0, W, V))
-    return _enclosed(
-        _COST, measures.CostMeasure.of(loop.closed(connection.gain), weight, noise), *limits
-    )
+    measure = measures.CostMeasure.of(loop.closed(connection.gain), weight, noise)
+    return _enclosed(_COST, measure, tolerance, budget)
 
 
 def worst_gain(
@@ -192,10 +191,10 @@ def worst_gain(
       the lower bound is attained at a = 2, at 0 rad/s
       the upper bound is proved for every member, on exact grounds
     """
-    limits = _limits(tolerance, time_limit)
+    budget = budget_of(time_limit)
     connection = connect(plant, K)
     closed = connection.transfer(inputs, outputs).closed(connection.gain)
-    return _enclosed(_GAIN, measures.GainMeasure.of(closed), *limits)
+    return _enclosed(_GAIN, measures.GainMeasure.of(closed), tolerance, budget)
 
 
 def disk_margin(
@@ -228,10 +227,15 @@ def disk_margin(
     >>> round(margin.upper, 4), round(margin.phase)
     (0.6667, 37)
     """
-    limits = _limits(tolerance, time_limit)
-    connection = connect(plant, K)
+    return disk_margin_within(budget_of(time_limit), connect(plant, K), inputs, tolerance)
+
+
+def disk_margin_within(
+    budget: Budget, connection: Connection, inputs: Signals | None = None, tolerance: float = 1e-3
+) -> Bounds:
+    """`disk_margin`, on a budget that other work may share."""
     closed = connection.disk(inputs).closed(connection.gain)
-    return _enclosed(_MARGIN, measures.GainMeasure.of(closed), *limits)
+    return _enclosed(_MARGIN, measures.GainMeasure.of(closed), tolerance, budget)
 
 
 def margin_bounds(disk: Family, margin: float, proof: AnyProof) -> Bounds:
@@ -242,13 +246,10 @@ def margin_bounds(disk: Family, margin: float, proof: AnyProof) -> Bounds:
     return _claimed(result, is_fresh=False)
 
 
-def _limits(tolerance: float, time_limit: float) -> tuple[float, Budget]:
+def _enclosed(quantity: str, measure: measures.Measure, tolerance: float, budget: Budget) -> Bounds:
     if not _checks.number(tolerance, "tolerance") > 0:
         raise InputError(f"tolerance is a relative gap, so it must be above 0; found {tolerance!r}")
-    return float(tolerance), Budget(_checks.seconds(time_limit, "time_limit"))
-
-
-def _enclosed(quantity: str, measure: measures.Measure, tolerance: float, budget: Budget) -> Bounds:
+    tolerance = float(tolerance)
     enclosed = bounds.enclose_worst(measure, tolerance, budget)
     result = _claimed(_bounds(quantity, measure, enclosed), is_fresh=True)
     if shortfall := lapse_of(result) or enclosed.shortfall:

@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import json
-import math
 import warnings
 from typing import Any
 
@@ -11,8 +10,8 @@ import numpy as np
 
 from pcrobust import _checks
 from pcrobust._checks import Array
-from pcrobust.analysis.certificate import Certificate, certify
-from pcrobust.analysis.worst import Bounds, disk_margin
+from pcrobust.analysis.certificate import Certificate, budget_of, certify_within
+from pcrobust.analysis.worst import Bounds, disk_margin_within
 from pcrobust.cli.targets import Report, load_problem, rates_from
 from pcrobust.design.design import Design
 from pcrobust.design.request import disk, with_integrators
@@ -25,8 +24,8 @@ from pcrobust.models.controller import Controller
 from pcrobust.models.plant import Plant, family_of
 from pcrobust.systems.labels import Labels
 
-_SECONDS_FOR_A_MARGIN = 3.0
-"""What the margin may take if it is only reported, and not required."""
+_WORK_FOR_A_MARGIN = 3.0
+"""What the margin may take if it is only reported, and not required: about as many seconds."""
 
 
 def run(arguments: argparse.Namespace) -> Report:
@@ -53,8 +52,9 @@ def run(arguments: argparse.Namespace) -> Report:
     if required and K is None:
         raise InputError("--margin is about a closed loop, so it needs --gain")
 
+    budget = budget_of(arguments.time_limit)
     if certificate is None:
-        certificate = certify(plant, K, time_limit=arguments.time_limit, decay=decay, rates=rates)
+        certificate = certify_within(budget, plant, K, decay, rates)
         title = (
             "open loop" if K is None else f"closed loop, {described(certificate.K)['convention']}"
         )
@@ -68,8 +68,8 @@ def run(arguments: argparse.Namespace) -> Report:
         with warnings.catch_warnings():
             # The bounds say for themselves how wide they are.
             warnings.simplefilter("ignore", AccuracyWarning)
-            limit = min(arguments.time_limit, math.inf if required else _SECONDS_FOR_A_MARGIN)
-            margin = disk_margin(plant, K, time_limit=limit)
+            rest = budget if required else budget.at_most(_WORK_FOR_A_MARGIN)
+            margin = disk_margin_within(rest, connect(plant, K))
     # The verdict is read last, since the margin's calls of the user's function can undo a proof.
     lines, is_good = [title, str(certificate)], certificate.verdict == "stable"
     if margin:

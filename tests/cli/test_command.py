@@ -2,13 +2,15 @@ import json
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import scipy.io
 
 import pcrobust as pr
-from pcrobust.cli import main
+from pcrobust.cli import certify, main
+from pcrobust.numerics import budget
 
 import cases
 from support import assert_close
@@ -158,3 +160,20 @@ def test_a_bad_request_writes_nothing(run, tmp_path, line, text):
     status, output = run(line)
     assert (status, text in output) == (2, True)
     assert not (tmp_path / "law.c").exists()
+
+
+def test_stability_and_the_margin_share_the_time_limit(run, monkeypatch):
+    line = "certify model.py:problem --gain [[-1]] --margin 0.1 --time-limit 60 --json"
+    now = [0.0]
+    monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    assert run(line)[0] == 0
+    prove = certify.certify_within
+
+    def prove_slowly(*arguments):
+        certificate = prove(*arguments)
+        now[0] += 60
+        return certificate
+
+    monkeypatch.setattr(certify, "certify_within", prove_slowly)
+    status, found = run(line)
+    assert (status, found["verdict"], found["disk_margin"]["lower"]) == (1, "stable", 0)

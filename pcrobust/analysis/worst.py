@@ -16,7 +16,7 @@ from pcrobust.models.controller import Gain
 from pcrobust.models.plant import Plant
 from pcrobust.numerics.budget import Budget
 from pcrobust.proving import bounds, extremes, measures
-from pcrobust.proving.bounds import Enclosed
+from pcrobust.proving.bounds import Bracketed
 from pcrobust.proving.standing import Standing, becomes, disk_text, lapse_of, lapsing
 from pcrobust.systems.family import Family
 from pcrobust.verifier.proofs import AnyProof
@@ -242,7 +242,7 @@ def margin_bounds(disk: Family, margin: float, proof: AnyProof) -> Bounds:
     """The bounds of a closed `disk_loop` that `prove_margin` has proved to have this margin."""
     measure = measures.GainMeasure.of(disk)
     found = measure.highest(extremes.GLANCE, Budget())
-    result = replace(_bounds(_MARGIN, measure, Enclosed(found, proof=proof)), lower=margin)
+    result = replace(_bounds(_MARGIN, measure, Bracketed(found, proof=proof)), lower=margin)
     return _claimed(result, is_fresh=False)
 
 
@@ -272,7 +272,7 @@ def _claimed(result: Bounds, is_fresh: bool) -> Bounds:
     )
 
 
-def _bounds(quantity: str, measure: measures.Measure, enclosed: Enclosed) -> Bounds:
+def _bounds(quantity: str, measure: measures.Measure, enclosed: Bracketed) -> Bounds:
     (point, lower, frequency), upper = enclosed.found, enclosed.limit
     if quantity == _MARGIN:
         lower, upper = math.nextafter(1 / upper, 0), 1 / lower if lower else math.inf

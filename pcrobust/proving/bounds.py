@@ -48,7 +48,7 @@ class BoundSettings:
 SETTINGS = BoundSettings()
 
 
-class Enclosed(NamedTuple):
+class Bracketed(NamedTuple):
     """The worst member found, and a limit that no member exceeds, with its proof."""
 
     found: Extreme
@@ -58,41 +58,41 @@ class Enclosed(NamedTuple):
     """Why the limit is not within the tolerance, if it is not."""
 
 
-def enclose_worst(measure: Measure, tolerance: float, budget: Budget) -> Enclosed:
+def enclose_worst(measure: Measure, tolerance: float, budget: Budget) -> Bracketed:
     """Prove a limit just above the worst member found, or failing that, the lowest one in reach."""
     family, edge = measure.family, measure.family.time.edge
     if (point := refute(family, edge, budget).point) is not None and _is_infinite(measure, point):
-        return Enclosed(Extreme(point, math.inf))
+        return Bracketed(Extreme(point, math.inf))
     found = measure.highest(THOROUGH, budget)
     if found.value == math.inf:
         return _infinite(measure, found)
     if _may_be_infinite(measure):
-        return Enclosed(found, shortfall="noise may feed straight through to a weighted signal")
+        return Bracketed(found, shortfall="noise may feed straight through to a weighted signal")
     search = Search(family, edge)
     finding = search.decide(budget) if measure.is_zero else None
     # The search may have seen a measured entry differ from zero.
     if finding is None or not measure.is_zero:
         return _tightened(search, measure, found, tolerance, budget)
     if finding.verdict == "refuted" and finding.point is not None:
-        return Enclosed(Extreme(finding.point, math.inf))
+        return Bracketed(Extreme(finding.point, math.inf))
     if is_limit(measure, Fraction(0), finding.proof):
-        return Enclosed(found, 0.0, finding.proof)
-    return Enclosed(found, shortfall=finding.reason or _TOO_FINE)
+        return Bracketed(found, 0.0, finding.proof)
+    return Bracketed(found, shortfall=finding.reason or _TOO_FINE)
 
 
-def _infinite(measure: Measure, found: Extreme) -> Enclosed:
+def _infinite(measure: Measure, found: Extreme) -> Bracketed:
     """Floating point can take a stable member for an unstable one, and then nothing is known."""
     if _is_infinite(measure, found.point):
-        return Enclosed(found)
-    return Enclosed(Extreme(found.point, 0.0), shortfall=TOO_NEAR)
+        return Bracketed(found)
+    return Bracketed(Extreme(found.point, 0.0), shortfall=TOO_NEAR)
 
 
 def _tightened(
     search: Search, measure: Measure, found: Extreme, tolerance: float, budget: Budget
-) -> Enclosed:
+) -> Bracketed:
     """Try the gap that the tolerance asks for. If that takes long, prove a loose one and go back
     to it. If it fails, bisect the logarithm of the gap."""
-    best = Enclosed(found)
+    best = Bracketed(found)
     least = measure.least_provable(found.point)
     at_most = cache(measure.at_most)
     tightest = SETTINGS.of_tolerance * tolerance
@@ -102,7 +102,7 @@ def _tightened(
     standing: Standing | None = None
     while True:
         if standing and standing.is_widened:
-            best, standing = Enclosed(best.found), None
+            best, standing = Bracketed(best.found), None
         base = best.found.value if best.found.value > SETTINGS.rounded_zero * least else least
         proved_gap = best.limit / base - 1
         if proved_gap <= tolerance:

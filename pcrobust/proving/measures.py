@@ -31,20 +31,27 @@ from pcrobust.systems.family import Family, Members
 from pcrobust.verifier.check import paths
 from pcrobust.verifier.claims import Claim, CostAtMost, GainAtMost
 
-_STIR = 1e-3
-"""The share of the excitation that is spread over all states, so that hidden modes get a Lyapunov
-matrix too. More wastes slack on them, and less makes their matrices ill-conditioned."""
-_MOST_STATES_FOR_EVERY_PEAK = 8
-"""Exact peaks are smooth, as a climb wants them. With more states they cost it too much."""
-_MOST_STATES_TO_CENTRE = 16
-"""The work grows as their sixth power."""
-_PRICE_OF_SIZE = 0.15
-"""Keeps the centre finite where a mode is hardly excited. More holds it nearer to its start."""
-_SPARED = 0.1
-"""The share of the slack that a reserve leaves, so that the inequalities are strict."""
-_CANCELLATION = 1e-9
-"""The share of their energy down to which paths can be proved to cancel. A Lyapunov matrix that
-shows it has the inverse as its condition number."""
+
+@dataclass(frozen=True)
+class MeasureSettings:
+    spread: float = 1e-3
+    """The fraction of the excitation that is spread over all states, so that hidden modes get a
+    Lyapunov matrix too. More wastes slack on them, and less makes their matrices ill-
+    conditioned."""
+    most_states_for_every_peak: int = 8
+    """Exact peaks are smooth, as a climb wants them. With more states they cost it too much."""
+    most_states_to_centre: int = 16
+    """The work grows as their sixth power."""
+    price_of_size: float = 0.15
+    """Keeps the centre finite where a mode is hardly excited. More holds it nearer to its start."""
+    spared: float = 0.1
+    """The fraction of the slack that a reserve leaves, so that the inequalities are strict."""
+    cancellation: float = 1e-9
+    """The fraction of their energy down to which paths can be proved to cancel. A Lyapunov matrix
+    that shows it has the inverse as its condition number."""
+
+
+SETTINGS = MeasureSettings()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -100,7 +107,7 @@ class Measure(Supply):
 
     def _cancelled_energy(self, x: Array) -> float:
         energy = np.multiply(*self._gramians(self.family.at(x[None]))).sum()
-        return _CANCELLATION * (float(energy) or 1.0)
+        return SETTINGS.cancellation * (float(energy) or 1.0)
 
     @property
     def feeds_through(self) -> bool:
@@ -137,7 +144,7 @@ class GainMeasure(Measure):
         return math.sqrt(self._cancelled_energy(x))
 
     def excess(self, members: Members) -> Array:
-        if members.A.shape[-1] <= _MOST_STATES_FOR_EVERY_PEAK:
+        if members.A.shape[-1] <= SETTINGS.most_states_for_every_peak:
             gains = self.values(members)
         else:
             gains = self._screened(members.select(np.s_[:, None]))[:, 0]
@@ -175,7 +182,9 @@ class GainMeasure(Measure):
         else:
             scales = np.where(np.arange(reserve.shape[1]) < A.shape[-1], 1, 1 / math.sqrt(limit))
             rows = (reserve @ whitener(reserve)).mT[boxes] * scales
-            P[:, boxes] = self._least(self._filled(members, rows, slack), _SPARED * slack / 2)
+            P[:, boxes] = self._least(
+                self._filled(members, rows, slack), SETTINGS.spared * slack / 2
+            )
         return limit * P
 
     def _centred(self, members: Members, P: Array) -> Array:
@@ -184,7 +193,7 @@ class GainMeasure(Measure):
         The decrease is then of like size in all directions, and stays definite on far wider boxes.
         """
         n, size = P.shape[-1], P.shape[-1] + members.B.shape[-1]
-        if n > _MOST_STATES_TO_CENTRE:
+        if n > SETTINGS.most_states_to_centre:
             return P
         (a, b, c), good = self.family.time.form(self.family.time.edge), np.flatnonzero(finite(P))
         # In discrete time the state's change stands for its next value, or digits would cancel.
@@ -199,15 +208,15 @@ class GainMeasure(Measure):
             Z = np.concatenate([C @ W, D], axis=-1)
             fall = (G.mT @ np.einsum("pq,kqia->kpia", form, G)).sum(axis=1)
             start = fall + np.diag(np.arange(size) >= n) - Z.mT @ Z
-            P[k] += back.mT @ centre(start, G, form, _PRICE_OF_SIZE) @ back
+            P[k] += back.mT @ centre(start, G, form, SETTINGS.price_of_size) @ back
         return P
 
     def _filled(self, members: Members, rows: Array, slack: Array) -> Members:
-        """With further outputs, rows · (x, w), as large as leaves the spared share of the slack."""
+        """With further outputs, rows · (x, w), as large as uses all but a little of the slack."""
 
-        def joined(share: Array, own: float = 1.0) -> Members:
+        def joined(fraction: Array, own: float = 1.0) -> Members:
             A, B, C, D = members
-            added = np.broadcast_to(np.sqrt(share)[:, None, None] * rows, (len(A), *rows.shape))
+            added = np.broadcast_to(np.sqrt(fraction)[:, None, None] * rows, (len(A), *rows.shape))
             both = np.concatenate([own * np.concatenate([C, D], axis=-1), added], axis=-2)
             return Members(A, B, both[..., : A.shape[-1]], both[..., A.shape[-1] :])
 
@@ -217,10 +226,10 @@ class GainMeasure(Measure):
 
         # The squared gain is at least that of the rows alone, and at most the sum of the two.
         high = 1 / squared(joined(np.ones(len(rows)), own=0.0))
-        low = (1 - _SPARED) * slack * high
+        low = (1 - SETTINGS.spared) * slack * high
         for _ in range(4):
             middle = np.sqrt(low * high)
-            fits = squared(joined(middle)) < 1 - _SPARED * slack
+            fits = squared(joined(middle)) < 1 - SETTINGS.spared * slack
             low, high = np.where(fits, middle, low), np.where(fits, high, middle)
         return joined(low)
 
@@ -233,9 +242,9 @@ class GainMeasure(Measure):
         # Twice the sum of the Hankel singular values bounds the gain from w to Wᵀx.
         seen = (Y @ W).mT @ _lyapunov(self.family, A, W @ W.mT) @ (Y @ W)
         hankel = np.sqrt(np.abs(np.linalg.eigvalsh(np.nan_to_num(seen))))
-        share, reach = slack[:, None, None] / 3, 2 * hankel.sum(axis=-1).max(axis=0)
-        Q = C.mT @ C + share * W @ W.mT / reach[:, None, None] ** 2
-        R = D.mT @ D - (1 - share) * np.eye(D.shape[-1])
+        fraction, reach = slack[:, None, None] / 3, 2 * hankel.sum(axis=-1).max(axis=0)
+        Q = C.mT @ C + fraction * W @ W.mT / reach[:, None, None] ** 2
+        R = D.mT @ D - (1 - fraction) * np.eye(D.shape[-1])
         stacks = (M.reshape(-1, *M.shape[2:]) for M in (A, B, Q, R, C.mT @ D))
         return self.family.time.riccati(*stacks)[0].reshape(A.shape)
 
@@ -280,10 +289,10 @@ class CostMeasure(Measure):
         else:
             extra = _lyapunov(self.family, A, reserve[:, :-1, :-1])
             price = np.einsum("pkij,pkji->pk", extra, excited) + reserve[:, -1, -1]
-            price /= 1 - _SPARED
+            price /= 1 - SETTINGS.spared
         slack = self.level - self.values(_flat(members)).reshape(price.shape)
-        share = np.where(slack > 0, slack / price, np.nan)[:, :, None, None]
-        return _lyapunov(self.family, A, C.mT @ self.weight @ C) + share * extra
+        fraction = np.where(slack > 0, slack / price, np.nan)[:, :, None, None]
+        return _lyapunov(self.family, A, C.mT @ self.weight @ C) + fraction * extra
 
 
 def _rounded(level: Fraction) -> float:
@@ -321,7 +330,9 @@ def _balancing(seen: Array, excited: Array) -> Array:
 def _stirred(excited: Array) -> Array:
     """The excitation of the state, with a little added in every direction."""
     size = np.einsum("pkii->k", excited)[:, None, None] / excited[:, 0, 0].size
-    return np.asarray(excited + _STIR * np.where(size > 0, size, 1) * np.eye(excited.shape[-1]))
+    return np.asarray(
+        excited + SETTINGS.spread * np.where(size > 0, size, 1) * np.eye(excited.shape[-1])
+    )
 
 
 def _mean_covariance(family: Family, A: Array, excited: Array) -> Array:

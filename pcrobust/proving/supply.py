@@ -11,7 +11,7 @@ from pcrobust.systems.family import Members
 class Supply(ABC):
     """A supply rate: a bound on z = Cx + Dw that a Lyapunov matrix P shows, besides stability.
 
-    `verifier.lyapunov.Supply` says what the fields mean. The methods guide the search.
+    `verifier.lyapunov.SupplyRate` says what the fields mean. The methods guide the search.
     """
 
     weight: Array

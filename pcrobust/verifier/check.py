@@ -10,7 +10,7 @@ from pcrobust.verifier import cases, claims, lyapunov, motion, multipliers, pole
 from pcrobust.verifier.definite import is_definite
 from pcrobust.verifier.enclosure import Encloser
 from pcrobust.verifier.formula import measurements, reachable, support
-from pcrobust.verifier.lyapunov import Supply
+from pcrobust.verifier.lyapunov import SupplyRate
 from pcrobust.verifier.measured import Patches
 from pcrobust.verifier.numbers import Floats, integers, matrices
 from pcrobust.verifier.proofs import (
@@ -46,10 +46,10 @@ def _shows(claim: claims.Claim, proof: AnyProof | PoleProof, encloser: Encloser)
         case claims.Stable(), _:
             return _on_whole_box(system, claim.bound, None, proof, encloser)
         case claims.GainAtMost(), _:
-            supply = Supply(np.eye(system.C.shape[0]), claim.limit**2)
+            supply = SupplyRate(np.eye(system.C.shape[0]), claim.limit**2)
             return claim.limit >= 0 and _is_bounded(system, supply, proof, encloser)
         case claims.CostAtMost(), _:
-            supply = Supply(claim.weight, claim.limit, claim.noise)
+            supply = SupplyRate(claim.weight, claim.limit, claim.noise)
             return claim.limit >= 0 and _is_bounded(system, supply, proof, encloser)
         case claims.StableInMotion(), MovingProof():
             decreases = zip(motion.decreases(claim, proof), proof.decreases, strict=True)
@@ -67,7 +67,7 @@ def _shows(claim: claims.Claim, proof: AnyProof | PoleProof, encloser: Encloser)
 
 
 def _on_whole_box(
-    system: System, bound: float, supply: Supply | None, proof: AnyProof, encloser: Encloser
+    system: System, bound: float, supply: SupplyRate | None, proof: AnyProof, encloser: Encloser
 ) -> bool:
     """Whether every member has its poles within the bound, and meets the supply."""
     if isinstance(proof, CaseProof):
@@ -77,14 +77,14 @@ def _on_whole_box(
 
 
 def _on_pieces(
-    system: System, bound: float, supply: Supply | None, proof: Proof | BandProof, own: Encloser
+    system: System, bound: float, supply: SupplyRate | None, proof: Proof | BandProof, own: Encloser
 ) -> bool:
     if isinstance(proof, BandProof):
         return not supply and all(multipliers.holds(system, bound, p, own) for p in proof.pieces)
     return lyapunov.holds(system, bound, proof, own, supply)
 
 
-def _is_bounded(system: System, supply: Supply, proof: AnyProof, encloser: Encloser) -> bool:
+def _is_bounded(system: System, supply: SupplyRate, proof: AnyProof, encloser: Encloser) -> bool:
     """Whether every member is stable, with a squared gain or a cost of at most the level."""
     if not all(_is_semidefinite(M) for M in (supply.weight, supply.noise) if M is not None):
         return False

@@ -32,7 +32,7 @@ _MOST_ENTRIES = 2**13
 """In the matrices P of one stack of pieces. It only bounds the memory."""
 
 
-class Supply(NamedTuple):
+class SupplyRate(NamedTuple):
     """What a Lyapunov matrix V shows beyond stability.
 
     Without `noise`, the decrease exceeds zᵀ·weight·z − level·wᵀw. With the identity as the weight,
@@ -50,7 +50,7 @@ def holds(
     bound: float,
     proof: Proof,
     encloser: Encloser,
-    supply: Supply | None = None,
+    supply: SupplyRate | None = None,
     stable: bool = True,
 ) -> bool:
     """Whether on each piece all poles are within the bound; or if not `stable`, one is beyond."""
@@ -92,7 +92,7 @@ class PieceChecker:
         proof: Proof,
         shape: tuple[int, ...],
         right: Numbers | None = None,
-        supply: Supply | None = None,
+        supply: SupplyRate | None = None,
     ) -> None:
         self._dt = dt
         self._supply = supply

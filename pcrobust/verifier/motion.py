@@ -23,7 +23,7 @@ from pcrobust.verifier import formula
 from pcrobust.verifier.claims import StableInMotion
 from pcrobust.verifier.definite import is_definite
 from pcrobust.verifier.formula import Formula, block, block_diagonal, constant, zeros
-from pcrobust.verifier.lyapunov import Supply
+from pcrobust.verifier.lyapunov import SupplyRate
 from pcrobust.verifier.numbers import Exact, Floats, Monomials, fractions, integers, matrices
 from pcrobust.verifier.proofs import Piece, Proof
 from pcrobust.verifier.system import Box, Range, System, edge, form
@@ -53,13 +53,13 @@ def is_free(step: Fraction | None) -> bool:
     return step is None or step >= 1
 
 
-def decreases(claim: StableInMotion, proof: Proof) -> Iterator[tuple[System, Supply]]:
+def decreases(claim: StableInMotion, proof: Proof) -> Iterator[tuple[System, SupplyRate]]:
     """For each piece, what is left to prove."""
     for piece in proof.pieces:
         yield decrease(claim, proof.coordinates, piece)
 
 
-def decrease(claim: StableInMotion, U: Floats, piece: Piece) -> tuple[System, Supply]:
+def decrease(claim: StableInMotion, U: Floats, piece: Piece) -> tuple[System, SupplyRate]:
     """The static system G(z, ρ) of a piece in the coordinates Ux, and its supply."""
     system = claim.system
     steps = steps_of(system, claim.rates)
@@ -94,7 +94,7 @@ def decrease(claim: StableInMotion, U: Floats, piece: Piece) -> tuple[System, Su
     rows, columns = G.shape
     # A system has a state, so it gets one that nothing reaches.
     static = System(box, 0, constant(-1), zeros(1, columns), zeros(rows, 1), G)
-    return static, Supply(-np.eye(rows, k=rows // 2) - np.eye(rows, k=-rows // 2), Fraction(0))
+    return static, SupplyRate(-np.eye(rows, k=rows // 2) - np.eye(rows, k=-rows // 2), Fraction(0))
 
 
 def _extended(box: Box, steps: Steps, piece: Piece) -> Box:

@@ -34,7 +34,7 @@ class Piece:
     degrees: Indices
     """Of the Bernstein test of the decrease. Its higher terms are bounded one by one."""
     cell: EnclosureBox | None = None
-    """By default the whole box."""
+    """The box of its enclosure; by default the whole box."""
     kept: Indices | None = None
     """If given, the system's terms with other exponents count as part of its radius."""
     beyond: float | None = None

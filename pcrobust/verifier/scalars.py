@@ -13,8 +13,8 @@ from pcrobust.verifier.series import TINY, Series, weighted_sum
 DEGREE = 8
 """Of the interpolant of a function. Its terms beyond a series' order are bounded."""
 _DOMAIN_SLACK = 1e-11
-"""A range may pass the end of a function's domain by this share, as rounding makes that of a root
-at zero do. The enclosure then covers the members that are defined, and takes all to be."""
+"""A range may pass the end of a function's domain by this fraction, as rounding makes that of a
+root at zero do. The enclosure then covers the members that are defined, and takes all to be."""
 _PARTS = 8
 """A derivative is bounded on this many parts of a range, since balls overestimate on wide ones."""
 
@@ -93,9 +93,9 @@ def maximum(a: Ranged, b: Ranged) -> Ranged:
     if lower >= 0 or upper <= 0:
         return a if lower >= 0 else b
     # The maximum exceeds s·a + (1 − s)·b by max((1 − s)(a − b), s(b − a)).
-    share = round(upper / (upper - lower) * 2**30) / 2**30
-    gap = _flat(a.series, 0.0, _up(max((1 - share) * upper, -share * lower)))
-    mixture = weighted_sum([share, 1 - share, 1.0], [a.series, b.series, gap])
+    fraction = round(upper / (upper - lower) * 2**30) / 2**30
+    gap = _flat(a.series, 0.0, _up(max((1 - fraction) * upper, -fraction * lower)))
+    mixture = weighted_sum([fraction, 1 - fraction, 1.0], [a.series, b.series, gap])
     return ranged(mixture, max(a.lower, b.lower), max(a.upper, b.upper))
 
 

@@ -15,20 +15,29 @@ from pcrobust.proving.bands.kyp import boundary_point, convex_terms
 from pcrobust.systems.timebase import TimeBase
 from pcrobust.verifier.enclosure import Enclosure
 
-_MOST_CHANNELS = 200
-"""A Newton step costs the cube of the channels. What is beyond these joins the residual."""
-_MINOR_GAIN = 0.01
-"""Weak channels join the residual while its loop gain is below this: speed against sharpness."""
-_SMALLEST_SHARE = 1e-3
-"""No state counts as smaller or less telling than this share of the largest, once balanced."""
 NEGLIGIBLE_GAIN = 1e-4
 """A residual with less gain is left out of the fits, until it is seen to matter."""
-_PARALLEL = 1e-12
-"""Terms share their channels if the cosine of their angle is this near to 1."""
-_BALANCING_SWEEPS = 12
-"""More bring the factors nearer to balance. Each is two products at every probe."""
-_MOST_PROBES = 24
-"""The frequencies on which the scalings are chosen."""
+
+
+@dataclass(frozen=True)
+class ChannelSettings:
+    most_channels: int = 200
+    """A Newton step costs the cube of the channels. What is beyond these joins the residual."""
+    minor_gain: float = 0.01
+    """Weak channels join the residual while its loop gain is below this: speed against
+    sharpness."""
+    smallest_state: float = 1e-3
+    """No state counts as smaller or less telling than this fraction of the largest, once
+    balanced."""
+    parallel: float = 1e-12
+    """Terms share their channels if the cosine of their angle is this near to 1."""
+    balancing_sweeps: int = 12
+    """More bring the factors nearer to balance. Each is two products at every probe."""
+    most_probes: int = 24
+    """The frequencies on which the scalings are chosen."""
+
+
+SETTINGS = ChannelSettings()
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +127,7 @@ def _resonances(time: TimeBase, bound: float, poles: Array) -> tuple[Array, Arra
     a, b, c, d = time.half_plane_map(bound)
     s = (d * poles - b) / (a - c * poles)
     frequencies, first = np.unique(np.abs(s), return_index=True)
-    groups = np.array_split(np.arange(len(first)), min(len(first), _MOST_PROBES))
+    groups = np.array_split(np.arange(len(first)), min(len(first), SETTINGS.most_probes))
     growth = time.growth(poles[first])
     return frequencies, np.append(0, [frequencies[i[growth[i].argmax()]] for i in groups])
 
@@ -129,7 +138,7 @@ def _perron_vectors(resolvent: Array, spread: Array) -> tuple[Array, Array]:
     if spread.any():
         for _ in range(4):
             right, left = resolvent @ (spread @ right), left @ spread @ resolvent
-            right, left = (x / x.max() + _SMALLEST_SHARE for x in (right, left))
+            right, left = (x / x.max() + SETTINGS.smallest_state for x in (right, left))
     return 2.0 ** np.round(np.log2(right)), left
 
 
@@ -149,7 +158,9 @@ def _directions(terms: Array, leverage: Array) -> tuple[Array, Array]:
     is_free, columns, leaders = norms > 0, [], []
     for k in np.argsort(-norms):
         if is_free[k]:
-            is_parallel = is_free & (np.abs(products[k]) >= (1 - _PARALLEL) * norms * norms[k])
+            is_parallel = is_free & (
+                np.abs(products[k]) >= (1 - SETTINGS.parallel) * norms * norms[k]
+            )
             is_free &= ~is_parallel
             columns.append(is_parallel * products[k] / products[k, k])
             leaders.append(k)
@@ -175,11 +186,13 @@ def _factors(
         kept = (values > ranked[count])[:, None]
         return np.asarray(radius + np.abs(terms - (U * kept) @ Vt).sum(axis=0))
 
-    low, high = -1, min(int((values > noise).sum()), _MOST_CHANNELS)
+    low, high = -1, min(int((values > noise).sum()), SETTINGS.most_channels)
     whole, least = high, _gain(residual(high), leverage, resolvents)
     while high - low > 1:
         middle = (low + high) // 2
-        is_enough = _gain(residual(middle), leverage, resolvents) < 1.1 * least + _MINOR_GAIN
+        is_enough = (
+            _gain(residual(middle), leverage, resolvents) < 1.1 * least + SETTINGS.minor_gain
+        )
         low, high = (low, middle) if is_enough else (middle, high)
     # A residual that counts is as expensive as n channels, so to shed fewer gains nothing.
     count = whole if least < NEGLIGIBLE_GAIN and whole <= high + n else high
@@ -195,7 +208,7 @@ def _balanced(owners: Array, L: Array, N: Array, resolvents: Array) -> tuple[Arr
     """
     M = N @ resolvents @ L
     blocks = [np.flatnonzero(owners == term) for term in np.unique(owners)]
-    for _ in range(_BALANCING_SWEEPS if blocks else 0):
+    for _ in range(SETTINGS.balancing_sweeps if blocks else 0):
         outputs = np.tensordot(M, M.conj(), axes=([0, 2], [0, 2])).real
         inputs = np.tensordot(M.conj(), M, axes=([0, 1], [0, 1])).real
         # Gains well below 1 are left alone, or channels without a loop would drift for ever.

@@ -18,7 +18,7 @@ from pcrobust.numerics.budget import Budget, OverBudget
 from pcrobust.numerics.semidefinite import Deepest, deepest
 
 
-class Signals(NamedTuple):
+class LoopSignals(NamedTuple):
     """For each frequency, on the basis: z + w, w − z, and the form |e|² − |x|²."""
 
     left: Array
@@ -82,7 +82,7 @@ class Inequality(NamedTuple):
     """F at each frequency, as an `Operator`."""
 
     pattern: Pattern
-    signals: Signals
+    signals: LoopSignals
 
     def __call__(self, y: Array) -> Array:
         left, right, residual = self.signals
@@ -103,10 +103,10 @@ class Inequality(NamedTuple):
     def congruent(self, R: Array) -> "Inequality":
         left, right, residual = self.signals
         residual = R.conj().mT @ residual @ R if residual.any() else residual
-        return Inequality(self.pattern, Signals(left @ R, right @ R, residual))
+        return Inequality(self.pattern, LoopSignals(left @ R, right @ R, residual))
 
 
-def widest_margin(pattern: Pattern, signals: Signals, y: Array, budget: Budget) -> Deepest:
+def widest_margin(pattern: Pattern, signals: LoopSignals, y: Array, budget: Budget) -> Deepest:
     """Climb from y until the margin is a third of the best, or plainly cannot be positive."""
     count, size, _ = signals.residual.shape
     work = 1e-3 + 2e-8 * count * size**3 + 4e-11 * len(y) ** 3 + 3e-8 * len(y) ** 2

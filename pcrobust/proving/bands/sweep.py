@@ -7,6 +7,7 @@ multipliers is cut in two. One frequency that has none ends the search.
 
 import math
 from collections.abc import Generator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,29 +17,33 @@ from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.semidefinite import Deepest
 from pcrobust.proving.bands.channels import NEGLIGIBLE_GAIN, Channels, residual_ports
 from pcrobust.proving.bands.kyp import Riccati, boundary_point
-from pcrobust.proving.bands.scalings import Inequality, Pattern, Signals, widest_margin
+from pcrobust.proving.bands.scalings import Inequality, LoopSignals, Pattern, widest_margin
 from pcrobust.verifier.proofs import Band
 
-_MOST_BANDS = 32
-"""Each costs a recheck. Halving the box is the better cure for a loop that needs more."""
-_NARROWEST = 1e-6
-"""Bands narrower than this share of their frequency only close in on an unstable member."""
-_LEAST_MARGIN = 1e-5
-"""A frequency with less margin by itself leaves next to none for a band around it."""
-_MOST_ROUNDS = 12
-"""After so many additions of frequencies, it is quicker to cut the band."""
-_NEW_SAMPLES = 8
-"""Frequencies added in a round: fewer rounds against dearer ones."""
-_STILLEST = 1e-12
-"""The least squared motion that a state is credited with, against the liveliest state's."""
-_MOST_ENTRIES = 2**20
-"""In the samples of one fit, which needs some twenty times their memory."""
-_EFFORTS = ((256, 3e2), (1024, 1e4), (1024, 1e6))
-"""The free entries of Y and the largest G against D, each pair for when the one before has failed.
 
-Full blocks are sharper than diagonal ones, and dearer. A steeper G suits lighter damping, and
-costs the suggestions digits.
-"""
+@dataclass(frozen=True)
+class SweepSettings:
+    most_bands: int = 32
+    """Each must be verified. Halving the box is the better cure for a loop that needs more."""
+    narrowest: float = 1e-6
+    """Bands narrower than this fraction of their frequency only close in on an unstable member."""
+    least_margin: float = 1e-5
+    """A frequency with less margin by itself leaves next to none for a band around it."""
+    most_rounds: int = 12
+    """After so many additions of frequencies, it is quicker to cut the band."""
+    new_samples: int = 8
+    """Frequencies added in a round: fewer rounds against more expensive ones."""
+    stillest: float = 1e-12
+    """The least squared motion that a state is credited with, against the liveliest state's."""
+    most_entries: int = 2**20
+    """In the samples of one fit, which needs some twenty times their memory."""
+    efforts: tuple[tuple[int, float], ...] = ((256, 3e2), (1024, 1e4), (1024, 1e6))
+    """The free entries of Y and the largest G against D, each pair for when the one before has
+    failed. Full blocks are sharper than diagonal ones, and more expensive. A steeper G suits
+    lighter damping, and costs the suggestions digits."""
+
+
+SETTINGS = SweepSettings()
 
 
 class _Conflict(NamedTuple):
@@ -54,7 +59,9 @@ class Sweep:
     def __init__(self, channels: Channels, budget: Budget) -> None:
         self.channels = channels
         self._budget = budget
-        self._efforts = [(_pattern(channels, most), steepest) for most, steepest in _EFFORTS]
+        self._efforts = [
+            (_pattern(channels, most), steepest) for most, steepest in SETTINGS.efforts
+        ]
         self._pattern, self._steepest = self._efforts.pop(0)
         self._has_residual = channels.residual_gain > NEGLIGIBLE_GAIN or not channels.L.size
         self._cache: dict[float, tuple[Array, Array, Array, Array]] = {}
@@ -63,10 +70,13 @@ class Sweep:
         """The bands in rising order, or None. Before each fit, its usual cost is yielded."""
         pending, found = [(0.0, math.inf, np.zeros(0))], list[Band]()
         while pending:
-            if len(found) + len(pending) > _MOST_BANDS or 4 * self._size**2 > _MOST_ENTRIES:
+            if (
+                len(found) + len(pending) > SETTINGS.most_bands
+                or 4 * self._size**2 > SETTINGS.most_entries
+            ):
                 return None
             start, end, hard = pending.pop()
-            if start > (1 - _NARROWEST) * end:
+            if start > (1 - SETTINGS.narrowest) * end:
                 return None
             yield 0.05 + 1e-5 * self._size**3
             outcome = self._fit(start, end, hard)
@@ -102,8 +112,8 @@ class Sweep:
         chosen = np.union1d([start, end], [*inside(hard), *resonances[:: len(resonances) // 4 + 1]])
         known, y = np.union1d(chosen, resonances), self._pattern.trace
         conflict = _Conflict(chosen, np.ones(len(chosen)))
-        for _ in range(_MOST_ROUNDS):
-            if len(chosen) * self._size**2 > _MOST_ENTRIES:
+        for _ in range(SETTINGS.most_rounds):
+            if len(chosen) * self._size**2 > SETTINGS.most_entries:
                 break
             y, margin, weights = self._solve(chosen, y)
             conflict = _Conflict(chosen, weights)
@@ -137,7 +147,7 @@ class Sweep:
 
     @np.errstate(all="ignore")
     def _has_margin(self, frequency: float) -> bool:
-        return self._solve(np.array([frequency]), self._pattern.trace).depth > _LEAST_MARGIN
+        return self._solve(np.array([frequency]), self._pattern.trace).depth > SETTINGS.least_margin
 
     def _solve(self, frequencies: Array, y: Array) -> Deepest:
         # Two made-up frequencies with z = ±jw/steepest keep D positive and G bounded.
@@ -146,16 +156,16 @@ class Sweep:
         parts = zip(
             (z + w, w - z, np.eye(self._size) - w.mT @ w), self._samples(frequencies), strict=True
         )
-        samples = Signals(*map(np.concatenate, parts))
+        samples = LoopSignals(*map(np.concatenate, parts))
         y, margin, weights = widest_margin(self._pattern, samples, y, self._budget)
         return Deepest(y, margin, weights[2:])
 
-    def _samples(self, frequencies: Array) -> Signals:
+    def _samples(self, frequencies: Array) -> LoopSignals:
         samples = [self._sample(frequency)[:3] for frequency in frequencies]
-        return Signals(*map(np.array, zip(*samples, strict=True)))
+        return LoopSignals(*map(np.array, zip(*samples, strict=True)))
 
     def _sample(self, frequency: float) -> tuple[Array, Array, Array, Array]:
-        """One frequency's part of `Signals`, and how far the basis moves each state, squared."""
+        """One frequency's `LoopSignals`, and how far the basis moves each state, squared."""
         if frequency not in self._cache:
             B, C = self.channels.L, self.channels.N
             n, p = B.shape
@@ -179,14 +189,14 @@ class Sweep:
             self._budget.require(1e-4 + 2e-9 * len(F) ** 3)
             margins[i] = np.linalg.eigvalsh(F)[0]
         failing = np.flatnonzero(margins < margin)
-        stretches = [i for i in np.array_split(failing, _NEW_SAMPLES) if len(i)]
+        stretches = [i for i in np.array_split(failing, SETTINGS.new_samples) if len(i)]
         return frequencies[[i[margins[i].argmin()] for i in stretches]]
 
     def _band(self, end: float, frequencies: Array, y: Array, margin: float) -> Band:
         """The band that spends an eighth of the margin on slack, and on a negligible residual."""
         b, c = residual_ports(self.channels.r, self.channels.leverage)
         motions = np.array([self._sample(frequency)[3] for frequency in frequencies])
-        motions += _STILLEST * (motions.max() or 1.0)
+        motions += SETTINGS.stillest * (motions.max() or 1.0)
         slack = 1 / motions.max(axis=0)
         slack *= margin / 8 / (motions @ slack).max()
         weight = y[-1] if self._has_residual else (slack / c**2).min()

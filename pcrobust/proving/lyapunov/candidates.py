@@ -4,12 +4,10 @@ import functools
 
 import numpy as np
 
-from pcrobust import lmi
 from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.polynomial import Polynomial, powers
 from pcrobust.chaos.quadrature import chebyshev_points, corners, grid
-from pcrobust.errors import SolverError
 from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.stacks import finite, inverse, symmetric_part, whitener
 from pcrobust.proving.lyapunov.batch import Batch
@@ -18,25 +16,19 @@ from pcrobust.proving.supply import Supply
 from pcrobust.systems.family import Members
 from pcrobust.systems.timebase import TimeBase
 
-_ROBUST_STEPS = 12
-
-
-def is_worth_keeping(masses: Array, budget: Array | float) -> Array:
-    """Of terms shaped (terms, boxes): the constant, and all but the least, which fit the budget."""
-    order = np.argsort(masses, axis=0)
-    is_kept = np.zeros(masses.shape, dtype=bool)
-    totals = np.take_along_axis(masses, order, axis=0).cumsum(axis=0)
-    np.put_along_axis(is_kept, order, ~(totals <= budget), axis=0)
-    is_kept[0] = True
-    return is_kept
+_MOST_STEPS = 12
+"""Of each of the two searches for better weights."""
 
 
 class Candidates:
-    """Polynomials through pointwise solutions, for systems of n states on boxes with own bounds."""
+    """Polynomials through the solutions of Lyapunov equations at points of each box."""
 
     def __init__(self, time_base: TimeBase, n: int, active: Array, supply: Supply | None) -> None:
-        self.time, self.n, self.supply = time_base, n, supply
-        self._active, self._noise = tuple(active), np.eye(n)
+        self.time = time_base
+        self.n = n
+        self.supply = supply
+        self._active = tuple(active)
+        self._noise = np.eye(n)
 
     @np.errstate(all="ignore")
     def weights(self, batch: Batch, bounds: Array, noise: Array | None = None) -> Array:
@@ -50,7 +42,7 @@ class Candidates:
 
     @np.errstate(all="ignore")
     def robust(self, batch: Batch, bounds: Array, Q: Array) -> Array:
-        """Weights that leave more room for the radius: steps towards a weight like that room."""
+        """Weights that lower the radius's load. Each step adds its remainder bound to them."""
         best, least = Q, np.full(len(Q), np.inf)
         if self.supply is not None:
             # From what suits stability, a level that is high enough is proved whenever that is.
@@ -58,7 +50,7 @@ class Candidates:
             states, ports = batch.block(slice(self.n), slice(self.n)), Q.shape[1] - self.n
             Q = plain.robust(states, bounds, plain.weights(states, bounds))
             Q = np.pad(Q, [(0, 0), (0, ports), (0, ports)])
-        for _ in range(_ROBUST_STEPS):
+        for _ in range(_MOST_STEPS):
             P = self.through(batch, bounds, 0, Q)
             found = decrease(self.time, batch, bounds, P, self.supply)
             load = loads(found)
@@ -83,31 +75,21 @@ class Candidates:
         return Polynomial(exponents, symmetric_part(np.tensordot(fit, P, axes=1)))
 
     @np.errstate(all="ignore")
-    def pruned(self, batch: Batch, bounds: Array, P: Polynomial, budget: Array) -> Polynomial:
-        """Without the terms that change about no more than a share `budget` of the decrease."""
-        if self.supply is not None:
-            return P
-        A = self._members(batch, bounds, np.zeros((1, len(self._active))))[0]
-        falls = self.time.decrease(A, P.coefficients)
-        W = whitener(falls[0])
-        masses = np.linalg.norm(W.mT @ falls @ W, axis=(2, 3)) / np.sqrt(self.n)
-        is_kept = is_worth_keeping(masses, budget)
-        used = is_kept.any(axis=1)
-        return Polynomial(P.exponents[used], (P.coefficients * is_kept[:, :, None, None])[used])
-
-    @np.errstate(all="ignore")
-    def tune(self, batch: Batch, bounds: Array, degree: int, budget: Budget) -> None:
+    def tune(self, batch: Batch, bound: float, degree: int, budget: Budget, work: float) -> None:
         """Climb towards the noise with which `weights` does best on some hard, stable boxes.
 
         The steps shift weight to the slow modes, to the fast ones, or to where the parameters act.
+        They are judged by how much the decrease varies over a box, which takes this `work`.
         """
+        bounds = np.full(len(batch), bound)
         dimension = len(self._active)
         points = np.vstack([np.zeros(dimension), corners(dimension, 8)])
         A = self._members(batch, bounds, points)
 
         def unevenness(noise: Array) -> float:
-            if budget.is_over():
+            if budget.is_over(next_step=work):
                 return np.inf
+            budget.spend(work)
             P = self.through(batch, bounds, degree, self.weights(batch, bounds, noise))(points)
             M = self.time.decrease(A, P)
             W = whitener(M[0])
@@ -116,9 +98,7 @@ class Candidates:
             return float(np.log(np.where(spread > 0, spread, 1e30)).mean())
 
         best = unevenness(self._noise)
-        for _ in range(12):
-            if budget.is_over():
-                break
+        for _ in range(_MOST_STEPS):
             noise = self._noise
             Y, change = self.solutions(A.mT, noise), A - A[0]
             slow = Y.mean(axis=(0, 1))
@@ -143,40 +123,6 @@ class Candidates:
         if (unstable := ~finite(P)).any():
             P[unstable] = self.time.indefinite_lyapunov(flat[unstable], Q[unstable])
         return P.reshape(A.shape)
-
-    def common(self, batch: Batch, bounds: Array, budget: Budget) -> Array | None:
-        """One P for all the corners of one box, from an LMI on the few corners that violate it."""
-        dimension, identity = len(self._active), np.eye(self.n)
-        points = np.vstack([np.zeros(dimension), corners(dimension, 8192)])
-        A = self._members(batch, bounds, points)[:, 0]
-        nominal = self.time.lyapunov(A[:1], identity)[0][0]
-        if not (finite(A).all() and finite(nominal)):
-            return None
-        W = whitener(nominal)
-        back = inverse(W)
-        A, rate = back @ A @ W, W.T @ W
-        unit, pace = whitener(rate), np.trace(rate) / self.n
-        model = lmi.Model()
-        P, margin = model.symmetric("P", self.n), model.scalar("margin")
-        model.for_all(P >> 0)
-        model.for_all(lmi.trace(P) == self.n)
-        model.maximize(margin)
-        value, reached = identity, np.inf
-        while not budget.is_over():
-            least = np.linalg.eigvalsh(unit.T @ self.time.decrease(A, value) @ unit)[:, 0]
-            if least.min() > 0.9 * reached:
-                return symmetric_part(back.T @ value @ back)
-            for corner in A[np.argsort(least)[:8]]:
-                fall = lmi.lyapunov_decrease(corner, P, dt=self.time.dt)
-                model.for_all(fall / pace >> margin * (rate / pace))
-            try:
-                solution = model.solve()
-            except SolverError:
-                return None
-            if solution.status != "optimal" or not solution[margin].at() > 1e-6:
-                return None
-            value, reached = solution[P].at(), solution[margin].at()
-        return None
 
 
 def _towards(start: Array, end: Array, fraction: float) -> Array:

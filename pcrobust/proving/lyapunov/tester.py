@@ -11,7 +11,6 @@ a load of 1 on, no matrix can pass.
 """
 
 import logging
-import os
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -23,14 +22,13 @@ from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.stacks import EPS
 from pcrobust.proving.lyapunov.batch import Batch
-from pcrobust.proving.lyapunov.candidates import Candidates, is_worth_keeping
-from pcrobust.proving.lyapunov.decrease import Outcome, decrease, inertia, judge, loads
+from pcrobust.proving.lyapunov.candidates import Candidates
+from pcrobust.proving.lyapunov.decrease import decrease, inertia, judge, loads
 from pcrobust.proving.lyapunov.enclosures import Enclosures
 from pcrobust.proving.supply import Supply
 from pcrobust.verifier.proofs import Piece
 
 _log = logging.getLogger(__name__)
-OFF = os.environ.get("OFF", "")
 
 
 @dataclass(frozen=True)
@@ -49,8 +47,7 @@ class TesterSettings:
     """Above it the radius chooses the weights, and the axis to cut."""
     negligible: float = 0.04
     """Terms that would add no more to the load than this are moved to the radius."""
-    few_pairs: int = 16
-    """Of a term of P and one of the system. With fewer, a shorter proof is not worth a test."""
+    boxes_to_tune_on: int = 6
     grace: float = 0.5
     """The work by which a step may be expected to pass the time limit."""
 
@@ -90,13 +87,6 @@ class _Prepared(NamedTuple):
         return _Prepared(self.batch.select(boxes), *(part[boxes] for part in self[1:]))
 
 
-class _Trial(NamedTuple):
-    P: Polynomial
-    is_kept: Array | None
-    """For each term of the system and each box, unless all are kept."""
-    outcome: Outcome
-
-
 class Tester:
     """Tests boxes of one family."""
 
@@ -119,13 +109,10 @@ class Tester:
         """Whether even a constant matrix on one box takes more memory than is meant."""
         fitting = SETTINGS.batch_floats // self._floats(self._degrees[-1])
         self.batch_size = 1 if is_expensive else int(np.clip(fitting, 1, SETTINGS.most_boxes))
-        _log.debug("trying degrees %s, on %d boxes at once", self._degrees, self.batch_size)
-        self._common: Array | None = None
-        self._failures, self._patience = (
-            0,
-            1 if self._dimension > 3 else 16 if enclosures.n < 12 else 3,
-        )
-        self._record = {degree: np.zeros(2) for degree in (0, *self._degrees)}
+        _log.debug("trying the degrees %s, on %d boxes at once", self._degrees, self.batch_size)
+        self._failures = 0
+        self._failures_to_tune = 1 if dimension > 3 else 16 if enclosures.n < 12 else 3
+        """Where a split is expensive, better weights are sought sooner."""
 
     def attempt(
         self, centres: Array, radii: Array, budget: Budget, bounds: Array | None = None
@@ -136,24 +123,21 @@ class Tester:
         signs = np.zeros(len(centres))
         scores = np.zeros(radii.shape)
         pieces: dict[int, Piece] = {}
-        for degree in ([] if self._common is None else [0]) + self._degrees:
+        for degree in self._degrees:
             rows = np.flatnonzero((signs == 0) & (boxes.loads < 1))
             work = self._work(degree, len(rows))
             if not len(rows) or budget.is_over(next_step=max(work - SETTINGS.grace, 0)):
                 break
-            if degree != self._degrees[-1] and self._is_futile(degree):
-                continue
             budget.spend(work)
             some = boxes.select(rows)
-            trial = self._tried(some, self._candidate(some, degree), np.zeros(len(rows)))
-            signs[rows] = (trial.outcome.slack > 0) * inertia(trial.P.coefficients[0])
-            settled = np.flatnonzero(signs[rows])
-            self._record[degree] += np.array([len(settled), len(rows)])
-            pieces.update(
-                zip(rows[settled].tolist(), self._pieces(some, trial, settled), strict=True)
-            )
-            has_obstacles = trial.outcome.obstacles.any(axis=1)
-            scores[rows[has_obstacles]] = trial.outcome.obstacles[has_obstacles]
+            P = self._candidates.through(some.batch, some.bounds, degree, some.weights)
+            batch, is_kept = self._shortened(some)
+            outcome = judge(decrease(self._time, batch, some.bounds, P, self._supply))
+            signs[rows] = (outcome.slack > 0) * inertia(P.coefficients[0])
+            for k in np.flatnonzero(signs[rows]):
+                pieces[int(rows[k])] = self._piece(some, k, P, outcome.degrees[k], is_kept)
+            has_obstacles = outcome.obstacles.any(axis=1)
+            scores[rows[has_obstacles]] = outcome.obstacles[has_obstacles]
 
         fit_error_too_large = np.zeros(len(centres), dtype=bool)
         for k in np.flatnonzero((signs == 0) & (boxes.loads > SETTINGS.heavy_load)):
@@ -167,7 +151,7 @@ class Tester:
         self.enclosures.charge(budget)
         if self._supply is None:
             is_hard = (signs == 0) & (bounds == self._bound) & (boxes.loads < 1)
-            self._learn(boxes.batch, np.flatnonzero(is_hard), budget)
+            self._tune(boxes.batch, np.flatnonzero(is_hard), budget)
         scores /= np.maximum(scores.max(axis=1, keepdims=True, initial=0), 1e-300)
         # Without any other reason, the widest axis is cut.
         scores = (scores + 1e-9 * radii) * self.enclosures.active
@@ -224,33 +208,21 @@ class Tester:
         """With weights that suit the radius, for the boxes whose load is higher than this."""
         has_radius = boxes.batch.R.any(axis=(1, 2))
         tight = np.flatnonzero((boxes.loads > load) & (boxes.loads < np.inf) & has_radius)
-        if not len(tight) or (self._supply and not self._is_measured) or "robust" in OFF:
+        if not len(tight) or (self._supply and not self._is_measured):
             return boxes
         Q = boxes.weights.copy()
         centres = boxes.batch.centres().select(tight)
         Q[tight] = self._candidates.robust(centres, boxes.bounds[tight], Q[tight])
         return self._with_loads(boxes._replace(weights=Q))
 
-    def _candidate(self, boxes: _Prepared, degree: int) -> Polynomial:
-        if degree or self._common is None:
-            return self._candidates.through(boxes.batch, boxes.bounds, degree, boxes.weights)
-        constant = np.broadcast_to(self._common, (1, len(boxes.batch), *self._common.shape))
-        return Polynomial(np.zeros((1, self.enclosures.dimension), dtype=int), constant)
-
-    def _tried(self, boxes: _Prepared, P: Polynomial, spare: Array) -> _Trial:
-        """The test of P, with a `spare` fraction of the decrease spent on leaving terms out."""
-        batch, is_kept = self._shortened(boxes, SETTINGS.negligible + spare / 2)
-        P = self._candidates.pruned(batch, boxes.bounds, P, spare / 2) if spare.any() else P
-        return _Trial(P, is_kept, judge(decrease(self._time, batch, boxes.bounds, P, self._supply)))
-
     def _may_shorten(self, batch: Batch) -> bool:
         is_polynomial = len(batch.d.exponents) == 1 and self.enclosures.may_shorten
-        return is_polynomial and batch.F.exponents.sum(axis=1).max() > 1 and "trunc" not in OFF
+        return is_polynomial and batch.F.exponents.sum(axis=1).max() > 1
 
     @np.errstate(all="ignore")
-    def _shortened(self, boxes: _Prepared, added_load: Array) -> tuple[Batch, Array | None]:
-        """The system with its least terms moved to its radius, as far as that adds no more to the
-        load; and which terms each box keeps, unless that is all."""
+    def _shortened(self, boxes: _Prepared) -> tuple[Batch, Array | None]:
+        """The system with its negligible terms moved to its radius, which makes a proof several
+        times quicker to verify; and which terms each box keeps, unless that is all."""
         batch = boxes.batch
         if not self._may_shorten(batch):
             return batch, None
@@ -260,57 +232,43 @@ class Tester:
         summed = (batch.R * sensitivity).sum(axis=(1, 2))
         costs *= np.where(summed > 0, np.clip(boxes.loads / summed, 0, 1), 1)
         costs[batch.F.exponents.sum(axis=1) == 1] = np.inf
-        is_kept = is_worth_keeping(costs, added_load * np.clip(1 - boxes.loads, 0, 1))
+        order = np.argsort(costs, axis=0)
+        totals = np.take_along_axis(costs, order, axis=0).cumsum(axis=0)
+        is_kept = np.zeros(costs.shape, dtype=bool)
+        is_dropped = totals <= SETTINGS.negligible * np.clip(1 - boxes.loads, 0, 1)
+        np.put_along_axis(is_kept, order, ~is_dropped, axis=0)
+        is_kept[0] = True
         # A radius has its own cost, which a few terms less do not repay.
         if is_kept.any(axis=1).mean() > 0.7 and not batch.R.any():
             return batch, None
         return batch.truncated(is_kept), is_kept
 
-    def _pieces(self, boxes: _Prepared, trial: _Trial, passed: Array) -> list[Piece]:
-        """Those of the boxes that passed. A long proof is slow to verify, so try a shorter one."""
-        pieces = [self._piece(boxes, trial, k) for k in passed]
-        pairs = len(trial.P.exponents) * len(boxes.batch.F.exponents)
-        is_long = pairs >= max(SETTINGS.few_pairs, SETTINGS.few_pairs**3 / self.enclosures.n**2)
-        slack = trial.outcome.slack[passed]
-        roomy = np.flatnonzero(slack > SETTINGS.negligible)
-        if is_long and len(roomy) and "shorter" not in OFF:
-            boxes = boxes.select(passed[roomy])
-            shorter = self._tried(boxes, trial.P.map(lambda c: c[:, passed[roomy]]), slack[roomy])
-            for k in np.flatnonzero(shorter.outcome.slack > 0):
-                pieces[roomy[k]] = self._piece(boxes, shorter, k)
-        return pieces
-
-    def _piece(self, boxes: _Prepared, trial: _Trial, k: int | np.integer) -> Piece:
-        P, is_kept, outcome = trial
-        used = P.coefficients[:, k].any(axis=(1, 2))
+    def _piece(
+        self, boxes: _Prepared, k: np.integer, P: Polynomial, degrees: Array, is_kept: Array | None
+    ) -> Piece:
         return Piece(
             centre=frozen(boxes.centres[k]),
             radius=frozen(boxes.radii[k]),
-            exponents=frozen(P.exponents[used]),
-            P=frozen(P.coefficients[used, k]),
-            degrees=frozen(outcome.degrees[k]),
+            exponents=frozen(P.exponents),
+            P=frozen(P.coefficients[:, k]),
+            degrees=frozen(degrees),
             cell=self.enclosures[boxes.enclosures[k]].box,
             kept=None if is_kept is None else frozen(boxes.batch.F.exponents[is_kept[:, k]]),
             beyond=None if boxes.bounds[k] == self._bound else float(boxes.bounds[k]),
         )
 
-    def _is_futile(self, degree: int) -> bool:
-        settled, tried = self._record[degree]
-        self._record[degree] *= 0.85
-        return bool(tried > 12 + 8 * settled) and "futile" not in OFF
-
-    def _learn(self, local: Batch, hard: Array, budget: Budget) -> None:
-        self._failures += len(hard)
-        if self._failures < self._patience or not self._dimension:
+    def _tune(self, batch: Batch, failed: Array, budget: Budget) -> None:
+        """Each time that the failures have quadrupled, look for weights that suit such boxes."""
+        self._failures += len(failed)
+        if self._failures < self._failures_to_tune or not self._dimension:
             return
-        is_first, self._patience = self._patience == 1, 4 * self._failures
-        some = hard[np.unique(np.linspace(0, len(hard) - 1, min(self.batch_size, 6)).astype(int))]
-        bounds = np.full(len(some), self._bound)
-        if is_first and self.enclosures.n <= 16 and "common" not in OFF:
-            self._common = self._candidates.common(local.select(some[:1]), bounds[:1], budget)
+        self._failures_to_tune = 4 * self._failures
+        count = min(self.batch_size, SETTINGS.boxes_to_tune_on)
+        some = failed[np.unique(np.linspace(0, len(failed) - 1, count).astype(int))]
+        _log.debug("tuning the weights after %d failures", self._failures)
         degree = min(self._degrees[-1], 2)
-        if "tune" not in OFF:
-            self._candidates.tune(local.select(some).halved(), bounds, degree, budget)
+        work = self._work(degree, len(some)) / 8
+        self._candidates.tune(batch.select(some).halved(), self._bound, degree, budget, work)
 
     def _floats(self, degree: int) -> int:
         """About the size of the decrease of a matrix of this degree, on one box."""
@@ -328,5 +286,5 @@ class Tester:
         """Of trying one degree on so many boxes, in the units of `Budget`."""
         n = self.enclosures.n
         solutions = 3 * multi.count(self._dimension, degree) * (2e-6 + 2e-7 * n**2 + 2e-9 * n**3)
-        each = solutions * (20 if self._supply else 1) + self._floats(degree) * (2e-7 + 2e-9 * n)
-        return 3e-3 + boxes * each
+        each = solutions * (20 if self._supply else 1) + self._floats(degree) * (6e-7 + 2e-9 * n)
+        return 5e-3 + boxes * each

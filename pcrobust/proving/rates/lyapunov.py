@@ -1,5 +1,7 @@
 """Lyapunov matrices that may bear a motion. They are found on samples, and prove nothing yet."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from pcrobust._checks import Array
@@ -13,26 +15,34 @@ from pcrobust.numerics.stacks import finite, inverse, whitener
 from pcrobust.systems.family import Family
 from pcrobust.verifier.motion import Steps, is_free
 
-_DEGREES = ((0, 0), (1, 0), (2, 0), (2, 1), (4, 1), (4, 2), (8, 1))
-"""In the moving parameters and in the constant ones. Lower degrees are quicker to check."""
-_MOST_POINTS = 4096
-_FLOPS_FOR_A_STEP = (2e8, 6e9)
-"""Of the LMI's solver: at first, and if no matrix is found so. More would overrun a time limit."""
-_BEYOND_THE_ALLOWANCE = 1.5
-"""The check bounds an allowance from above, so P must bear somewhat more."""
-_MOST_ROUNDS = 12
-_DEEP_ENOUGH = 0.1
-"""The least eigenvalue of the decrease, over its mean, that will do. Less needs more boxes."""
-_WORTH_MORE_TERMS = 2.0
-"""By how much a richer P must be deeper, to pay for its slower check."""
+
+@dataclass(frozen=True)
+class SampleSettings:
+    degrees: tuple[tuple[int, int], ...] = ((0, 0), (1, 0), (2, 0), (2, 1), (4, 1), (4, 2), (8, 1))
+    """In the moving parameters and in the constant ones. Lower degrees are quicker to check."""
+    most_points: int = 4096
+    flops_for_a_step: tuple[float, ...] = (2e8, 6e9)
+    """Of the LMI's solver: at first, and if no matrix is found so. More would overrun a time
+    limit."""
+    beyond_the_allowance: float = 1.5
+    """The check bounds an allowance from above, so P must bear somewhat more."""
+    most_rounds: int = 12
+    """Of adding samples to the LMI."""
+    deep_enough: float = 0.1
+    """The least eigenvalue of the decrease, over its mean, that will do. Less needs more boxes."""
+    worth_more_terms: float = 2.0
+    """By how much a richer P must be deeper, to pay for its slower check."""
+
+
+SETTINGS = SampleSettings()
 
 
 class MotionSamples:
     """The loop at points of the box z = centre + radius · w, each with a direction of motion.
 
-    A row of `points` is w, and then each moving parameter's share of its step, in [−1, 1]. Each
-    decrease is measured against the inverse of the state's covariance there, so that slow modes
-    are asked for no more than they have.
+    A row of `points` is w, and then each moving parameter's fraction of its step, in [−1, 1].
+    Each decrease is measured against the inverse of the state's covariance there, so that slow
+    modes are asked for no more than they have.
     """
 
     def __init__(
@@ -42,7 +52,7 @@ class MotionSamples:
         self.centre, self.radius = centre, radius
         n, size = family.A.shape[0], len(centre) + len(steps)
         each = max(2 / family.most_points, 1e-7 * n**3)
-        count = int(np.clip(0.5 / each, 32, min(_MOST_POINTS, 16 * 4**size)))
+        count = int(np.clip(0.5 / each, 32, min(SETTINGS.most_points, 16 * 4**size)))
         inner = chebyshev_points(size, count // 2)
         # The hardest points are as a rule on a face, and have the full rate.
         faces = np.where(np.abs(inner) > 0.7, np.sign(inner), inner)
@@ -81,12 +91,12 @@ class MotionSamples:
         """P(w), in the `coordinates`, with a definite decrease at all the samples."""
         frozen = self.family.time.lyapunov(self._A, inverse(self._units @ self._units.mT))[0]
         best, least = None, 0.0
-        for flops in _FLOPS_FOR_A_STEP if finite(frozen).all() else ():
+        for flops in SETTINGS.flops_for_a_step if finite(frozen).all() else ():
             for exponents in self._ladder():
-                if least > _DEEP_ENOUGH or budget.is_over():
+                if least > SETTINGS.deep_enough or budget.is_over():
                     break
                 P, depth = self._fitted(exponents, frozen, flops, budget)
-                if depth > _WORTH_MORE_TERMS * least:
+                if depth > SETTINGS.worth_more_terms * least:
                     best, least = Polynomial(exponents, P), depth
                 elif best is not None:
                     break
@@ -103,7 +113,7 @@ class MotionSamples:
             bool(self.family.time.dt or step) for step in self.steps.values()
         ]
         sets: dict[bytes, Array] = {}
-        for moving, constant in _DEGREES:
+        for moving, constant in SETTINGS.degrees:
             if multi.count(int(may_vary.sum()), moving) > len(self.points):
                 break
             exponents, _ = multi.sums(
@@ -125,7 +135,7 @@ class MotionSamples:
         P = P.reshape(-1, *frozen.shape[1:])
         depths = self._depths(features, P)
         depth, self.hardest = depths.min(), self.points[depths.argmin()]
-        if depth < _DEEP_ENOUGH:
+        if depth < SETTINGS.deep_enough:
             other = self._deepened(features, P, flops, budget)
             if (deeper := self._depths(features, other).min()) > depth:
                 return other, deeper
@@ -137,7 +147,7 @@ class MotionSamples:
         (i, j), basis = np.triu_indices(n), symmetric_basis(n)
         self._active[: 3 * terms] = True
         start = P[:, i, j].ravel()
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(SETTINGS.most_rounds):
             active = np.flatnonzero(self._active)
             flops = 8.0 * len(active) * len(i) ** 2 * (n**2 + terms**2) + (terms * len(i)) ** 3 / 3
             self._was_too_large |= flops > most_flops
@@ -171,12 +181,12 @@ class MotionSamples:
 
     def _features(self, exponents: Array) -> Array:
         """Each monomial, and its change in a step or a second: (samples, 2, terms)."""
-        w, shares = np.hsplit(self.points, [len(self.centre)])
+        w, fractions = np.hsplit(self.points, [len(self.centre)])
         now, ahead = powers(exponents, w), w.copy()
         change = np.zeros(now.shape)
-        for (axis, step), share in zip(self.steps.items(), shares.T, strict=True):
-            move = float(step or 0) * share
-            ahead[:, axis] = share if is_free(step) else w[:, axis] + move
+        for (axis, step), fraction in zip(self.steps.items(), fractions.T, strict=True):
+            move = float(step or 0) * fraction
+            ahead[:, axis] = fraction if is_free(step) else w[:, axis] + move
             lowered = np.maximum(exponents - (np.arange(w.shape[1]) == axis), 0)
             change += move[:, None] * exponents[:, axis] * powers(lowered, w)
         return np.stack([now, powers(exponents, ahead) - now if self.family.time.dt else change], 1)
@@ -198,7 +208,12 @@ class MotionSamples:
         if known is None:
             return 0 * self._A
         rows, columns = np.hsplit(np.sign(unit_points(2 * n, len(self._A), seed=1) - 0.5), 2)
-        errors = _BEYOND_THE_ALLOWANCE * rows[:, :, None] * known.radius[:n, :n] * columns[:, None]
+        errors = (
+            SETTINGS.beyond_the_allowance
+            * rows[:, :, None]
+            * known.radius[:n, :n]
+            * columns[:, None]
+        )
         return np.asarray(self.coordinates @ errors @ self._back)
 
     def _covariances(self, A: Array, noise: Array) -> Array:

@@ -5,6 +5,7 @@ where the triangle wave has a slope of ±1. A parameter without a limit jumps be
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +18,22 @@ from pcrobust.numerics.stacks import chunks, eigenvalues
 from pcrobust.systems.family import Family
 from pcrobust.verifier.motion import Steps
 
-_SEGMENTS = 32
-"""In a period, while searching. The members are taken as constant on each."""
-_MOST_SEGMENTS = 4096
-_SWEEPS = 48
-_ZOOMS = (1 / 4, 1 / 16, 1 / 64)
-_CLEAR_GROWTH = 1e-3
-"""The logarithm of the least growth in a period that counts: far above any rounding."""
+
+@dataclass(frozen=True)
+class PumpingSettings:
+    segments: int = 32
+    """In a period, while searching. The members are taken as constant on each."""
+    most_segments: int = 4096
+    """In a period, to confirm a sweep."""
+    sweeps: int = 48
+    """Of each kind that is tried."""
+    zooms: tuple[float, ...] = (1 / 4, 1 / 16, 1 / 64)
+    """The sizes of the neighbourhoods in which the best sweep is improved."""
+    clear_growth: float = 1e-3
+    """The logarithm of the least growth in a period that counts: far above any rounding."""
+
+
+SETTINGS = PumpingSettings()
 
 
 class Sweeps(NamedTuple):
@@ -39,23 +49,27 @@ class Sweeps(NamedTuple):
 def pumping(family: Family, bound: float, steps: Steps, near: Array, budget: Budget) -> str:
     """In words, a sweep that is confirmed to break the bound, or "". It looks first at z = near."""
     each = 2e-8 * family.A.shape[0] ** 3
-    if budget.is_over(next_step=each * (6 * _SWEEPS * _SEGMENTS + 2 * _MOST_SEGMENTS)):
+    if budget.is_over(
+        next_step=each * (6 * SETTINGS.sweeps * SETTINGS.segments + 2 * SETTINGS.most_segments)
+    ):
         return ""
     sweeps = _first_sweeps(family, steps, near)
-    for zoom in (*_ZOOMS, 0):
+    for zoom in (*SETTINGS.zooms, 0):
         rates = []
-        for part in chunks(len(sweeps.periods), _SEGMENTS * family.A.shape[0] ** 2, 2**15):
+        for part in chunks(len(sweeps.periods), SETTINGS.segments * family.A.shape[0] ** 2, 2**15):
             if budget.is_over():
                 return ""
             some = Sweeps(*(field[part] for field in sweeps))
-            rates.append(_growth(family, bound, steps, some, _SEGMENTS) / some.periods)
+            rates.append(_growth(family, bound, steps, some, SETTINGS.segments) / some.periods)
         best = Sweeps(*(field[[np.concatenate(rates).argmax()]] for field in sweeps))
         sweeps = _around(family, best, zoom)
     counts = (
-        (_MOST_SEGMENTS, _MOST_SEGMENTS // 4) if not family.time.dt else (int(best.periods[0]),)
+        (SETTINGS.most_segments, SETTINGS.most_segments // 4)
+        if not family.time.dt
+        else (int(best.periods[0]),)
     )
     growths = np.concatenate([_growth(family, bound, steps, best, count) for count in counts])
-    if not growths.min() > _CLEAR_GROWTH + 10 * np.ptp(growths):
+    if not growths.min() > SETTINGS.clear_growth + 10 * np.ptp(growths):
         return ""
     return _text(family, bound, steps, best, float(growths[0]))
 
@@ -63,16 +77,16 @@ def pumping(family: Family, bound: float, steps: Steps, near: Array, budget: Bud
 def _first_sweeps(family: Family, steps: Steps, near: Array) -> Sweeps:
     """Sweeps at any period, and at the sums of two of the loop's frequencies, which resonate."""
     middle = np.where(np.isin(np.arange(len(near)), list(steps)), 0, near)
-    spread = 2 * unit_points(len(near), _SWEEPS) - 1
+    spread = 2 * unit_points(len(near), SETTINGS.sweeps) - 1
     poles = eigenvalues(family.at(family.box.physical(np.array([middle, near]))).A)
     rates = family.time.as_rates(poles) * (family.time.dt or 1)
     # The poles that ring longest come first.
     ringing = np.take_along_axis(rates.imag, np.argsort(-rates.real, axis=1)[:, :6], axis=1)
     sums = [np.unique(np.abs(row + row[:, None])) for row in ringing]
     resonant = [2 * np.pi / row[row > 0] for row in sums]
-    anywhere = np.geomspace(0.3 / np.abs(rates).max(), 30 / np.abs(rates).min(), _SWEEPS)
+    anywhere = np.geomspace(0.3 / np.abs(rates).max(), 30 / np.abs(rates).min(), SETTINGS.sweeps)
     periods = np.concatenate([*resonant, anywhere, anywhere])
-    counts = [*map(len, resonant), _SWEEPS]
+    counts = [*map(len, resonant), SETTINGS.sweeps]
     centres = np.vstack([np.repeat([middle, near, middle], counts, axis=0), spread])
     signs = np.insert(corners(len(steps) - 1, 4), 0, 1, axis=1)
     return Sweeps(
@@ -84,7 +98,7 @@ def _first_sweeps(family: Family, steps: Steps, near: Array) -> Sweeps:
 
 def _around(family: Family, best: Sweeps, zoom: float) -> Sweeps:
     """A sweep, and others near it."""
-    offsets = zoom * (2 * unit_points(best.centres.shape[1] + 1, _SWEEPS // 2) - 1)
+    offsets = zoom * (2 * unit_points(best.centres.shape[1] + 1, SETTINGS.sweeps // 2) - 1)
     offsets[0] = 0
     return Sweeps(
         np.clip(best.centres + 2 * offsets[:, 1:], -1, 1),
@@ -94,7 +108,7 @@ def _around(family: Family, best: Sweeps, zoom: float) -> Sweeps:
 
 
 def _whole(family: Family, periods: Array) -> Array:
-    return np.clip(periods.round(), 2, _MOST_SEGMENTS) if family.time.dt else periods
+    return np.clip(periods.round(), 2, SETTINGS.most_segments) if family.time.dt else periods
 
 
 def _path(steps: Steps, sweeps: Sweeps, times: Array) -> Array:

@@ -18,6 +18,7 @@ nav:
       - lmi.md
   - Look-up:
       - certificates.md
+      - glossary.md
       - reference.md
       - command.md
       - files.md

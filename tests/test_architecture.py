@@ -106,6 +106,43 @@ def test_the_inner_layers_never_see_a_plant():
         assert not any(parts[:2] == ["pcrobust", "models"] for parts in imports(module)), module
 
 
+def test_the_verifier_imports_only_the_standard_library_numpy_and_flint():
+    found = {
+        ".".join(parts[:2]) if parts[0] == "pcrobust" else parts[0]
+        for module in MODULES
+        if module.parts[0] == "verifier"
+        for parts in imports(module)
+    }
+    assert found - sys.stdlib_module_names == {"flint", "numpy", "pcrobust.verifier"}
+
+
+def test_the_verifier_is_typed_without_any():
+    sources = [path.read_text("utf-8") for path in (ROOT / "pcrobust" / "verifier").glob("*.py")]
+    nodes = [node for source in sources for node in ast.walk(ast.parse(source))]
+    names = {getattr(node, key, None) for node in nodes for key in ("id", "attr", "name")}
+    assert "Fraction" in names and "Any" not in names
+    assert not any("type: ignore" in source for source in sources)
+
+
+def test_only_the_budget_reads_a_clock():
+    call = re.compile(r"\b(monotonic|perf_counter|process_time|thread_time|time\.time|now)(_ns)?\(")
+    readers = {
+        m.as_posix() for m in MODULES if call.search((ROOT / "pcrobust" / m).read_text("utf-8"))
+    }
+    assert readers == {"numerics/budget.py"}
+
+
+def test_no_two_classes_have_one_name():
+    trees = [ast.parse((ROOT / "pcrobust" / module).read_text("utf-8")) for module in MODULES]
+    names = [n.name.lstrip("_") for tree in trees for n in tree.body if isinstance(n, ast.ClassDef)]
+    assert [name for name in set(names) if names.count(name) > 1] == []
+
+
+def test_importing_the_package_leaves_logging_to_the_user():
+    code = "import logging, pcrobust; assert not logging.root.handlers and logging.root.level == 30"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
 def test_importing_the_package_leaves_the_slow_libraries_alone():
     slow = "{'picos', 'cvxopt', 'sympy', 'matplotlib'}"
     code = f"import sys, pcrobust; sys.exit(sorted({slow} & set(sys.modules)) or 0)"

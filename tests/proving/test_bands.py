@@ -19,7 +19,7 @@ from pcrobust.numerics.budget import Budget, OverBudget
 from pcrobust.proving import search as main
 from pcrobust.proving.bands import kyp, search
 from pcrobust.proving.bands.channels import channels_of
-from pcrobust.proving.bands.scalings import Inequality, Pattern, Signals
+from pcrobust.proving.bands.scalings import Inequality, LoopSignals, Pattern
 from pcrobust.proving.bands.search import BandSearch, piece_of
 from pcrobust.proving.bands.sweep import Sweep
 from pcrobust.proving.verification import is_proved, is_proved_on_pieces
@@ -401,7 +401,10 @@ def test_a_budget_refuses_a_step_that_would_overrun():
 def test_the_newton_matrix_of_mixed_blocks():
     rng, pattern = np.random.default_rng(0), Pattern([2, 1, 3, 1, 2])
     z, w = rng.normal(size=(2, 3, 9, 11, 2)) @ [1, 1j]
-    samples, units = Signals(z + w, w - z, np.zeros((3, 11, 11))), np.eye(len(pattern.trace))[:-1]
+    samples, units = (
+        LoopSignals(z + w, w - z, np.zeros((3, 11, 11))),
+        np.eye(len(pattern.trace))[:-1],
+    )
     forms = np.array([Inequality(pattern, samples)(unit) for unit in units])
     assert_close(pattern.slopes(z + w, w - z), np.einsum("ikaa->i", forms).real, 1e-13)
     expected = np.einsum("ikab,jkba->ij", forms, forms).real

@@ -59,11 +59,11 @@ def test_every_folder_has_its_place():
 
 
 def test_only_the_time_base_knows_discrete_from_continuous_equations():
-    pattern = re.compile(r"solve_(discrete|continuous)|_Discrete|_Continuous|\b(cayley|stein)\(")
+    pattern = re.compile(r"solve_(discrete|continuous)|\b(cayley|stein)\(")
     knowing = {
         m.as_posix() for m in MODULES if pattern.search((ROOT / "pcrobust" / m).read_text("utf-8"))
     }
-    assert knowing == {"numerics/lyapunov.py", "systems/timebase.py"}
+    assert knowing == {"numerics/equations.py", "systems/timebase.py"}
 
 
 def private_uses(path):

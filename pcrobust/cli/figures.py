@@ -18,7 +18,7 @@ from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Controller
 from pcrobust.models.plant import family_of
 from pcrobust.models.problem import Problem
-from pcrobust.paper.galerkin import default_order
+from pcrobust.paper.gain import default_order
 from pcrobust.plot._axes import add_axes
 
 _MOST_PANELS = 6

@@ -18,8 +18,7 @@ from pcrobust.goals.disk_margin import DiskMargin
 from pcrobust.goals.goal import Goal
 from pcrobust.lmi import solvers
 from pcrobust.numerics.budget import Budget
-from pcrobust.paper.galerkin import default_order, galerkin_gain
-from pcrobust.paper.programs import lmi_gain
+from pcrobust.paper.gain import default_order, galerkin_gain, lmi_gain
 from pcrobust.proving.rates.motion import clean_rates
 from pcrobust.synthesis import obstacles
 from pcrobust.synthesis.cost import floor_of

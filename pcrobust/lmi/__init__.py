@@ -6,10 +6,8 @@ from pcrobust.lmi.blocks import (
     lyapunov_decrease,
     riccati_lower_bound,
 )
-from pcrobust.lmi.expression import Constraint, Expression
-from pcrobust.lmi.functions import block, expectation, kron, trace
-from pcrobust.lmi.model import Model
-from pcrobust.lmi.solution import Solution
+from pcrobust.lmi.expression import Constraint, Expression, block, expectation, kron, trace
+from pcrobust.lmi.model import Model, Solution
 
 __all__ = [
     "Constraint",

@@ -9,8 +9,7 @@ Control Theory, SIAM, 1994.
 import numpy as np
 
 from pcrobust._types import Matrix
-from pcrobust.lmi.expression import Expression, Operand, affine_of, as_expression
-from pcrobust.lmi.functions import block
+from pcrobust.lmi.expression import Expression, Operand, affine_of, as_expression, block
 from pcrobust.numerics.stacks import square_root
 from pcrobust.systems.timebase import TimeBase
 from pcrobust.systems.weights import Weights

@@ -21,6 +21,13 @@ _LEAST_ENTRIES = (0.0, 0.01)
 _RIDGE = 1e-6
 """Beside counts of entries, just enough to settle the scales that no entry decides."""
 
+_ROUNDING = 1e-14
+"""The error that is allowed in the equations of a certificate of infeasibility, when Σ tr Z = 1."""
+_LEAST_GAP = 1e-10
+"""The least value of −Σ tr(Z F[0]) that counts, when Σ tr Z = 1."""
+_MOST_STEPS = 60
+"""Of the Gauss–Newton refinement of such a certificate."""
+
 
 class Cones(NamedTuple):
     """Minimise objective · (1, y) while each F[0] + Σₖ yₖ F[k] of `stacks` is semidefinite."""
@@ -200,3 +207,40 @@ def _shortfall(stack: Array, point: Array) -> float:
     W = whitener(margins[strict])
     lost = -np.linalg.eigvalsh(W.mT @ values[strict] @ W).min(initial=0)
     return float(max(worst, lost if lost > 0.5 else 0))
+
+
+def is_certificate(stacks: Sequence[Array], duals: Array | None) -> bool:
+    """Whether a claim's `duals` for the equilibrated `stacks` can be refined to a certificate.
+
+    Matrices Z ⪰ 0 with Σ tr(Z F[k]) = 0 for k ≥ 1 and Σ tr(Z F[0]) < 0 exclude every point. A
+    solver meets the equations to 1e-8, which excludes only points below 1e8: a hard problem has its
+    solution there. So Z is refined, and believed only if the equations then hold to rounding.
+    Gauss–Newton steps on the factors of Z = LLᵀ keep it semidefinite, also where it is singular.
+    """
+    if duals is None or not np.isfinite(duals).all():
+        return False
+    ends = np.cumsum([F[:, 0].size for F in stacks])[:-1]
+
+    def split(flat: Array) -> list[Array]:
+        parts = zip(stacks, np.split(flat, ends), strict=True)
+        return [part.reshape(F[:, 0].shape) for F, part in parts]
+
+    roots = (V * np.sqrt(np.abs(w))[:, None] for w, V in map(np.linalg.eigh, split(duals)))
+    factors = np.concatenate([L.ravel() for L in roots])
+    history = [np.inf] * 4
+    while factors.any() and len(history) < _MOST_STEPS:
+        factors /= np.linalg.norm(factors)
+        products = (F @ L[:, None] for F, L in zip(stacks, split(factors), strict=True))
+        slopes = np.hstack([FL.swapaxes(0, 1).reshape(FL.shape[1], -1) for FL in products])
+        traces = slopes @ factors
+        if -traces[0] < _LEAST_GAP:
+            return False
+        if (left := np.abs(traces[1:]).max()) <= _ROUNDING:
+            return True
+        if left > history[-4] / 2:
+            return False
+        history.append(left)
+        # The gap is held, or else Z would simply shrink.
+        traces[0] = 0
+        factors -= scipy.linalg.lstsq(2 * slopes, traces, lapack_driver="gelsy")[0]
+    return False

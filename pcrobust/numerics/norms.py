@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg.lapack
 
 from pcrobust._checks import Array
-from pcrobust.numerics.stacks import chunks, eigenvalues, finite, inverse, solve
+from pcrobust.numerics.stacks import chunks, eigenvalues, finite, inverse, repeated, solve
 
 _TOLERANCE = 1e-9
 """How far below the norm a peak may be, relatively. Less would make the Hamiltonian singular."""
@@ -88,7 +88,7 @@ def _without_units(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array
     scales = scipy.linalg.lapack.dgebal(np.abs(A[finite(A)]).max(axis=0, initial=0), scale=1)[3]
     stacks = A * scales / scales[:, None], B / scales[:, None], C * scales, D
     [count] = np.broadcast_shapes(*(M.shape[:1] for M in stacks))
-    A, B, C, D = (np.broadcast_to(M, (count, *M.shape[1:])) for M in stacks)
+    A, B, C, D = (repeated(M, count) for M in stacks)
     return A, B, C, D
 
 

@@ -21,6 +21,11 @@ def finite(M: Array) -> Array:
     return np.asarray(np.isfinite(M).all(axis=(-2, -1)))
 
 
+def repeated(M: Array, count: int) -> Array:
+    """A read-only stack of `count` members, from that many or from one."""
+    return np.broadcast_to(M, (count, *M.shape[-2:]))
+
+
 def symmetric_part(M: Array) -> Array:
     return (M + M.mT) / 2
 

@@ -1,7 +1,7 @@
 """The method of Tadiparthi and Bhattacharya, as published. A reader of the paper starts here.
 
 V. Tadiparthi and R. Bhattacharya, "Robust LQR for Uncertain Discrete-Time Systems using Polynomial
-Chaos". `programs` has its two semidefinite programs, `galerkin` the same gain from a Riccati
-equation, and `mean_square` its stability theorem. The Galerkin projection that they rest on is
+Chaos". `gain` has its two semidefinite programs, and the same gain from a Riccati equation.
+`mean_square` has its stability theorem. The Galerkin projection that they rest on is
 `systems/surrogate.py`.
 """

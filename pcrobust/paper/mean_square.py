@@ -9,7 +9,7 @@ from pcrobust._checks import Array
 from pcrobust._display import Readable
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.expansion import Expansion
-from pcrobust.lmi.functions import expected_congruence
+from pcrobust.lmi.expression import Expression, expected_congruence
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Controller, Gain
 from pcrobust.models.plant import Plant
@@ -72,18 +72,15 @@ def mean_square_test(
         A = AB.with_coefficients(AB.coefficients @ np.vstack([np.eye(n), connection.gain]))
     S, rate = _nominal_scaling(A.mean, closed.time)
     back: Array = np.linalg.inv(S)
-    decrease = projected_decrease(
-        A.with_coefficients(back @ A.coefficients @ S), P, order, closed.time
-    )
+    A = A.with_coefficients(back @ A.coefficients @ S)
     unit = np.kron(np.eye(terms), whitener(rate))
-    decrease = unit.T @ decrease @ unit
+    decrease = unit.T @ projected_decrease(A, P, order, closed.time) @ unit
     model.for_all(P >> 0)
     model.for_all(decrease >> np.eye(terms * n))
     solution = model.solve(solver)
     if solution.value is None:
-        return MeanSquareTest(
-            False if solution.status == "infeasible" else None, order, None, solution.status
-        )
+        feasible = False if solution.status == "infeasible" else None
+        return MeanSquareTest(feasible, order, None, solution.status)
     value = solution[P].at()
     sizes, fall = np.linalg.eigvalsh(value), np.linalg.eigvalsh(solution[decrease].at())
     if solution.status != "optimal" or sizes[0] <= 1e-14 * sizes[-1] or fall[0] < 0.5:
@@ -92,9 +89,7 @@ def mean_square_test(
     return MeanSquareTest(True, order, symmetric_part(back.T @ value @ back), solution.status)
 
 
-def projected_decrease(
-    A: Expansion, P: lmi.Expression, order: int, time: TimeBase
-) -> lmi.Expression:
+def projected_decrease(A: Expansion, P: Expression, order: int, time: TimeBase) -> Expression:
     """E[ΦΦᵀ ⊗ decrease of (Φ ⊗ I)ᵀ P (Φ ⊗ I)], which is −E[W_pc] in the paper.
 
     With G = ΦΦᵀ ⊗ A and H = ΦΦᵀ ⊗ I it is E[HᵀPH] − E[GᵀPG]. Expanding G and H through the triple

@@ -55,9 +55,7 @@ def exact_member(family: Family, x: Array) -> Members | None:
     known = value_at(family.system, family.box, x) if family.grounds == "exact" else None
     if known is None or known[1].any():
         return None
-    M = rationals(known[0])
-    n = len(family.states)
-    return Members(M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:])
+    return Members.split(rationals(known[0]), len(family.states))
 
 
 def fixed_poles(time: TimeBase, member: Members, cover: Cover, bound: float) -> Array:

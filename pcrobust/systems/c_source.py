@@ -37,8 +37,8 @@ def require_sampled(dt: float | None) -> None:
 
 def _header(feedback: Feedback, name: str) -> str:
     period = "" if feedback.dt is None or feedback.dt is True else f", every {feedback.dt!r} s"
-    ranges = feedback.schedule.ranges
-    notes = [f", clamped to [{lower!r}, {upper!r}]" for lower, upper in ranges.values()]
+    ranges = feedback.schedule.ranges.items()
+    scheduled = [f"{key}, clamped to [{lower!r}, {upper!r}]" for key, (lower, upper) in ranges]
     claims = "\n".join(map(str, feedback.claims)) or "nothing"
     lines = [
         f"{name}: a controller from pcrobust {__version__}.",
@@ -51,7 +51,7 @@ def _header(feedback: Feedback, name: str) -> str:
         "point, in the plant's units. The state starts at zero.",
         *_listed("y", feedback.sensor_names or [""] * feedback.sizes[1], "measurements"),
         *_listed("u", feedback.input_names or [""] * feedback.sizes[0], "the plant's inputs"),
-        *_listed("p", list(ranges), "scheduling values", notes),
+        *_listed("p", scheduled, "scheduling values"),
         *_listed("state", feedback.state_names, "the controller's memory"),
         "",
         "What was proved, of the plant that it was designed for and in exact arithmetic:",
@@ -60,15 +60,11 @@ def _header(feedback: Feedback, name: str) -> str:
     return "\n".join(["/*", *(f" * {_as_text(line)}".rstrip() for line in lines), " */"])
 
 
-def _listed(array: str, names: Sequence[str], meaning: str, notes: Sequence[str] = ()) -> list[str]:
+def _listed(array: str, names: Sequence[str], meaning: str) -> list[str]:
     if not names:
         return ["", f"{array}: not used, and may be NULL"]
-    rows = zip(names, notes or [""] * len(names), strict=True)
-    return [
-        "",
-        f"{array}: {meaning}",
-        *(f"    {array}[{i}]  {label}{note}" for i, (label, note) in enumerate(rows)),
-    ]
+    rows = (f"    {array}[{i}]  {label}" for i, label in enumerate(names))
+    return ["", f"{array}: {meaning}", *rows]
 
 
 def _as_text(line: str) -> str:
@@ -96,9 +92,8 @@ def _tables(feedback: Feedback, name: str) -> str:
 
 
 def _row(values: Array) -> str:
-    text = "{" + ", ".join(repr(x + 0) for x in values.tolist()) + "},"
-    indents = {"initial_indent": " " * 8, "subsequent_indent": " " * 9}
-    return textwrap.fill(text, _WIDTH, break_on_hyphens=False, **indents)  # type: ignore[arg-type]
+    text = "        {" + ", ".join(repr(x + 0) for x in values.tolist()) + "},"
+    return textwrap.fill(text, _WIDTH, break_on_hyphens=False, subsequent_indent=" " * 9)
 
 
 def _body(feedback: Feedback, name: str) -> str:
@@ -106,11 +101,9 @@ def _body(feedback: Feedback, name: str) -> str:
     exponents, ranges = feedback.schedule.exponents, feedback.schedule.ranges
     lines = []
     for i, (lower, upper) in enumerate(ranges.values()):
-        lines += [
-            f"const double p{i} = p[{i}] > {upper!r} ? {upper!r} : p[{i}] > {lower!r} ? p[{i}] : "
-            f"{lower!r};",
-            f"const double z{i} = (p{i} - {_term((lower + upper) / 2)}) / {(upper - lower) / 2!r};",
-        ]
+        clamped = f"p[{i}] > {upper!r} ? {upper!r} : p[{i}] > {lower!r} ? p[{i}] : {lower!r}"
+        standard = f"(p{i} - {_term((lower + upper) / 2)}) / {(upper - lower) / 2!r}"
+        lines += [f"const double p{i} = {clamped};", f"const double z{i} = {standard};"]
     # A parameter of degree zero appears in no monomial.
     idle = [f"z{i}" for i in range(len(ranges)) if not exponents[:, i].any()]
     unused = idle + ["p"] * (not ranges) + ["state"] * (not states)

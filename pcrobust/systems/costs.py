@@ -11,7 +11,7 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.numerics.objective import Curvature, Evaluation
-from pcrobust.numerics.stacks import chunks, inverse
+from pcrobust.numerics.stacks import chunks, inverse, repeated
 from pcrobust.systems.loop import Blocks, Cost
 from pcrobust.systems.timebase import TimeBase
 
@@ -144,7 +144,7 @@ class CostSolution:
         self.loop = loop = close(members.loop, K)
         self.Q = loop.Cz.mT @ members.Z @ loop.Cz
         self.X = loop.Bw @ members.noise @ loop.Bw.mT
-        A = np.broadcast_to(loop.A, (len(members), *loop.A.shape[1:]))
+        A = repeated(loop.A, len(members))
         self.P, self.Y = members.time.lyapunov(A, self.Q, self.X if with_Y else None)
         self.costs = total_costs(members.time, self.P, self.X, loop.Dzw, members.Z, members.noise)
 
@@ -187,7 +187,7 @@ class CostSolution:
             return Curvature(metric + spikes, np.zeros(metric.shape))
         apart, around, rates = self._through_modes()
         if loop.D.any():
-            D = np.broadcast_to(loop.D, (len(members), *loop.D.shape[1:]))
+            D = repeated(loop.D, len(members))
             through = np.einsum("s,sil,sjk->ijkl", weights, self.slopes, D, optimize=True)
             around += through.reshape(around.shape)
         added = spikes + self._stiffness(R, rates)
@@ -204,7 +204,7 @@ class CostSolution:
         P, Y = self.P.copy(), self.Y.copy()
         for M in P[:, -count:, -count:], Y[:, -count:, -count:]:
             M += _SETTINGS.weakest_state * np.einsum("kii->k", M)[:, None, None] * np.eye(count)
-        rows = np.broadcast_to(self._regulator[0], (len(P), *R.shape[1:])).copy()
+        rows = repeated(self._regulator[0], len(P)).copy()
         rows[:, :-count, -count:] = rows[:, -count:, :-count] = 0
         rows[:, -count:, -count:] = P[:, -count:, -count:] / rates[:, None, None]
         signals = self.loop.C @ Y @ self.loop.C.mT
@@ -243,7 +243,7 @@ class CostSolution:
 def _kronecker_sum(weights: Array, left: Array, right: Array) -> Array:
     """Σ weight · left ⊗ right."""
     m, p = left.shape[-1], right.shape[-1]
-    rights = np.broadcast_to(right, (len(weights), p, p)).reshape(-1, p * p)
+    rights = repeated(right, len(weights)).reshape(-1, p * p)
     blocks = (left.reshape(-1, m * m).T * weights) @ rights
     return np.asarray(blocks.reshape(m, m, p, p).swapaxes(1, 2).reshape(m * p, -1))
 

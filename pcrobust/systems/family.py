@@ -15,6 +15,7 @@ from pcrobust.formulas import enclosure
 from pcrobust.formulas.enclosure import Grounds
 from pcrobust.formulas.parts import parts_of
 from pcrobust.formulas.values import values_at
+from pcrobust.numerics.stacks import repeated
 from pcrobust.systems.timebase import TimeBase
 from pcrobust.verifier.enclosure import Enclosure
 from pcrobust.verifier.formula import Formula, block, nodes
@@ -131,7 +132,7 @@ class Family:
 
     def _members(self, x: Array, known: Mapping[Measured, Array]) -> Members:
         stacks = values_at([self.A, self.B, self.C, self.D], self.box, x, known)
-        return Members(*(np.broadcast_to(M, (len(x), *M.shape[1:])) for M in stacks))
+        return Members(*(repeated(M, len(x)) for M in stacks))
 
     @cached_property
     def plain(self) -> System:

@@ -45,14 +45,14 @@ def axes_of(value: Any) -> list[Axis]:
     """The labels on each axis of a Series or a DataFrame. An axis that is numbered has None."""
     if not (hasattr(value, "axes") and hasattr(value, "reindex")):
         return []
-    is_numbered = [all(isinstance(label, numbers.Real) for label in axis) for axis in value.axes]
-    pairs = zip(value.axes, is_numbered, strict=True)
-    return [None if numbered else tuple(map(_name, axis)) for axis, numbered in pairs]
+    return [_names(axis) for axis in value.axes]
 
 
-def _name(label: Any) -> str:
+def _names(axis: Any) -> Axis:
     """A SymPy symbol stands for its name, and a pair such as (name, unit) for its first part."""
-    return str(label[0] if isinstance(label, tuple) and label else label)
+    if all(isinstance(label, numbers.Real) for label in axis):
+        return None
+    return tuple(str(label[0] if isinstance(label, tuple) and label else label) for label in axis)
 
 
 def in_order(
@@ -75,9 +75,8 @@ def in_order(
             kind = "label" if len(axes) == 1 else "column" if axis else "row"
             for label in labels:
                 _checks.one_of(label, f"{kind} of {name}", names)
-            value = value.set_axis(list(labels), axis=axis).reindex(
-                **{"columns" if axis else "index": list(names)}, fill_value=0
-            )
+            value = value.set_axis(list(labels), axis=axis)
+            value = value.reindex(list(names), axis=axis, fill_value=0)
         elif len(labels) > 1:
             warn(
                 f"the labels {list(labels)} of {name} are none of {list(names)}, so its entries "
@@ -102,10 +101,10 @@ def aligned(A: Any, B: Any, C: Any, D: Any) -> tuple[list[Any], Labels]:
     rates = _side(A, 0) or _side(B, 0)
     rates = states if states and rates and {*states} & {*rates} else rates
     sides = (rates, states), (rates, inputs), (outputs, states), (outputs, inputs)
-    matrices = [
-        in_order(M, n, *side) for M, n, side in zip((A, B, C, D), "ABCD", sides, strict=True)
-    ]
-    return matrices, Labels(states or rates, inputs, outputs)
+    given = zip((A, B, C, D), "ABCD", sides, strict=True)
+    return [in_order(M, name, *side) for M, name, side in given], Labels(
+        states or rates, inputs, outputs
+    )
 
 
 def _side(value: Any, axis: int) -> Axis:

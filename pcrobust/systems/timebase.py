@@ -5,9 +5,8 @@ time. At `edge` the bound means plain stability.
 """
 
 import contextlib
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -15,34 +14,46 @@ import scipy.linalg
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.errors import InputError
-from pcrobust.numerics import lyapunov, norms, riccati, stacks
+from pcrobust.numerics import equations, norms, stacks
 from pcrobust.verifier import system
 
 
 @dataclass(frozen=True)
-class TimeBase(ABC):
-    """Matrices come in stacks; a member without an answer gives NaN."""
+class TimeBase:
+    """A sampling period, or 0 for continuous time.
+
+    Matrices come in stacks; a member without an answer gives NaN.
+    """
 
     dt: float
-    edge: ClassVar[float]
-    """The growth of a pole on the stability boundary, and the pole of an integrator."""
-    measure: ClassVar[str]
-    """What the largest growth of a matrix's poles is called."""
 
-    @staticmethod
-    def of(dt: Any) -> "TimeBase":
-        """dt = 0 is continuous time. True is discrete with no stated period, taken as 1."""
-        if dt is None or _checks.number(dt, "dt") < 0:
+    @classmethod
+    def of(cls, dt: Any) -> "TimeBase":
+        """From a user's dt. True is discrete with no stated period, taken as 1."""
+        if dt is None or (period := _checks.number(dt, "dt")) < 0:
             raise InputError(f"dt must be the sampling period, or 0 if continuous; found {dt!r}")
-        period = _checks.number(dt, "dt")
-        return _Discrete(period) if period else _Continuous(0.0)
+        return cls(abs(period))
 
-    @abstractmethod
-    def growth(self, poles: Array) -> Array: ...
+    @property
+    def edge(self) -> float:
+        """The growth of a pole on the stability boundary, and the pole of an integrator."""
+        return float(system.edge(self.dt))
 
-    @abstractmethod
+    @property
+    def measure(self) -> str:
+        """What the largest growth of a matrix's poles is called."""
+        return "spectral radius" if self.dt else "largest real part"
+
+    def growth(self, poles: Array) -> Array:
+        return np.abs(poles) if self.dt else np.real(poles)
+
     def bound(self, decay: float | None) -> float:
         """The bound that a user's `decay=` asks for."""
+        bound = self.edge if decay is None else _checks.number(decay, "decay")
+        if self.dt and not 0 < bound <= 1:
+            raise InputError(f"decay bounds the spectral radius, so lies in (0, 1]; found {decay}")
+        # A rate of 2 and a real part of −2 are two ways to say one thing.
+        return bound if self.dt else 0 - abs(bound)
 
     def form(self, bound: Any) -> tuple[Any, int, int]:
         """As `system.form`, also for an array of bounds."""
@@ -51,35 +62,25 @@ class TimeBase(ABC):
     def half_plane_map(self, bound: Any) -> tuple[Any, Any, Any, Any]:
         return system.half_plane_map(self.dt, bound)
 
-    @abstractmethod
     def shifted(self, A: Array, B: Array, bound: Any) -> tuple[Array, Array]:
         """A plant that a gain stabilises just if it keeps the poles of (A, B) within the bound."""
+        return (A / bound, B / bound) if self.dt else (A - bound * np.eye(A.shape[-1]), B)
 
-    @abstractmethod
     def transition(self, A: Array, period: float) -> Array:
         """The matrix that advances the state by one step of `period`."""
+        return A if self.dt else scipy.linalg.expm(period * A)
 
-    @abstractmethod
     def boundary(self, reach: float) -> Array:
         """Points on the stability boundary, as far as `reach` from the origin."""
+        if self.dt:
+            return np.exp(1j * np.linspace(-np.pi, np.pi, 4001))
+        return 1j * np.array([-reach, reach])
 
-    @abstractmethod
-    def on_boundary(self, frequencies: Array) -> Array:
-        """The points of the stability boundary with these frequencies, in rad/s."""
-
-    @abstractmethod
     def as_rates(self, poles: Array) -> Array:
         """The poles in continuous time that move as these do."""
-
-    @abstractmethod
-    def _as_stein(self, A: Array, Q: Array, X: Array | None) -> tuple[Array, Array, Array | None]:
-        """The discrete equations that have the solutions of this time base's."""
-
-    @abstractmethod
-    def _as_pencil(self, A: Array, G: Array, H: Array) -> tuple[Array, Array, Array]: ...
-
-    @abstractmethod
-    def _scipy_riccati(self, A: Array, B: Array, Q: Array, R: Array, N: Array) -> Array: ...
+        if self.dt:
+            return np.log(np.where(poles == 0, np.finfo(float).tiny, poles) + 0j) / self.dt
+        return poles
 
     def worst_growth(self, A: Array) -> Array:
         """The spectral radius or abscissa of each member."""
@@ -93,21 +94,22 @@ class TimeBase(ABC):
 
     def lyapunov(self, A: Array, Q: Array, X: Array | None = None) -> tuple[Array, Array]:
         """The cost matrix P of weight Q, and the state's summed covariance Y from X."""
-        with np.errstate(all="ignore"):
-            return lyapunov.stein(*self._as_stein(A, Q, X))
+        return equations.stein(A, Q, X) if self.dt else equations.stein(*equations.cayley(A, Q, X))
 
     def indefinite_lyapunov(self, A: Array, Q: Array) -> Array:
         """The P whose decrease is Q, also where A is unstable."""
-        with np.errstate(all="ignore"):
-            return lyapunov.indefinite_stein(*self._as_stein(A, Q, None)[:2])
+        if not self.dt:
+            A, Q, _ = equations.cayley(A, Q, None)
+        return equations.indefinite_stein(A, Q)
 
+    @np.errstate(all="ignore")
     def response(self, A: Array, B: Array, C: Array, D: Array, frequencies: Array) -> Array:
         """The transfer functions, shaped (members, frequencies, outputs, inputs).
 
         The frequencies are in rad/s: one row for all the members, or a row for each.
         """
-        with np.errstate(all="ignore"):
-            return norms.response(A, B, C, D, self.on_boundary(frequencies))
+        points = np.exp(1j * self.dt * frequencies) if self.dt else 1j * frequencies
+        return norms.response(A, B, C, D, points)
 
     @np.errstate(all="ignore")
     def peak_gain(
@@ -137,13 +139,14 @@ class TimeBase(ABC):
         """
         free = stacks.solve(R, N.mT)
         closed, G, H = A - B @ free, B @ stacks.solve(R, B.mT), stacks.symmetric_part(Q - N @ free)
-        P = riccati.doubling(*self._as_pencil(*np.broadcast_arrays(closed, G, H)))
-        P = self._newton(A, B, Q, R, N, P)
+        pencil = np.broadcast_arrays(closed, G, H)
+        start = equations.riccati(*(pencil if self.dt else equations.cayley_pencil(*pencil)))
+        P = self._newton(A, B, Q, R, N, start)
+        by_scipy = scipy.linalg.solve_discrete_are if self.dt else scipy.linalg.solve_continuous_are
         for i in np.flatnonzero(~stacks.finite(P)):
-            member = [np.broadcast_to(M, (len(P), *M.shape[-2:]))[i] for M in (A, B, Q, R, N)]
+            a, b, q, r, n = (stacks.repeated(M, len(P))[i] for M in (A, B, Q, R, N))
             with contextlib.suppress(np.linalg.LinAlgError, ValueError):
-                a, b, q, r, n = member
-                P[i] = self._newton(a, b, q, r, n, self._scipy_riccati(a, b, q, r, n)[None])[0]
+                P[i] = self._newton(a, b, q, r, n, by_scipy(a, b, q, r, s=n)[None])[0]
         return P, -stacks.solve(*self.gain_terms(A, B, P, R, N))
 
     def _newton(self, A: Array, B: Array, Q: Array, R: Array, N: Array, P: Array) -> Array:
@@ -154,78 +157,3 @@ class TimeBase(ABC):
             if not (change > 1e-8).any():
                 break
         return np.where((change > 1e-4)[:, None, None], np.nan, P)
-
-
-class _Discrete(TimeBase):
-    edge = 1.0
-    measure = "spectral radius"
-
-    def growth(self, poles: Array) -> Array:
-        return np.abs(poles)
-
-    def bound(self, decay: float | None) -> float:
-        bound = self.edge if decay is None else _checks.number(decay, "decay")
-        if not 0 < bound <= 1:
-            raise InputError(f"decay bounds the spectral radius, so lies in (0, 1]; found {decay}")
-        return bound
-
-    def shifted(self, A: Array, B: Array, bound: Any) -> tuple[Array, Array]:
-        return A / bound, B / bound
-
-    def transition(self, A: Array, period: float) -> Array:
-        return A
-
-    def boundary(self, reach: float) -> Array:
-        return np.exp(1j * np.linspace(-np.pi, np.pi, 4001))
-
-    def on_boundary(self, frequencies: Array) -> Array:
-        return np.exp(1j * self.dt * frequencies)
-
-    def as_rates(self, poles: Array) -> Array:
-        return np.log(np.where(poles == 0, np.finfo(float).tiny, poles) + 0j) / self.dt
-
-    def _as_stein(self, A: Array, Q: Array, X: Array | None) -> tuple[Array, Array, Array | None]:
-        return A, Q, X
-
-    def _as_pencil(self, A: Array, G: Array, H: Array) -> tuple[Array, Array, Array]:
-        return A, G, H
-
-    def _scipy_riccati(self, A: Array, B: Array, Q: Array, R: Array, N: Array) -> Array:
-        return scipy.linalg.solve_discrete_are(A, B, Q, R, s=N)
-
-
-class _Continuous(TimeBase):
-    edge = 0.0
-    measure = "largest real part"
-
-    def growth(self, poles: Array) -> Array:
-        return np.real(poles)
-
-    def bound(self, decay: float | None) -> float:
-        # A rate of 2 and a real part of −2 are two ways to say one thing.
-        return self.edge if decay is None else 0 - abs(_checks.number(decay, "decay"))
-
-    def shifted(self, A: Array, B: Array, bound: Any) -> tuple[Array, Array]:
-        return A - bound * np.eye(A.shape[-1]), B
-
-    def transition(self, A: Array, period: float) -> Array:
-        return scipy.linalg.expm(period * A)
-
-    def boundary(self, reach: float) -> Array:
-        return 1j * np.array([-reach, reach])
-
-    def on_boundary(self, frequencies: Array) -> Array:
-        return 1j * frequencies
-
-    def as_rates(self, poles: Array) -> Array:
-        return poles
-
-    def _as_stein(self, A: Array, Q: Array, X: Array | None) -> tuple[Array, Array, Array | None]:
-        F, G = lyapunov.cayley(A)
-        return F, G.mT @ Q @ G, None if X is None else G @ X @ G.mT
-
-    def _as_pencil(self, A: Array, G: Array, H: Array) -> tuple[Array, Array, Array]:
-        return riccati.cayley_pencil(A, G, H)
-
-    def _scipy_riccati(self, A: Array, B: Array, Q: Array, R: Array, N: Array) -> Array:
-        return scipy.linalg.solve_continuous_are(A, B, Q, R, s=N)

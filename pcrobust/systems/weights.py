@@ -49,11 +49,6 @@ class Weights:
         """The weight of the stacked vector (x, u)."""
         return np.block([[self.Q, self.N], [self.N.T, self.R]])
 
-    def closed(self, K: Array) -> Array:
-        """The weight of the state under u = Kx."""
-        cross = self.N @ K
-        return np.asarray(self.Q + K.T @ self.R @ K + cross + cross.T)
-
 
 def covariance(value: Any, name: str, size: int) -> Array:
     """A noise's covariance, from a matrix, its diagonal or a multiple of the identity."""

@@ -1,4 +1,4 @@
-"""Lyapunov equations for a whole stack at once."""
+"""Lyapunov and Riccati equations by doubling, for a whole stack at once."""
 
 import numpy as np
 import scipy.linalg
@@ -67,8 +67,7 @@ def _is_negligible(step: Array, total: Array) -> bool:
     return not (steps > _NEGLIGIBLE * totals).any()
 
 
-@np.errstate(all="ignore")
-def typical_rate(A: Array) -> Array:
+def _typical_rate(A: Array) -> Array:
     """About the geometric mean of the eigenvalues' sizes, shaped (members, 1, 1)."""
     rate = np.exp(np.linalg.slogdet(A).logabsdet / A.shape[-1])
     # The odd factor keeps the rate off the eigenvalue of a scalar plant.
@@ -76,11 +75,13 @@ def typical_rate(A: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def cayley(A: Array) -> tuple[Array, Array]:
-    """F and G such that AᵀP + PA + Q = 0 is the equation P = FᵀPF + GᵀQG."""
-    identity, rate = np.eye(A.shape[-1]), typical_rate(A)
+def cayley(A: Array, Q: Array, X: Array | None) -> tuple[Array, Array, Array | None]:
+    """Arguments for `stein` whose solutions are those of AᵀP + PA + Q = 0 and AY + YAᵀ + X = 0."""
+    identity = np.eye(A.shape[-1])
+    rate = _typical_rate(A)
     resolvent = inverse(rate * identity - A)
-    return 2 * rate * resolvent - identity, np.sqrt(2 * rate) * resolvent
+    G = np.sqrt(2 * rate) * resolvent
+    return 2 * rate * resolvent - identity, G.mT @ Q @ G, None if X is None else G @ X @ G.mT
 
 
 @np.errstate(all="ignore")
@@ -100,3 +101,34 @@ def indefinite_stein(F: Array, Q: Array) -> Array:
             A = np.eye(n) - 2 * G[i]
             P[i] = scipy.linalg.solve_sylvester(A.T, A, -2 * G[i].T @ Q[i] @ G[i])
     return symmetric_part(P)
+
+
+@np.errstate(all="ignore")
+def riccati(A: Array, G: Array, H: Array) -> Array:
+    """Solve P = H + AᵀP(I + GP)⁻¹A, the discrete Riccati equation with G = BR⁻¹Bᵀ and H = Q.
+
+    Step k gives the cost of a horizon of 2ᵏ. The caller checks that the limit stabilises. This is
+    structure-preserving doubling (Chu, Fan, Lin and Wang, 2004, International Journal of Control
+    77; for continuous time Chu, Fan and Lin, 2005, Linear Algebra and its Applications 396).
+    """
+    n = A.shape[-1]
+    for _ in range(_DOUBLINGS):
+        solved = solve(np.eye(n) + G @ H, np.concatenate([A, G], axis=-1))
+        step = symmetric_part(A.mT @ H @ solved[..., :n])
+        G = G + symmetric_part(A @ solved[..., n:] @ A.mT)
+        A = A @ solved[..., :n]
+        H = H + step
+        if not (np.einsum("kii->ki", step) > 1e-10 * np.einsum("kii->ki", H)).any():
+            break
+    return H
+
+
+@np.errstate(all="ignore")
+def cayley_pencil(A: Array, G: Array, H: Array) -> tuple[Array, Array, Array]:
+    """Arguments for `riccati` whose solution is that of AᵀP + PA − PGP + H = 0."""
+    identity = np.eye(A.shape[-1])
+    rate = _typical_rate(np.block([[A, -G], [-H, -A.mT]]))
+    shifted = A - rate * identity
+    resolvent = inverse(shifted)
+    W = 2 * rate * inverse(shifted.mT + H @ resolvent @ G)
+    return identity + W.mT, symmetric_part(resolvent @ G @ W), symmetric_part(W @ H @ resolvent)

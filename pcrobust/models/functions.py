@@ -1,5 +1,6 @@
 """Calls to a user's model: checked, remembered, and spread over an executor."""
 
+import functools
 import inspect
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -97,9 +98,8 @@ def system_matrix(A: Any, B: Any, C: Any = None, D: Any = None) -> tuple[Array, 
 def as_member(result: Any) -> Member:
     """Read (A, B), (A, B, C), (A, B, C, D), a state-space object or a transfer function."""
     if transfer := Transfer.of(result):
-        A, B, C, D = transfer.as_written()
         names = names_of(result)._replace(states=None)
-        return Member(*system_matrix(A, B, C, D), dt_of(result), names, names)
+        return Member(*system_matrix(*transfer.as_written()), dt_of(result), names, names)
     if hasattr(result, "A") and hasattr(result, "B"):
         system, n = system_matrix(*(getattr(result, name, None) for name in "ABCD"))
         names = names_of(result)
@@ -198,8 +198,7 @@ class ModelFunction:
         self._noise = np.zeros(())
         self._watched: list[bytes] = []
         self._check_count = 0
-        self._max_evaluations = np.inf if max_evaluations is None else max_evaluations
-        self._evaluations = 0
+        self._cap = self.evaluations_left = np.inf if max_evaluations is None else max_evaluations
         centre = box.physical(np.zeros((1, len(box))))[0]
         self.centre = next(self._members([box.named(centre)]))
         self.dt = period_of(self.centre.dt, dt)
@@ -207,22 +206,19 @@ class ModelFunction:
         self.state_count = self.centre.state_count
         self.most_points = _MOST_TRIMS if self.centre.is_trim else _MOST_POINTS
 
-    @property
-    def evaluations_left(self) -> float:
-        return self._max_evaluations - self._evaluations
-
     def require_evaluations(self, count: int) -> None:
         """Refuse if so many more evaluations would exceed the cap."""
         if count > self.evaluations_left:
+            needed = self._cap - self.evaluations_left + count
             raise TooFewEvaluations(
-                f"max_evaluations = {self._max_evaluations} is too few: this plant needs at least "
-                f"{self._evaluations + count}. Raise it, or pass your own points to from_samples"
+                f"max_evaluations = {self._cap} is too few: this plant needs at least {needed}. "
+                "Raise it, or pass your own points to from_samples"
             )
 
     def charge(self, count: int) -> None:
         """Count evaluations that are about to be made."""
         self.require_evaluations(count)
-        self._evaluations += count
+        self.evaluations_left -= count
 
     def seen(self, start: int = 0) -> Seen:
         """What is remembered, in order, from number `start` on."""
@@ -301,20 +297,19 @@ class ModelFunction:
 
     def _members(self, points: list[dict[str, float]]) -> Iterator[Member]:
         self.charge(len(points))
-        futures = []
+        call = functools.partial(_call, self._function)
+        members: Iterator[Member] = map(call, points)
         if self._executor is not None:
             try:
-                futures = [self._executor.submit(_call, self._function, p) for p in points]
+                # The base class's map needs only `submit`, and cancels what is left after an error.
+                members = Executor.map(self._executor, call, points)
             except Exception as error:
                 # A plant outlives the `with` block of its executor, and then works alone.
                 if not self._cache:
                     raise InputError(f"the executor refused the model: {error}") from error
                 self._executor = None
-        if not futures:
-            yield from (_call(self._function, values) for values in points)
         try:
-            for future in futures:
-                yield future.result()
+            yield from members
         except InputError:
             raise
         except Exception as error:
@@ -322,6 +317,3 @@ class ModelFunction:
                 f"the executor could not run the model ({type(error).__name__}: {error}). "
                 "A process pool needs a function defined at the top level of a module"
             ) from error
-        finally:
-            for future in futures:
-                future.cancel()

@@ -1,13 +1,14 @@
 """From each kind of description to a `Family`. A new kind of plant is one more function here."""
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.optimize
 
 from pcrobust import _checks
 from pcrobust._checks import Array
@@ -18,16 +19,22 @@ from pcrobust.chaos import indices as multi
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
-from pcrobust.chaos.quadrature import chebyshev_points
-from pcrobust.errors import AccuracyWarning, warn
+from pcrobust.chaos.quadrature import chebyshev_points, corners
+from pcrobust.errors import AccuracyWarning, InputError, located, warn
 from pcrobust.formulas.measured import FunctionMatrices, SampledMatrices
-from pcrobust.models import stacked
-from pcrobust.models.functions import ModelFunction, partition, period_of, system_matrix
+from pcrobust.models.functions import (
+    Member,
+    ModelFunction,
+    as_member,
+    partition,
+    period_of,
+    system_matrix,
+)
 from pcrobust.models.tracing.reading import Traced
 from pcrobust.models.tracing.witness import Witness
 from pcrobust.models.trim import RECORDS
 from pcrobust.systems.family import Family
-from pcrobust.systems.labels import Labels, aligned, in_order
+from pcrobust.systems.labels import Labels, aligned, axes_of, in_order
 from pcrobust.systems.timebase import TimeBase
 from pcrobust.verifier import formula
 from pcrobust.verifier.formula import Formula
@@ -135,35 +142,54 @@ def of_expressions(matrices: Sequence[Any], support: Support, dt: float, labels:
 
     (A, B, C, D), headings = aligned(*matrices)
     labels.require_order_of(headings)
-    found = from_expressions(A, B, C, D, support.box)
+    function, found = from_expressions(A, B, C, D, support.box)
     if isinstance(found, Traced):
         return assembled(found, support, dt, labels)
-    return of_function(found.function, support, dt, labels, lambda *_: found.reason)
+    return of_function(function, support, dt, labels, lambda *_: found)
 
 
 def of_samples(
-    points: Any,
-    matrices: Sequence[Any],
-    parameters: Any,
-    coverage: float,
-    dt: float | None,
-    labels: Labels,
-    degree: int | None,
+    points: Any, matrices: Any, laws: Any, coverage: float, dt: Any, labels: Labels, degree: Any
 ) -> Family:
-    matrices, first = stacked.unpack_systems(*matrices)
-    dt, (laws, x) = period_of(first.dt, dt), stacked.sample_points(points, parameters)
+    """The fit through stacks of A, B, C and D, or through a list of systems."""
+    matrices, first = _unpack_systems(*matrices)
+    dt = period_of(first.dt, dt)
+    laws, x = _sample_points(points, laws)
     support = Support.of(laws, coverage)
-    values, n = stacked.matrices(matrices, x, laws, labels)
+    places = [f"at {point_text(laws.named(point))}" for point in x]
+    values, n = _stack(_for_each_sample(len(x), *matrices), places, labels)
     fitted = SampledMatrices(x, values, support.box, _optional_integer(degree, "degree"), n)
-    if gaps := stacked.uncovered(x, support.box):
+    if gaps := _uncovered(x, support.box):
         warn(f"the samples do not cover the support: {gaps}", AccuracyWarning)
     return assembled(partition(formula.measured(fitted), n), support, dt, first.named(labels))
 
 
 def of_coefficients(matrices: Sequence[Any], support: Support, dt: float, labels: Labels) -> Family:
+    """The polynomial with these coefficients. Shorter stacks are padded to the longest's basis."""
     laws, box, _ = support
-    terms, n, order = stacked.coefficients(matrices, len(laws), labels)
-    expansion = Expansion(laws, multi.total_degree(len(laws), order), terms).trimmed()
+    dimension = len(laws)
+    A, B, C, D = matrices
+    given = {"A": _listed(A, "A"), "B": [] if B is None else _listed(B, "B")}
+    for name, M in (("C", C), ("D", D)):
+        given[name] = [] if M is None else [M] if _is_single(M, name) else list(M)
+    if np.ndim(given["A"][0] if given["A"] else 0) != 2:
+        raise InputError("A must have shape (terms, n, n), with at least one term")
+    terms = max(map(len, given.values()))
+    if dimension == 0 and terms > 1:
+        raise InputError(f"without parameters there is one term; found {terms}")
+    order = 0
+    while multi.count(dimension, order) < terms:
+        order += 1
+    for name, stack in given.items():
+        if stack and len(stack) not in [multi.count(dimension, k) for k in range(order + 1)]:
+            raise InputError(
+                f"{name} has {len(stack)} terms, but a basis in {dimension} parameters has "
+                f"{multi.count(dimension, order - 1)} or {multi.count(dimension, order)}, for "
+                f"order {order - 1} or {order}. Pad it with zeros"
+            )
+        stack += [np.zeros(np.shape(stack[0])) if stack else None] * (terms - len(stack))
+    values, n = _stack(list(given.values()), [f"in term {i}" for i in range(terms)], labels)
+    expansion = Expansion(laws, multi.total_degree(dimension, order), values).trimmed()
     exponents, powers = expansion.over(box.uniform()).monomials()
     matrices = [on_box(Polynomial(exponents, M), box) for M in partition(powers, n)]
     return assembled(matrices, support, dt, labels)
@@ -188,3 +214,119 @@ def with_outputs(family: Family, C: Any, D: Any, names: Names) -> Family:
 
 def _optional_integer(value: int | None, name: str, least: int = 0) -> int | None:
     return None if value is None else _checks.integer(value, name, least)
+
+
+def _sample_points(points: Any, parameters: Any) -> tuple[Parameters, Array]:
+    """The parameters, uniform over the samples unless given, and the samples' points."""
+    if len(axes_of(points)) == 2:
+        points = dict(points.items())
+    if not isinstance(points, Mapping) or not points:
+        raise InputError("points must map each parameter's name to its values, one for each sample")
+    columns = {name: _checks.vector(values, f"points[{name!r}]") for name, values in points.items()}
+    for name, column in columns.items():
+        if len(np.unique(column)) < 2:
+            raise InputError(f"too few samples: {name!r} needs at least two different values")
+    if parameters is None:
+        parameters = {name: (column.min(), column.max()) for name, column in columns.items()}
+    parameters = Parameters.of(parameters)
+    return parameters, parameters.points(columns)
+
+
+def _listed(stack: Any, name: str) -> list[Any]:
+    try:
+        return list(stack)
+    except TypeError:
+        raise InputError(f"{name} must be a stack of matrices; found {stack!r:.80}") from None
+
+
+def _unpack_systems(A: Any, B: Any, C: Any, D: Any) -> tuple[list[Any], Member]:
+    """The four stacks of a list of state-space objects, and what the first says about itself."""
+    systems = _listed(A, "A")
+    if not systems or not all(hasattr(system, "A") and hasattr(system, "B") for system in systems):
+        return [systems, B, C, D], Member(np.zeros((0, 0)))
+    if B is not None:
+        raise InputError("B must be None if A is a list of systems, which bring their own")
+    members = [as_member(system) for system in systems]
+    if len(periods := {member.dt for member in members}) > 1:
+        raise InputError(f"the systems' dt disagree; found {periods}")
+    for member in members:
+        member.names._replace(outputs=None).require_order_of(members[0].names)
+    stacks = [[getattr(system, name, None) for system in systems] for name in "ABCD"]
+    # Outputs that differ in number or in meaning cannot be fitted, and the state still can.
+    is_shared = len({(member.sizes, member.names.outputs) for member in members}) == 1
+    if C is None and D is None and is_shared and members[0].sizes[2]:
+        return stacks, members[0]
+    names = members[0].names._replace(outputs=None)
+    return [*stacks[:2], C, D], members[0]._replace(names=names, headings=names)
+
+
+def _for_each_sample(count: int, A: Any, B: Any, C: Any, D: Any) -> list[list[Any]]:
+    """Four lists of `count` matrices. One B, C or D serves all the samples."""
+    As = _listed(A, "A")
+    if len(As) != count:
+        raise InputError(
+            f"A must have shape (samples, n, n) with {count} samples; its first axis has "
+            f"{len(As)}. For MATLAB's n x n x k order, pass numpy.moveaxis(A, -1, 0)"
+        )
+    Bs = [B] * count if _serves_all(B, count, np.shape(As[0])[:1]) else _listed(B, "B")
+    Cs, Ds = ([M] * count if _is_single(M, n) else list(M) for M, n in ((C, "C"), (D, "D")))
+    for name, stack in {"B": Bs, "C": Cs, "D": Ds}.items():
+        if len(stack) != count:
+            raise InputError(
+                f"{name} must have shape (samples, rows, columns) with {count} samples; found "
+                f"{len(stack)}"
+            )
+    return [As, Bs, Cs, Ds]
+
+
+def _serves_all(B: Any, samples: int, states: tuple[int, ...]) -> bool:
+    """Whether B is absent or one matrix. If it can be a vector for each sample, it is that."""
+    try:
+        shape = np.shape(B)
+    except ValueError:
+        return False
+    [n] = states or [1]
+    is_stack = shape[:1] == (samples,) and (n == 1 or shape[1:] == (n,)) and not axes_of(B)
+    return B is None or (len(shape) < 3 and (shape[:1] or (1,)) == (n,) and not is_stack)
+
+
+def _is_single(value: Any, name: str) -> bool:
+    """Whether C or D is absent or one matrix, as against a stack."""
+    return value is None or _checks.real_array(value, name).ndim < 3
+
+
+def _stack(stacks: list[list[Any]], places: list[str], labels: Labels) -> tuple[Array, int]:
+    """[A B; C D] for each sample or term, and the number of states."""
+    members = []
+    for place, *parts in zip(places, *stacks, strict=True):
+        with located(place):
+            members.append(as_member(parts))
+            for names in labels, members[0].headings:
+                names.require_order_of(members[-1].headings)
+            if members[-1].sizes != members[0].sizes:
+                raise InputError(
+                    f"the shapes give {members[-1].sizes} states, inputs and outputs; the first "
+                    f"has {members[0].sizes}"
+                )
+    return np.array([member.system for member in members]), members[0].state_count
+
+
+def _uncovered(x: Array, box: Parameters) -> str:
+    """Where a fit through the points `x` extrapolates on the box; empty if it hardly does."""
+    z = box.standard(x)
+    # Gauss nodes and random points stop short of the ends by a fraction of their spacing.
+    slack = np.minimum(0.1, 6 / np.array([len(np.unique(column)) for column in z.T]))
+    short = (z.min(axis=0) > slack - 1) | (z.max(axis=0) < 1 - slack)
+    gaps = [
+        f"{box.names[j]} is sampled on [{x[:, j].min():g}, {x[:, j].max():g}] and extrapolated "
+        f"to [{box.lower[j]:g}, {box.upper[j]:g}]"
+        for j in np.flatnonzero(short)
+    ]
+    if gaps or not 1 < len(box) <= 3:
+        return "; ".join(gaps)
+    hull = np.vstack([z.T, np.ones(len(z))])
+    for corner in corners(len(box), 8):
+        if scipy.optimize.nnls(hull, np.append(0.5 * corner, 1))[1] > 1e-9:
+            where = point_text(box.named(box.physical(corner[None])[0]))
+            return f"the fit is extrapolated towards the corner {where}"
+    return ""

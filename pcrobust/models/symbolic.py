@@ -2,9 +2,11 @@
 
 import contextlib
 import functools
+import operator
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -19,11 +21,11 @@ from pcrobust.errors import InputError
 from pcrobust.formulas.enclosure import enclose
 from pcrobust.formulas.switches import beside_switches
 from pcrobust.formulas.values import evaluate
-from pcrobust.models.expressions import NoFormula, Translator
+from pcrobust.models.elementary import ELEMENTARY, exact, raised, value_of
 from pcrobust.models.functions import partition, system_matrix
 from pcrobust.models.tracing.reading import Traced, agrees, contradicted
 from pcrobust.numerics.boxes import Boxes
-from pcrobust.verifier.formula import Formula, assemble
+from pcrobust.verifier.formula import Formula, apply, assemble, constant, parameter, power
 
 _BOXES_AT_ONCE = 2000
 """On which the sign of a denominator is tested. Those where it is smallest go first."""
@@ -34,13 +36,12 @@ _IMAGINARY_ROUND_OFF = 1e-9
 """What cancelling complex parts may leave behind, relative to the real part of a row or column."""
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*\b(?!\s*\()")
 """A name in a string that is not called as a function."""
-
-
-class Untranslated(NamedTuple):
-    """Matrices that no formula covers, as a function for `Plant.from_function`, and why."""
-
-    function: Callable[..., Any]
-    reason: str
+_ZERO = constant(0.0)
+_NAMES = {"Abs": "abs", "Max": "maximum", "Min": "minimum"}
+_RECIPROCALS = {"sec": "cos", "csc": "sin", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
+_PARTS = {"re", "im", "conjugate"}
+_OF_COMPLEX = {"exp", "sin", "cos", "sinh", "cosh", "Abs"}
+"""The functions whose argument may be complex, beside `_PARTS`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +88,11 @@ def _compiled(symbols: tuple[Any, ...], entries: tuple[Any, ...], library: str) 
     return sympy.lambdify(symbols, entries, [{"conjugate": np.conj}, library])
 
 
-def from_expressions(A: Any, B: Any, C: Any, D: Any, box: Parameters) -> Traced | Untranslated:
-    """The formulas of matrices of SymPy expressions or strings. B, C and D may be None."""
+def from_expressions(A: Any, B: Any, C: Any, D: Any, box: Parameters) -> tuple[Any, Traced | str]:
+    """Matrices of SymPy expressions or strings as a function; and their formulas, or why none.
+
+    B, C and D may be None.
+    """
     matrices = _cleaned({name: sympy.Dummy(name) for name in box.names}, A, B, C, D)
     z = np.random.default_rng(0).uniform(-1.25, 1.25, (_PROBES, len(box))).clip(-1, 1)
     x = box.physical(np.vstack([np.zeros((1, len(box))), z]))
@@ -99,19 +103,19 @@ def from_expressions(A: Any, B: Any, C: Any, D: Any, box: Parameters) -> Traced 
     for divisor in (d for d in divisors if _is_rational(d) and d.free_symbols <= symbols):
         for factor, _ in sympy.factor_list(divisor.as_numer_denom()[0])[1]:
             if (zero := _zero_of(translate(factor).real, box, x)) is not None:
-                _refuse(divisor, box.named(zero))
+                _refuse(divisor, point_text(box.named(zero)))
     try:
         formulas = [translate(entry).real for entry in matrices.entries]
     except NoFormula as error:
-        return Untranslated(matrices, str(error))
+        return matrices, str(error)
     A, B, C, D = (
         assemble(M.shape, [(i, j, formulas[k]) for (i, j), k in np.ndenumerate(M) if k])
         for M in partition(matrices.places, matrices.state_count)
     )
     traced = Traced(A, B, C, D)
     if all(map(_is_rational, matrices.entries)) or _agrees(traced.system, matrices, box, x):
-        return traced
-    return Untranslated(matrices, "an expression that is not real throughout")
+        return matrices, traced
+    return matrices, "an expression that is not real throughout"
 
 
 def _agrees(system: Formula, matrices: _Matrices, box: Parameters, x: Array) -> bool:
@@ -223,11 +227,134 @@ def _zero_of(polynomial: Formula, box: Parameters, probes: Array) -> Array | Non
     return np.asarray(box.physical(nearest.round(12)[None])[0])
 
 
-def _refuse(divisor: sympy.Expr, point: dict[str, float]) -> NoReturn:
-    where = point_text(point)
+def _refuse(divisor: sympy.Expr, where: str) -> NoReturn:
     plain = {symbol: sympy.Symbol(symbol.name) for symbol in divisor.free_symbols}
     plain |= {x: sympy.Float(x, 6) for x in divisor.atoms(sympy.Rational) if x.q > 1000}
     raise InputError(
         f"the denominator {divisor.xreplace(plain)} vanishes on the box, at or next to {where}. "
         "Narrow the parameters' ranges"
     )
+
+
+class NoFormula(Exception):
+    """An expression that no operation covers."""
+
+
+class Complex(NamedTuple):
+    real: Formula
+    imag: Formula = _ZERO
+
+    def plus(self, other: "Complex") -> "Complex":
+        return Complex(self.real + other.real, self.imag + other.imag)
+
+    def times(self, other: "Complex") -> "Complex":
+        (a, b), (c, d) = self, other
+        return Complex(a * c - b * d, a * d + b * c)
+
+
+class Translator:
+    """From expressions to formulas, each distinct one once. Symbols are parameters, by name.
+
+    Complex values are carried along as pairs of real formulas. A square root is taken to be real,
+    or imaginary, as it is at `centre`. Where that is wrong the formula is undefined, and so never
+    false.
+    """
+
+    def __init__(self, centre: Mapping[str, Array]) -> None:
+        self._centre = centre
+        self._known: dict[Any, Complex] = {}
+
+    def __call__(self, expression: Any) -> Complex:
+        if expression not in self._known:
+            self._known[expression] = self._translate(expression)
+        return self._known[expression]
+
+    def _real(self, expression: Any) -> Formula:
+        real, imag = self(expression)
+        if not imag.is_zero:
+            raise NoFormula("a function of a complex value")
+        return real
+
+    def _translate(self, expression: Any) -> Complex:
+        if expression.is_Symbol:
+            return Complex(parameter(expression.name))
+        if expression.is_Rational:
+            return Complex(exact(Fraction(expression.p, expression.q)))
+        if expression.is_number:
+            number = complex(expression)
+            return Complex(constant(number.real), constant(number.imag))
+        if expression.is_Add or expression.is_Mul:
+            combine = Complex.plus if expression.is_Add else Complex.times
+            return functools.reduce(combine, map(self, expression.args))
+        if expression.is_Pow:
+            return self._power(*expression.args)
+        if isinstance(expression, sympy.Piecewise):
+            result = apply("log", -1.0)  # Undefined, where no condition holds.
+            for piece, condition in reversed(expression.args):
+                result = self._choice(condition, self._real(piece), result)
+            return Complex(result)
+        name = type(expression).__name__
+        if getattr(sympy, name, None) is not type(expression):
+            raise NoFormula(f"the function {name}")
+        if name in _PARTS or (name in _OF_COMPLEX and not self(expression.args[0]).imag.is_zero):
+            return self._of_complex(expression.func, expression.args[0])
+        return Complex(self._function(name, expression.args))
+
+    def _of_complex(self, function: Callable[[Any], Any], argument: Any) -> Complex:
+        """SymPy splits f(a + ib) into two real expressions, where symbols stand for a and b."""
+        a, b = (0 if part.is_zero else self._symbol(part) for part in self(argument))
+        return Complex(*map(self._real, function(a + sympy.I * b).as_real_imag()))
+
+    def _symbol(self, formula: Formula) -> Any:
+        symbol = sympy.Dummy(f"part {len(self._known)}", real=True)
+        self._known[symbol] = Complex(formula)
+        return symbol
+
+    def _power(self, base: Any, exponent: Any) -> Complex:
+        if exponent.is_Integer and not self(base).imag.is_zero:
+            return self._of_complex(lambda z: z**exponent, base)
+        x, y = self._real(base), self._real(exponent)
+        fixed = value_of(y)
+        if fixed is not None and fixed.denominator == 2 and evaluate([x], self._centre)[0] < 0:
+            size = power(-x, fixed)
+            return Complex(_ZERO, size if fixed.numerator % 4 == 1 else -size)
+        return Complex(raised(x, y))
+
+    def _function(self, name: str, arguments: tuple[Any, ...]) -> Formula:
+        known = {*ELEMENTARY, *_NAMES, *_RECIPROCALS, "cot", "sign", "Heaviside"}
+        if name not in known:
+            raise NoFormula(f"the function {name}")
+        x, *others = map(self._real, arguments)
+        if name in ("Max", "Min"):
+            return functools.reduce(ELEMENTARY[_NAMES[name]], others, x)
+        if name in ("sign", "Heaviside"):
+            below, at = (-1.0, 0.0) if name == "sign" else (0.0, others[0])
+            return apply("select", x, 1.0, apply("select", -x, below, at))
+        if name == "cot":
+            return apply("cos", x) / apply("sin", x)
+        if name in _RECIPROCALS:
+            return 1 / ELEMENTARY[_RECIPROCALS[name]](x)
+        return ELEMENTARY[_NAMES.get(name, name)](x, *others)
+
+    def _choice(self, condition: Any, yes: Formula, no: Formula) -> Formula:
+        """`yes` where the condition holds and `no` elsewhere, which is true at the switch too."""
+        if condition in (sympy.true, sympy.false):
+            return yes if condition else no
+        parts = condition.args
+        match type(condition):
+            case sympy.And:
+                return functools.reduce(lambda rest, c: self._choice(c, rest, no), parts, yes)
+            case sympy.Or:
+                return functools.reduce(lambda rest, c: self._choice(c, yes, rest), parts, no)
+            case sympy.Not:
+                return self._choice(parts[0], no, yes)
+            case sympy.ITE:
+                return self._choice(parts[0], *(self._choice(c, yes, no) for c in parts[1:]))
+        if not condition.is_Relational:
+            raise NoFormula(f"the condition {type(condition).__name__}")
+        difference, relation = operator.sub(*map(self._real, parts)), condition.rel_op
+        if relation in ("==", "!="):
+            test = apply("abs", difference)
+        else:
+            test = difference if relation in (">", "<=") else -difference
+        return apply("select", test, *((yes, no) if relation in (">", "<", "!=") else (no, yes)))

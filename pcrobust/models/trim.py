@@ -1,12 +1,14 @@
 """Equilibria of nonlinear models, and their linearisations."""
 
 import collections
+import contextlib
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
+import scipy.optimize
 
 from pcrobust import _checks
 from pcrobust._checks import Array
@@ -16,12 +18,16 @@ from pcrobust.chaos.parameters import by_name
 from pcrobust.errors import InputError, located
 from pcrobust.models.differences import Jacobian, jacobian
 from pcrobust.models.functions import period_of, require_arguments
-from pcrobust.models.rest import FAILED, find_rest
+from pcrobust.numerics.stacks import EPS
 from pcrobust.systems.labels import in_order
 from pcrobust.systems.timebase import TimeBase
 
 RECORDS = 4
 """How many recent trims are kept, so that a trace can be checked without calling the model."""
+_AT_REST = 1e-14
+"""An equation whose error, relative to the size of its terms, is below this needs no search."""
+_FAILED = 1e-9
+"""A search that ends with a larger relative error has failed."""
 
 
 class NonlinearSystem(Protocol):
@@ -129,7 +135,6 @@ class Linearizer:
     ) -> None:
         own = getattr(dynamics, "dt", None)
         self.dt = period_of(own, 0 if dt is None and own is None else dt)
-        self._time = TimeBase.of(self.dt)
         if hasattr(dynamics, "updfcn"):
             # python-control ignores a misspelt key, so each must be declared if any is.
             for name in names if dynamics.params else ():
@@ -177,18 +182,42 @@ class Linearizer:
     def _equilibrium(
         self, equations: Callable[[Array], Array], guess: Array, n: int, names: tuple[str, ...]
     ) -> tuple[Array, Jacobian]:
-        """The point, and the equations' Jacobian there."""
+        """The point, and the equations' Jacobian there. The first n equations are the states'.
+
+        At rest, equations(point) = at_rest · point. The search works in units that are taken from
+        the model alone, and a guess that is at rest is kept as it is.
+        """
         free, lower, upper = self._freedom(guess, names)
-        start = np.clip(guess, lower, upper)
+        point = start = np.clip(guess, lower, upper)
         slopes = jacobian(equations, start)
-        at_rest = self._time.edge * np.eye(*slopes.values.shape)
+        at_rest = TimeBase.of(self.dt).edge * np.eye(*slopes.values.shape)
         at_rest[n:] = 0
-        point, errors, sizes = find_rest(equations, at_rest, n, slopes, start, free, lower, upper)
-        if (errors > FAILED * sizes).any():
-            worst = int((errors / sizes).argmax())
+        offsets = equations(start) - at_rest @ start
+        units, sizes = _scales(slopes, at_rest, n, start, np.abs(offsets))
+        units = 2.0 ** np.round(np.log2(units[free]))  # So that a limit is met exactly.
+
+        def placed(unknowns: Array) -> Array:
+            moved = start.copy()
+            moved[free] = units * unknowns
+            return moved
+
+        def residual(unknowns: Array) -> Array:
+            with contextlib.suppress(ValueError, ArithmeticError), np.errstate(all="ignore"):
+                return np.asarray((equations(moved := placed(unknowns)) - at_rest @ moved) / sizes)
+            return np.full(len(sizes), np.nan)  # The solver then takes a shorter step.
+
+        errors = offsets / sizes
+        if (np.abs(errors) > _AT_REST).any() and free.any():
+            first, low, high = (values[free] / units for values in (start, lower, upper))
+            J = (slopes.values - at_rest)[:, free] * units / sizes[:, None]
+            unknowns, errors = _root(residual, first, errors, J, low, high)
+            point = placed(unknowns)
+        if (np.abs(errors) > _FAILED).any():
+            worst = int(np.abs(errors).argmax())
+            off = abs(errors[worst]) * sizes[worst]
             pinned = [names[i] for i in np.flatnonzero((point == lower) | (point == upper))]
             raise InputError(
-                f"the trim failed: equation {worst} is still off by {errors[worst]:.3g}"
+                f"the trim failed: equation {worst} is still off by {off:.3g}"
                 + (f", with {' and '.join(pinned)} at a limit" if pinned else "")
                 + ". Improve the guess for x and u, free more of them, or narrow the parameters"
             )
@@ -223,3 +252,61 @@ def _with_own_parts(system: Any) -> Any:
     if hasattr(system, "syslist"):
         system.syslist = [_with_own_parts(part) for part in system.syslist]
     return system
+
+
+def _root(
+    residual: Callable[..., Array], first: Array, errors: Array, J: Array, low: Array, high: Array
+) -> tuple[Array, Array]:
+    """A root between low and high, and the residual there. `errors` and J belong to `first`.
+
+    Broyden's method (Mathematics of Computation, 1965) takes one call a step, and ends most trims.
+    If a step of it does not halve the error, a trust-region method starts afresh.
+    """
+    y = first
+    while errors @ errors > EPS**2:
+        step = np.linalg.lstsq(J, -errors)[0]
+        if not ((low <= y + step) & (y + step <= high)).all():
+            break
+        if not (following := residual(y + step)) @ following < errors @ errors / 4:
+            break
+        J = J + np.outer(following - errors - J @ step, step) / (step @ step)
+        y, errors = y + step, following
+    if np.abs(errors).max() > _AT_REST:
+        options = {"method": "dogbox", "ftol": 1e-15, "xtol": 1e-13, "gtol": 1e-15, "max_nfev": 200}
+        found = scipy.optimize.least_squares(residual, first, bounds=(low, high), **options)
+        y, errors = found.x, found.fun
+    # What a search leaves of a zero would give x|x| a slope.
+    allowed = np.maximum(np.abs(errors), _AT_REST)
+    for i in np.flatnonzero((np.abs(y) < 1e-3) & (y != 0) & (low <= 0) & (high >= 0)):
+        trial = np.where(np.arange(len(y)) == i, 0, y)
+        y = trial if (np.abs(residual(trial)) <= allowed).all() else y
+    return y, errors
+
+
+def _scales(
+    slopes: Jacobian, at_rest: Array, n: int, point: Array, errors: Array
+) -> tuple[Array, Array]:
+    """A unit for each variable and a size for each equation, taken from the model alone.
+
+    An equation is as large as its terms. Constant terms show only in its rounding. A variable's
+    unit is its value, or else what changes one of its equations by that equation's size.
+    """
+    J, magnitudes = np.abs(slopes.values - at_rest), np.abs(slopes.values)
+    is_rounded = (100 * EPS * magnitudes < slopes.errors) & (slopes.errors < 1e-3 * magnitudes)
+    rounding = (slopes.errors * slopes.steps * is_rounded).max(axis=1)
+    rest = errors + 1000 * rounding / _FAILED + 1000 * EPS * at_rest @ np.abs(point) / _FAILED
+    units, speed = np.abs(point), np.abs(np.linalg.eigvals(J[:n, :n])).max()
+    for _ in point:
+        sizes = J @ units + rest
+        # An equation without terms, such as that of a position, goes by the model's own speed.
+        sizes[:n] = np.where(sizes[:n] > 0, sizes[:n], speed * units[:n])
+        is_known = (J > 0) & (sizes[:, None] > 0)
+        reach = np.divide(sizes[:, None], J, out=np.full(J.shape, np.inf), where=is_known).min(0)
+        if not (found := (units == 0) & (reach < np.inf)).any():
+            break
+        units[found] = reach[found]
+    units = np.where(reach < np.inf, np.maximum(units, reach), units)
+    # What is left is at rest, and no other variable acts on it, so any unit serves.
+    units[units == 0] = 1
+    sizes = J @ units + rest
+    return units, np.where(sizes > 0, sizes, 1)

@@ -12,7 +12,7 @@ import pcrobust as pr
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.formulas.enclosure import grounds_of
 from pcrobust.formulas.values import evaluate
-from pcrobust.models.symbolic import Untranslated, from_expressions
+from pcrobust.models.symbolic import from_expressions
 
 BOX = Parameters.of({"k": (1, 2)})
 POINTS = np.array([1, 1.25, 1.4, 1.5, 1.75, 2])
@@ -20,7 +20,7 @@ k = sympy.Symbol("k")
 
 
 def read(A, box=BOX):
-    return from_expressions(A, None, None, None, box)
+    return from_expressions(A, None, None, None, box)[1]
 
 
 def values(formula):
@@ -58,24 +58,38 @@ def test_a_real_matrix_written_with_complex_parts(assumptions, damping):
     assert grounds_of(formula, BOX) == "enclosed"
 
 
+@pytest.mark.parametrize("part", ["re", "im"])
+@pytest.mark.parametrize(
+    "function",
+    [sympy.exp, sympy.sin, sympy.cos, sympy.sinh, sympy.cosh, sympy.conjugate, sympy.Abs]
+    + [lambda z, n=n: z**n for n in (-3, -1, 2, 5)],
+)
+@pytest.mark.parametrize("real", [0, 1 / k])
+def test_a_function_of_a_complex_value(part, function, real):
+    expression = getattr(sympy, part)(function(real + sympy.sqrt(k - 3)), evaluate=False)
+    expected = [complex(expression.subs(k, sympy.Rational(x)).evalf()).real for x in POINTS]
+    found = np.broadcast_to(values(read(expression).A).ravel(), len(POINTS))
+    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-13)
+
+
 def test_a_root_that_turns_from_real_to_imaginary_is_left_to_a_function():
-    found = read("cosh(sqrt(k - 1.3))")
-    assert isinstance(found, Untranslated)
-    assert found.function(k=1.05)[0].item() == pytest.approx(np.cos(0.5), rel=1e-14)
+    function, reason = from_expressions("cosh(sqrt(k - 1.3))", None, None, None, BOX)
+    assert "not real throughout" in reason
+    assert function(k=1.05)[0].item() == pytest.approx(np.cos(0.5), rel=1e-14)
 
 
 def test_an_unknown_function_is_left_to_one_that_can_be_pickled():
-    found = from_expressions("besselj(0, k)", ["k"], [[1], [2]], [0, "1/k"], BOX)
-    assert found.reason == "the function besselj"
-    found.function(k=1)
-    A, B, C, D = pickle.loads(pickle.dumps(found.function))(k=2)
+    function, reason = from_expressions("besselj(0, k)", ["k"], [[1], [2]], [0, "1/k"], BOX)
+    assert reason == "the function besselj"
+    function(k=1)
+    A, B, C, D = pickle.loads(pickle.dumps(function))(k=2)
     np.testing.assert_allclose(
         np.block([[A, B], [C, D]]), [[scipy.special.j0(2), 2], [1, 0], [2, 0.5]]
     )
 
 
 def test_outputs_take_their_shapes():
-    traced = from_expressions([[0, 1], ["-k", 0]], [0, "1/k"], ["k", 0], 0, BOX)
+    _, traced = from_expressions([[0, 1], ["-k", 0]], [0, "1/k"], ["k", 0], 0, BOX)
     assert [M.shape for M in traced] == [(2, 2), (2, 1), (1, 2), (1, 1)]
     assert traced.D.is_zero
     assert grounds_of(traced.B, BOX) == "exact"

@@ -10,9 +10,9 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import Readable, point_text, table
 from pcrobust._types import Matrix
-from pcrobust.chaos.expansion import Expansion, combine, orthonormal_values
+from pcrobust.chaos.basis import orthonormal_values
+from pcrobust.chaos.expansion import Expansion, Projection, combine, converged, project
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.chaos.projection import Projection, converged, project
 from pcrobust.chaos.quadrature import sobol
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.models.arguments import Rows, connect

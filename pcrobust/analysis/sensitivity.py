@@ -7,8 +7,7 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust._display import Readable, point_text, table
 from pcrobust._types import Matrix, Weight
-from pcrobust.chaos.expansion import Expansion
-from pcrobust.chaos.projection import converged
+from pcrobust.chaos.expansion import Expansion, converged
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Gain

@@ -65,6 +65,7 @@ def _require_positive(*values: float) -> None:
         )
 
 
+@np.errstate(all="ignore")
 def as_law(distribution: Any) -> Law:
     """Recognise a distribution, and check it."""
     if isinstance(distribution, Law):
@@ -72,20 +73,17 @@ def as_law(distribution: Any) -> Law:
     if isinstance(distribution, tuple | list | np.ndarray):
         return uniform(*vector(distribution, "(lower, upper)", 2).tolist())
     try:
-        with np.errstate(all="ignore"):
-            if isinstance(distribution, chaospy.Distribution):
-                law = _from_chaospy(distribution)
-            elif hasattr(distribution, "icdf") and not isinstance(distribution, type):
-                law = _from_random_variable(distribution)
-            else:
-                law = _from_scipy(distribution)
-            if not (np.diff(law.ppf(np.array([0.1, 0.5, 0.9]))) > 0).all():
-                raise InputError(
-                    "the distribution has no spread, or its arguments are out of range"
-                )
-            if law.family == "other":
-                _require_consistent(law)
-            return law
+        if isinstance(distribution, chaospy.Distribution):
+            law = _from_chaospy(distribution)
+        elif hasattr(distribution, "icdf") and not isinstance(distribution, type):
+            law = _from_random_variable(distribution)
+        else:
+            law = _from_scipy(distribution)
+        if not (np.diff(law.ppf(np.array([0.1, 0.5, 0.9]))) > 0).all():
+            raise InputError("the distribution has no spread, or its arguments are out of range")
+        if law.family == "other":
+            _require_consistent(law)
+        return law
     except InputError:
         raise
     except Exception as error:

@@ -32,12 +32,11 @@ class ExactFamily:
         self._law = law
         self._shape = [_decimal(value) for value in law.shape or (1, 1)]
         self._powers = [ONE]
-        self._polynomials = [self._classical(k) for k in range(order + 1)]
-        self._scales = [ONE] * (order + 1)
+        self.polynomials = [self._classical(k) for k in range(order + 1)]
+        self.scales = np.full(order + 1, ONE)
         if normalization == "orthonormal":
-            self._scales = [
-                sympy.sign(p.LC()) / sympy.sqrt(self._mean(p * p)) for p in self._polynomials
-            ]
+            for k, p in enumerate(self.polynomials):
+                self.scales[k] = sympy.sign(p.LC()) / sympy.sqrt(self._mean(p * p))
 
     def _classical(self, k: int) -> sympy.Poly:
         if self._law.family == "normal":
@@ -63,15 +62,8 @@ class ExactFamily:
 
     def moments(self, degrees: Array) -> Array:
         """E[φ_a φ_b …] for each row (a, b, …)."""
-        values = [
-            self._mean(math.prod(self._polynomials[k] for k in row))
-            * sympy.Mul(*(self._scales[k] for k in row))
-            for row in degrees
-        ]
-        return np.array(values, dtype=object)
-
-    def expressions(self, z: sympy.Expr) -> list[Any]:
-        return [s * p.as_expr(z) for s, p in zip(self._scales, self._polynomials, strict=True)]
+        means = [self._mean(math.prod(self.polynomials[k] for k in row)) for row in degrees]
+        return np.array(means, dtype=object) * self.scales[degrees].prod(axis=1)
 
 
 def basis_expressions(parameters: Parameters, indices: Array, normalization: str) -> list[Any]:
@@ -88,6 +80,7 @@ def _expressions(name: str, law: Law, order: int, normalization: str) -> list[An
         lower, upper = _decimal(law.lower), _decimal(law.upper)
         centre, scale = (lower + upper) / 2, (upper - lower) / 2
     z = (sympy.Symbol(name) - centre) / scale
-    if law.family != "other":
-        return ExactFamily(law, order, normalization).expressions(z)
-    return [sympy.Poly(row[::-1].tolist(), _Z).as_expr(z) for row in law.monomials(order)]
+    if law.family == "other":
+        return [sympy.Poly(row[::-1].tolist(), _Z).as_expr(z) for row in law.monomials(order)]
+    family = ExactFamily(law, order, normalization)
+    return [s * p.as_expr(z) for s, p in zip(family.scales, family.polynomials, strict=True)]

@@ -15,8 +15,9 @@ import scipy.linalg
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
+from pcrobust.chaos.basis import orthonormal_values
 from pcrobust.chaos.blind_spots import mirror_errors
-from pcrobust.chaos.expansion import Expansion, combine, orthonormal_values
+from pcrobust.chaos.expansion import Expansion, combine
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial, powers
 from pcrobust.chaos.quadrature import chebyshev_points, corners
@@ -90,9 +91,8 @@ def relative_error(errors: Array, sizes: Array, state_count: int) -> float:
     halves = slice(state_count), slice(state_count, None)
     blocks = [(rows, columns) for rows in halves for columns in halves]
     sizes = np.maximum(sizes, errors)
-    return max(
-        (float(errors[b].max() / sizes[b].max()) for b in blocks if errors[b].any()), default=0.0
-    )
+    ratios = [errors[b].max() / sizes[b].max() for b in blocks if errors[b].any()]
+    return float(max(ratios, default=0))
 
 
 def fit_error(fit: Fit, state_count: int) -> float:
@@ -208,14 +208,13 @@ def fit_samples(x: Array, values: Array, box: Parameters, degree: int | None) ->
     """
     samples, dimension = _SampleSet(box.uniform(), x, values), len(box)
     if degree is not None:
-        terms = multi.count(dimension, degree)
-        _require_size(terms, values[0].size)
+        require_degree(dimension, degree, values[0].size)
         indices = multi.total_degree(dimension, degree)
         if samples.condition(indices) > 1e10:
             raise InputError(
-                f"too few samples for degree {degree}: it has {terms} terms, and the {len(x)} "
-                "samples do not determine them. Lower the degree, leave it out, or add samples "
-                "at other parameter values"
+                f"too few samples for degree {degree}: it has {len(indices)} terms, and the "
+                f"{len(x)} samples do not determine them. Lower the degree, leave it out, or add "
+                "samples at other parameter values"
             )
         return _cross_validated(samples, indices)
     fits = []

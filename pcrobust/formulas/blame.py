@@ -14,8 +14,7 @@ from pcrobust._checks import Array
 from pcrobust._display import point_text
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.formulas.measured import SAFETY, FittedPatch, FunctionMatrices
-from pcrobust.formulas.parts import Part, parts_of
-from pcrobust.formulas.saved_fit import SavedFit
+from pcrobust.formulas.parts import Part, SavedFit, parts_of
 from pcrobust.formulas.values import evaluate
 from pcrobust.verifier.formula import Formula
 

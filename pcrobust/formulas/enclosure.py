@@ -12,12 +12,14 @@ from pcrobust.chaos.fitting import Fit, check_points, fit_function
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import InputError
 from pcrobust.formulas.parts import parts_of, written_out
-from pcrobust.formulas.values import values_at
+from pcrobust.formulas.values import evaluate, values_at
 from pcrobust.verifier.enclosure import Encloser, Enclosure
-from pcrobust.verifier.formula import Formula, interpret, nodes, placed
+from pcrobust.verifier.formula import Formula, nodes
 from pcrobust.verifier.measured import Measured
 
 Grounds: TypeAlias = Literal["exact", "enclosed", "measured"]
+
+_REARRANGING = ("measured", "take", "assemble")
 
 ENCLOSER = Encloser()
 """Shared by all the searches, so that another gain on a plant reuses what is known of the plant."""
@@ -85,13 +87,15 @@ def fit(formula: Formula, box: Parameters, degree: int | None) -> Fit:
     if exact and (degree is None or exact.indices.sum(axis=1).max() <= degree):
         return Fit(exact, np.zeros(formula.shape))
     parts = parts_of(formula)
-    if len(parts) == 1 and (positions := _positions(formula)) is not None:
+    only_rearranges = all(node.operation in _REARRANGING for node in nodes([formula]))
+    if len(parts) == 1 and only_rearranges:
         expansion, errors = parts[0].fit
-        coefficients = expansion.coefficients.reshape(len(expansion.indices), -1)[:, positions]
+        [coefficients] = evaluate([formula], {}, {parts[0]: expansion.coefficients})
+        [[errors]] = evaluate([formula], {}, {parts[0]: errors[None]})
         expansion = expansion.with_coefficients(coefficients).trimmed()
         if expansion.parameters.names != box.names:
             expansion = expansion.over(box.uniform())
-        return Fit(expansion, errors.flat[positions])
+        return Fit(expansion, errors)
     expansion, errors = fit_function(lambda x: _values(formula, box, x), box, degree)
     # The error of a part that is itself only a fit is passed on, to first order.
     x = check_points(box)[:8]
@@ -100,23 +104,6 @@ def fit(formula: Formula, box: Parameters, degree: int | None) -> Fit:
         change = _values(formula, box, x, {part: moved}) - _values(formula, box, x)
         errors = errors + np.abs(change).max(axis=0)
     return Fit(expansion, errors)
-
-
-def _positions(formula: Formula) -> Array | None:
-    """Where each entry stands in a measured part, if the formula only rearranges those."""
-
-    def rule(node: Formula, values: list[Array]) -> Array:
-        match node.operation:
-            case "measured":
-                return np.arange(node.shape[0] * node.shape[1]).reshape(node.shape)
-            case "take":
-                return np.asarray(values[0].ravel()[node.positions])
-            case "assemble":
-                return placed(node, values, np.full(node.shape, -1))
-        return np.full(node.shape, -1)
-
-    positions = interpret([formula], rule)[0]
-    return positions if (positions >= 0).all() else None
 
 
 def _values(

@@ -23,7 +23,7 @@ from pcrobust.verifier.measured import Patch, Patches
 SAFETY = 2.5
 """The allowance, in measured errors. More makes a proof more credible, and harder to find."""
 _ROUNDING = 1e-12
-"""The least allowance of an entry that varies, as a share of its variation."""
+"""The least allowance of an entry that varies, as a fraction of its variation."""
 _LOCAL_GAIN = 100.0
 """A fit on a box s times as wide is expected to miss by s³ / this. Less makes more patches."""
 
@@ -36,15 +36,16 @@ class Seen(NamedTuple):
     errors: Array
 
 
-class Model(Protocol):
+def _joined(*batches: Seen) -> Seen:
+    return Seen(*map(np.concatenate, zip(*batches, strict=True)))
+
+
+class RememberedFunction(Protocol):
     """A user's function, which remembers its values."""
 
-    @property
-    def state_count(self) -> int: ...
-
-    @property
-    def most_points(self) -> int:
-        """How many values one survey or quadrature rule may ask for."""
+    state_count: int
+    most_points: int
+    """How many values one survey or quadrature rule may ask for."""
 
     def __call__(self, x: Array) -> Array: ...
 
@@ -83,39 +84,39 @@ class FittedPatch(Patch):
 
 def _allowance(errors: Array, values: Array) -> Array:
     variation = np.ptp(values, axis=0)
-    floor = _ROUNDING * variation + 16 * EPS * np.abs(values).max(axis=0) * (variation > 0)
-    return np.asarray(SAFETY * errors + floor)
+    least = _ROUNDING * variation + 16 * EPS * np.abs(values).max(axis=0) * (variation > 0)
+    return np.asarray(SAFETY * errors + least)
 
 
 def _whole(box: Parameters, fit: Fit) -> FittedPatch:
     return FittedPatch(box.lower, box.upper, Polynomial(*fit.expansion.monomials()), fit.errors)
 
 
+@dataclass(frozen=True, eq=False)
 class FittedMatrices:
-    """[A B; C D] as fixed patches, the first for the whole box, and the values behind them.
+    """[A B; C D] as fixed patches, the first for the whole box, and the values behind them."""
 
-    `count` is the number of points measured, of which a file may keep only some. `source` is
-    "samples" or "function".
-    """
+    box: Parameters
+    state_count: int
+    source: str
+    """Either "samples" or "function"."""
+    patches: list[FittedPatch]
+    fit: Fit
+    x: Array
+    values: Array
+    count: int
+    """The number of points measured, of which a file may keep only some."""
 
     most_points = np.inf
     is_bounded_by_data = True
 
-    def __init__(
-        self,
-        box: Parameters,
-        state_count: int,
-        source: str,
-        patches: list[FittedPatch],
-        fit: Fit,
-        x: Array,
-        values: Array,
-        count: int,
-    ) -> None:
-        self.box, self.state_count, self.source, self.count = box, state_count, source, count
-        self.patches, self.fit, self.x, self.values = patches, fit, x, values
-        self.names = box.names
-        self.plain = Patches(box.names, tuple(patches))
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.box.names
+
+    @cached_property
+    def plain(self) -> Patches:
+        return Patches(self.names, tuple(self.patches))
 
     @property
     def support(self) -> Array:
@@ -142,15 +143,10 @@ class FittedMatrices:
         index, _ = self.plain.find(lower, upper)
         return None if index is None else self.patches[index]
 
-    def put(self, index: int, patch: FittedPatch) -> None:
-        """Replace a patch, or append one. So a box that was served keeps its place."""
-        self.patches[index : index + 1] = [patch]
-        self.plain = Patches(self.names, tuple(self.patches))
-
     def condition(self) -> str:
         sizes = np.abs(self.values).max(axis=0)
-        share = fitting.relative_error(self.patches[0].allowance, sizes, self.state_count)
-        size = f"up to {share:.2g} of a matrix's largest entry"
+        fraction = fitting.relative_error(self.patches[0].allowance, sizes, self.state_count)
+        size = f"up to {fraction:.2g} of a matrix's largest entry"
         if self.source == "samples":
             ends = [self.box.names[j] for j in np.flatnonzero(fitting.levels(self.x) < 3)]
             guess = f"; two values of {', '.join(ends)} cannot show curvature" if ends else ""
@@ -166,25 +162,17 @@ class FittedMatrices:
         )
 
 
-class SampledMatrices(FittedMatrices):
-    """The polynomial fit to `values` of [A B; C D] at the points x. By default there is no C."""
-
-    def __init__(
-        self,
-        x: Array,
-        values: Array,
-        box: Parameters,
-        degree: int | None,
-        state_count: int | None = None,
-    ) -> None:
-        fit = fitting.fit_samples(x, values, box, degree)
-        whole = _whole(box, fit)
-        errors = np.maximum(whole.misses(x, values), fitting.interior_errors(fit, x, values))
-        errors = np.maximum(errors, mirror_errors(fit.expansion, x))
-        errors = np.maximum(errors, kink_errors(x, values, errors))
-        patches = [replace(whole, allowance=_allowance(errors, values))]
-        n = values.shape[1] if state_count is None else state_count
-        super().__init__(box, n, "samples", patches, fit, x, values, len(x))
+def fit_to_samples(
+    x: Array, values: Array, box: Parameters, degree: int | None, state_count: int
+) -> FittedMatrices:
+    """The polynomial fit to `values` of [A B; C D] at the points x, with its allowance."""
+    fit = fitting.fit_samples(x, values, box, degree)
+    whole = _whole(box, fit)
+    errors = np.maximum(whole.misses(x, values), fitting.interior_errors(fit, x, values))
+    errors = np.maximum(errors, mirror_errors(fit.expansion, x))
+    errors = np.maximum(errors, kink_errors(x, values, errors))
+    patches = [replace(whole, allowance=_allowance(errors, values))]
+    return FittedMatrices(box, state_count, "samples", patches, fit, x, values, len(x))
 
 
 class FunctionMatrices:
@@ -197,7 +185,11 @@ class FunctionMatrices:
     is_bounded_by_data = False
 
     def __init__(
-        self, function: Model, box: Parameters, degree: int | None, fit_points: float = np.inf
+        self,
+        function: RememberedFunction,
+        box: Parameters,
+        degree: int | None,
+        fit_points: float = np.inf,
     ) -> None:
         self.most_points = function.most_points
         self._fit_points = fit_points
@@ -233,42 +225,47 @@ class FunctionMatrices:
 
     def settled(self) -> FittedMatrices:
         """As it stands now, without the user's code."""
-        fitted = self._fitted
-        for index in range(len(fitted.patches)):
+        for index in range(len(self._patches)):
             self._audit(index)
         x, values, _ = self._caught_up()
-        known = list(fitted.patches), self.fit, x, values, len(x)
+        known = list(self._patches), self.fit, x, values, len(x)
         return FittedMatrices(self.box, self.state_count, "function", *known)
 
     def patch(self, lower: Array, upper: Array) -> FittedPatch | None:
         """The patch for a box in the user's units. None if the function fails beyond its box."""
-        fitted = self._fitted
-        index, serves = fitted.plain.find(lower, upper)
+        index, serves = self._plain.find(lower, upper)
         while index is not None and self._audit(index):
-            index, serves = fitted.plain.find(lower, upper)
-        if index is not None and serves:
-            return fitted.patches[index]
+            index, serves = self._plain.find(lower, upper)
+        around = None if index is None else self._patches[index]
+        if serves:
+            return around
         try:
-            patch = self._fresh(lower, upper, None if index is None else fitted.patches[index])
+            self._put(len(self._patches), self._fresh(lower, upper, around))
         except InputError:
-            if fitted.patches[0].holds(np.array([lower, upper])).all():
+            if self.box.holds(np.array([lower, upper])).all():
                 raise
             return None
-        fitted.put(len(fitted.patches), patch)
-        return patch
+        return self._patches[-1]
 
     @cached_property
-    def _fitted(self) -> FittedMatrices:
+    def _patches(self) -> list[FittedPatch]:
+        """At first only that of the whole box."""
         whole = self._measured(_whole(self.box, self.fit), [])
-        patches = [replace(whole, allowance=np.maximum(whole.allowance, SAFETY * self.fit.errors))]
-        x, values, _ = self._seen
-        known = patches, self.fit, x, values, len(x)
-        return FittedMatrices(self.box, self.state_count, "function", *known)
+        return [replace(whole, allowance=np.maximum(whole.allowance, SAFETY * self.fit.errors))]
+
+    @cached_property
+    def _plain(self) -> Patches:
+        return Patches(self.names, tuple(self._patches))
+
+    def _put(self, index: int, patch: FittedPatch) -> None:
+        """Replace a patch, or append one. So a box that was served keeps its place."""
+        self._patches[index : index + 1] = [patch]
+        self._plain = Patches(self.names, tuple(self._patches))
 
     def _caught_up(self) -> Seen:
         news = self._function.seen(len(self._seen.x))
         if len(news.x):
-            self._seen = Seen(*map(np.concatenate, zip(self._seen, news, strict=True)))
+            self._seen = _joined(self._seen, news)
         return self._seen
 
     def _measured(self, patch: FittedPatch, own: list[Seen]) -> FittedPatch:
@@ -278,9 +275,7 @@ class FunctionMatrices:
         """
         seen = self._caught_up()
         inside = patch.holds(seen.x)
-        x, values, stated = map(
-            np.concatenate, zip((part[inside] for part in seen), *own, strict=True)
-        )
+        x, values, stated = _joined(Seen(*(part[inside] for part in seen)), *own)
         errors = patch.misses(x, values, stated)
         # A smaller box cannot mend rounding, nor the model's own error.
         excess = errors - SAFETY * stated.max(axis=0) - 8 * _allowance(0 * errors, values)
@@ -291,14 +286,15 @@ class FunctionMatrices:
 
     def _audit(self, index: int) -> bool:
         """Widen a patch's allowance if a new value contradicts it, and say whether one did."""
-        patch, seen = self._fitted.patches[index], self._caught_up()
+        patch = self._patches[index]
+        seen = self._caught_up()
         news = [part[self._audited.get(index, 0) :] for part in seen]
         self._audited[index] = len(seen.x)
         if (patch.misses(*news) <= patch.allowance).all():
             return False
         wider = self._measured(patch, [])
         allowance = np.maximum(wider.allowance, patch.allowance)
-        self._fitted.put(index, replace(wider, allowance=allowance))
+        self._put(index, replace(wider, allowance=allowance))
         return True
 
     def _fresh(self, lower: Array, upper: Array, around: FittedPatch | None) -> FittedPatch:
@@ -324,5 +320,5 @@ class FunctionMatrices:
         kept = around.polynomial.on_boxes((low + high)[None] / 2, (high - low)[None] / 2)
         fits = [Polynomial(fitted.exponents[:1], middle[None]), fitted, kept.map(lambda c: c[:, 0])]
         best = np.argmin([measured(each).allowance for each in fits], axis=0)
-        shares = [Polynomial(f.exponents, f.coefficients * (best == k)) for k, f in enumerate(fits)]
-        return measured(sum(shares[1 : best.max() + 1], shares[0]))
+        parts = [Polynomial(f.exponents, f.coefficients * (best == k)) for k, f in enumerate(fits)]
+        return measured(sum(parts[1 : best.max() + 1], parts[0]))

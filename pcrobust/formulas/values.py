@@ -57,9 +57,8 @@ def evaluate(
                 if known and node.part in known:
                     return known[node.part]
                 x = [columns[name] for name in node.part.names]
-                return cast(Callable[[Array], Array], node.part)(
-                    np.column_stack(x) if x else np.zeros((1, 0))
-                )
+                part = cast(Callable[[Array], Array], node.part)
+                return part(np.column_stack(x) if x else np.zeros((1, 0)))
             case "polynomial":
                 z = np.hstack([value[:, 0] for value in np.broadcast_arrays(*values)])
                 return Polynomial(node.terms.exponents, _rounded(node, node.terms.coefficients))(z)

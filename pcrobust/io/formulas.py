@@ -22,8 +22,7 @@ from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
 from pcrobust.formulas.measured import SAFETY, FittedMatrices, FittedPatch
-from pcrobust.formulas.parts import Part, parts_of
-from pcrobust.formulas.saved_fit import SavedFit
+from pcrobust.formulas.parts import Part, SavedFit, parts_of
 from pcrobust.formulas.values import FUNCTIONS
 from pcrobust.verifier.formula import Formula, nodes
 from pcrobust.verifier.numbers import Monomials

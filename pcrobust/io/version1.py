@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pcrobust import _checks
-from pcrobust.formulas.saved_fit import SavedFit
+from pcrobust.formulas.parts import SavedFit
 from pcrobust.io.formulas import decode_polynomial
 from pcrobust.io.plants import decode_support
 from pcrobust.models.functions import partition

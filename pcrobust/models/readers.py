@@ -21,7 +21,7 @@ from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.chaos.quadrature import chebyshev_points, corners
 from pcrobust.errors import AccuracyWarning, InputError, located, warn
-from pcrobust.formulas.measured import FunctionMatrices, SampledMatrices
+from pcrobust.formulas.measured import FunctionMatrices, fit_to_samples
 from pcrobust.models.functions import (
     Member,
     ModelFunction,
@@ -158,7 +158,7 @@ def of_samples(
     support = Support.of(laws, coverage)
     places = [f"at {point_text(laws.named(point))}" for point in x]
     values, n = _stack(_for_each_sample(len(x), *matrices), places, labels)
-    fitted = SampledMatrices(x, values, support.box, _optional_integer(degree, "degree"), n)
+    fitted = fit_to_samples(x, values, support.box, _optional_integer(degree, "degree"), n)
     if gaps := _uncovered(x, support.box):
         warn(f"the samples do not cover the support: {gaps}", AccuracyWarning)
     return assembled(partition(formula.measured(fitted), n), support, dt, first.named(labels))

@@ -12,8 +12,8 @@ from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.formulas.blame import blame
 from pcrobust.formulas.enclosure import conditions, enclose, fit, grounds_of, is_bounded_by_data
-from pcrobust.formulas.measured import FunctionMatrices, SampledMatrices
-from pcrobust.formulas.saved_fit import SavedFit
+from pcrobust.formulas.measured import FunctionMatrices, fit_to_samples
+from pcrobust.formulas.parts import SavedFit
 from pcrobust.formulas.values import evaluate
 from pcrobust.io.formulas import decode_formulas, encode_formulas
 from pcrobust.models import functions
@@ -31,7 +31,7 @@ def measured(f):
 
 def sampled(v, values, degree=None):
     values = np.reshape(values, (-1, 1, 1))
-    return F.measured(SampledMatrices(np.reshape(v, (-1, 1)), values, BOX, degree))
+    return F.measured(fit_to_samples(np.reshape(v, (-1, 1)), values, BOX, degree, 1))
 
 
 def on(formula, centre, reach):
@@ -111,7 +111,7 @@ def test_few_or_distant_samples_get_a_wider_allowance():
 def test_a_grid_does_not_hide_the_error_between_its_levels():
     box = Parameters({"a": (0.1, 2), "b": (1, 2)})
     x = np.array([(a, b) for a in np.linspace(0.1, 2, 4) for b in np.linspace(1, 2, 5)])
-    part = SampledMatrices(x, np.sin(2 * x[:, :1, None]) + x[:, 1:, None], box, None)
+    part = fit_to_samples(x, np.sin(2 * x[:, :1, None]) + x[:, 1:, None], box, None, 1)
     between = np.column_stack([np.linspace(0.1, 2, 50), np.ones(50)])
     error = np.abs(part(between)[:, 0, 0] - np.sin(2 * between[:, 0]) - 1).max()
     assert 0.01 < error < part.patches[0].allowance
@@ -125,7 +125,7 @@ def test_scattered_samples_allow_for_their_gaps(dimension, count):
     rng, box = np.random.default_rng(0), Parameters(dict.fromkeys("abc"[:dimension], (0, 1)))
     everywhere = np.clip(rng.uniform(-0.3, 1.3, (500, dimension)), 0, 1)
     for x in rng.uniform(0, 1, (5, count, dimension)):
-        part = SampledMatrices(x, f(x), box, None)
+        part = fit_to_samples(x, f(x), box, None, 1)
         error = np.abs(part(everywhere) - f(everywhere)).max()
         assert error < part.patches[0].allowance < 200 * error
 
@@ -133,7 +133,7 @@ def test_scattered_samples_allow_for_their_gaps(dimension, count):
 def test_the_entry_that_moves_a_pole_is_blamed():
     v = np.linspace(0, 1, 7)
     values = np.array([[[-1, 100 * step(x)], [0, table(x) - 1]] for x in v])
-    formula = F.measured(SampledMatrices(v[:, None], values, BOX, 2))
+    formula = F.measured(fit_to_samples(v[:, None], values, BOX, 2, values.shape[1]))
     words = blame(
         formula, BOX, np.array([-0.5]), np.zeros(1), lambda A: np.linalg.eigvals(A).real.max(axis=1)
     )

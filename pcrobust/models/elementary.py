@@ -10,6 +10,8 @@ from pcrobust.formulas.values import FUNCTIONS
 from pcrobust.verifier.formula import Formula, apply, constant, power
 
 _exp, _log, _tanh = (functools.partial(apply, name) for name in ("exp", "log", "tanh"))
+_sqrt = functools.partial(power, exponent=Fraction(1, 2))
+_square = functools.partial(power, exponent=Fraction(2))
 
 
 def exact(number: Fraction) -> Formula:
@@ -39,16 +41,8 @@ def _reciprocal(x: Formula) -> Formula:
     return raised(x, constant(-1.0))
 
 
-def _sqrt(x: Formula) -> Formula:
-    return power(x, Fraction(1, 2))
-
-
-def _square(x: Formula) -> Formula:
-    return power(x, Fraction(2))
-
-
-def _hypot(*sides: Formula) -> Formula:
-    return _sqrt(functools.reduce(operator.add, map(_square, sides)))
+def _hypot(x: Formula, y: Formula) -> Formula:
+    return _sqrt(_square(x) + _square(y))
 
 
 def _angle(y: Formula, x: Formula, keeps_digits: bool = True) -> Formula:

@@ -187,18 +187,20 @@ class ModelFunction:
         function: Callable[..., Any],
         box: Parameters,
         dt: float | None,
-        executor: Executor | None,
+        executor: Executor | None = None,
         max_evaluations: int | None = None,
     ) -> None:
+        if max_evaluations is not None:
+            max_evaluations = _checks.integer(max_evaluations, "max_evaluations", least=1)
         require_arguments(function, box.names)
         if executor is not None and not hasattr(executor, "submit"):
             raise InputError(f"executor must be a concurrent.futures.Executor; found {executor!r}")
-        self._function, self._box, self._executor = function, box, executor
+        self.model, self.box, self._executor = function, box, executor
         self._cache: dict[bytes, Member] = {}
         self._noise = np.zeros(())
         self._watched: list[bytes] = []
         self._check_count = 0
-        self._cap = self.evaluations_left = np.inf if max_evaluations is None else max_evaluations
+        self.cap = self.evaluations_left = np.inf if max_evaluations is None else max_evaluations
         centre = box.physical(np.zeros((1, len(box))))[0]
         self.centre = next(self._members([box.named(centre)]))
         self.dt = period_of(self.centre.dt, dt)
@@ -209,9 +211,9 @@ class ModelFunction:
     def require_evaluations(self, count: int) -> None:
         """Refuse if so many more evaluations would exceed the cap."""
         if count > self.evaluations_left:
-            needed = self._cap - self.evaluations_left + count
+            needed = self.cap - self.evaluations_left + count
             raise TooFewEvaluations(
-                f"max_evaluations = {self._cap} is too few: this plant needs at least {needed}. "
+                f"max_evaluations = {self.cap} is too few: this plant needs at least {needed}. "
                 "Raise it, or pass your own points to from_samples"
             )
 
@@ -228,12 +230,12 @@ class ModelFunction:
         for error, member in zip(errors, members, strict=True):
             if member.error is not None:
                 error[: len(member.error)] = member.error
-        x = np.frombuffer(b"".join(keys)).reshape(len(keys), len(self._box))
+        x = np.frombuffer(b"".join(keys)).reshape(len(keys), len(self.box))
         return Seen(x, np.reshape([member.system for member in members], errors.shape), errors)
 
     def __call__(self, x: Array) -> Array:
         keys = [_key(point) for point in x]
-        new = {k: self._box.named(p) for k, p in zip(keys, x, strict=True) if k not in self._cache}
+        new = {k: self.box.named(p) for k, p in zip(keys, x, strict=True) if k not in self._cache}
         if new:
             self._require_unchanged(1 + len(new) // _POINTS_PER_CHECK)
         fresh = self._evaluate(new) if new else {}
@@ -244,7 +246,7 @@ class ModelFunction:
     def watch(self, noise: Array) -> None:
         """From now on, give no new value if the function has changed by more than this."""
         self._noise = noise
-        inner = check_points(self._box)[-_MOST_CHECKED:] if self._box else ()
+        inner = check_points(self.box)[-_MOST_CHECKED:] if self.box else ()
         self._watched = [key for key in map(_key, inner) if key in self._cache]
 
     def _require_unchanged(self, count: int) -> None:
@@ -263,7 +265,7 @@ class ModelFunction:
             if (is_changed & (change > 100 * np.abs(self._beside(key, -rounds - 1) - new))).any():
                 raise InputError(
                     "the model has changed since the plant was built: at "
-                    f"{point_text(self._box.named(np.frombuffer(key)))} it now gives other "
+                    f"{point_text(self.box.named(np.frombuffer(key)))} it now gives other "
                     "matrices. Build the plant again. In a loop, give each model its own values, "
                     "as in `lambda k, gain=gain: ...`"
                 )
@@ -271,7 +273,7 @@ class ModelFunction:
     def _beside(self, key: bytes, floats: int) -> Array:
         """The matrices at a point that is moved by so many units in the last place."""
         point = np.frombuffer(key)
-        moved = self._box.named(point + floats * np.spacing(point))
+        moved = self.box.named(point + floats * np.spacing(point))
         return self._evaluate({key: moved})[key].system
 
     def member(self, point: Array) -> Member:
@@ -297,7 +299,7 @@ class ModelFunction:
 
     def _members(self, points: list[dict[str, float]]) -> Iterator[Member]:
         self.charge(len(points))
-        call = functools.partial(_call, self._function)
+        call = functools.partial(_call, self.model)
         members: Iterator[Member] = map(call, points)
         if self._executor is not None:
             try:

@@ -14,6 +14,7 @@ from pcrobust._types import Distribution, Laws, Matrix, Names, StateSpace
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.models import readers
+from pcrobust.models.functions import ModelFunction
 from pcrobust.models.readers import Support
 from pcrobust.models.tracing.equilibria import read_linearization
 from pcrobust.models.tracing.reading import read_function
@@ -97,8 +98,8 @@ class Plant(Readable):
         """
         support, labels = Support.of(parameters, coverage), Labels(states, inputs, outputs)
         tracer = read_function if trace else None
-        options = degree, executor, max_evaluations
-        return _checked(readers.of_function(f, support, dt, labels, tracer, *options))
+        function = ModelFunction(f, support.box, dt, executor, max_evaluations)
+        return _checked(readers.of_function(function, support, labels, tracer, degree))
 
     @classmethod
     def from_nonlinear(
@@ -135,8 +136,8 @@ class Plant(Readable):
             dynamics, support.parameters, x, u, dt, fixed, constraints, limits, states, inputs
         )
         labels, tracer = Labels(model.states, model.inputs), read_linearization if trace else None
-        options = degree, executor, max_evaluations
-        family = readers.of_function(model, support, model.dt, labels, tracer, *options)
+        function = ModelFunction(model, support.box, model.dt, executor, max_evaluations)
+        family = readers.of_function(function, support, labels, tracer, degree)
         return _checked(readers.with_outputs(family, C, D, outputs))
 
     @classmethod
@@ -227,8 +228,7 @@ class Plant(Readable):
     @property
     def box(self) -> dict[str, tuple[float, float]]:
         """The range of each parameter on which costs and proofs are taken."""
-        laws = zip(self._family.box.names, self._family.box.laws, strict=True)
-        return {name: (law.lower, law.upper) for name, law in laws}
+        return {name: (lower, upper) for name, lower, upper in self._family.box.ranges}
 
     @property
     def coverage(self) -> float:

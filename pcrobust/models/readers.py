@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,16 +21,8 @@ from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.chaos.quadrature import chebyshev_points, corners
 from pcrobust.errors import AccuracyWarning, InputError, located, warn
 from pcrobust.formulas.measured import FunctionMatrices, fit_to_samples
-from pcrobust.models.functions import (
-    Member,
-    ModelFunction,
-    as_member,
-    partition,
-    period_of,
-    system_matrix,
-)
-from pcrobust.models.tracing.reading import Traced
-from pcrobust.models.tracing.witness import Witness
+from pcrobust.models.functions import Member, ModelFunction, as_member, partition, period_of
+from pcrobust.models.tracing.reading import Traced, Witness
 from pcrobust.models.trim import RECORDS
 from pcrobust.systems.family import Family
 from pcrobust.systems.labels import Labels, aligned, axes_of, in_order
@@ -74,23 +65,14 @@ def assembled(matrices: Iterable[Formula], support: Support, dt: float, labels: 
 
 
 def of_function(
-    f: Callable[..., Any],
-    support: Support,
-    dt: float | None,
-    labels: Labels,
-    tracer: Tracer | None,
-    degree: int | None = None,
-    executor: Executor | None = None,
-    max_evaluations: int | None = None,
+    function: ModelFunction, support: Support, labels: Labels, tracer: Tracer | None, degree: Any
 ) -> Family:
     """The function's formulas if they can be read, and agree with it. Otherwise its values.
 
-    With `max_evaluations`, every call is made here, and the family does not keep the function.
+    If its evaluations are capped, every call is made here, and the family does not keep it.
     """
-    box = support.box
-    degree = _optional_integer(degree, "degree")
-    max_evaluations = _optional_integer(max_evaluations, "max_evaluations", least=1)
-    function = ModelFunction(f, box, dt, executor, max_evaluations)
+    f, box = function.model, support.box
+    degree = _optional_degree(degree)
     fitting.require_degree(len(box), degree, function.centre.system.size)
     x = fitting.check_points(box)
     # A cap must pay for these points, for the trace, and for a fit in case the trace fails.
@@ -103,10 +85,14 @@ def of_function(
     found = tracer(f, box, x, values) if tracer else None
     witness = objection = None
     if tracer and isinstance(found, Traced):
-        witness = Witness(found.system, box, function, partial(tracer, f, box, x[:0], values[:0]))
+        witness = Witness(found.system, function, partial(tracer, f, box, x[:0], values[:0]))
         objection = witness.objection(box, x[-1:])
-    if max_evaluations is not None:
-        survey = _last_survey(function, box, fit_points)
+    if is_capped := function.cap < np.inf:
+        # Spend the evaluations that are left, on points of which every fit takes the first few.
+        function.require_evaluations(fit_points)
+        count = int(min(function.evaluations_left, max(function.most_points, fit_points)))
+        survey = box.physical(chebyshev_points(len(box), count))
+        function(survey)
         if witness and objection is None:
             objection = witness.objection_among(survey)
         witness = None  # It would call the function again for each proof.
@@ -119,22 +105,13 @@ def of_function(
         family = assembled(found, support, function.dt, labels)
         return replace(family, degree=degree, limits=found.limits, source=witness)
     _log.info("the model was not traced: %s", found or "trace=False")
-    if max_evaluations is None:
-        measured = formula.measured(FunctionMatrices(function, box, degree))
-    else:
+    if is_capped:
         measured = formula.measured(FunctionMatrices(function, box, degree, len(survey)).settled())
+    else:
+        measured = formula.measured(FunctionMatrices(function, box, degree))
     family = assembled(partition(measured, function.state_count), support, function.dt, labels)
     notes = (f"the trace of the model stopped: {found}",) if found else ()
     return replace(family, degree=degree, notes=notes)
-
-
-def _last_survey(function: ModelFunction, box: Parameters, fit_points: int) -> Array:
-    """Spend the evaluations that are left, on points of which every fit takes the first few."""
-    function.require_evaluations(fit_points)
-    count = min(function.evaluations_left, max(function.most_points, fit_points))
-    x = box.physical(chebyshev_points(len(box), int(count)))
-    function(x)
-    return x
 
 
 def of_expressions(matrices: Sequence[Any], support: Support, dt: float, labels: Labels) -> Family:
@@ -142,10 +119,10 @@ def of_expressions(matrices: Sequence[Any], support: Support, dt: float, labels:
 
     (A, B, C, D), headings = aligned(*matrices)
     labels.require_order_of(headings)
-    function, found = from_expressions(A, B, C, D, support.box)
+    f, found = from_expressions(A, B, C, D, support.box)
     if isinstance(found, Traced):
         return assembled(found, support, dt, labels)
-    return of_function(function, support, dt, labels, lambda *_: found)
+    return of_function(ModelFunction(f, support.box, dt), support, labels, lambda *_: found, None)
 
 
 def of_samples(
@@ -158,7 +135,7 @@ def of_samples(
     support = Support.of(laws, coverage)
     places = [f"at {point_text(laws.named(point))}" for point in x]
     values, n = _stack(_for_each_sample(len(x), *matrices), places, labels)
-    fitted = fit_to_samples(x, values, support.box, _optional_integer(degree, "degree"), n)
+    fitted = fit_to_samples(x, values, support.box, _optional_degree(degree), n)
     if gaps := _uncovered(x, support.box):
         warn(f"the samples do not cover the support: {gaps}", AccuracyWarning)
     return assembled(partition(formula.measured(fitted), n), support, dt, first.named(labels))
@@ -207,13 +184,13 @@ def with_outputs(family: Family, C: Any, D: Any, names: Names) -> Family:
     n, m = family.B.shape
     outputs = [names] if isinstance(names, str) else names
     C, D = in_order(C, "C", outputs, family.states), in_order(D, "D", outputs, family.inputs)
-    system, _ = system_matrix(np.zeros((n, n)), np.zeros((n, m)) if m else None, C, D)
+    system = as_member((np.zeros((n, n)), np.zeros((n, m)) if m else None, C, D)).system
     _, _, C, D = partition(formula.constant(system), n)
     return replace(family, C=C, D=D, outputs=_checks.labels(names, "outputs", C.shape[0], "y"))
 
 
-def _optional_integer(value: int | None, name: str, least: int = 0) -> int | None:
-    return None if value is None else _checks.integer(value, name, least)
+def _optional_degree(degree: Any) -> int | None:
+    return None if degree is None else _checks.integer(degree, "degree")
 
 
 def _sample_points(points: Any, parameters: Any) -> tuple[Parameters, Array]:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -101,9 +101,7 @@ def from_expressions(A: Any, B: Any, C: Any, D: Any, box: Parameters) -> tuple[A
     divisors = sorted({d for entry in matrices.entries for d in _divisors(entry)}, key=str)
     # A divisor inside an integral may hold the variable of integration.
     for divisor in (d for d in divisors if _is_rational(d) and d.free_symbols <= symbols):
-        for factor, _ in sympy.factor_list(divisor.as_numer_denom()[0])[1]:
-            if (zero := _zero_of(translate(factor).real, box, x)) is not None:
-                _refuse(divisor, point_text(box.named(zero)))
+        _require_no_zero(divisor, translate, box, x)
     try:
         formulas = [translate(entry).real for entry in matrices.entries]
     except NoFormula as error:
@@ -227,13 +225,15 @@ def _zero_of(polynomial: Formula, box: Parameters, probes: Array) -> Array | Non
     return np.asarray(box.physical(nearest.round(12)[None])[0])
 
 
-def _refuse(divisor: sympy.Expr, where: str) -> NoReturn:
-    plain = {symbol: sympy.Symbol(symbol.name) for symbol in divisor.free_symbols}
-    plain |= {x: sympy.Float(x, 6) for x in divisor.atoms(sympy.Rational) if x.q > 1000}
-    raise InputError(
-        f"the denominator {divisor.xreplace(plain)} vanishes on the box, at or next to {where}. "
-        "Narrow the parameters' ranges"
-    )
+def _require_no_zero(divisor: sympy.Expr, translate: Any, box: Parameters, probes: Array) -> None:
+    for factor, _ in sympy.factor_list(divisor.as_numer_denom()[0])[1]:
+        if (zero := _zero_of(translate(factor).real, box, probes)) is not None:
+            plain = {symbol: sympy.Symbol(symbol.name) for symbol in divisor.free_symbols}
+            plain |= {x: sympy.Float(x, 6) for x in divisor.atoms(sympy.Rational) if x.q > 1000}
+            raise InputError(
+                f"the denominator {divisor.xreplace(plain)} vanishes on the box, at or next to "
+                f"{point_text(box.named(zero))}. Narrow the parameters' ranges"
+            )
 
 
 class NoFormula(Exception):

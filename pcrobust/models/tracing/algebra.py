@@ -2,31 +2,42 @@
 
 import functools
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
-import scipy.sparse.csgraph
 
 from pcrobust._checks import Array
-from pcrobust.models.elementary import ELEMENTARY
+from pcrobust.models.elementary import ELEMENTARY, exact
 from pcrobust.models.tracing.tape import Tape, varying
-from pcrobust.verifier.formula import Formula, apply
+from pcrobust.verifier.formula import Formula, apply, constant, reachable
+from pcrobust.verifier.numbers import fractions
+
+_ALIASES = {
+    **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
+    **dict.fromkeys(["absolute", "fabs"], "abs"),
+    **dict.fromkeys(["power", "float_power"], "pow"),
+    "deg2rad": "radians",
+    "rad2deg": "degrees",
+}
 
 
-def _distinct(columns: list[Array]) -> tuple[list[Array], Array]:
-    """The distinct rows of a table of boxed floats, by column, and which of them each row is."""
-    codes = np.zeros(len(columns[0]), dtype=np.int64)
-    for column in columns:
-        values, ranks = np.unique(column.view(np.int64), return_inverse=True)
-        codes = codes * len(values) + ranks
-    _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
-    return [column[first] for column in columns], inverse
+def operation_of(tape: Tape, ufunc: Any) -> str:
+    """The name that a ufunc has in `ELEMENTARY`, if it is there."""
+    name = str(_ALIASES.get(ufunc.__name__, ufunc.__name__))
+    # The choice that keeps an angle's digits would give its slopes a jump that the angle lacks.
+    return "half_angle" if name == "atan2" and tape.is_for_slopes else name
+
+
+def _distinct(columns: list[Array]) -> tuple[Array, Array]:
+    """The distinct rows of a table of boxed floats, and which of them each row is."""
+    rows, inverse = np.unique(np.column_stack(columns).view(np.int64), axis=0, return_inverse=True)
+    return rows.view(float), inverse.ravel()
 
 
 def each(tape: Tape, rule: Callable[..., Formula], operands: list[Array]) -> Array:
     """A rule for scalars, applied once to each distinct row of the operands."""
-    columns, inverse = _distinct(operands)
-    rows = zip(*columns, strict=True)
+    rows, inverse = _distinct(operands)
     return np.array([tape.box_scalar(rule(*map(tape.scalar, row))) for row in rows])[inverse]
 
 
@@ -39,15 +50,16 @@ def _add_or_multiply(tape: Tape, name: str, a: Array, b: Array) -> Array:
         is_zero = (a == 0) | (b == 0)
         result[is_zero], is_new = 0, is_new & ~is_zero
     if is_new.any():
-        columns, inverse = _distinct([a[is_new], b[is_new]])
-        rows = [c[:1] if len(np.unique(c.view(np.int64))) == 1 else c for c in columns]
+        pairs, inverse = _distinct([a[is_new], b[is_new]])
+        rows = [c[:1] if len(np.unique(c.view(np.int64))) == 1 else c for c in pairs.T]
         result[is_new] = tape.box(ELEMENTARY[name](*map(tape.formula, rows)))[0, inverse]
     return result
 
 
-def entrywise(tape: Tape, name: str, function: Callable[..., Any], *operands: Any) -> Array:
-    """The elementary function of this name, which is `function` on floats, with broadcasting."""
-    result = np.array(function(*operands))
+def entrywise(tape: Tape, ufunc: Any, *operands: Any) -> Array:
+    """An elementary function, with broadcasting."""
+    name = operation_of(tape, ufunc)
+    result = np.array(ufunc(*operands))
     if result.dtype != float:
         tape.stop(f"arithmetic in {result.dtype} on a parameter")
     arrays = np.broadcast_arrays(*(np.asarray(operand, dtype=float) for operand in operands))
@@ -58,7 +70,7 @@ def entrywise(tape: Tape, name: str, function: Callable[..., Any], *operands: An
     if name == "negative":
         name, parts = "multiply", [parts[0], np.full(len(parts[0]), -1.0)]
     elif name == "subtract":
-        name, parts[1] = "add", entrywise(tape, "negative", np.negative, parts[1])
+        name, parts[1] = "add", entrywise(tape, np.negative, parts[1])
     elif name == "divide":
         name, parts[1] = "multiply", each(tape, ELEMENTARY["reciprocal"], parts[1:])
     if name in ("add", "multiply"):
@@ -80,9 +92,9 @@ def matmul(tape: Tape, a: Any, b: Any) -> Array:
     left = np.array(a, dtype=float, ndmin=2)
     right = np.array(b, dtype=float).reshape(left.shape[1], -1)
     if _is_diagonal(left):
-        result = entrywise(tape, "multiply", np.multiply, left.diagonal()[:, None], right)
+        result = entrywise(tape, np.multiply, left.diagonal()[:, None], right)
     elif _is_diagonal(right):
-        result = entrywise(tape, "multiply", np.multiply, left, right.diagonal())
+        result = entrywise(tape, np.multiply, left, right.diagonal())
     else:
         in_left, in_right = varying(left), varying(right)
         is_fixed = 1.0 * in_left @ (right != 0) + 1.0 * (left != 0) @ in_right == 0
@@ -99,6 +111,35 @@ def matrix_function(tape: Tape, operation: str, M: Any) -> Array:
     M = M.astype(float)
     if _is_diagonal(M):
         rule = ELEMENTARY["reciprocal" if operation == "inverse" else "exp"]
-        return np.diag(each(tape, rule, [M.diagonal().copy()]))
-    is_zero = np.isinf(scipy.sparse.csgraph.shortest_path(1.0 * (M != 0), unweighted=True))
-    return tape.box(apply(operation, tape.formula(M)), is_zero)
+        return np.diag(each(tape, rule, [M.diagonal()]))
+    return tape.box(apply(operation, tape.formula(M)), ~reachable(M != 0))
+
+
+def table_by_weights(tape: Tape, points: Array, knots: Array, heights: Array) -> Array:
+    """`numpy.interp` as a weighted sum. It has few nodes, and is bounded however wide the box."""
+    # The fraction of each segment that is passed. Exact widths keep a table's zero at zero.
+    per_width = tape.box(constant(1 / np.diff(fractions(knots))))
+    passed = entrywise(tape, np.subtract, points[:, None], knots[:-1])
+    passed = entrywise(tape, np.multiply, passed, per_width)
+    passed = entrywise(tape, np.minimum, entrywise(tape, np.maximum, passed, 0.0), 1.0)
+    before = np.pad(passed, [(0, 0), (1, 0)], constant_values=1.0)
+    after = np.pad(passed, [(0, 0), (0, 1)])
+    return matmul(tape, entrywise(tape, np.subtract, before, after), heights)
+
+
+def table_by_segments(tape: Tape, points: Array, knots: Array, heights: Array) -> Array:
+    """`numpy.interp` as a choice of line. Across a knot, its slope lies between those of two."""
+    levels = list(map(tape.scalar, heights))
+
+    def between(x: Formula, first: int, last: int) -> Formula:
+        """From knot `first` to knot `last`. Those beyond the table's ends are at infinity."""
+        if last - first > 1:
+            middle = (first + last) // 2
+            sides = between(x, middle, last), between(x, first, middle)
+            return apply("select", x - knots[middle], *sides)
+        if first < 0 or last == len(knots):
+            return levels[max(first, 0)]
+        per_width = exact(1 / (Fraction(knots[last]) - Fraction(knots[first])))
+        return levels[first] + (x - knots[first]) * ((levels[last] - levels[first]) * per_width)
+
+    return each(tape, lambda x: between(x, -1, len(knots)), [points])

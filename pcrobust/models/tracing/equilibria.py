@@ -19,7 +19,7 @@ from pcrobust.formulas.enclosure import enclose
 from pcrobust.formulas.values import evaluate
 from pcrobust.models.elementary import exact, raised
 from pcrobust.models.tracing.derivatives import ANY_DIRECTION, KINK, Differentiator, Jet
-from pcrobust.models.tracing.reading import Traced, agrees_on, is_round, tracing
+from pcrobust.models.tracing.reading import SLOPES, Traced, agrees_on, is_round, tracing
 from pcrobust.models.tracing.sandbox import Sandbox
 from pcrobust.models.tracing.tape import Tape
 from pcrobust.models.tracing.terms import Expander, Terms, grouped
@@ -29,9 +29,6 @@ from pcrobust.verifier.formula import Formula, nodes, zeros
 
 _SAME = 1e-6
 """How near two trims must be to count as one equilibrium. It only chooses among true ones."""
-SLOPES = 1e-4
-"""How near differences must come to a derivative. Less would refuse equations that round badly;
-more would miss a trim that jumps to another equilibrium."""
 _MOST_CALLS = 256
 """How many calls of each trim the formulas are compared with. More would take much memory."""
 _MOST_UNKNOWNS = 16

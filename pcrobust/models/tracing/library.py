@@ -1,13 +1,14 @@
 """What the functions of NumPy, SciPy, `math` and python-control do to traced values.
 
-If an argument depends on the parameters, only the functions here are read, and only on the types of
-`operands`. Anything else stops the trace.
+If an argument depends on the parameters, only the functions here are read, and only on the types
+that `Tape.require_listed` takes. Anything else stops the trace.
 """
 
 import copy
 import inspect
 import math
 import operator
+import sys
 from collections.abc import Callable, Hashable
 from functools import partial, reduce
 from typing import Any
@@ -16,16 +17,15 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 
+from pcrobust._checks import Array
 from pcrobust.models.elementary import ELEMENTARY
-from pcrobust.models.tracing import systems, tables
-from pcrobust.models.tracing.operands import Opaque, has_float, may_be_integer, require_listed
+from pcrobust.models.tracing import algebra
 from pcrobust.models.tracing.origins import name_of
-from pcrobust.models.tracing.tape import Tape, varying
+from pcrobust.models.tracing.tape import Opaque, Tape, varying
 from pcrobust.models.tracing.values import (
-    Chosen,
     Condition,
     Scalar,
-    StandIn,
+    Tensor,
     compute,
     guard_memory_order,
     is_varying,
@@ -33,11 +33,11 @@ from pcrobust.models.tracing.values import (
     matrix_function,
     moved,
     plain,
+    type_test,
     typed,
     unwrap,
     wrap,
 )
-from pcrobust.verifier.formula import nodes
 
 _LARGEST_DETERMINANT = 4096
 """Minors in the expansion of a determinant. More would make a graph too slow to enclose."""
@@ -158,16 +158,15 @@ def _extreme(ufunc: Any, tape: Tape, *values: Any) -> Any:
     return reduce(partial(compute, tape, ufunc), kept)
 
 
-def _builtin_extreme(ufunc: Any, tape: Tape, *arguments: Any) -> Any:
-    values = list(arguments[0]) if len(arguments) == 1 else arguments
-    boxed = unwrap(list(values))
+def _builtin_extreme(ufunc: Any, tape: Tape, values: list[Any]) -> Any:
+    boxed = unwrap(values)
     if not all(isinstance(value, float | int | np.integer) for value in boxed):
         tape.stop("min or max of sequences that depend on the parameters")
     if any(isinstance(value, bool) for value in boxed):
         tape.stop("min or max of a truth value")
     # These return one of their arguments as it is, whatever the types of the others.
     result = _extreme(ufunc, tape, *values)
-    are_floats = all(has_float(tape, value) for value in boxed)
+    are_floats = all(tape.has_float(value) for value in boxed)
     return result if are_floats else marked_as_integer(tape, result)
 
 
@@ -176,9 +175,9 @@ def _interp(tape: Tape, x: Any, xp: Any, fp: Any) -> Any:
     if not (np.diff(knots) > 0).all():
         tape.stop("numpy.interp on knots that vary or do not increase")
     points = np.asarray(unwrap(x), dtype=float)
-    rule = tables.by_segments if tape.is_for_slopes else tables.by_weights
-    values = rule(tape, points.ravel(), knots, heights.boxed.astype(float))
-    return wrap(tape, values.reshape(points.shape)[()])
+    rule = algebra.table_by_segments if tape.is_for_slopes else algebra.table_by_weights
+    found = rule(tape, points.ravel(), knots, heights.boxed.astype(float))
+    return wrap(tape, found.reshape(points.shape)[()])
 
 
 def _where(tape: Tape, condition: Any, x: Any, y: Any) -> Any:
@@ -224,6 +223,85 @@ def _linspace(tape: Tape, start: Any, stop: Any, num: int = 50) -> Any:
     return start + (stop - start) * plain(tape, np.linspace(0, 1, num))
 
 
+class Codes:
+    """Finite numbers in place of boxed entries, for code that only checks and arranges them."""
+
+    def __init__(self) -> None:
+        self._entries = np.zeros(1)
+
+    def encode(self, value: Any) -> Any:
+        """An array of new codes. Zero stays itself, since it can stand for a matrix of any size."""
+        if value is None:
+            return None
+        boxed = np.asarray(unwrap(value))
+        if boxed.dtype.kind not in "biuf":
+            raise TypeError(f"a matrix holds {boxed.dtype}")
+        codes = len(self._entries) + np.arange(boxed.size, dtype=float).reshape(boxed.shape)
+        self._entries = np.append(self._entries, boxed)
+        return np.where(boxed == 0, 0.0, codes)[()]
+
+    def decode(self, codes: Array) -> Array:
+        return np.asarray(self._entries[np.asarray(codes).astype(int)])
+
+
+class TracedSystem(Opaque):
+    """A state-space system of a library. Its constructor `kind` checks the shapes, on `Codes`."""
+
+    def __init__(self, tape: Tape, kind: Any, *arguments: Any, **options: Any) -> None:
+        if len(arguments) < 4 or is_varying(unwrap([arguments[4:], options])):
+            tape.stop("a system that is not built from (A, B, C, D) and a fixed dt")
+        codes = Codes()
+        encoded = list(map(codes.encode, arguments[:4]))
+        system = kind(*encoded, *arguments[4:], **options)
+
+        def held(name: str, given: Any, code: Any) -> Tensor:
+            """SciPy keeps the very array that it is given, and so sees a later change to it."""
+            M = getattr(system, name)
+            is_kept = isinstance(given, Tensor) and np.may_share_memory(M, code)
+            return Tensor(tape, np.atleast_2d(given.boxed) if is_kept else codes.decode(M))
+
+        self.A, self.B, self.C, self.D = map(held, "ABCD", arguments, encoded)
+        self.nstates, self.ninputs, self.noutputs = len(self.A), self.B.shape[1], len(self.C)
+        self.dt, self._tape, self._kind = system.dt, tape, kind
+
+    def sample(self, Ts: float, method: str = "zoh") -> "TracedSystem":
+        *matrices, _ = _cont2discrete(self._tape, (self.A, self.B, self.C, self.D), Ts, method)
+        return TracedSystem(self._tape, self._kind, *matrices, dt=Ts)
+
+    def to_discrete(self, dt: float, method: str = "zoh") -> "TracedSystem":
+        return self.sample(dt, method)
+
+
+def _cont2discrete(tape: Tape, system: Any, dt: Any, method: str = "zoh") -> tuple[Any, ...]:
+    if method != "zoh" or isinstance(system, Opaque) or len(system) != 4:
+        tape.stop("sampling, other than the zero-order hold of (A, B, C, D)")
+    A, B, C, D = (plain(tape, M) for M in system)
+    n, m = B.shape
+    M = plain(tape, np.block([unwrap([A, B]), [np.zeros((m, n + m))]]))
+    E = matrix_function(tape, "expm", M * dt)
+    return E[:n, :n], E[:n, n:], C, D, dt
+
+
+def _tf2ss(tape: Tape, num: Any, den: Any) -> tuple[Any, ...]:
+    """The controller canonical form. A leading coefficient that varies is taken not to vanish."""
+    top, bottom = (np.array(unwrap(p), dtype=float, ndmin=1) for p in (num, den))
+    if top.ndim > 1 or bottom.ndim > 1 or bottom[0] == 0 or not 1 < len(bottom) >= len(top):
+        tape.stop("a transfer function that is not a proper ratio of two polynomials")
+    n, leading = len(bottom) - 1, plain(tape, bottom)[0]
+    a, b = (plain(tape, p) / leading for p in (bottom, np.r_[np.zeros(n + 1 - len(top)), top]))
+    A = plain(tape, np.eye(n, k=-1))
+    A[0] = -a[1:]
+    return A, plain(tape, np.eye(n, 1)), (b[1:] - b[0] * a[1:])[None], b[None, :1]
+
+
+def _control_system(tape: Tape, *arguments: Any, **options: Any) -> TracedSystem:
+    return TracedSystem(tape, sys.modules["control"].ss, *arguments, **options)
+
+
+def _scipy_system(tape: Tape, *arguments: Any, **options: Any) -> TracedSystem:
+    return TracedSystem(tape, sys.modules["scipy.signal"].StateSpace, *arguments, **options)
+
+
 _RULES: dict[Any, Callable[..., Any]] = {
     np.dot: _dot,
     np.clip: _clip,
@@ -259,6 +337,13 @@ _RULES: dict[Any, Callable[..., Any]] = {
     **dict.fromkeys([np.linalg.norm, scipy.linalg.norm], _norm),
     **dict.fromkeys([np.max, np.amax], lambda t, a: _extreme(np.maximum, t, *plain(t, a).ravel())),
     **dict.fromkeys([np.min, np.amin], lambda t, a: _extreme(np.minimum, t, *plain(t, a).ravel())),
+    # These go by name, since their libraries are imported only by those who use them.
+    **dict.fromkeys(["control.ss", "control.StateSpace"], _control_system),
+    **dict.fromkeys(["scipy.StateSpace", "scipy.lti", "scipy.dlti"], _scipy_system),
+    "control.sample_system": lambda tape, sysc, Ts, method="zoh": sysc.sample(Ts, method),
+    "control.ssdata": lambda tape, system: (system.A, system.B, system.C, system.D),
+    "scipy.cont2discrete": _cont2discrete,
+    "scipy.tf2ss": _tf2ss,
 }
 _UFUNCS = {
     getattr(math, name): getattr(np, name, None) or getattr(scipy.special, name)
@@ -267,32 +352,16 @@ _UFUNCS = {
 }
 
 
-def type_test(tape: Tape, question: Callable[[Any], bool], thing: Any) -> bool:
-    """The answer to a test such as `isinstance`, if it is the same for every member."""
-    if isinstance(thing, Opaque | Chosen):
-        tape.stop("a test of a type")
-    if not isinstance(thing, Scalar):
-        return question(thing.boxed if isinstance(thing, StandIn) else thing)
-    kinds: list[Any] = [float, np.float64, *[int, np.int64] * may_be_integer(tape, thing.boxed)]
-    for node in nodes([tape.scalar(thing.boxed)]):
-        # A power of a negative Python float is complex. One whose exponent varies has a logarithm.
-        if node.operation == "log" or (node.operation == "power" and node.exponent.denominator > 1):
-            kinds.append(complex)
-    if len(answers := {question(kind(1)) for kind in kinds}) > 1:
-        tape.stop("a test of the type of a value that depends on the parameters")
-    return answers.pop()
-
-
 def call(tape: Tape, function: Any, /, *arguments: Any, **options: Any) -> Any:
     """A library's function, of arguments of which some depend on the parameters."""
     boxed = unwrap([arguments, options])
-    require_listed(tape, boxed)
+    tape.require_listed(boxed)
     key = function if isinstance(function, Hashable) else None
     name, ufunc = name_of(function), _UFUNCS.get(key, function)
     is_ufunc = isinstance(ufunc, np.ufunc) and key not in _RULES
     if is_ufunc and not options and len(arguments) == ufunc.nin:
         return compute(tape, ufunc, *arguments)
-    if rule := _RULES.get(key) or systems.RULES.get(name):
+    if rule := _RULES.get(key) or _RULES.get(name):
         try:
             inspect.signature(rule).bind(tape, *arguments, **options)
         except TypeError:

@@ -24,10 +24,9 @@ import numpy as np
 
 from pcrobust.models.tracing import library, origins
 from pcrobust.models.tracing.changes import Changes
-from pcrobust.models.tracing.operands import Opaque
 from pcrobust.models.tracing.origins import is_users, is_users_class, name_of
-from pcrobust.models.tracing.tape import Tape
-from pcrobust.models.tracing.values import StandIn, Tensor, is_varying, unwrap, wrap
+from pcrobust.models.tracing.tape import Opaque, Tape
+from pcrobust.models.tracing.values import StandIn, Tensor, is_varying, type_test, unwrap, wrap
 
 _IMMUTABLE: tuple[type, ...] = (str, bytes, range, slice, numbers.Number, np.generic, np.dtype)
 _IMMUTABLE += (pathlib.PurePath, types.NoneType, types.EllipsisType, types.CodeType)
@@ -366,7 +365,7 @@ class Sandbox:
         return self.copy(builtins.__import__(*arguments, **options))
 
     def _inspect(self, question: Callable[..., bool], thing: Any, *details: Any) -> bool:
-        return library.type_test(self.tape, lambda x: question(x, *unwrap(details)), thing)
+        return type_test(self.tape, lambda x: question(x, *unwrap(details)), thing)
 
     def _getattr(self, thing: Any, name: str, *default: Any) -> Any:
         if default and isinstance(thing, StandIn) and not self._inspect(hasattr, thing, name):

@@ -11,7 +11,7 @@ import functools
 import inspect
 import os
 import struct
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from types import FrameType
 from typing import Any, NoReturn
 
@@ -28,6 +28,25 @@ _MOST_NODES = 20_000
 """More would read longer loops, such as a simulation, which are far quicker to measure."""
 _MOST_ENTRIES = 4_000_000
 """Of all the nodes together."""
+
+
+class Opaque:
+    """A stand-in for something that depends on the parameters, and has no boxed form."""
+
+
+_NUMBERS = (float, int, bool, np.float64, np.bool_, range)
+"""The operands that a trace computes with, beside plain arrays. Their subclasses do not count."""
+_OTHERS = (np.integer, Opaque, str, slice, type, np.dtype, type(None), type(...))
+"""The other arguments that it takes. Most only choose a function's form, as an axis does."""
+
+
+def leaves(boxed: Any) -> Iterator[Any]:
+    """What plain lists, tuples and dictionaries hold, at any depth."""
+    if type(boxed) in (list, tuple, dict):
+        for part in boxed.values() if type(boxed) is dict else boxed:
+            yield from leaves(part)
+    else:
+        yield boxed
 
 
 class Stopped(BaseException):
@@ -90,6 +109,34 @@ class Tape:
     def require_no_doubt(self) -> None:
         if reason := self.reason or next(iter(self.doubts.values()), None):
             self.refuse(reason)
+
+    def require_listed(self, boxed: Any) -> None:
+        """Stop unless all is doubles, integers and truth values, alone or in plain arrays.
+
+        Any other type may give arithmetic a meaning of its own: a masked array skips entries, a
+        table aligns its labels, and a `numpy.matrix` multiplies otherwise.
+        """
+        for leaf in leaves(boxed):
+            if type(leaf) is np.ndarray:
+                if leaf.dtype != float and leaf.dtype.kind not in "biu":
+                    self.stop(f"an array of {leaf.dtype} beside a parameter")
+            elif type(leaf) not in _NUMBERS and not isinstance(leaf, _OTHERS):
+                self.stop(f"a {type(leaf).__name__} beside a parameter")
+
+    def may_be_integer(self, boxed: Any) -> bool:
+        """Whether any scalar in it varies, and is an int for some members, as max(0, x) is."""
+        floats = (leaf for leaf in leaves(boxed) if isinstance(leaf, float))
+        return bool(self.integers) and any(self.key(leaf) in self.integers for leaf in floats)
+
+    def has_float(self, boxed: Any) -> bool:
+        """Whether any part of it makes floats of the numbers beside it, for every member."""
+        return any(map(self._is_float, leaves(boxed)))
+
+    def _is_float(self, leaf: Any) -> bool:
+        if isinstance(leaf, np.ndarray | np.dtype):
+            return bool(getattr(leaf, "dtype", leaf) == np.float64)
+        is_named = leaf is float or leaf is np.float64
+        return is_named or (isinstance(leaf, float) and not self.may_be_integer(leaf))
 
     def shared(self, formula: Formula) -> Formula:
         """The one node that stands for all that are built alike."""

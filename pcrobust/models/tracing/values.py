@@ -13,23 +13,9 @@ import scipy.special
 
 from pcrobust.models.elementary import ELEMENTARY
 from pcrobust.models.tracing import algebra
-from pcrobust.models.tracing.operands import (
-    Opaque,
-    has_float,
-    leaves,
-    may_be_integer,
-    require_listed,
-)
-from pcrobust.models.tracing.tape import Tape, varying
-from pcrobust.verifier.formula import Formula, apply, parameter
+from pcrobust.models.tracing.tape import Opaque, Tape, leaves, varying
+from pcrobust.verifier.formula import Formula, apply, nodes, parameter
 
-_ALIASES = {
-    **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
-    **dict.fromkeys(["absolute", "fabs"], "abs"),
-    **dict.fromkeys(["power", "float_power"], "pow"),
-    "deg2rad": "radians",
-    "rad2deg": "degrees",
-}
 _OPERATORS = {
     "add": np.add,
     "sub": np.subtract,
@@ -173,38 +159,37 @@ def marked_as_integer(tape: Tape, result: Any) -> Any:
 
 def typed(tape: Tape, boxed: Any, result: Any) -> Any:
     """`result`, marked as an integer if all the operands in `boxed` may be integers."""
-    if not may_be_integer(tape, boxed):
+    if not tape.may_be_integer(boxed):
         return result
-    is_of_floats = has_float(tape, boxed) and type(result) not in (list, tuple)
+    is_of_floats = tape.has_float(boxed) and type(result) not in (list, tuple)
     return result if is_of_floats else marked_as_integer(tape, result)
 
 
 def compute(tape: Tape, ufunc: Any, *operands: Any) -> Any:
     """A ufunc of NumPy or SciPy, on stand-ins, numbers and arrays."""
-    boxed, name = unwrap(operands), _ALIASES.get(ufunc.__name__, ufunc.__name__)
+    boxed = unwrap(operands)
     if not is_varying(boxed):
         return wrap(tape, ufunc(*boxed))
-    require_listed(tape, boxed)
+    tape.require_listed(boxed)
     if any(isinstance(operand, Opaque) for operand in operands):
         tape.stop(f"arithmetic on a system, or on a comparison of {_VALUE}")
     if ufunc in (np.greater, np.greater_equal, np.less, np.less_equal):
         return Condition.comparing(tape, ufunc, *operands)
     if ufunc in (np.equal, np.not_equal):
         tape.stop(f"a comparison of {_VALUE}")
+    name = algebra.operation_of(tape, ufunc)
     is_known = any(getattr(home, ufunc.__name__, None) is ufunc for home in (np, scipy.special))
     if not is_known or name not in (*ELEMENTARY, "matmul"):
         tape.stop(f"numpy.{name} of {_VALUE}")
-    if name == "reciprocal" and may_be_integer(tape, boxed):
+    if name == "reciprocal" and tape.may_be_integer(boxed):
         tape.stop("numpy.reciprocal of what is an integer for some members")
-    # The choice that keeps an angle's digits would give its slopes a jump that the angle lacks.
-    name = "half_angle" if name == "atan2" and tape.is_for_slopes else name
     result: Any
     if name == "matmul":
         result = algebra.matmul(tape, *boxed)[()]
     elif all(isinstance(operand, float | int) for operand in boxed):
         result = tape.box_scalar(ELEMENTARY[name](*map(tape.scalar, boxed)))
     else:
-        result = algebra.entrywise(tape, name, ufunc, *boxed)[()]
+        result = algebra.entrywise(tape, ufunc, *boxed)[()]
     keeps_integers = "l" * ufunc.nin + "->l" in ufunc.types
     return typed(tape, boxed, wrap(tape, result)) if keeps_integers else wrap(tape, result)
 
@@ -212,6 +197,22 @@ def compute(tape: Tape, ufunc: Any, *operands: Any) -> Any:
 def matrix_function(tape: Tape, operation: str, M: Any) -> Any:
     """The "inverse" or the "expm" of a matrix that depends on the parameters."""
     return wrap(tape, algebra.matrix_function(tape, operation, unwrap(M)))
+
+
+def type_test(tape: Tape, question: Callable[[Any], bool], thing: Any) -> bool:
+    """The answer to a test such as `isinstance`, if it is the same for every member."""
+    if isinstance(thing, Opaque | Chosen):
+        tape.stop("a test of a type")
+    if not isinstance(thing, Scalar):
+        return question(thing.boxed if isinstance(thing, StandIn) else thing)
+    kinds: list[Any] = [float, np.float64, *[int, np.int64] * tape.may_be_integer(thing.boxed)]
+    for node in nodes([tape.scalar(thing.boxed)]):
+        # A power of a negative Python float is complex. One whose exponent varies has a logarithm.
+        if node.operation == "log" or (node.operation == "power" and node.exponent.denominator > 1):
+            kinds.append(complex)
+    if len(answers := {question(kind(1)) for kind in kinds}) > 1:
+        tape.stop("a test of the type of a value that depends on the parameters")
+    return answers.pop()
 
 
 class Numeric(StandIn):
@@ -294,7 +295,7 @@ class Tensor(Numeric):
     def __setitem__(self, key: Any, value: Any) -> None:
         boxed = unwrap(value)
         if is_varying(boxed):
-            require_listed(self.tape, boxed)
+            self.tape.require_listed(boxed)
             if self.boxed.dtype != float:
                 self.tape.stop(f"an array of {self.boxed.dtype} that is assigned {_VALUE}")
         self.boxed[self._key(key)] = boxed
@@ -396,13 +397,13 @@ class Condition(Opaque):
 
         def choose(yes: Any, no: Any) -> Any:
             branches = unwrap((yes, no) if is_strict else (no, yes))
-            require_listed(tape, branches)
+            tape.require_listed(branches)
             if all(np.asarray(branch).dtype == bool for branch in branches):
                 tape.stop("numpy.where of truth values")
             arrays = np.broadcast_arrays(*(np.asarray(a, dtype=float) for a in (test, *branches)))
             chosen = algebra.each(tape, _select, [array.ravel() for array in arrays])
             result = wrap(tape, chosen.reshape(arrays[0].shape))
-            if has_float(tape, branches):
+            if tape.has_float(branches):
                 return result
             is_scalar = not result.ndim and is_varying(chosen)
             return marked_as_integer(tape, Chosen(tape, chosen.item()) if is_scalar else result)

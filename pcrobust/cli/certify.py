@@ -18,7 +18,7 @@ from pcrobust.design.request import disk, with_integrators
 from pcrobust.errors import AccuracyWarning, InputError
 from pcrobust.io.certificates import summary
 from pcrobust.io.controllers import Export, described, read_gain
-from pcrobust.io.designs import finite_or_none
+from pcrobust.io.fields import finite_or_none
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Controller
 from pcrobust.models.plant import Plant, family_of

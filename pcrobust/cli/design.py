@@ -16,7 +16,7 @@ from pcrobust.design.lqr import lqg, lqr
 from pcrobust.errors import Error, InputError
 from pcrobust.io.certificates import summary
 from pcrobust.io.controllers import described
-from pcrobust.io.designs import finite_or_none
+from pcrobust.io.fields import finite_or_none
 from pcrobust.io.files import require_writable, write_atomically
 from pcrobust.models.problem import Problem
 from pcrobust.systems.c_source import require_sampled

@@ -158,7 +158,7 @@ class Design(Readable):
         """Write the design as JSON, whole or not at all. A .mat or .npz name exports the gain."""
         result = self._gain, self.method, self.order, self.certificate, self.disk_margin
         record = saving.SavedDesign(self._request, *result, None)
-        if require_writable(path).suffix.lower() in (".mat", ".npz"):
+        if (path := require_writable(path)).suffix.lower() in (".mat", ".npz"):
             saving.export(path, record)
         else:
             saving.save(path, record, saving.Figures(self._cost, self._floor))

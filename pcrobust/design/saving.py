@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from pcrobust import _checks
@@ -11,11 +12,12 @@ from pcrobust.analysis.certificate import Certificate
 from pcrobust.analysis.worst import Bounds, margin_bounds
 from pcrobust.design.request import METHODS, Request, degrees_of, request_for
 from pcrobust.errors import AccuracyWarning, InputError, warn
-from pcrobust.io import designs, version1
+from pcrobust.io import designs, fields, version1
 from pcrobust.io.certificates import decode_certificate, encode_certificate
 from pcrobust.io.controllers import variables_of
 from pcrobust.io.plants import decode_plant, encode_plant
 from pcrobust.io.proofs import decode_proof, encode_proof
+from pcrobust.io.variables import write_variables
 from pcrobust.models.plant import Plant, family_of
 from pcrobust.synthesis.cost import Estimate
 from pcrobust.systems.family import Family
@@ -47,7 +49,7 @@ def save(path: PathLike, record: SavedDesign, figures: Figures) -> None:
     task, weights = request.task, request.task.weights
     schedule, proof = task.wiring.schedule, record.margin.proof if record.margin else None
     keep = [certificate.counterexample] if certificate and certificate.counterexample else []
-    fields = {
+    document = {
         "convention": designs.CONVENTION,
         "K": record.gain,
         "controller": {
@@ -74,7 +76,7 @@ def save(path: PathLike, record: SavedDesign, figures: Figures) -> None:
         "certificate": certificate and encode_certificate(certificate),
         "about_fit": bool(certificate and version1.is_about_fit(family_of(certificate.plant))),
     }
-    designs.write(path, fields)
+    designs.write(path, document)
 
 
 def load(path: PathLike) -> SavedDesign:
@@ -155,7 +157,7 @@ def borne_out(saved: Estimate, found: Estimate, plant: Plant, name: str) -> Esti
 
 
 def _encoded(estimate: Estimate) -> dict[str, float | None]:
-    return {"value": designs.finite_or_none(estimate.value), "error": estimate.error}
+    return {"value": fields.finite_or_none(estimate.value), "error": estimate.error}
 
 
 def _decoded(data: dict[str, Any], name: str) -> Estimate:
@@ -163,7 +165,7 @@ def _decoded(data: dict[str, Any], name: str) -> Estimate:
     return Estimate(value, _checks.number(data["error"], f"the error of {name}"))
 
 
-def export(path: PathLike, record: SavedDesign) -> None:
+def export(path: Path, record: SavedDesign) -> None:
     """The controller and the request, as variables of a .mat or .npz file."""
     request, weights = record.request, record.request.task.weights
     plant, certificate = request.plant, record.certificate
@@ -185,4 +187,4 @@ def export(path: PathLike, record: SavedDesign) -> None:
         "W": None if weights.V is None else weights.X0,
         "V": weights.V,
     }
-    designs.export(path, variables | {k: v for k, v in optional.items() if v is not None})
+    write_variables(path, variables | {k: v for k, v in optional.items() if v is not None})

@@ -8,7 +8,7 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.analysis.certificate import Certificate, certificate_of, certify
 from pcrobust.errors import InputError
-from pcrobust.io.designs import finite_or_none
+from pcrobust.io.fields import finite_or_none
 from pcrobust.io.proofs import decode_proof, encode_proof
 from pcrobust.io.version1 import is_about_fit
 from pcrobust.models.controller import Controller

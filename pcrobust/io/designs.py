@@ -1,20 +1,15 @@
-"""A design's file as a plain document, and the export of variables to MATLAB or NumPy."""
+"""A design's file as a plain document."""
 
 import contextlib
-import io
 import json
-import math
 from collections.abc import Iterator
 from typing import Any
-
-import numpy as np
-import scipy.io
 
 from pcrobust import _checks
 from pcrobust._types import PathLike
 from pcrobust._version import __version__
 from pcrobust.errors import InputError
-from pcrobust.io.files import as_path, require_readable, write_atomically
+from pcrobust.io.files import require_readable, write_atomically
 
 FORMAT = "pcrobust design"
 VERSION = 2
@@ -22,11 +17,6 @@ CONVENTION = "u = Kx"
 _BYTES_PARSED = {b"[": 88, b"{": 232, b",": 40, b'"': 28}
 """The bytes that Python needs for a list, an object, a number and half a string."""
 _MOST_BYTES_PARSED = 2**30
-
-
-def finite_or_none(value: float) -> float | None:
-    """JSON has no infinity."""
-    return float(value) if math.isfinite(value) else None
 
 
 def write(path: PathLike, fields: dict[str, Any]) -> None:
@@ -81,14 +71,3 @@ def reading(path: PathLike) -> Iterator[dict[str, Any]]:
         f"{path} has format version {version}, which is newer than the {VERSION} of pcrobust "
         f"{__version__}. Upgrade pcrobust"
     )
-
-
-def export(path: PathLike, variables: dict[str, Any]) -> None:
-    """Write a .npz or a .mat file. In the latter, a tuple of names is a cell array."""
-    buffer = io.BytesIO()
-    if as_path(path).suffix.lower() == ".npz":
-        np.savez(buffer, **variables)
-    else:
-        cells = {k: np.array(v, object) for k, v in variables.items() if isinstance(v, tuple)}
-        scipy.io.savemat(buffer, variables | cells)
-    write_atomically(path, buffer.getvalue())

@@ -14,12 +14,11 @@ from pcrobust.chaos.distributions import NamedReference, TabulatedReference
 from pcrobust.chaos.laws import Law
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import InputError
-from pcrobust.formulas.parts import parts_of
+from pcrobust.io import fields
 from pcrobust.io.formulas import decode_formulas, encode_formulas
 from pcrobust.models.readers import Support, assembled
 from pcrobust.systems.family import Contradiction, Family
 from pcrobust.systems.labels import Labels
-from pcrobust.verifier.formula import nodes
 
 _CLASSICAL = ("uniform", "beta", "normal", "gamma")
 """The families that are saved as the arguments of their function in `distributions`."""
@@ -34,41 +33,27 @@ def encode_plant(family: Family, keep: Sequence[dict[str, float]] = ()) -> dict[
     laws = zip(family.box.names, family.parameters.laws, family.box.laws, strict=True)
     return {
         "dt": family.time.dt,
-        "states": family.states,
-        "inputs": family.inputs,
-        "outputs": family.outputs,
-        "coverage": family.coverage,
+        **fields.attributes(family, "states", "inputs", "outputs", "coverage"),
         "parameters": [
             {"name": name, "box": [cut.lower, cut.upper], "law": _encode_law(law)}
             for name, law, cut in laws
         ],
-        "past": family.past,
-        "limits": family.limits,
-        "degree": family.degree,
-        "notes": family.notes,
+        **fields.attributes(family, "past", "limits", "degree", "notes"),
         **({"disagreement": family.disagreement} if family.disagreement else {}),
         "formulas": encode_formulas([family.A, family.B, family.C, family.D], keep=keep),
     }
 
 
 def decode_plant(data: dict[str, Any]) -> Family:
-    support, matrices = decode_support(data), decode_formulas(data["formulas"])
+    support = decode_support(data)
+    matrices = decode_formulas(data["formulas"], support.box)
     n, m, p = (len(data[key]) for key in Labels._fields)
     if [M.shape for M in matrices] != [(n, n), (n, m), (p, n), (p, m)]:
         raise InputError("the plant's matrices do not fit its states, inputs and outputs")
-    for node in nodes(matrices):
-        if node.operation == "parameter":
-            support.box.axis(node.name)
-    for part in (part for M in matrices for part in parts_of(M)):
-        axes = [support.box.axis(name) for name in part.box.names]
-        ends = [part.box.lower, part.box.upper], [support.box.lower[axes], support.box.upper[axes]]
-        if not np.array_equal(*ends):
-            raise InputError("the plant was measured on another box than its parameters'")
-    limits = {name: _range(ends, "a limit") for name, ends in data["limits"].items()}
     family = replace(
         assembled(matrices, support, data["dt"], Labels(*(data[key] for key in Labels._fields))),
         past=_checks.integer(data["past"], "past"),
-        limits=limits,
+        limits={name: _range(ends, "a limit") for name, ends in data["limits"].items()},
         degree=None if data["degree"] is None else _checks.integer(data["degree"], "degree"),
         notes=tuple(map(str, data["notes"])),
         source=Contradiction(str(data["disagreement"])) if data.get("disagreement") else None,
@@ -112,7 +97,7 @@ def _encode_law(law: Law) -> dict[str, Any]:
     if law.family in ("normal", "gamma"):
         return {"family": law.family, "arguments": [*law.shape, law.centre, law.scale]}
     reference = law.reference
-    support = [end if math.isfinite(end) else None for end in (law.lower, law.upper)]
+    support = [fields.finite_or_none(end) for end in (law.lower, law.upper)]
     if isinstance(reference, NamedReference):
         arguments = [*reference.shapes, reference.loc, reference.scale]
         named = {"family": "scipy", "name": reference.name, "arguments": arguments}
@@ -125,8 +110,11 @@ def _encode_law(law: Law) -> dict[str, Any]:
         values[[0, -1]] = np.where(np.isfinite(ends), ends, values[[0, -1]])
         values, first = np.unique(values, return_index=True)
         reference = TabulatedReference(values, levels[first])
-    table = {"values": reference.values.tolist(), "levels": reference.levels.tolist()}
-    return {"family": "table", "support": support, **table}
+    return {
+        "family": "table",
+        "support": support,
+        **fields.attributes(reference, "values", "levels"),
+    }
 
 
 def _decode_law(data: dict[str, Any]) -> Law:

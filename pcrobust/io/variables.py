@@ -4,6 +4,7 @@ A whole workspace holds much besides the plant. So a variable that cannot be rea
 which is a fault only if it turns out to be needed.
 """
 
+import io
 import math
 import warnings
 import zipfile
@@ -18,6 +19,7 @@ import scipy.sparse
 
 from pcrobust import _checks
 from pcrobust.errors import InputError
+from pcrobust.io.files import write_atomically
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MOST_ENTRIES = _checks.MEMORY_LIMIT // 32
@@ -64,6 +66,17 @@ def read_variables(path: Path) -> dict[str, Any]:
         raise
     except Exception as error:
         raise InputError(f"it is truncated or damaged ({type(error).__name__}: {error})") from error
+
+
+def write_variables(path: Path, variables: dict[str, Any]) -> None:
+    """Write a .npz or a .mat file. In the latter, a tuple of names is a cell array."""
+    buffer = io.BytesIO()
+    if path.suffix.lower() == ".npz":
+        np.savez(buffer, **variables)
+    else:
+        cells = {k: np.array(v, object) for k, v in variables.items() if isinstance(v, tuple)}
+        scipy.io.savemat(buffer, variables | cells)
+    write_atomically(path, buffer.getvalue())
 
 
 def period_in(variables: Mapping[str, Any]) -> float | None:

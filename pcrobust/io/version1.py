@@ -7,7 +7,7 @@ import numpy as np
 
 from pcrobust import _checks
 from pcrobust.formulas.parts import SavedFit
-from pcrobust.io.formulas import decode_polynomial
+from pcrobust.io import fields
 from pcrobust.io.plants import decode_support
 from pcrobust.models.functions import partition
 from pcrobust.models.readers import assembled, on_box
@@ -22,8 +22,8 @@ def migrate(document: dict[str, Any]) -> tuple[dict[str, Any], Family]:
     data, action = document["plant"], document["integral_action"]
     support, whole = decode_support(data), len(data["states"])
     n, width = whole - len(action or ()), whole + len(data["inputs"])
-    top = decode_polynomial(data["numerator"], len(support.box), (whole, width))
-    bottom = decode_polynomial(data["denominator"], len(support.box), ())
+    top = fields.polynomial(data["numerator"], len(support.box), (whole, width))
+    bottom = fields.polynomial(data["denominator"], len(support.box), ())
     own = np.r_[:n, whole:width]
     top = top.map(lambda c: c[:, :n, own])
 

@@ -230,7 +230,7 @@ def test_an_allowance_that_the_values_contradict_is_refused(index):
     patch = data["nodes"][0]["data"]["patches"][0]
     patch["allowance"] = (np.array(patch["allowance"]) / 3).tolist()
     with pytest.raises(pr.InputError, match="contradicts"):
-        decode_formulas(data)
+        decode_formulas(data, BOX)
 
 
 def test_a_damaged_file_is_refused_or_still_means_something(seed=0):

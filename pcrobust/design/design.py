@@ -1,4 +1,4 @@
-"""A designed controller with its cost, its floor and its proofs."""
+"""A designed controller with its cost, its floor and its proofs, and its way to a file and back."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,20 +7,34 @@ from typing import Any
 
 import numpy as np
 
+from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import Readable
 from pcrobust._types import MaybeNone, PathLike
 from pcrobust.analysis.certificate import Certificate
 from pcrobust.analysis.cost import warn_if_unsettled
-from pcrobust.analysis.worst import Bounds
-from pcrobust.design import report, saving
-from pcrobust.design.request import Request
-from pcrobust.errors import InputError
+from pcrobust.analysis.worst import Bounds, margin_bounds
+from pcrobust.design import report
+from pcrobust.design.request import METHODS, Request, degrees_of, request_for
+from pcrobust.errors import AccuracyWarning, InputError, warn
+from pcrobust.io import designs, fields, version1
+from pcrobust.io.certificates import decode_certificate, encode_certificate
+from pcrobust.io.controllers import variables_of
 from pcrobust.io.files import require_writable
+from pcrobust.io.plants import decode_plant, encode_plant
+from pcrobust.io.proofs import decode_proof, encode_proof
+from pcrobust.io.variables import write_variables
 from pcrobust.models.controller import Controller, as_control, controller_of, feedback_of
-from pcrobust.models.plant import Plant
+from pcrobust.models.plant import Plant, family_of
 from pcrobust.proving.standing import unnamed_ranges
 from pcrobust.synthesis.cost import Estimate, cost_of, floor_of
+from pcrobust.systems.family import Family
+
+_AGREEMENT = 1e-5
+"""How far two integrations of one cost may differ, beyond their own errors. A distribution that is
+read back as a table of its quantiles needs this much."""
+_COST_PER_FIT_ERROR = 20
+"""A function comes back as its fit, whose cost may differ by many times the fit's error."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,8 +57,8 @@ class Design(Readable):
     order: int | None
     certificate: Certificate | MaybeNone
     disk_margin: Bounds | MaybeNone = None
-    _saved: saving.Figures | None = None
-    """What a file says, which counts only where the rest of the file bears it out."""
+    _saved: dict[str, Estimate] | None = None
+    """A file's cost and floor. Each counts only where the rest of the file bears it out."""
 
     @property
     def plant(self) -> Plant:
@@ -140,7 +154,7 @@ class Design(Readable):
             return Estimate(math.inf, 0.0)
         cost = cost_of(self._request.task.cost, self._gain, searched=verdict == "stable")
         if self._saved:
-            return saving.borne_out(self._saved.cost, cost, self.plant, "cost")
+            return _borne_out(self._saved["cost"], cost, self.plant, "cost")
         warn_if_unsettled(cost)
         return cost
 
@@ -151,22 +165,25 @@ class Design(Readable):
         if 0 < floor.value - self.cost <= floor.error + self.cost_error + 1e-9 * floor.value:
             floor = floor._replace(value=self.cost)
         if self._saved:
-            return saving.borne_out(self._saved.floor, floor, self.plant, "floor")
+            return _borne_out(self._saved["lower_bound"], floor, self.plant, "floor")
         return floor
 
     def save(self, path: PathLike) -> None:
         """Write the design as JSON, whole or not at all. A .mat or .npz name exports the gain."""
-        result = self._gain, self.method, self.order, self.certificate, self.disk_margin
-        record = saving.SavedDesign(self._request, *result, None)
         if (path := require_writable(path)).suffix.lower() in (".mat", ".npz"):
-            saving.export(path, record)
+            write_variables(path, _exported(self))
         else:
-            saving.save(path, record, saving.Figures(self._cost, self._floor))
+            designs.write(path, _document(self))
 
     @classmethod
     def load(cls, path: PathLike) -> "Design":
         """Read a saved design. A proof that no longer holds is dropped, and the verdict with it."""
-        return cls(*saving.load(path))
+        with designs.reading(path) as document:
+            if document["version"] == 1:
+                document, plant = version1.migrate(document)
+            else:
+                plant = decode_plant(document["plant"])
+            return _design_in(document, _request_in(document, plant), cls)
 
     def to_control(self, /, **values: float) -> Any:
         """The controller as a `control.StateSpace`, from the measurements to the plant's inputs.
@@ -185,5 +202,124 @@ class Design(Readable):
 
     def __str__(self) -> str:
         order = "" if self.order is None else f", order {self.order}"
-        figures = self._cost, self._floor, self.certificate, self.disk_margin
-        return report.text(self._request, self._gain, f"{self.method}{order}", *figures)
+        task, K = self._request.task, self._gain
+        rows = report.figures(task, K, self._cost, self.lower_bound, self.disk_margin)
+        # The verdict is read last, since the figures call the user's function, which can undo it.
+        unchecked = ["not checked", *task.plant.scope()]
+        rows["verdict"] = str(self.certificate).splitlines() if self.certificate else unchecked
+        return report.text(self._request.feedback(K), f"{self.method}{order}", rows)
+
+
+def _exported(design: Design) -> dict[str, Any]:
+    """The controller and the request, as variables of a .mat or .npz file."""
+    weights, certificate = design._request.task.weights, design.certificate
+    variables = {
+        **variables_of(design._request.as_given(design._gain)),
+        **fields.attributes(design.plant, "dt", "states", "inputs"),
+        "Q": weights.Q,
+        "R": weights.R,
+        "N": weights.N,
+        "verdict": certificate.verdict if certificate else "not checked",
+        "grounds": family_of(design.plant).grounds,
+        "certificate": str(certificate or "not checked"),
+        "integral_action": design.integral_action,
+        "output_weights": weights.outputs if weights.outputs.any() else None,
+        "W": design.W,
+        "V": design.V,
+    }
+    return {name: value for name, value in variables.items() if value is not None}
+
+
+def _document(design: Design) -> dict[str, Any]:
+    """The fields of a design's file: the request as a user makes it, and the result."""
+    figures = {"cost": design._cost, "lower_bound": design._floor}
+    task, certificate = design._request.task, design.certificate
+    schedule = task.wiring.schedule
+    proof = design.disk_margin.proof if design.disk_margin else None
+    keep = [certificate.counterexample] if certificate and certificate.counterexample else []
+    return {
+        "K": design._gain,
+        "controller": {
+            "measured": design._request.measured,
+            "states": task.wiring.states,
+            "structure": task.free[:, : task.free.shape[1] // len(schedule.exponents)] * 1,
+            "schedule": dict(zip(schedule.ranges, schedule.exponents.max(axis=0), strict=True)),
+        },
+        **fields.attributes(design, "method", "order", "decay", "integral_action"),
+        "margin": task.margin and {"required": task.margin, "proof": proof and encode_proof(proof)},
+        **{name: _encoded(estimate) for name, estimate in figures.items()},
+        "weights": {"Q": design.Q, **fields.attributes(task.weights, "R", "N", "X0", "V")},
+        "plant": encode_plant(task.plant, keep),
+        "certificate": certificate and encode_certificate(certificate),
+        "about_fit": bool(certificate and version1.is_about_fit(family_of(certificate.plant))),
+    }
+
+
+def _request_in(document: dict[str, Any], plant: Family) -> Request:
+    saved, controller, margin = (document[key] for key in ("weights", "controller", "margin"))
+    states = _checks.integer(controller["states"], "the controller's states")
+    if len(document["K"]) != (rows := len(plant.inputs) + states):
+        raise InputError(
+            f"K must have shape ({rows}, ...): a row for each input and each of the controller's "
+            f"states; found {len(document['K'])} rows"
+        )
+    weights = {name: saved[name] for name in "QRNV"}
+    weights["x0" if saved["V"] is None else "W"] = saved["X0"]
+    form = controller["measured"], controller["structure"], document["integral_action"], states
+    request = request_for(Plant(plant), weights, *form)
+    request = request.requiring(document["decay"], margin and margin["required"])
+    is_scheduled = degrees_of(controller["schedule"], plant)
+    return request.scheduled(controller["schedule"]) if is_scheduled else request
+
+
+def _design_in(document: dict[str, Any], request: Request, cls: type[Design]) -> Design:
+    """The result that the file holds, with every proof verified again."""
+    task, saved = request.task, document["certificate"]
+    K = _checks.frozen(_checks.matrix(document["K"], "K", *task.free.shape))
+    if K[~task.free].any():
+        raise InputError("K is not zero where its structure says so")
+    figures = {name: _decoded(document[name], name) for name in ("cost", "lower_bound")}
+    certificate = margin = None
+    if saved is not None:
+        about = request
+        if document["about_fit"]:
+            fit = version1.without_allowance(task.plant)
+            about = replace(request, base=Plant(fit), task=replace(task, plant=fit))
+        certificate = decode_certificate(saved, about.plant, request.as_given(K), request.decay)
+    if task.margin and (proof := document["margin"]["proof"]) is not None:
+        margin = margin_bounds(task.disk.closed(K), task.margin, decode_proof(proof))
+        margin = margin if margin.verify() else None
+    is_intact = certificate is None or certificate.verdict == saved["verdict"]
+    order = None if document["order"] is None else _checks.integer(document["order"], "order")
+    method = _checks.one_of(document["method"], "method", METHODS)
+    return cls(request, K, method, order, certificate, margin, figures if is_intact else None)
+
+
+def _encoded(estimate: Estimate) -> dict[str, float | None]:
+    return {"value": fields.finite_or_none(estimate.value), "error": estimate.error}
+
+
+def _decoded(data: dict[str, Any], name: str) -> Estimate:
+    value = fields.number_or_infinity(data["value"], name)
+    return Estimate(value, _checks.number(data["error"], f"the error of {name}"))
+
+
+def _borne_out(saved: Estimate, found: Estimate, plant: Plant, name: str) -> Estimate:
+    """The file's figure, unless the file's own plant and controller give another."""
+    fraction = _AGREEMENT
+    if family_of(plant).grounds == "measured":
+        fraction += _COST_PER_FIT_ERROR * plant.fit_error
+    is_finite = math.isfinite(found.value)
+    allowed = fraction * found.value + 3 * found.error
+    gap = abs(saved.value - found.value)
+    # The file's estimate of its error is no more to be trusted than its value.
+    if saved.value == found.value or (is_finite and gap <= allowed):
+        return saved if 10 * saved.error >= found.error else saved._replace(error=found.error)
+    if is_finite and gap <= allowed + min(saved.error, 0.01 * found.value):
+        return found
+    warn(
+        f"the file gives the {name} as {saved.value:.6g}, but its own plant and controller give "
+        f"{found.value:.6g}, which is used",
+        AccuracyWarning,
+    )
+    return found

@@ -4,15 +4,14 @@ import math
 
 from pcrobust._checks import Array
 from pcrobust._display import at_least, point_text, pole_text
-from pcrobust.analysis.certificate import Certificate
 from pcrobust.analysis.worst import Bounds
-from pcrobust.design.request import Request
 from pcrobust.models.controller import heading, tabulated
 from pcrobust.proving.extremes import least_damped, lowest_margin
 from pcrobust.proving.standing import disk_text
 from pcrobust.synthesis.cost import Estimate
 from pcrobust.synthesis.knowledge import most_worth_knowing
 from pcrobust.synthesis.task import Task
+from pcrobust.systems.feedback import Feedback
 
 _INDENT = 15
 _THIN_MARGIN = 0.1
@@ -21,31 +20,25 @@ _WORTH_SCHEDULING = 0.05
 """The fraction of the cost that knowledge must be able to save before a schedule is suggested."""
 
 
-def text(
-    request: Request,
-    K: Array,
-    method: str,
-    cost: Estimate,
-    floor: Estimate,
-    certificate: Certificate | None,
-    margin: Bounds | None,
-) -> str:
-    task, feedback = request.task, request.feedback(K)
-    rows = {"expected cost": ["infinite"], "floor": [f"{floor.value:.6g}"]}
-    if math.isfinite(cost.value):
-        rows["expected cost"] = [f"{cost.value:.6g} (estimated error {cost.error:.0e})"]
-        rows["floor"] = _floor(task, K, cost.value, floor.value)
-        rows["least damped"] = [_damping(task, K)]
-        rows["disk margin"] = _margin(task, K, margin)
-    # The verdict is read last, since the calls of the user's function above can undo a proof.
-    verdict = str(certificate).splitlines() if certificate else ["not checked", *task.plant.scope()]
-    rows["verdict"] = [line.strip() for line in verdict]
-    lines = [
-        f"{'' if i else label:{_INDENT}}{line}"
-        for label, group in rows.items()
-        for i, line in enumerate(group)
-    ]
-    return "\n".join([f"{heading(feedback)} ({method})", tabulated(feedback), *lines])
+def figures(
+    task: Task, K: Array, cost: Estimate, floor: float, margin: Bounds | None
+) -> dict[str, list[str]]:
+    """The lines that stand beside each label."""
+    if not math.isfinite(cost.value):
+        return {"expected cost": ["infinite"], "floor": [f"{floor:.6g}"]}
+    return {
+        "expected cost": [f"{cost.value:.6g} (estimated error {cost.error:.0e})"],
+        "floor": _floor(task, K, cost.value, floor),
+        "least damped": [_damping(task, K)],
+        "disk margin": _margin(task, K, margin),
+    }
+
+
+def text(feedback: Feedback, method: str, rows: dict[str, list[str]]) -> str:
+    lines = [f"{heading(feedback)} ({method})", tabulated(feedback)]
+    for label, group in rows.items():
+        lines += [f"{'' if i else label:{_INDENT}}{line.strip()}" for i, line in enumerate(group)]
+    return "\n".join(lines)
 
 
 def _floor(task: Task, K: Array, cost: float, floor: float) -> list[str]:

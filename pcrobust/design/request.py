@@ -11,13 +11,8 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
 from pcrobust.errors import InputError
-from pcrobust.models.arguments import (
-    feeds_through,
-    noisy_sensors,
-    on_states,
-    sensors_of,
-    weights_for,
-)
+from pcrobust.models import arguments
+from pcrobust.models.arguments import feeds_through, on_states, sensors_of
 from pcrobust.models.controller import Controller, controller_of
 from pcrobust.models.plant import Plant, family_of
 from pcrobust.numerics.stacks import unit_diagonal
@@ -26,7 +21,7 @@ from pcrobust.systems.family import Family
 from pcrobust.systems.feedback import Feedback
 from pcrobust.systems.labels import axes_of, in_order
 from pcrobust.systems.loop import Loop, integrated
-from pcrobust.systems.weights import require_definite
+from pcrobust.systems.weights import Weights, require_definite
 from pcrobust.verifier.formula import nodes
 from pcrobust.verifier.loop import Schedule, Wiring
 
@@ -49,7 +44,7 @@ class Request:
     sensor_names: tuple[str, ...]
     integrator_names: tuple[str, ...]
     integral_action: tuple[str, ...] | Array | None
-    decay: float | None
+    decay: float | None = None
 
     @cached_property
     def plant(self) -> Plant:
@@ -87,6 +82,12 @@ class Request:
         is_static = not (feedback.states or feedback.schedule.ranges)
         return K if is_static and feedback.measured is None else controller_of(feedback)
 
+    def requiring(self, decay: Any, margin: Any) -> "Request":
+        """The same request with a bound on the poles and a disk margin. Either may be None."""
+        bound = self.task.plant.time.bound(decay)
+        task = replace(self.task, bound=bound, margin=None if margin is None else disk(margin))
+        return replace(self, task=task, decay=None if decay is None else bound)
+
     def scheduled(self, degrees: Mapping[str, int]) -> "Request":
         """The same request for a polynomial of these degrees. The request has no schedule yet."""
         task, box = self.task, self.task.plant.box
@@ -106,57 +107,57 @@ class Request:
 
 def request_for(
     plant: Plant,
-    Q: Any,
-    R: Any,
-    N: Any,
-    x0: Any,
-    noises: tuple[Any, Any] | None,
-    measured: Any,
-    states: int | None,
-    structure: Any,
-    integral_action: Any,
-    decay: float | None,
-    margin: float | None,
+    weights: Mapping[str, Any],
+    measured: Any = None,
+    structure: Any = None,
+    integral_action: Any = None,
+    states: int | None = 0,
 ) -> Request:
-    """`noises` are W and V. `states` counts the controller's; None means as the plant's."""
+    """A request for plain stability, without a schedule.
+
+    `weights` holds Q and R, and may hold N, and x0 or the noises W and V. `states` counts the
+    controller's; None means as many as the plant's.
+    """
     family = family_of(plant)
     if not family.inputs:
         raise InputError("the plant has no input (B is None), so there is no gain to design")
-    W, V = noises or (None, None)
-    sensors, names = sensors_of(family, measured, noisy_sensors(family, V))
+    count = arguments.noisy_sensors(family, weights.get("V"))
+    sensors, names = sensors_of(family, measured, count)
     action = None if integral_action is None else _action(family, integral_action)
     T = _integrators(family, sensors, names, action)
     added = (f"integral[{i}]" for i in range(len(family.states) + len(T)))
     integrators = tuple(name for name in added if name not in family.states)[: len(T)]
+    cleaned = _weights(family, integrators, names, weights)
+    wiring = Wiring(sensors, T, len(family.states) if states is None else states)
+    floats = _COPIES * float(wiring.states) ** 2
+    _checks.require_memory(floats, "the controller", "Give it fewer states.")
+    own = _checks.labels(None, "", wiring.states, "xi")
+    columns = (*names, *integrators, *own)
+    structure = in_order(structure, "structure", (*family.inputs, *own), columns)
+    free = _free(family, wiring, names, structure, has_noise=cleaned.V is not None)
+    if measured is not None:
+        measured = names if _checks.are_names(measured) else sensors[:, : len(family.states)]
+    task = Task(family, wiring, cleaned, free, family.time.edge)
+    return Request(plant, task, measured, names, integrators, action)
+
+
+def _weights(
+    family: Family, integrators: tuple[str, ...], sensors: tuple[str, ...], given: Mapping[str, Any]
+) -> Weights:
+    Q, k = given["Q"], len(integrators)
     is_named = isinstance(Q, Mapping) or any(axes_of(Q))
     try:
-        weights = weights_for(family, integrators, names, Q, R, N, x0, W, V)
-        if len(T) and not is_named and np.shape(Q)[-1:] == (family.own,) != (1,):
+        weights = arguments.weights_for(family, integrators, sensors, **given)
+        if k and not is_named and np.shape(Q)[-1:] == (family.own,) != (1,):
             raise InputError("Q has no entries for the integrators")
     except InputError as error:
-        if not len(T):
-            raise
-        remark = f"the {len(family.states)} states are followed by {len(T)} integrators"
-        raise InputError(f"{error} ({remark})") from None
+        remark = f" (the {len(family.states)} states are followed by {k} integrators)" if k else ""
+        raise InputError(f"{error}{remark}") from None
     if weights.V is not None:
         require_definite(weights.V, "V", "Give every measurement some noise, however small")
         if not weights.X0.any():
             raise InputError("W must not be zero: give some state a noise")
-    wiring = Wiring(sensors, T, len(family.states) if states is None else states)
-    _checks.require_memory(
-        _COPIES * float(wiring.states) ** 2, "the controller", "Give it fewer states."
-    )
-    own = _checks.labels(None, "", wiring.states, "xi")
-    structure = in_order(
-        structure, "structure", (*family.inputs, *own), (*names, *integrators, *own)
-    )
-    free = _free(family, wiring, names, structure, has_noise=noises is not None)
-    bound = family.time.bound(decay)
-    if measured is not None:
-        measured = names if _checks.are_names(measured) else sensors[:, : len(family.states)]
-    task = Task(family, wiring, weights, free, bound, None if margin is None else disk(margin))
-    decay = None if decay is None else bound
-    return Request(plant, task, measured, names, integrators, action, decay)
+    return weights
 
 
 def with_integrators(
@@ -241,9 +242,10 @@ def _in_states(family: Family, sensors: Array) -> Array:
     """The rows, with each output that is a constant combination of the states written as one."""
     rows, n = sensors.copy(), len(family.states)
     for i in np.flatnonzero(sensors[:, n:].any(axis=0)):
-        loop = Loop.of(family, Wiring(np.eye(sensors.shape[1])[[n + i]], np.zeros((0, 1))))
+        output = np.eye(sensors.shape[1])[[n + i]]
+        loop = Loop.of(family, Wiring(output, np.zeros((0, 1))))
         is_fixed = all(node.operation not in ("parameter", "measured") for node in nodes([loop.C]))
-        if is_fixed and not feeds_through(family, np.eye(sensors.shape[1])[[n + i]]).any():
+        if is_fixed and not feeds_through(family, output).any():
             rows[:, :n] += rows[:, n + i, None] * loop.at(family.box.mean).C[0]
             rows[:, n + i] = 0
     return rows
@@ -256,9 +258,8 @@ def _free(
     m, (k, p), states = len(family.inputs), wiring.integrators.shape, wiring.states
     free = np.ones((m + states, p + k + states), dtype=bool)
     if structure is not None:
-        is_plain = p == len(family.states) and not states
         given = _checks.real_array(structure, "structure")
-        if is_plain and not k:
+        if p == len(family.states) and not states and not k:
             given = on_states(family, given, "structure", rows=m)
         given = _checks.matrix(given, "structure", *free.shape)
         if not np.isin(given, (0, 1)).all():

@@ -24,7 +24,7 @@ def write(path: PathLike, fields: dict[str, Any]) -> None:
     head = {"format": FORMAT, "version": VERSION, "written_by": f"pcrobust {__version__}"}
     lines = (
         f' "{key}": {json.dumps(value, allow_nan=False, default=lambda array: array.tolist())}'
-        for key, value in (head | fields).items()
+        for key, value in (head | {"convention": CONVENTION} | fields).items()
     )
     content = ("{\n" + ",\n".join(lines) + "\n}\n").encode()
     _require_parsable(path, content)
@@ -59,6 +59,7 @@ def reading(path: PathLike) -> Iterator[dict[str, Any]]:
     try:
         version = _checks.integer(document["version"], "version", least=1)
         if version <= VERSION:
+            _checks.one_of(document["convention"], "convention", [CONVENTION])
             yield document
             return
     except KeyError as error:

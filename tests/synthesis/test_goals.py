@@ -75,7 +75,7 @@ class CriticallyDamped(Parametrisation):
 
 
 def task_for(plant):
-    return request_for(plant, 1, 1, None, None, None, None, 0, None, None, None, None).task
+    return request_for(plant, {"Q": 1, "R": 1}).task
 
 
 def mass(spring=0):

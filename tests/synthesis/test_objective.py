@@ -34,10 +34,9 @@ def task_and_gain(rng, dt, direct):
         return A + z * moves[0], B + z * moves[1], C + z * moves[2], direct * (D + z * moves[3])
 
     plant = pr.Plant.from_function(f, {"z": (-1, 1)}, dt=dt, outputs=["a", "b"])
-    Q, noises = {"x[0]": 1, "x[1]": 2, "b": 3, "integral[0]": 0.5}, ([[1, 0.5], [0.5, 1]], [1, 2])
-    request = request_for(
-        plant, Q, 1, None, None, noises, ["a", "b"], None, None, ["a"], None, None
-    )
+    Q = {"x[0]": 1, "x[1]": 2, "b": 3, "integral[0]": 0.5}
+    weights = {"Q": Q, "R": 1, "W": [[1, 0.5], [0.5, 1]], "V": [1, 2]}
+    request = request_for(plant, weights, ["a", "b"], integral_action=["a"], states=None)
     fixed, task = nominal_gain(request.task, Budget()), request.scheduled({"z": 1}).task
     K = np.hstack([fixed, 0 * fixed])
     return task, K + 1e-3 * task.free * rng.normal(size=K.shape)
@@ -90,7 +89,7 @@ def test_mixing_the_controllers_states_changes_nothing(rng, dt):
 
 def test_a_repeated_pole_leaves_a_model_of_the_hessian_that_still_leads_to_the_minimum():
     plant = pr.Plant.from_sympy([[0.5, 1], [0, 0.5]], [0, 1], {}, dt=1)
-    task = request_for(plant, 1, 1, None, None, None, None, 0, None, None, None, None).task
+    task = request_for(plant, {"Q": 1, "R": 1}).task
     members = MemberCosts.of(task.cost, task.plant.box.mean)
     cost = FreeEntries(task.free, task.wiring).objective(members.evaluate)
     found = Descent(Budget()).minimise(cost, np.zeros(2), 1e-9)

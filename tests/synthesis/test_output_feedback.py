@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import pcrobust as pr
 from benchmarks.cases import KNOWN, compleib, plant_of
-from pcrobust.design import solving
+from pcrobust.design import lqr
 
 import cases
 from support import assert_close, periods, random_plant, rngs, skip_if_missing
@@ -229,7 +229,7 @@ def test_no_time_for_a_search_gives_a_stable_start_or_an_error():
 
 @pytest.mark.parametrize("steps", [5, 80, 140])
 def test_a_search_that_is_cut_anywhere_returns_nothing_unstable(steps, monkeypatch):
-    class Counting(solving.Budget):
+    class Counting(lqr.Budget):
         """The search's clock runs out at a given step."""
 
         left = steps
@@ -240,7 +240,7 @@ def test_a_search_that_is_cut_anywhere_returns_nothing_unstable(steps, monkeypat
                 self._timer.deadline = -np.inf
             return super().is_over(next_step)
 
-    monkeypatch.setattr(solving, "Budget", Counting)
+    monkeypatch.setattr(lqr, "Budget", Counting)
     if steps < 10:
         with pytest.raises(pr.DesignError, match="search_limit"):
             pr.lqg(two_mass(), **TWO_MASS)

@@ -7,11 +7,10 @@ expected cost that they can find, proved stable for every Δ. Gains are u = Kx.
 from pcrobust import lmi, plants, plot
 from pcrobust._version import __version__
 from pcrobust.analysis.certificate import Certificate, certify
-from pcrobust.analysis.cost import expected_cost
+from pcrobust.analysis.cost import SobolIndices, expected_cost, sobol_indices
 from pcrobust.analysis.margin import Margin, stability_margin
 from pcrobust.analysis.probability import Probability, stability_probability
 from pcrobust.analysis.response import Response, simulate
-from pcrobust.analysis.sensitivity import SobolIndices, sobol_indices
 from pcrobust.analysis.worst import Bounds, disk_margin, worst_cost, worst_gain
 from pcrobust.chaos.basis import Basis
 from pcrobust.design.design import Design

@@ -63,11 +63,8 @@ def matrix(value: Any, name: str, rows: int | None, columns: int | None) -> Arra
     if array.ndim < 2:
         is_column = columns == 1 or (columns is None and rows == array.size)
         array = array.reshape((-1, 1) if is_column else (1, -1))
-    if (
-        array.ndim != 2
-        or rows not in (None, array.shape[0])
-        or columns not in (None, array.shape[1])
-    ):
+    height, width = array.shape[:2]
+    if array.ndim != 2 or rows not in (None, height) or columns not in (None, width):
         expected = ", ".join("any" if side is None else str(side) for side in (rows, columns))
         raise InputError(f"{name} must have shape ({expected}); found shape {found}")
     return array

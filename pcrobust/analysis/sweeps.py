@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.quadrature import corners, unit_points
@@ -43,7 +44,7 @@ def scatter(box: Parameters, parameter: str | None) -> ParameterSweep:
 
 def surrogate_poles(closed: Family, order: int) -> Array:
     weights = Weights.of(len(closed.states), 0, 1, None)
-    return np.linalg.eigvals(project(closed, weights, order).A_pc)
+    return np.linalg.eigvals(project(closed, weights, _checks.integer(order, "order")).A_pc)
 
 
 def frequencies(closed: Family, x: Array, count: int = 400) -> Array:

@@ -74,10 +74,8 @@ class Bounds(Readable):
         return self._disk()[1]
 
     def _disk(self) -> tuple[tuple[float, float], float]:
-        if self.quantity != _MARGIN:
-            raise AttributeError(
-                f"only a disk margin has a gain range and a phase, not a {self.quantity}"
-            )
+        if (name := self.quantity) != _MARGIN:
+            raise AttributeError(f"only a disk margin has a gain range and a phase, not a {name}")
         return extremes.gain_and_phase(self.lower)
 
     def verify(self) -> bool:
@@ -112,12 +110,10 @@ class Bounds(Readable):
         lines.append(f"the {attained} bound is attained at {member}{peak}")
         if self.proof is None:
             lines.append(lapse_of(self) or f"no {proved} bound is proved, nor is stability")
-        elif self.grounds == "measured":
+        elif (grounds := self.grounds) == "measured":
             lines.append(f"the {proved} bound is proved on measured grounds, under this condition")
         else:
-            lines.append(
-                f"the {proved} bound is proved for every member, on {self.grounds} grounds"
-            )
+            lines.append(f"the {proved} bound is proved for every member, on {grounds} grounds")
         return "\n  ".join(lines + family.scope())
 
 
@@ -266,10 +262,9 @@ def _claimed(result: Bounds, is_fresh: bool) -> Bounds:
     if result.proof is None:
         return result
     family = result._measure.family
-    standing = Standing(family, result.verify, is_fresh)
-    return replace(
-        result, _standing=standing.confronted(family.time.edge, family.box.point(result.worst))
-    )
+    worst = family.box.point(result.worst)
+    standing = Standing(family, result.verify, is_fresh).confronted(family.time.edge, worst)
+    return replace(result, _standing=standing)
 
 
 def _bounds(quantity: str, measure: measures.Measure, enclosed: Bracketed) -> Bounds:

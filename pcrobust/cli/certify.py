@@ -55,9 +55,8 @@ def run(arguments: argparse.Namespace) -> Report:
     budget = budget_of(arguments.time_limit)
     if certificate is None:
         certificate = certify_within(budget, plant, K, decay, rates)
-        title = (
-            "open loop" if K is None else f"closed loop, {described(certificate.K)['convention']}"
-        )
+        convention = described(certificate.K)["convention"]
+        title = "open loop" if K is None else f"closed loop, {convention}"
     elif certificate.verdict == "stable":
         title = "the saved proof was rechecked in exact arithmetic"
     else:

@@ -8,6 +8,7 @@ import json
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 from pcrobust._version import __version__
 from pcrobust.analysis.certificate import TIME_LIMIT
@@ -51,37 +52,27 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"pcrobust {__version__}")
     commands = parser.add_subparsers(required=True, dest="command")
 
-    # An abbreviated flag would break as soon as another flag began the same way.
-    listing = commands.add_parser("plants", help="list the installed plants", allow_abbrev=False)
-    listing.set_defaults(run=_plants)
+    def add(name: str, run: Any, summary: str, epilog: str | None = _STATUSES) -> Any:
+        # An abbreviated flag would break as soon as another flag began the same way.
+        command = commands.add_parser(name, help=summary, epilog=epilog, allow_abbrev=False)
+        command.set_defaults(run=run)
+        return command
 
-    designing = commands.add_parser(
-        "design",
-        help="design a controller and prove it stable",
-        epilog=_STATUSES,
-        allow_abbrev=False,
-    )
-    designing.set_defaults(run=design.run)
+    listing = add("plants", _plants, "list the installed plants", epilog=None)
+
+    designing = add("design", design.run, "design a controller and prove it stable")
     designing.add_argument("target", help=_TARGET)
     designing.add_argument("--method", choices=METHODS, default="optimal", help="default: optimal")
     designing.add_argument("--order", type=int, help="of the surrogate, for galerkin and lmi")
     designing.add_argument("--solver", choices=SOLVERS, type=str.lower, help="for lmi")
     designing.add_argument("--measured", metavar="NAME,...", help="the signals that have a sensor")
-    designing.add_argument(
-        "--schedule",
-        action="append",
-        metavar="NAME[=DEGREE]",
-        help="a parameter that is known on line; may be repeated",
-    )
+    _repeated(designing, "--schedule", "a parameter that is known on line", "NAME[=DEGREE]")
     designing.add_argument("--search-limit", type=float, metavar="SECONDS", help="for the search")
     designing.add_argument("--c-source", metavar="FILE", help="write a sampled controller as C99")
     designing.add_argument("--save", metavar="FILE", help="write the design (.json) or gain (.mat)")
     designing.add_argument("--figures", metavar="DIR", help="write the figures that apply")
 
-    proving = commands.add_parser(
-        "certify", help="prove a loop stable, or refute it", epilog=_STATUSES, allow_abbrev=False
-    )
-    proving.set_defaults(run=certify.run)
+    proving = add("certify", certify.run, "prove a loop stable, or refute it")
     proving.add_argument("target", help=f"{_TARGET}; or a saved design (.json) to recheck")
     proving.add_argument(
         "--gain",
@@ -92,25 +83,19 @@ def _parser() -> argparse.ArgumentParser:
     for command in (designing, proving):
         command.add_argument("--decay", type=float, help="a stricter bound on the poles")
         command.add_argument("--margin", type=float, help="a disk margin that must be proved")
-        command.add_argument(
-            "--rate",
-            action="append",
-            metavar="NAME=VALUE",
-            help="prove it while a parameter moves by so much a second; may be repeated",
-        )
+        _repeated(command, "--rate", "prove it while a parameter moves by so much a second")
         command.add_argument(
             "--time-limit", type=float, default=TIME_LIMIT, metavar="SECONDS", help="for a proof"
         )
-        command.add_argument(
-            "--option",
-            action="append",
-            default=[],
-            metavar="NAME=VALUE",
-            help="an argument of the plugin, the function or read_problem; may be repeated",
-        )
+        _repeated(command, "--option", "an argument of the plugin, the function or read_problem")
     for command in (listing, designing, proving):
         command.add_argument("--json", action="store_true", help="print JSON")
     return parser
+
+
+def _repeated(command: Any, flag: str, meaning: str, form: str = "NAME=VALUE") -> None:
+    text = f"{meaning}; may be repeated"
+    command.add_argument(flag, action="append", default=[], metavar=form, help=text)
 
 
 def _plants(_: argparse.Namespace) -> Report:

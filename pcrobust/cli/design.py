@@ -16,7 +16,7 @@ from pcrobust.design.lqr import lqg, lqr
 from pcrobust.errors import Error, InputError
 from pcrobust.io.certificates import summary
 from pcrobust.io.controllers import described
-from pcrobust.io.fields import finite_or_none
+from pcrobust.io.fields import attributes, finite_or_none
 from pcrobust.io.files import require_writable, write_atomically
 from pcrobust.models.problem import Problem
 from pcrobust.systems.c_source import require_sampled
@@ -27,10 +27,8 @@ def run(arguments: argparse.Namespace) -> Report:
     _require_destinations(arguments, problem)
     folder = arguments.figures and figures.prepare(arguments.figures)
     measured = arguments.measured and [name.strip() for name in arguments.measured.split(",")]
-    shared = {
-        "measured": measured or problem.measured,
-        **{key: getattr(arguments, key) for key in ("decay", "time_limit", "search_limit")},
-    }
+    shared = attributes(arguments, "decay", "time_limit", "search_limit")
+    shared["measured"] = measured or problem.measured
     wishes = {
         "margin": arguments.margin,
         "schedule": schedule_from(arguments.schedule),
@@ -45,14 +43,15 @@ def run(arguments: argparse.Namespace) -> Report:
         return lqr(problem.plant, problem.Q, problem.R, **options)
 
     design = design_by(arguments.method, **wishes)
-    is_papers = shared["measured"] is None and problem.V is None and not isinstance(problem.Q, dict)
+    has_noise = problem.V is not None
+    is_papers = shared["measured"] is None and not has_noise and not isinstance(problem.Q, dict)
     rivals: dict[str, Design | None] = {}
     for method in ("nominal", *["galerkin"] * is_papers, "optimal"):
         try:
             rivals[method] = design if method == design.method else design_by(method)
         except Error:
             rivals[method] = None
-    has_noise, first = problem.V is not None, _claims(design)
+    first = _claims(design)
     written = _write(design, arguments)
     if folder:
         found = {method: rival for method, rival in rivals.items() if rival}
@@ -66,29 +65,22 @@ def run(arguments: argparse.Namespace) -> Report:
     lines = [problem.description, "", report, "", comparison, *written]
     data = {
         **described(design.controller),
-        "states": design.plant.states,
-        "inputs": design.plant.inputs,
-        "dt": design.plant.dt,
-        "method": design.method,
-        "order": design.order,
+        **attributes(design.plant, "states", "inputs", "dt"),
+        **attributes(design, "method", "order"),
         **_outcome(design),
-        "cost_error": design.cost_error,
-        "lower_bound": design.lower_bound,
+        **attributes(design, "cost_error", "lower_bound"),
         "certificate": design.certificate and summary(design.certificate),
         "disk_margin": margin_summary(design.disk_margin),
         "comparison": {method: _outcome(rival) for method, rival in rivals.items()},
         **({"figures": names} if folder else {}),
     }
-    return Report("\n".join(lines).strip("\n"), data, _is_proved(design))
+    is_stable = design.certificate.verdict == "stable"
+    has_margin = not design.margin or bool(design.disk_margin and design.disk_margin.proof)
+    return Report("\n".join(lines).strip("\n"), data, is_stable and has_margin)
 
 
 def _claims(design: Design) -> tuple[str, str]:
     return str(design.certificate), str(design.disk_margin)
-
-
-def _is_proved(design: Design) -> bool:
-    has_margin = not design.margin or (design.disk_margin and design.disk_margin.proof)
-    return bool(design.certificate and design.certificate.verdict == "stable" and has_margin)
 
 
 def _write(design: Design, arguments: argparse.Namespace) -> list[str]:

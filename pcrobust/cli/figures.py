@@ -66,9 +66,7 @@ def write(
     if design.margin or options["measured"] is not None or problem.V is not None:
         drawings["sensitivity"] = partial(plot.sensitivity, plant, K, units=units)
     if design.margin:
-        margins = [
-            fraction * design.margin for fraction in _MARGINS if fraction * design.margin < 2
-        ]
+        margins = [k * design.margin for k in _MARGINS if k * design.margin < 2]
         kept = {key: options[key] for key in ("measured", "decay", "schedule", "search_limit")}
         drawings["cost-of-margin"] = partial(
             plot.cost_of_margin, plant, Q, R, margins=margins, **weights, **kept

@@ -39,16 +39,16 @@ def load_problem(target: str, settings: Sequence[str]) -> Problem:
     return registry.load(target)
 
 
-def rates_from(settings: Sequence[str] | None) -> dict[str, float] | None:
-    pairs = [setting.partition("=") for setting in settings or ()]
+def rates_from(settings: Sequence[str]) -> dict[str, float] | None:
+    pairs = [setting.partition("=") for setting in settings]
     try:
         return {name: float(value) for name, _, value in pairs} or None
     except ValueError:
         raise InputError(f"--rate takes NAME=VALUE, such as V=20; found {settings}") from None
 
 
-def schedule_from(settings: Sequence[str] | None) -> dict[str, int] | list[str] | None:
-    pairs = [setting.partition("=") for setting in settings or ()]
+def schedule_from(settings: Sequence[str]) -> dict[str, int] | list[str] | None:
+    pairs = [setting.partition("=") for setting in settings]
     if not any(equals for _, equals, _ in pairs):
         return [name for name, _, _ in pairs] or None
     try:

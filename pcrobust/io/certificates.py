@@ -8,7 +8,7 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.analysis.certificate import Certificate, certificate_of, certify
 from pcrobust.errors import InputError
-from pcrobust.io.fields import finite_or_none
+from pcrobust.io.fields import attributes, finite_or_none
 from pcrobust.io.proofs import decode_proof, encode_proof
 from pcrobust.io.version1 import is_about_fit
 from pcrobust.models.controller import Controller
@@ -25,14 +25,9 @@ def summary(certificate: Certificate) -> dict[str, Any]:
     """All but the proof. A rate of null is any motion."""
     pole, rates = certificate.pole, certificate.rates
     return {
-        "verdict": certificate.verdict,
-        "grounds": certificate.grounds,
-        "counterexample": certificate.counterexample,
+        **attributes(certificate, "verdict", "grounds", "counterexample"),
         "pole": None if pole is None else [pole.real, pole.imag],
-        "proved": certificate.proved,
-        "coverage": certificate.coverage,
-        "fit_error": certificate.fit_error,
-        "reason": certificate.reason,
+        **attributes(certificate, "proved", "coverage", "fit_error", "reason"),
         "rates": rates and {name: finite_or_none(rate) for name, rate in rates.items()},
     }
 

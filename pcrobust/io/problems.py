@@ -143,7 +143,7 @@ def _problem(
         options["outputs"] = _names(others.get("outputs"))
         for name, columns in {"C": n, "D": m}.items():
             options[name] = output_matrices(others.get(name), name, len(A), columns, axis)
-    plant = _plant(points, A, B, parameters, _whole(variables, "degree"), options)
+    plant = _plant(points, parameters, _whole(variables, "degree"), A=A, B=B, **options)
     if "V" in sensing and "measured" not in sensing and plant.outputs:
         sensing["measured"] = plant.outputs
     C, N = variables.get("C"), variables.get("N")
@@ -216,14 +216,12 @@ def _inverse(E: Array) -> Array:
     return W
 
 
-def _plant(
-    points: dict[str, Array], A: Any, B: Any, parameters: Any, degree: int | None, options: Any
-) -> Plant:
+def _plant(points: dict[str, Array], parameters: Any, degree: int | None, **system: Any) -> Plant:
     if not points:
-        return Plant.from_coefficients(A, B, {}, **options)
+        return Plant.from_coefficients(parameters={}, **system)
     laws = parameters if isinstance(parameters, Mapping) else None
     try:
-        return Plant.from_samples(points, A, B, laws, degree=degree, **options)
+        return Plant.from_samples(points, parameters=laws, degree=degree, **system)
     except InputError as error:
         if parameters is not None or len(points) == 1:
             raise

@@ -50,10 +50,8 @@ class DataSheet:
 
     def plant(self, sampled: bool) -> pr.Plant:
         names: dict[str, Any] = {"states": list(self.states), "inputs": list(self.inputs)}
-        if sampled and self.sampled_matrices:
-            return pr.Plant.from_function(
-                self.sampled_matrices, self.ranges, dt=self.period, **names
-            )
+        if sampled and (matrices := self.sampled_matrices):
+            return pr.Plant.from_function(matrices, self.ranges, dt=self.period, **names)
         plant = pr.Plant.from_function(self.matrices, self.ranges, dt=0, **names)
         return plant.discretize(self.period, delay=self.delay) if sampled else plant
 

@@ -4,9 +4,8 @@
 default the first.
 """
 
-from pcrobust.plot.gains import costs, gain_norm, schedule
-from pcrobust.plot.margins import cost_of_margin, sensitivity
-from pcrobust.plot.members import controllability, poles, regions
+from pcrobust.plot.gains import cost_of_margin, costs, gain_norm, schedule
+from pcrobust.plot.members import controllability, poles, regions, sensitivity
 from pcrobust.plot.responses import bands, trajectories
 
 __all__ = [

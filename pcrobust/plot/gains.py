@@ -1,6 +1,8 @@
-"""Figures that compare gains."""
+"""Figures that compare gains, and what they cost."""
 
+import warnings
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -8,12 +10,14 @@ from pcrobust import _checks
 from pcrobust._types import Matrix, Weight
 from pcrobust.analysis.sweeps import sweep
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.design.lqr import lqr
-from pcrobust.errors import InputError
+from pcrobust.design.lqr import lqg, lqr
+from pcrobust.design.request import disk
+from pcrobust.errors import AccuracyWarning, DesignError, InputError
 from pcrobust.models.arguments import Connection, connect, feeds_through
 from pcrobust.models.controller import Controller, Gain, feedback_of
 from pcrobust.models.plant import Plant, family_of
 from pcrobust.plot._axes import Axes, Target, Units, label, one_axes, swept
+from pcrobust.proving.extremes import THOROUGH, lowest_margin
 from pcrobust.synthesis.cost import member_costs, member_floors
 from pcrobust.synthesis.task import Task
 from pcrobust.systems.weights import Weights
@@ -111,4 +115,55 @@ def schedule(
     ax.set(xlabel=swept(line, units), ylabel="gain / its largest size", title="Scheduled gains")
     ax.margins(x=0)
     ax.legend(title="gain, largest size", loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
+    return ax
+
+
+def cost_of_margin(
+    plant: Plant,
+    Q: Weight,
+    R: Weight,
+    W: Weight | None = None,
+    V: Weight | None = None,
+    *,
+    margins: Iterable[float] = (0.1, 0.2, 0.3, 0.4, 0.5),
+    ax: Target = None,
+    **options: Any,
+) -> Axes:
+    """The lowest expected cost found against the disk margin that is required.
+
+    Each point is a design by `lqr`, or with W and V by `lqg`, which get the further `options`. To
+    save time they are not proved. A margin that was not reached is marked on the axis.
+    """
+    required = sorted(map(disk, _checks.vector(list(margins), "margins")))
+    noises = () if W is None and V is None else (W, V)
+
+    def design(margin: float | None) -> Any:
+        method: Any = lqg if noises else lqr
+        return method(plant, Q, R, *noises, margin=margin, **{"certify": False, **options})
+
+    def cost(margin: float) -> float:
+        try:
+            return float(design(margin).cost)
+        except DesignError:
+            return np.nan
+
+    with warnings.catch_warnings():
+        # A cost that has not settled is still good to the width of a line.
+        warnings.simplefilter("ignore", AccuracyWarning)
+        plain = design(None)
+        loop = connect(plant, plain.controller)
+        own = lowest_margin(loop.disk().closed(loop.gain), THOROUGH).value
+        costs = np.array([plain.cost if margin <= own else cost(margin) for margin in required])
+    ax = one_axes(ax)
+    # The cost is flat up to the margin that comes for free, so the line bends there.
+    order = np.argsort([*required, own], kind="stable")
+    line = np.append(required, own)[order], np.append(costs, plain.cost)[order]
+    ax.plot(*line, "o-", label="with that margin")
+    ax.plot(own, plain.cost, "ks", label=f"with none asked for, it has {own:.3g}")
+    if missed := np.compress(np.isnan(costs), required).tolist():
+        place: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        ax.plot(missed, [1] * len(missed), "x", color="C3", label="not reached", **place)
+    ax.set(xlabel="required disk margin", ylabel="expected cost", title="What a margin costs")
+    ax.set_xlim(left=0)
+    ax.legend()
     return ax

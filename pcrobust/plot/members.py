@@ -1,22 +1,35 @@
-"""Figures of a plant's members: poles, controllability, and where they are stable."""
+"""Figures of a plant's members: poles, controllability, sensitivity, and where they are stable."""
 
 import warnings
 from typing import Any
 
 import numpy as np
 
-from pcrobust import _checks
-from pcrobust._display import outwards
+from pcrobust._display import outwards, point_text
+from pcrobust._types import Names
+from pcrobust.analysis import sweeps
 from pcrobust.analysis.certificate import certify
 from pcrobust.analysis.probability import stability_probability
-from pcrobust.analysis.sweeps import log_control_energy, scatter, surrogate_poles, sweep
 from pcrobust.errors import AccuracyWarning, InputError
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Gain
 from pcrobust.models.plant import Plant, family_of
-from pcrobust.numerics.stacks import eigenvalues
-from pcrobust.plot._axes import COLOURS, Axes, Target, Units, label, legend_below, one_axes, swept
+from pcrobust.numerics.norms import largest_singular_value
+from pcrobust.numerics.stacks import eigenvalues, inverse
+from pcrobust.plot._axes import (
+    COLOURS,
+    Axes,
+    Target,
+    Units,
+    colour_scale,
+    label,
+    legend_below,
+    one_axes,
+    swept,
+)
+from pcrobust.proving.extremes import THOROUGH, lowest_margin
 
+_MOST_CURVES = 40
 _SHADES = {"proved stable": "#9ecae1", "proved unstable": "#e6550d", "undecided": "0.3"}
 _BANNER: dict[str, Any] = {
     "ha": "center",
@@ -37,9 +50,9 @@ def poles(
 ) -> Axes:
     """The members' poles, coloured by a parameter, and those of the surrogate of `order`."""
     closed = connect(plant, K).closed()
-    line, time = scatter(closed.box, parameter), closed.time
+    line, time = sweeps.scatter(closed.box, parameter), closed.time
     found = eigenvalues(closed.at(line.points).A)
-    reduced = None if order is None else surrogate_poles(closed, _checks.integer(order, "order"))
+    reduced = None if order is None else sweeps.surrogate_poles(closed, order)
     ax = one_axes(ax)
     colours = np.repeat(line.values, found.shape[1])
     dots = ax.scatter(found.real, found.imag, s=14, c=colours, cmap=COLOURS, label="plant")
@@ -65,8 +78,8 @@ def controllability(
     plant: Plant, *, parameter: str | None = None, units: Units = None, ax: Target = None
 ) -> Axes:
     """det(Wc⁻¹), a measure of the energy that control takes, where the open loop is stable."""
-    line = sweep(family_of(plant).box, parameter, 60)
-    energy = log_control_energy(family_of(plant), line.points)
+    line = sweeps.sweep(family_of(plant).box, parameter, 60)
+    energy = sweeps.log_control_energy(family_of(plant), line.points)
     if np.isnan(energy).all():
         raise InputError("no member has a regular Gramian: each is unstable or uncontrollable")
     ax = one_axes(ax)
@@ -102,18 +115,16 @@ def regions(
     lower, upper, stable = bounds.regions
     if len(names) == 1:
         lower, upper = np.insert(lower, 1, 0, axis=1), np.insert(upper, 1, 1, axis=1)
-    corners = np.where([[0, 0], [1, 0], [1, 1], [0, 1]], upper[:, None], lower[:, None])
+    corners = list(np.where([[0, 0], [1, 0], [1, 1], [0, 1]], upper[:, None], lower[:, None]))
     shades = np.where(stable, _SHADES["proved stable"], _SHADES["proved unstable"])
-    ax.add_collection(
-        PolyCollection(list(corners), facecolors=shades, edgecolors=shades, linewidths=0.3)
-    )
+    ax.add_collection(PolyCollection(corners, facecolors=shades, edgecolors=shades, linewidths=0.3))
     handles: list[Any] = [Patch(color=shade, label=name) for name, shade in _SHADES.items()]
     if point:
         x, y = [*point.values(), 0.5][:2]
         handles += ax.plot(x, y, "kx", label="counterexample", clip_on=False)
     if len(stable) and bounds.lower >= bounds.coverage * (1 - 1e-12) and stable.all():
         # One colour all over would look like an empty figure.
-        ax.add_collection(PolyCollection(list(corners), facecolors="none", edgecolors="white"))
+        ax.add_collection(PolyCollection(corners, facecolors="none", edgecolors="white"))
         words = "Every member is\nproved stable"
         words += "\nwithin the fit's allowance" * (bounds.grounds == "measured")
         ax.text(0.5, 0.5, words, transform=ax.transAxes, **_BANNER)
@@ -121,8 +132,49 @@ def regions(
     ax.set(xlim=ranges[0], ylim=ranges[1], xlabel=label(names[0], units))
     ax.set(facecolor=_SHADES["undecided"], ylabel=label(names[1], units) if names[1:] else "")
     ax.yaxis.set_visible(len(names) == 2)
-    ax.set_title(
-        "Probability of stability: {} to {}".format(*outwards(bounds.lower, bounds.upper, 4))
-    )
+    least, most = outwards(bounds.lower, bounds.upper, 4)
+    ax.set_title(f"Probability of stability: {least} to {most}")
     legend_below(ax, handles=handles, ncols=4, fontsize="small")
+    return ax
+
+
+def sensitivity(
+    plant: Plant,
+    K: Gain,
+    *,
+    inputs: Names = None,
+    loop_gain: bool = False,
+    parameter: str | None = None,
+    units: Units = None,
+    ax: Target = None,
+) -> Axes:
+    """The members' sensitivity S at the `inputs` against frequency; or their loop gain, S⁻¹ − I.
+
+    With several inputs a curve is the largest singular value. The member with the lowest disk
+    margin found is marked.
+    """
+    loop = connect(plant, K)
+    closed, line = loop.disk(inputs).closed(loop.gain), sweeps.scatter(loop.plant.box, parameter)
+    worst = lowest_margin(closed, THOROUGH)
+    where = label(point_text(closed.box.named(worst.point), digits=3), None)
+    if worst.value == 0:
+        raise InputError(f"the loop is unstable at {where}, so it has no sensitivity there")
+    chosen = np.unique(np.linspace(0, len(line.points) - 1, _MOST_CURVES).astype(int))
+    points = np.vstack([line.points[chosen], worst.point])
+    rates, identity = sweeps.frequencies(closed, points), np.eye(len(closed.inputs))
+    S = closed.time.response(*closed.at(points), rates) + identity / 2
+    sizes = largest_singular_value(inverse(S) - identity if loop_gain else S)
+    ax = one_axes(ax)
+    scale = colour_scale(line)
+    for curve, value in zip(sizes, line.values[chosen], strict=False):
+        ax.loglog(rates, curve, color=scale.to_rgba(value), linewidth=0.7)
+    mark = f"lowest disk margin found, {worst.value:.3g}" + f", at {where}" * (len(where) < 60)
+    ax.loglog(rates, sizes[-1], color="C3", linewidth=1.8, label=mark)
+    ax.axhline(1, color="0.4", linewidth=0.8)
+    name = "Loop gain" if loop_gain else "Sensitivity"
+    ax.set(xlabel="frequency (rad/s)", ylabel="size", title=f"{name} at the plant's input")
+    ax.margins(x=0)
+    legend_below(ax, fontsize="small")
+    if line.name:
+        ax.figure.colorbar(scale, ax=ax, label=label(line.name, units))
     return ax

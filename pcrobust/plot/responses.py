@@ -48,10 +48,9 @@ def bands(
     axes = _labelled(response, chosen, units, ax)
     for each, mean, low, high in zip(axes, chosen.mean, lows, highs, strict=True):
         [curve] = each.plot(response.time, mean, linewidth=1.2, label="mean")
+        shade = curve.get_color()
         name = f"{100 * probability:g}% of members"
-        each.fill_between(
-            response.time, low, high, facecolor=curve.get_color(), alpha=0.3, label=name
-        )
+        each.fill_between(response.time, low, high, facecolor=shade, alpha=0.3, label=name)
     axes[0].legend()
     return axes
 

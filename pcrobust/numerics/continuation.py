@@ -30,6 +30,8 @@ class ContinuationSettings:
     patience: int = 6
     stall: float = 0.02
     """The search is stuck once `patience` rounds remove less than this fraction of the excess."""
+    speeding_up: float = 1.2
+    """It is not stuck while a round removes this many times what the round before did."""
     more_urgent: float = 3
     """The urgency grows by this factor after a slow round."""
     most_urgent: float = 1e6
@@ -68,6 +70,9 @@ def draw_in(
         gap = _SETTINGS.gap * (gap + before - now)
         earlier = history[: -_SETTINGS.patience]
         is_stuck = len(earlier) > _SETTINGS.patience and min(earlier) - now < _SETTINGS.stall * now
+        # Where an input is weak the gain must grow by orders, and the first rounds remove little.
+        if is_stuck and before - now > _SETTINGS.speeding_up * (history[-3] - before) > 0:
+            is_stuck = False
         is_closed = gap < _SETTINGS.least_gap * (abs(before) + _SETTINGS.clear)
         if now < -_SETTINGS.barely or is_stuck or is_closed:
             break

@@ -90,10 +90,9 @@ class Parameters(Mapping[str, Any]):
         laws = (law if law.bounded else law.central(each) for law in self.laws)
         return self.with_laws(laws), coverage
 
-    def uniform(self, scale: float = 1.0) -> "Parameters":
-        """Uniform distributions on this box, scaled about its centre."""
-        ends = self.physical(np.outer([-scale, scale], np.ones(len(self))))
-        return self.with_laws(uniform(*pair) for pair in ends.T.tolist())
+    def uniform(self) -> "Parameters":
+        """Uniform distributions on this box."""
+        return self.with_laws(uniform(law.lower, law.upper) for law in self.laws)
 
     def physical(self, z: Array) -> Array:
         return self._by_column(Law.physical, z)

@@ -27,7 +27,7 @@ _SEARCHES = 4
 _HALVINGS = 12
 """A jump is sought between near points, in this many pairs. It is what the halvings leave."""
 _ROUGH = 1e-3
-"""An entry whose allowance is a smaller share of its variation is not searched for jumps."""
+"""An entry whose allowance is a smaller fraction of its variation is not searched for jumps."""
 
 
 class _Doubt(NamedTuple):

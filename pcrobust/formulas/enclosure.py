@@ -56,11 +56,6 @@ def grounds_of(formula: Formula, box: Parameters) -> Grounds:
     return "exact" if ENCLOSER.ratio(formula, box.ranges) else "enclosed"
 
 
-def conditions(formula: Formula) -> list[str]:
-    """In words, what a proof assumes of the measured parts, with the number of points behind it."""
-    return [part.condition() for part in parts_of(formula)]
-
-
 def is_bounded_by_data(formula: Formula) -> bool:
     """Whether values beyond the box would be an extrapolated fit."""
     return any(part.is_bounded_by_data for part in parts_of(formula))

@@ -10,7 +10,7 @@ from pcrobust._checks import Array
 from pcrobust._display import at_least
 from pcrobust.goals.goal import Goal, WorstMember
 from pcrobust.numerics.budget import Budget
-from pcrobust.numerics.objective import Objective
+from pcrobust.numerics.descent import Objective
 from pcrobust.proving.finding import Finding
 from pcrobust.proving.search import decide, refute
 from pcrobust.systems.costs import MemberCosts, close

@@ -12,8 +12,8 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust.goals.goal import Goal, WorstMember
 from pcrobust.numerics.budget import Budget
+from pcrobust.numerics.descent import Curvature, Evaluation, Objective
 from pcrobust.numerics.norms import largest_singular_value
-from pcrobust.numerics.objective import Curvature, Evaluation, Objective
 from pcrobust.proving.bounds import prove_margin
 from pcrobust.proving.extremes import GLANCE, THOROUGH, highest_gain
 from pcrobust.proving.finding import Finding

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from pcrobust._checks import Array
 from pcrobust.numerics.budget import Budget
-from pcrobust.numerics.objective import Objective
+from pcrobust.numerics.descent import Objective
 from pcrobust.proving.finding import Finding
 from pcrobust.systems.loop import Blocks, Loop
 

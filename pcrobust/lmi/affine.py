@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import InputError
 
 TOO_LARGE = "Lower the degrees of the variables, the order, the elevation or the splits."
+
+Kind: TypeAlias = Literal["semidefinite", "entrywise", "zero"]
+"""What a constraint asks of the difference of its sides."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +58,6 @@ class Affine:
         """Rearrange or add up entries, by a linear function of the last two axes."""
         expansion = self.expansion.with_coefficients(function(self.expansion.coefficients))
         return Affine(expansion, self.unknowns, function(self.sizes), self.owner, is_scalar)
-
-
-class Relation(NamedTuple):
-    """What a `Constraint` asks of a difference."""
-
-    difference: Affine
-    kind: Literal["semidefinite", "entrywise", "zero"]
 
 
 def leaf(

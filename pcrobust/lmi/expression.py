@@ -15,7 +15,7 @@ from pcrobust._types import Matrix
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.expansion import Expansion
 from pcrobust.errors import IndexingError, InputError
-from pcrobust.lmi.affine import Affine, Relation, added, combined, constant, product, symmetrised
+from pcrobust.lmi.affine import Affine, Kind, added, combined, constant, product, symmetrised
 from pcrobust.numerics.stacks import stacked_kron
 
 Operand: TypeAlias = "Expression | Matrix"
@@ -170,21 +170,21 @@ class Expression:
         return (left.T if np.ndim(other) == 1 else left) @ self
 
     def __rshift__(self, other: Operand) -> "Constraint":
-        return Constraint(Relation(symmetrised((self - other)._affine), "semidefinite"))
+        return Constraint(symmetrised((self - other)._affine), "semidefinite")
 
     def __lshift__(self, other: Operand) -> "Constraint":
-        return Constraint(Relation(symmetrised((-self + other)._affine), "semidefinite"))
+        return Constraint(symmetrised((-self + other)._affine), "semidefinite")
 
     __rlshift__, __rrshift__ = __rshift__, __lshift__
 
     def __ge__(self, other: Operand) -> "Constraint":
-        return Constraint(Relation(self._less(other)._affine, "entrywise"))
+        return Constraint(self._less(other)._affine, "entrywise")
 
     def __le__(self, other: Operand) -> "Constraint":
-        return Constraint(Relation((-self._less(other))._affine, "entrywise"))
+        return Constraint((-self._less(other))._affine, "entrywise")
 
     def __eq__(self, other: Operand) -> "Constraint":  # type: ignore[override]
-        return Constraint(Relation(self._less(other)._affine, "zero"))
+        return Constraint(self._less(other)._affine, "zero")
 
     def __gt__(self, other: Operand) -> NoReturn:
         raise InputError("a solver has no strict inequality: write a margin, as in P >> np.eye(n)")
@@ -205,10 +205,11 @@ class Expression:
 class Constraint:
     """A comparison of expressions. It takes effect in `Model.for_all` or `Model.projected`."""
 
-    _relation: Relation
+    _difference: Affine
+    _kind: Kind
 
     def __repr__(self) -> str:
-        return f"Constraint({self._relation.kind}, {Expression(self._relation.difference)})"
+        return f"Constraint({self._kind}, {Expression(self._difference)})"
 
     def __bool__(self) -> NoReturn:
         raise InputError("a constraint is not true or false: write a chain as two constraints")
@@ -228,10 +229,10 @@ def as_expression(value: Operand) -> Expression:
     return Expression(affine_of(value))
 
 
-def relation_of(constraint: Constraint) -> Relation:
+def relation_of(constraint: Constraint) -> tuple[Affine, Kind]:
     if not isinstance(constraint, Constraint):
         raise InputError(f"expected a constraint, such as P >> 0; found {constraint!r:.80}")
-    return constraint._relation
+    return constraint._difference, constraint._kind
 
 
 def block(rows: Sequence[Sequence[Operand]]) -> Expression:

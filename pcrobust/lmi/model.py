@@ -17,7 +17,7 @@ from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import InputError, SolverError
 from pcrobust.formulas.enclosure import as_polynomial
 from pcrobust.lmi import relaxations, solvers
-from pcrobust.lmi.affine import Relation, adopted, leaf
+from pcrobust.lmi.affine import Affine, Kind, adopted, leaf
 from pcrobust.lmi.expression import Constraint, Expression, Operand, affine_of, relation_of
 from pcrobust.lmi.program import TOLERANCE, Cones, Program, is_certificate
 from pcrobust.models.plant import Plant, family_of
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 MAX_UNKNOWNS = 5000
 Degree = int | Mapping[str, int]
+Shape = tuple[int, int]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -148,12 +149,7 @@ class Model:
         return self._variable(name, indices, pattern)
 
     def matrix(
-        self,
-        name: str,
-        rows: int | tuple[int, int],
-        columns: int | None = None,
-        *,
-        degree: Degree = 0,
+        self, name: str, rows: int | Shape, columns: int | None = None, *, degree: Degree = 0
     ) -> Expression:
         """A full variable, of `rows` × `columns` or of the shape given as a pair."""
         shape = rows if isinstance(rows, tuple) and columns is None else (rows, columns)
@@ -175,7 +171,7 @@ class Model:
         """
         elevation = _checks.integer(elevation, "elevation")
         splits = _checks.integer(splits, "splits")
-        self._constraints.append(relaxations.bernstein(self._own(constraint), elevation, splits))
+        self._constraints.append(relaxations.bernstein(*self._own(constraint), elevation, splits))
 
     def projected(self, constraint: Constraint, order: int) -> None:
         """Impose F ⪰ 0 as E[ΦΦᵀ ⊗ F] ⪰ 0, and F = 0 as E[Φ ⊗ F] = 0, with Φ the basis of `order`.
@@ -183,7 +179,7 @@ class Model:
         The condition is necessary for the constraint to hold everywhere, but not sufficient.
         """
         order = _checks.integer(order, "order")
-        self._constraints.append(relaxations.galerkin(self._own(constraint), order))
+        self._constraints.append(relaxations.galerkin(*self._own(constraint), order))
 
     def minimize(self, objective: Operand) -> None:
         """Set the objective: a scalar that does not depend on the parameters."""
@@ -237,9 +233,9 @@ class Model:
         gradient[self._objective.unknowns] = self._objective.expansion.mean[:, 0, 0]
         return gradient
 
-    def _own(self, constraint: Constraint) -> Relation:
+    def _own(self, constraint: Constraint) -> tuple[Affine, Kind]:
         difference, kind = relation_of(constraint)
-        return Relation(adopted(difference, self, self._parameters), kind)
+        return adopted(difference, self, self._parameters), kind
 
     def _terms(self, name: str, degree: Degree, free: int, entries: int) -> Array:
         """The indices of a new variable with `free` unknowns for each term, if it fits."""

@@ -59,9 +59,8 @@ class Program:
             objective = objective @ self._solutions
         self._width = len(objective)
         self._kept, self.has_free_descent = _independent(stacks, objective)
-        self.is_contradictory = (
-            self._equality_error(self._scaled(np.zeros(len(self._kept) - 1))) > 1e-9
-        )
+        origin = self._scaled(np.zeros(len(self._kept) - 1))
+        self.is_contradictory = self._equality_error(origin) > 1e-9
         varying = []
         for stack in stacks:
             fixed = ~stack[:, 1:].any(axis=(1, 2, 3))

@@ -13,7 +13,7 @@ from pcrobust.chaos.expansion import Expansion
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.chaos.quadrature import grid
 from pcrobust.errors import InputError
-from pcrobust.lmi.affine import TOO_LARGE, Affine, Relation
+from pcrobust.lmi.affine import TOO_LARGE, Affine, Kind
 
 MAX_BLOCKS = 5000
 """The most matrices that one constraint may become."""
@@ -30,16 +30,15 @@ class Conditions(NamedTuple):
     are_zero: bool
 
 
-def bernstein(constraint: Relation, elevation: int, splits: int) -> Conditions:
+def bernstein(difference: Affine, kind: Kind, elevation: int, splits: int) -> Conditions:
     """Conditions that imply the constraint on the whole support.
 
     A polynomial's values are convex combinations of its Bernstein coefficients (Farouki, Computer
     Aided Geometric Design, 2012).
     """
-    difference = constraint.difference
     expansion = _expansion(difference)
-    if constraint.kind == "zero":
-        return _conditions(constraint, expansion.coefficients)
+    if kind == "zero":
+        return _conditions(difference, kind, expansion.coefficients)
     parameters, degrees = expansion.parameters, expansion.degrees
     for name, law, degree in zip(parameters.names, parameters.laws, degrees, strict=True):
         if degree and not law.bounded:
@@ -59,24 +58,23 @@ def bernstein(constraint: Relation, elevation: int, splits: int) -> Conditions:
     centres = grid([(2 * np.arange(k) + 1) / k - 1 for k in pieces])
     local = Polynomial(*expansion.monomials()).on_boxes(centres, np.ones_like(centres) / pieces)
     coefficients = local.bernstein(degrees).reshape(count, *difference.sizes.shape)
-    return _conditions(constraint, _without_noise(coefficients, difference))
+    return _conditions(difference, kind, _without_noise(coefficients, difference))
 
 
-def galerkin(constraint: Relation, order: int) -> Conditions:
+def galerkin(difference: Affine, kind: Kind, order: int) -> Conditions:
     """E[ΦΦᵀ ⊗ F] ⪰ 0 for an inequality, and E[Φ ⊗ F] = 0 for an equality."""
-    expansion = _expansion(constraint.difference)
-    if constraint.kind == "zero":
-        return _conditions(
-            constraint, expansion.coefficients[expansion.indices.sum(axis=1) <= order]
-        )
-    coefficients = _conditions(constraint, expansion.coefficients).coefficients
+    expansion = _expansion(difference)
+    if kind == "zero":
+        is_tested = expansion.indices.sum(axis=1) <= order
+        return _conditions(difference, kind, expansion.coefficients[is_tested])
+    coefficients = _conditions(difference, kind, expansion.coefficients).coefficients
     coefficients = coefficients.reshape(len(expansion.indices), -1, *coefficients.shape[1:])
     side = multi.count(len(expansion.parameters), order) * coefficients.shape[-1]
     what = f"a projection with {side:,} rows and {coefficients.shape[2] - 1:,} unknowns"
     _checks.require_memory(4.0 * side**2 * math.prod(coefficients.shape[1:3]), what, TOO_LARGE)
     basis = Basis(expansion.parameters, order).indices
     projected = expansion.with_coefficients(coefficients).galerkin(basis)
-    return Conditions(projected, constraint.difference.unknowns, False)
+    return Conditions(projected, difference.unknowns, False)
 
 
 def _expansion(affine: Affine) -> Expansion:
@@ -91,7 +89,7 @@ def _without_noise(coefficients: Array, affine: Affine) -> Array:
     return np.where(np.abs(coefficients) > _ROUNDING * affine.sizes, coefficients, 0.0)
 
 
-def _conditions(constraint: Relation, coefficients: Array) -> Conditions:
-    if constraint.kind != "semidefinite":
+def _conditions(difference: Affine, kind: Kind, coefficients: Array) -> Conditions:
+    if kind != "semidefinite":
         coefficients = np.moveaxis(coefficients, 1, -1).reshape(-1, coefficients.shape[1], 1, 1)
-    return Conditions(coefficients, constraint.difference.unknowns, constraint.kind == "zero")
+    return Conditions(coefficients, difference.unknowns, kind == "zero")

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from pcrobust._checks import Array
-from pcrobust.numerics.descent import Descent
-from pcrobust.numerics.objective import Minimum, Objective, weighted_sum
+from pcrobust.numerics.descent import Descent, Minimum, Objective, weighted_sum
 
 
 @dataclass(frozen=True)

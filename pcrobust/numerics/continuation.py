@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust.numerics.descent import Descent
-from pcrobust.numerics.objective import Objective
+from pcrobust.numerics.descent import Descent, Objective
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ See Nocedal and Wright, Numerical Optimization (2nd edition, 2006), chapter 4. S
 take no model of the Hessian and know no domain, and need many times the evaluations.
 """
 
+import functools
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,8 +15,61 @@ import scipy.linalg
 
 from pcrobust._checks import Array
 from pcrobust.numerics.budget import Budget
-from pcrobust.numerics.objective import Curvature, Evaluation, Minimum, Objective
 from pcrobust.numerics.stacks import finite, unit_diagonal
+
+
+class Curvature(NamedTuple):
+    metric: Array
+    """A semidefinite model of the Hessian. Steps are measured in it, so they have no units."""
+    correction: Array
+    """What the model lacks, as far as that was worked out."""
+
+
+class Evaluation(NamedTuple):
+    value: float
+    gradient: Array
+    curvature: Callable[[], Curvature]
+    """It is expensive, so it is worked out only where a step is to start."""
+
+
+Objective = Callable[[Array], Evaluation | None]
+"""Maps a point to its evaluation, or to None outside the function's domain."""
+
+
+class Minimum(NamedTuple):
+    x: Array
+    value: float
+
+
+def remembering(objective: Objective) -> Objective:
+    """The same, for free where it was last evaluated: one descent starts where another ended."""
+    last: dict[bytes, Evaluation | None] = {}
+
+    def evaluate(x: Array) -> Evaluation | None:
+        if (key := x.tobytes()) not in last:
+            last.clear()
+            found = objective(x)
+            last[key] = found and found._replace(curvature=functools.cache(found.curvature))
+        return last[key]
+
+    return evaluate
+
+
+def weighted_sum(first: Objective, second: Objective, weight: float) -> Objective:
+    """first + weight · second. The second is tried first: let it have the smaller domain."""
+
+    def total(x: Array) -> Evaluation | None:
+        if (b := second(x)) is None or (a := first(x)) is None:
+            return None
+
+        def curvature() -> Curvature:
+            one, other = a.curvature(), b.curvature()
+            metric = one.metric + weight * other.metric
+            return Curvature(metric, one.correction + weight * other.correction)
+
+        return Evaluation(a.value + weight * b.value, a.gradient + weight * b.gradient, curvature)
+
+    return total
 
 
 @dataclass(frozen=True)
@@ -44,9 +98,6 @@ class DescentSettings:
 _SETTINGS = DescentSettings()
 _RIDGE = 1e-13
 """What makes a singular metric regular, relative to its diagonal."""
-
-Symmetries = Callable[[Array], Array]
-"""Maps a point to columns: the directions in which no objective changes there."""
 
 
 class _Quadratic(NamedTuple):
@@ -99,7 +150,8 @@ class Descent:
     """Its steps keep out of the directions of the `symmetries`."""
 
     budget: Budget
-    symmetries: Symmetries = lambda _: np.zeros(0)
+    symmetries: Callable[[Array], Array] = lambda _: np.zeros(0)
+    """Maps a point to columns: the directions in which no objective changes there."""
 
     def minimise(
         self, objective: Objective, x: Array, tolerance: float, steps: int = 200, trusted: float = 0

@@ -18,7 +18,7 @@ from pcrobust.errors import DesignError
 from pcrobust.goals.goal import Goal, WorstMember
 from pcrobust.numerics.barrier import BarrierPath
 from pcrobust.numerics.continuation import draw_in
-from pcrobust.numerics.objective import Objective
+from pcrobust.numerics.descent import Objective
 from pcrobust.proving.worst import survey
 from pcrobust.synthesis.context import SearchContext
 from pcrobust.systems.loop import Blocks, Loop

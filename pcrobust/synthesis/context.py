@@ -9,8 +9,7 @@ from pcrobust._checks import Array
 from pcrobust.chaos.quadrature import Rule, gauss, sobol
 from pcrobust.goals.decay import Decay
 from pcrobust.numerics.budget import Budget
-from pcrobust.numerics.descent import Descent
-from pcrobust.numerics.objective import Evaluation, Objective
+from pcrobust.numerics.descent import Descent, Evaluation, Objective
 from pcrobust.numerics.scaling import state_scales
 from pcrobust.numerics.stacks import unit_diagonal
 from pcrobust.synthesis import obstacles

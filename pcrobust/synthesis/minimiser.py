@@ -10,7 +10,7 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust.chaos.quadrature import Rule, refinements
 from pcrobust.goals.goal import Goal
-from pcrobust.numerics.objective import Minimum, Objective, weighted_sum
+from pcrobust.numerics.descent import Minimum, Objective, weighted_sum
 from pcrobust.synthesis.constraints import Barrier, GoalConstraint, Penalty
 from pcrobust.synthesis.context import SearchContext
 from pcrobust.synthesis.cost import most_points

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust.numerics.objective import Curvature, Evaluation, Objective, remembering
+from pcrobust.numerics.descent import Curvature, Evaluation, Objective, remembering
 from pcrobust.synthesis import coordinates
 from pcrobust.systems.costs import MemberCosts
 from pcrobust.verifier.loop import Wiring

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust.numerics.objective import Curvature, Evaluation
+from pcrobust.numerics.descent import Curvature, Evaluation
 from pcrobust.numerics.stacks import chunks, inverse, repeated
 from pcrobust.systems.loop import Blocks, Cost
 from pcrobust.systems.timebase import TimeBase

@@ -195,8 +195,8 @@ class Family:
 
     def scope(self) -> list[str]:
         """In words, what any result about this family assumes or leaves out."""
-        lines = [*enclosure.conditions(self.system), *self.notes]
+        lines = [*(part.condition() for part in parts_of(self.system)), *self.notes]
         if self.coverage < 1:
-            share = at_least(self.coverage, 12)
-            lines.append(f"a law is unbounded: coverage is {share} of the probability")
+            fraction = at_least(self.coverage, 12)
+            lines.append(f"a law is unbounded: coverage is {fraction} of the probability")
         return lines

@@ -11,9 +11,9 @@ import pcrobust as pr
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.formulas.blame import blame
-from pcrobust.formulas.enclosure import conditions, enclose, fit, grounds_of, is_bounded_by_data
+from pcrobust.formulas.enclosure import enclose, fit, grounds_of, is_bounded_by_data
 from pcrobust.formulas.measured import FunctionMatrices, fit_to_samples
-from pcrobust.formulas.parts import SavedFit
+from pcrobust.formulas.parts import SavedFit, parts_of
 from pcrobust.formulas.values import evaluate
 from pcrobust.io.formulas import decode_formulas, encode_formulas
 from pcrobust.models import functions
@@ -96,13 +96,13 @@ def test_the_allowance_of_samples_is_twice_the_error_of_leaving_one_out(degree):
     formula = sampled(v, table(v), degree)
     allowance = formula.data.patches[0].allowance.item()
     assert 2 <= allowance / np.abs(misses).max() <= 3
-    assert "6 samples" in conditions(formula)[0]
+    assert "6 samples" in parts_of(formula)[0].condition()
 
 
 def test_few_or_distant_samples_get_a_wider_allowance():
     two = sampled([0, 1], [1, 2])
     assert on(two, 0, 1).radius >= 0.2
-    assert "two values of v" in conditions(two)[0]
+    assert "two values of v" in parts_of(two)[0].condition()
     assert on(sampled([0, 0.5, 1], [1, 2, 3]), 0, 1).radius < 1e-10
     v = np.linspace(0, 0.4, 6)
     radius_around(np.exp, sampled(v, np.exp(v), 2), 0, 1)
@@ -182,7 +182,7 @@ def test_an_old_fit_has_an_allowance_only_for_new_proofs():
     grounds = grounds_of(old_fit(False), BOX)
     assert (grounds, alone.radius, alone.denominator.coefficients[1]) == ("measured", 0, 0.25)
     assert allowed.radius >= 0.2
-    assert "about the saved fit" in conditions(old_fit(False))[0]
+    assert "about the saved fit" in parts_of(old_fit(False))[0].condition()
 
 
 def everything():
@@ -197,6 +197,10 @@ def everything():
 
 def through_json(formulas, **options):
     return decode_formulas(json.loads(json.dumps(encode_formulas(formulas, **options))), BOX)
+
+
+def conditions(formula):
+    return [part.condition() for part in parts_of(formula)]
 
 
 def test_a_file_gives_the_same_enclosures_and_saves_again_unchanged():

@@ -7,8 +7,7 @@ import scipy.optimize
 from pcrobust.numerics.barrier import BarrierPath
 from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.continuation import draw_in
-from pcrobust.numerics.descent import Descent
-from pcrobust.numerics.objective import Curvature, Evaluation, remembering
+from pcrobust.numerics.descent import Curvature, Descent, Evaluation, remembering
 
 
 def evaluation(value, gradient, metric, hessian=None):

@@ -13,7 +13,7 @@ from pcrobust.design.request import request_for
 from pcrobust.goals.disk_margin import DiskMargin
 from pcrobust.goals.goal import Goal, WorstMember
 from pcrobust.numerics.budget import Budget
-from pcrobust.numerics.objective import Curvature, Evaluation
+from pcrobust.numerics.descent import Curvature, Evaluation
 from pcrobust.proving.finding import Finding
 from pcrobust.synthesis.optimal import optimal_gain
 from pcrobust.synthesis.parametrisation import Parametrisation

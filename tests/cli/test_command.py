@@ -162,11 +162,12 @@ def test_a_bad_request_writes_nothing(run, tmp_path, line, text):
     assert not (tmp_path / "law.c").exists()
 
 
-def test_stability_and_the_margin_share_the_time_limit(run, monkeypatch):
-    line = "certify model.py:problem --gain [[-1]] --margin 0.1 --time-limit 60 --json"
+@pytest.mark.parametrize(("required", "expected"), [("--margin 0.1", 1), ("", 0)])
+def test_stability_and_the_margin_share_the_time_limit(required, expected, run, monkeypatch):
+    line = f"certify model.py:problem --gain [[-1]] {required} --time-limit 60 --json"
     now = [0.0]
     monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: now[0]))
-    assert run(line)[0] == 0
+    assert run(line)[1]["disk_margin"]["lower"] > 0.1
     prove = certify.certify_within
 
     def prove_slowly(*arguments):
@@ -176,4 +177,4 @@ def test_stability_and_the_margin_share_the_time_limit(run, monkeypatch):
 
     monkeypatch.setattr(certify, "certify_within", prove_slowly)
     status, found = run(line)
-    assert (status, found["verdict"], found["disk_margin"]["lower"]) == (1, "stable", 0)
+    assert (status, found["verdict"], found["disk_margin"]["lower"]) == (expected, "stable", 0)

@@ -204,7 +204,7 @@ def certify_within(
     """`certify`, on a budget that other work may share."""
     closed = connect(plant, K).closed()
     rates = clean_rates(closed.box, rates)
-    finding = moving.decide(closed, closed.time.bound(decay), rates, budget)
+    finding = moving.decide_with_rates(closed, closed.time.bound(decay), rates, budget)
     return certificate_of(plant, K, decay, finding, rates, is_fresh=True)
 
 

@@ -11,8 +11,9 @@ from pcrobust._display import at_least
 from pcrobust.goals.goal import Goal, WorstMember
 from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.descent import Objective
+from pcrobust.proving.counterexample import unstable_suspect
 from pcrobust.proving.finding import Finding
-from pcrobust.proving.search import decide, refute
+from pcrobust.proving.search import decide
 from pcrobust.systems.costs import MemberCosts, close
 from pcrobust.systems.loop import Blocks, Loop
 
@@ -55,7 +56,7 @@ class Decay(Goal):
         self, K: Array, budget: Budget, hints: Array, is_thorough: bool
     ) -> WorstMember | None:
         budget = budget if is_thorough else budget.at_most(0)
-        point = refute(self.poles.closed(K), self.bound, budget).point
+        point = unstable_suspect(self.poles.closed(K), self.bound, budget)
         return None if point is None else WorstMember(point, math.inf)
 
     def prove(self, K: Array, budget: Budget) -> Finding:

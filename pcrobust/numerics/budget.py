@@ -1,9 +1,10 @@
 """How much a search may do. Work is counted, and the clock can only stop it.
 
 A search that must choose between methods, or share its effort between two, goes by `work`. That is
-a count, such as a multiple of n³ for each eigenvalue problem. It is scaled so that one unit takes
-about a second on a typical machine, but it is the same on every machine and in every run.
+an estimate from sizes, such as a multiple of n³ for each eigenvalue problem. One unit takes about a
+second on a typical machine, but the count is the same in every run.
 
+A time limit has two effects. It is a deadline, and it is the amount of work that `share` divides.
 This is the only module of the package that reads a clock.
 """
 
@@ -57,14 +58,18 @@ class Budget:
     def is_over(self, next_step: float = 0.0) -> bool:
         """Whether to stop. Ask only with work left to do, since `was_cut_short` remembers a yes.
 
-        `next_step` is work that cannot be interrupted, and so must not begin too late.
+        That is so once the time is up, or a part is spent. `next_step` is work that cannot be
+        interrupted. One that the time limit has no room for is refused, and other work may go on.
+        One that is only too late stops everything, so that the clock never chooses between methods.
         """
         timer = self._timer
         timer.on_step()
-        if timer.now() + next_step >= timer.deadline:
-            timer.has_stopped_work = True
-            return True
-        return self._is_spent()
+        is_too_large = next_step > self._root()._work_left()
+        timer.has_stopped_work |= timer.now() + (0 if is_too_large else next_step) >= timer.deadline
+        return timer.has_stopped_work or is_too_large or self._is_spent()
+
+    def _root(self) -> "Budget":
+        return self._whole._root() if self._whole else self
 
     def require(self, work: float) -> None:
         """Count a step that is about to begin, or raise `OverBudget` if it may not."""

@@ -11,11 +11,11 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.numerics.budget import Budget
-from pcrobust.proving.counterexample import confirmed_pole
+from pcrobust.proving.counterexample import confirmed_pole, unstable_suspect
 from pcrobust.proving.extremes import THOROUGH, Extreme
 from pcrobust.proving.finding import OUT_OF_TIME, TOO_NEAR, Finding
 from pcrobust.proving.measures import CostMeasure, GainMeasure, Measure
-from pcrobust.proving.search import Search, decide, refute
+from pcrobust.proving.search import Search, decide_limit
 from pcrobust.proving.standing import Standing
 from pcrobust.proving.verification import is_proved
 from pcrobust.systems.family import Family, Members
@@ -61,7 +61,9 @@ class Bracketed(NamedTuple):
 def enclose_worst(measure: Measure, tolerance: float, budget: Budget) -> Bracketed:
     """Prove a limit just above the worst member found, or failing that, the lowest one in reach."""
     family, edge = measure.family, measure.family.time.edge
-    if (point := refute(family, edge, budget).point) is not None and _is_infinite(measure, point):
+    if (point := unstable_suspect(family, edge, budget)) is not None and _is_infinite(
+        measure, point
+    ):
         return Bracketed(Extreme(point, math.inf))
     found = measure.highest(THOROUGH, budget)
     if found.value == math.inf:
@@ -94,6 +96,7 @@ def _tightened(
     to it. If it fails, bisect the logarithm of the gap."""
     best = Bracketed(found)
     least = measure.least_provable(found.point)
+    # The search knows a limit that it has begun by its object.
     at_most = cache(measure.at_most)
     tightest = SETTINGS.of_tolerance * tolerance
     failed_gap = 0.0
@@ -186,4 +189,4 @@ def _members_at(family: Family, x: Array) -> Members:
 
 def prove_margin(disk: Family, margin: float, budget: Budget) -> Finding:
     """Whether each member of a closed `disk_loop` is stable with at least this disk margin."""
-    return decide(disk, disk.time.edge, budget, GainMeasure.of(disk).at_most(1 / Fraction(margin)))
+    return decide_limit(GainMeasure.of(disk).at_most(1 / Fraction(margin)), budget)

@@ -50,9 +50,15 @@ def pole_excess(time_base: TimeBase, bound: float, A: Array) -> Array:
     return np.asarray((time_base.growth(poles) + 16 * EPS * np.abs(poles)).max(axis=1) - bound)
 
 
-def is_unread(family: Family) -> bool:
-    """Whether members come from a function that can be called anywhere, but not enclosed."""
+def is_black_box(family: Family) -> bool:
+    """Whether members are calls of a function whose formulas could not be read."""
     return family.grounds == "measured" and not is_bounded_by_data(family.system)
+
+
+def unstable_suspect(family: Family, bound: float, budget: Budget) -> Array | None:
+    """A point whose member passes the bound in floating point. It is not confirmed."""
+    x, excess = Refuter(family, bound).worst(budget)
+    return x if excess >= 0 else None
 
 
 class Refuter:
@@ -87,7 +93,7 @@ class Refuter:
         n = len(self.family.states)
         dimension = len(self.family.box)
         count = int(np.clip(2**20 // n**3, 16, 64 * 2 ** min(dimension, 4)))
-        if is_unread(self.family):
+        if is_black_box(self.family):
             # A function may have features that its fit lacks, and only a survey can find them.
             count = 2 ** int(np.log2(np.clip(1e8 / n**3, 8, self.family.most_points / 2)))
         elif self.supply is not None:
@@ -136,7 +142,7 @@ def confirmed_pole(family: Family, bound: float, x: Array) -> complex | None:
     formulas' enclosure at x.
     """
     seen = list(family.observed_at(x).A)
-    if is_unread(family):
+    if is_black_box(family):
         seen.append(family.at(x[None]).A[0])
     for A in seen:
         n = len(A)

@@ -106,7 +106,9 @@ def _searched(
                 is_open[list(settled)] = False
             boxes.split(centres[is_open], radii[is_open], scores[is_open])
             bar.update(max(1 - boxes.unsettled - bar.n, 0))
-    advice = "raise the time limit or tolerance"
+    advice = "raise the " + (
+        "time limit or tolerance" if size < SETTINGS.most_bytes else "tolerance"
+    )
     if boxes.abandoned > goal:
         cause = "the measured allowance" if family.grounds == "measured" else "floating point"
         advice = f"the rest is too near the boundary for {cause}"

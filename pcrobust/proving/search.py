@@ -1,20 +1,20 @@
 """The main loop: guess a proof or find a counterexample, and have the verifier check it.
 
-    decide
-      guess
-        look for a counterexample                          counterexample.py
-        Lyapunov matrices, by branch and bound             lyapunov/search.py
-        multipliers on bands of frequency, in turns        bands/search.py
-      verify the guess; if it is refused, guess again or give up
+    certify                                                analysis/certificate.py
+      decide
+        guess
+          look for a counterexample                        counterexample.py
+          Lyapunov matrices, by branch and bound           lyapunov/search.py
+          multipliers on bands of frequency, in turns      bands/search.py
+        verify the guess; if it is refused, guess again or give up
 
-The claim is that every member's poles are within a bound. With a `Supply`, it is that a gain or a
-cost is within a limit too. Where the formulas jump, each side is guessed by itself.
+The claim is that every member's poles are within a bound. With a `Measure`, it is that every member
+is stable and has a gain or a cost within a limit.
 """
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from pcrobust._display import progress
 from pcrobust.numerics.budget import Budget
 from pcrobust.proving import cases
 from pcrobust.proving.bands.search import BandSearch
-from pcrobust.proving.counterexample import Refuter, is_unread
+from pcrobust.proving.counterexample import Refuter, is_black_box
 from pcrobust.proving.finding import OUT_OF_TIME, TOO_NEAR, TOO_ROUGH, Finding
 from pcrobust.proving.lyapunov.enclosures import Enclosures
 from pcrobust.proving.lyapunov.search import LyapunovSearch
@@ -32,124 +32,130 @@ from pcrobust.proving.verification import is_proved, is_proved_on_pieces, verifi
 from pcrobust.systems.family import Family
 from pcrobust.verifier.check import boxes_of
 from pcrobust.verifier.claims import Stable
-from pcrobust.verifier.proofs import BandProof, CaseProof, Proof, Switch
+from pcrobust.verifier.proofs import BandPiece, CaseProof, Proof, Switch
 
 _log = logging.getLogger(__name__)
+_BAR = "{l_bar}{bar}| {elapsed}"
 
 
 @dataclass(frozen=True)
 class SearchSettings:
     """Work is in the units of `Budget`."""
 
-    guesses: int = 4
-    """How many the verifier may refuse before the verdict is "unknown"."""
+    most_guesses: int = 4
+    """The verifier may refuse so many before the verdict is "unknown"."""
     small_loop: int = 16
-    """Up to so many states, Lyapunov matrices settle most loops."""
+    """A loop with up to so many states is small. Lyapunov matrices settle most of those."""
     head_start: float = 1.0
-    """The work that they get to themselves on a small loop."""
+    """On a small loop, Lyapunov matrices get this much work before multipliers begin."""
     turn_if_small: float = 3.0
-    """The work that they then get for each unit that multipliers take."""
+    """On a small loop, they then get this much for each unit of work that multipliers take."""
     turn_if_large: float = 0.25
+    """On a large loop, they get this much for each unit."""
     turn_after_a_miss: float = 1.0
-    """The same on a large loop, before and after multipliers have failed on the whole box."""
+    """On a large loop, they get this much once multipliers have failed on the whole box."""
     work_on_a_part: float = 0.25
-    """For verifying the pieces of a proof that was not finished."""
+    """This much is spent on verifying the pieces of a proof that was not finished."""
 
 
 SETTINGS = SearchSettings()
 
 
-def refute(family: Family, bound: float, budget: Budget) -> Finding:
-    """Look for an unstable member in floating point, without confirming it or trying to prove."""
-    x, excess = Refuter(family, bound).worst(budget)
-    return Finding("refuted", x) if excess >= 0 else Finding("unknown", reason=OUT_OF_TIME)
+def decide(family: Family, bound: float, budget: Budget) -> Finding:
+    """Prove that every member's poles are within the bound, or find a member whose are not."""
+    return Search(family, bound).decide(budget)
 
 
-def decide(family: Family, bound: float, budget: Budget, supply: Measure | None = None) -> Finding:
-    """Prove the claim for every member, or find a member that breaks it."""
-    return Search(family, bound).decide(budget, supply)
+def decide_limit(measure: Measure, budget: Budget) -> Finding:
+    """Prove that every member is stable and within the measure's limit, or find one that is not."""
+    return Search(measure.family, measure.family.time.edge).decide(budget, measure)
 
 
 class Search:
-    """Decisions on one family. They share its enclosures, and one that is asked again goes on."""
+    """Decisions on one family, which share its enclosures."""
 
     def __init__(self, family: Family, bound: float) -> None:
         self.family = family
         self.bound = bound
-        self._begun: dict[Supply | None, LyapunovSearch] = {}
         self._enclosures: Enclosures | None = None
-        self._tries_multipliers = True
+        self._begun: dict[Supply | None, LyapunovSearch] = {}
+        """Asked about the same supply object again, the branch and bound goes on where it was."""
 
-    def decide(self, budget: Budget, supply: Measure | None = None) -> Finding:
-        claim = supply.claim() if supply else Stable(self.family.plain, self.bound)
-        for _ in range(SETTINGS.guesses):
-            finding = self.guess(budget, supply)
+    def decide(self, budget: Budget, measure: Measure | None = None) -> Finding:
+        """A measure's claim is about plain stability, so with one the bound must be the edge."""
+        assert measure is None or self.bound == self.family.time.edge
+        claim = measure.claim() if measure else Stable(self.family.plain, self.bound)
+        with_multipliers = measure is None
+        for _ in range(SETTINGS.most_guesses):
+            finding = self.guess(budget, measure, with_multipliers)
             if finding.verdict != "guessed":
-                proved = 0.0 if supply else self._proved_part(finding)
                 _log.info("%s %s", finding.verdict, finding.reason)
+                proved = 0.0 if measure else self._proved_part(finding)
                 return finding._replace(proved=proved, guess=None)
             if is_proved(claim, finding.guess):
                 _log.info("proved, by a %s", type(finding.guess).__name__)
                 return Finding("proved", proof=finding.guess, proved=1.0)
-            if is_unread(self.family):
-                _log.info("starting again, since a new value may have widened an allowance")
+            if finding.guess and any(isinstance(p, BandPiece) for p in finding.guess.pieces):
+                _log.info("the guess is refused; going on without multipliers")
+                with_multipliers = False
+            elif is_black_box(self.family):
+                _log.info("the guess is refused; a new value may have widened an allowance")
                 self._forget()
-            elif isinstance(finding.guess, BandProof):
-                _log.info("going on without multipliers")
-                self._tries_multipliers = False
             else:
                 break
-        return Finding("unknown", reason=TOO_NEAR if self.family.grounds == "exact" else TOO_ROUGH)
+        _log.info("unknown, since the verifier refuses the guess")
+        cause = TOO_NEAR if self.family.grounds == "exact" else TOO_ROUGH
+        return Finding("unknown", reason=f"the verifier refused the proof. Most likely {cause}")
 
-    def guess(self, budget: Budget, supply: Supply | None = None) -> Finding:
+    def guess(
+        self, budget: Budget, supply: Supply | None = None, with_multipliers: bool = False
+    ) -> Finding:
         """A counterexample, or pieces that pass in floating point, or why there is neither."""
         if self._cases:
-            return self._by_cases(*self._cases, budget, supply)
+            return self._by_cases(*self._cases, budget, supply, with_multipliers)
         refuter = Refuter(self.family, self.bound, supply)
-        # A proof would make a thorough search needless, unless a function cannot be read.
-        worst = refuter.worst(budget, is_thorough=bool(supply) or is_unread(self.family))
-        if refuter.is_suspect(*worst) and (finding := refuter.confirmed(worst[0])):
-            return finding
+        # A proof would make a thorough search needless, except on a black box.
+        x, excess = refuter.worst(budget, is_thorough=bool(supply) or is_black_box(self.family))
+        is_suspect = refuter.is_suspect(x, excess)
+        if is_suspect and (refuted := refuter.confirmed(x)):
+            return refuted
         if supply not in self._begun:
             self._enclosures = self._enclosures or Enclosures(self.family)
             self._begun[supply] = LyapunovSearch(self._enclosures, refuter)
         lyapunov = self._begun[supply]
-        finding = lyapunov.examined(*worst, budget) or self._in_turns(lyapunov, budget)
-        if finding.verdict == "unknown" and is_unread(self.family):
+        finding = lyapunov.unless_stable_at(x, excess, budget) if is_suspect else None
+        finding = finding or self._in_turns(lyapunov, with_multipliers, budget)
+        if finding.verdict == "unknown" and is_black_box(self.family):
             # Fitting box by box has called the function at new points.
             x, excess = refuter.worst_observed()
             return (excess >= 0 and refuter.confirmed(x)) or finding
         return finding
 
-    def _in_turns(self, lyapunov: LyapunovSearch, budget: Budget) -> Finding:
-        """Run both searches by turns of counted work, since no rule tells which will end first."""
+    def _in_turns(
+        self, lyapunov: LyapunovSearch, with_multipliers: bool, budget: Budget
+    ) -> Finding:
+        """Step both searches by turns of counted work, since no rule tells which will end first.
+
+        It ends when either fills the box, when a counterexample is found, or when both have given
+        up. On a small loop it is enough that Lyapunov matrices give up, since they are the sharper.
+        """
         bands = BandSearch(self.family, self.bound, budget)
-        steps = bands.steps() if self._tries_multipliers and not lyapunov.supply else iter(())
         is_small = len(self.family.states) <= SETTINGS.small_loop
-        finding = None
-        with progress(
-            "proving stability", 1.0, bar_format="{l_bar}{bar}| {elapsed}", miniters=0
-        ) as bar:
-
-            def run_lyapunov(until: float) -> Finding | None:
-                while lyapunov.work < until:
-                    if found := lyapunov.step(budget):
-                        return found
-                    bar.update(max(lyapunov.progress - bar.n, 0))
-                return None
-
-            for next_step in steps:
-                bar.update(max(bands.progress - bar.n, 0))
-                if not (finding or lyapunov.is_oversized):
-                    finding = run_lyapunov(_turn(is_small, bands, next_step))
-                if finding and (is_small or finding.verdict != "unknown"):
-                    return finding
-            if bands.is_complete:
-                return Finding("guessed", guess=bands.guess)
-            finding = finding or run_lyapunov(np.inf)
-        assert finding is not None
-        is_behind = finding.verdict == "unknown" and bands.progress > lyapunov.progress
-        return finding._replace(guess=bands.guess) if is_behind and bands.guess.pieces else finding
+        start = lyapunov.work
+        given_up: Finding | None = None
+        with progress("proving stability", 1.0, bar_format=_BAR, miniters=0) as bar:
+            while not bands.is_complete:
+                bar.update(max(lyapunov.progress - bar.n, bands.progress - bar.n, 0))
+                is_ahead = lyapunov.is_oversized or lyapunov.work - start >= _turn(is_small, bands)
+                if with_multipliers and bands.is_running and (given_up or is_ahead):
+                    bands.step()
+                elif given_up:
+                    return given_up
+                elif finding := lyapunov.step(budget):
+                    if is_small or finding.verdict != "unknown":
+                        return finding
+                    given_up = finding
+        return Finding("guessed", guess=bands.guess)
 
     @cached_property
     def _cases(self) -> tuple[Switch, list["Search"]] | None:
@@ -159,21 +165,30 @@ class Search:
         return switch, [Search(side, self.bound) for side in cases.sides(self.family, switch)]
 
     def _by_cases(
-        self, switch: Switch, sides: list["Search"], budget: Budget, supply: Supply | None
+        self,
+        switch: Switch,
+        sides: list["Search"],
+        budget: Budget,
+        supply: Supply | None,
+        with_multipliers: bool,
     ) -> Finding:
-        """Guess each side of a jump by itself."""
+        """Guess each side of a jump by itself.
+
+        The first gets half of the work, so that a counterexample on the second is not missed. If
+        that is too little, it goes on afterwards.
+        """
         refuter = Refuter(self.family, self.bound, supply)
-        findings = []
-        for side, part in zip(sides, (budget.share(1 / 2), budget), strict=True):
-            findings.append(finding := side.guess(part, supply))
+        findings = [Finding("unknown", reason=OUT_OF_TIME)] * 2
+        for i, part in (0, budget.share(1 / 2)), (1, budget), (0, budget):
+            if findings[i].reason != OUT_OF_TIME:
+                continue
+            findings[i] = finding = sides[i].guess(part, supply, with_multipliers)
             if finding.verdict == "refuted" and finding.point is not None:
-                # A side's formulas go an instant past the switch, where they are no member's.
-                inside = finding.point + 2.0**-40 * (side.family.box.mean[0] - finding.point)
+                # A side's box ends one float past the switch, where its formulas are no member's.
+                inside = finding.point + 2.0**-40 * (sides[i].family.box.mean[0] - finding.point)
                 for x in [inside] if supply else [finding.point, inside]:
-                    if confirmed := refuter.confirmed(x):
-                        return confirmed
-        if findings[0].reason == OUT_OF_TIME:
-            findings[0] = sides[0].guess(budget, supply)
+                    if refuted := refuter.confirmed(x):
+                        return refuted
         below, above = findings
         if below.verdict == above.verdict == "guessed" and below.guess and above.guess:
             return Finding("guessed", guess=CaseProof(switch, (below.guess, above.guess)))
@@ -187,13 +202,13 @@ class Search:
 
     def _proved_part(self, finding: Finding) -> float:
         """The probability of the heaviest pieces of an unfinished proof, once they are verified."""
-        guess = finding.guess
-        if not isinstance(guess, Proof | BandProof):
+        if not isinstance(guess := finding.guess, Proof):
             return finding.proved
         masses = self.family.box.mass(*boxes_of(guess.pieces, len(self.family.box)))
         order = np.argsort(-masses, kind="stable")
-        chosen = order[verification_work(guess)[order].cumsum() <= SETTINGS.work_on_a_part]
-        part = replace(cast(Proof, guess), pieces=tuple(guess.pieces[k] for k in chosen))
+        work = np.cumsum([verification_work(guess.pieces[k]) for k in order])
+        chosen = order[work <= SETTINGS.work_on_a_part]
+        part = Proof(guess.coordinates, tuple(guess.pieces[k] for k in chosen))
         is_verified = len(chosen) and is_proved_on_pieces(self.family.plain, self.bound, part)
         return min(float(masses[chosen].sum()), 1.0) if is_verified else 0.0
 
@@ -204,9 +219,9 @@ class Search:
             side._forget()
 
 
-def _turn(is_small: bool, bands: BandSearch, next_step: float) -> float:
-    """The work that Lyapunov matrices may have done in all, before multipliers take a step."""
+def _turn(is_small: bool, bands: BandSearch) -> float:
+    """The work that Lyapunov matrices get in all, before multipliers take their next step."""
+    work = bands.work + bands.next_step
     if is_small:
-        return SETTINGS.head_start + SETTINGS.turn_if_small * (bands.work + next_step)
-    turn = SETTINGS.turn_after_a_miss if bands.has_missed else SETTINGS.turn_if_large
-    return turn * (bands.work + next_step)
+        return SETTINGS.head_start + SETTINGS.turn_if_small * work
+    return work * (SETTINGS.turn_after_a_miss if bands.has_missed else SETTINGS.turn_if_large)

@@ -61,8 +61,10 @@ class Standing:
     @property
     def lapse(self) -> str:
         """Why the claim no longer holds. It is empty while it does."""
-        cause = self._disagreement or self._family.disagreement or _WIDENED * self.is_widened
-        return cause and _LAPSED + cause
+        if cause := self._disagreement or self._family.disagreement:
+            return _LAPSED + cause
+        # This runs the verifier again, if the function has contradicted a fit since the last time.
+        return _LAPSED + _WIDENED if self.is_widened else ""
 
 
 def lapse_of(result: Any) -> str:

@@ -3,16 +3,12 @@
 import logging
 from dataclasses import replace
 
-import numpy as np
-
 from pcrobust import verifier
-from pcrobust._checks import Array
 from pcrobust.formulas.parts import as_plain_data
 from pcrobust.proving.bands.kyp import completed
-from pcrobust.proving.bands.search import band_work
 from pcrobust.verifier.check import boxes_of
 from pcrobust.verifier.claims import Claim, Stable, StableOn, UnstableOn
-from pcrobust.verifier.proofs import AnyProof, BandProof, CaseProof, PoleProof, Proof
+from pcrobust.verifier.proofs import AnyProof, BandProof, CaseProof, Piece, PoleProof, Proof
 from pcrobust.verifier.system import System, edge
 
 _log = logging.getLogger(__name__)
@@ -40,8 +36,6 @@ def is_proved_on_pieces(
     return is_proved(kind(system, bound, *boxes_of(proof.pieces, len(system.box))), proof)
 
 
-def verification_work(proof: Proof | BandProof) -> Array:
-    """About the work of verifying each piece, in the units of `Budget`."""
-    if isinstance(proof, BandProof):
-        return np.array([len(p.bands) * band_work(*p.L.shape) for p in proof.pieces])
-    return np.array([2e-4 + 1e-5 * piece.P.size for piece in proof.pieces])
+def verification_work(piece: Piece) -> float:
+    """About the work of verifying a piece, in the units of `Budget`."""
+    return 2e-4 + 1e-5 * piece.P.size

@@ -12,7 +12,7 @@ from pcrobust._checks import Array
 from pcrobust.chaos.integration import integrate
 from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.stacks import chunks
-from pcrobust.proving.search import refute
+from pcrobust.proving.counterexample import unstable_suspect
 from pcrobust.synthesis.task import Task
 from pcrobust.synthesis.textbook import Textbook
 from pcrobust.systems.costs import CostSolution, MemberCosts
@@ -105,7 +105,7 @@ def cost_of(cost: Cost, K: Array, searched: bool = False) -> Estimate:
     since a rule can miss one."""
     plant = cost.loop.plant
     budget = Budget().at_most(WORK_TO_REFUTE)
-    if not searched and refute(cost.loop.closed(K), plant.time.edge, budget).point is not None:
+    if not searched and unstable_suspect(cost.loop.closed(K), plant.time.edge, budget) is not None:
         return Estimate(math.inf, 0.0)
     return _expectation(lambda x: member_costs(cost, K, x), plant, cost.loop.A.shape[0])
 

@@ -53,7 +53,8 @@ def closed(plant, K=None):
 def prove(plant, decay=None, K=None):
     family = closed(plant, K)
     bands = BandSearch(family, family.time.bound(decay), Budget())
-    list(bands.steps())
+    while bands.is_running:
+        bands.step()
     is_true = is_proved(Stable(family.plain, family.time.bound(decay)), bands.guess)
     assert is_true == bands.is_complete
     return bands.guess if is_true else None
@@ -394,7 +395,8 @@ def test_a_budget_refuses_a_step_that_would_overrun():
     with pytest.raises(OverBudget):
         budget.require(2000)
     bands = BandSearch(closed(corner_sliver(-0.1, 1)), 1.0, Budget(0))
-    list(bands.steps())
+    while bands.is_running:
+        bands.step()
     assert not bands.is_complete
 
 

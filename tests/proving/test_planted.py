@@ -206,7 +206,8 @@ def test_nor_do_multipliers_carry_over(shape, dt):
     stable, marginal = (touching(DEPTHS[shape], dt, gap) for gap in (0.25, 0))
     inside, outside = (connect(plant, None).closed() for plant in (stable, marginal))
     search = BandSearch(inside, dt, Budget(30))
-    list(search.steps())
+    while search.is_running:
+        search.step()
     assert is_proved(Stable(inside.plain, dt), search.guess)
     assert not is_proved(Stable(outside.plain, dt), search.guess)
 

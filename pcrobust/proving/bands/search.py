@@ -52,7 +52,7 @@ class _Enclosed(NamedTuple):
 
 
 class BandSearch:
-    """A proof in the making. Run through `steps`, and then read `guess`."""
+    """Call `step` while it `is_running`, and then see if it `is_complete`."""
 
     def __init__(self, family: Family, bound: float, budget: Budget) -> None:
         self._family = family
@@ -65,6 +65,10 @@ class BandSearch:
         self.has_missed = False
         """Whether the attempt on the whole box has failed."""
         self.is_complete = False
+        self.is_running = True
+        self._steps = self._search()
+        self.next_step = 0.0
+        """About the work of the next step."""
 
     @property
     def guess(self) -> BandProof:
@@ -74,11 +78,14 @@ class BandSearch:
     def work(self) -> float:
         return self._budget.work
 
-    def steps(self) -> Iterator[float]:
-        """Search, and before each step yield its work, so that another search can take its turn.
+    def step(self) -> None:
+        """The search stops once it is complete, with the budget, or at a box not worth cutting."""
+        work = next(self._steps, None)
+        self.is_running = work is not None
+        self.next_step = work or 0.0
 
-        The steps end with `is_complete`, with the budget, or at a box that is not worth cutting.
-        """
+    def _search(self) -> Iterator[float]:
+        """The whole search. It pauses before each step, and yields that step's work."""
         box = self._family.box
         # The least stable box goes first, so that a hopeless search ends early.
         boxes = Boxes(len(box), lambda centres, _: self._growth(centres))

@@ -171,7 +171,7 @@ class Enclosures:
         A higher order is kept if it halves the radius. Otherwise the enclosure's box is halved, so
         that it still serves others. An exact one needs only its digits back, on the box itself.
         """
-        if self.is_final(number, sensitivity):
+        if self.is_allowance(number, sensitivity):
             return False
         old = self[number]
         size = _weighed(old.R, sensitivity)
@@ -194,7 +194,7 @@ class Enclosures:
         smaller.least_radius = None if smaller.is_stalled else old.least_radius
         return self._add(smaller)
 
-    def is_final(self, number: int, sensitivity: Array) -> bool:
+    def is_allowance(self, number: int, sensitivity: Array) -> bool:
         """Whether a radius is a measured allowance, which no smaller box would reduce."""
         own = self[number]
         if self.family.grounds != "measured":

@@ -29,18 +29,18 @@ _log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class SplittingSettings:
     most_bytes: int = 2**28
-    """Of a proof."""
+    """A proof may take this much memory."""
     patience: float = 1.0
-    """The work without a proof after which a thorough search for a counterexample is worth it."""
+    """After this much work without a proof, the whole box is searched for a counterexample."""
     steps_between_climbs: int = 8
-    """In the others, the open boxes are only sampled."""
+    """The open boxes are sampled in every step, but searched by a climb only so often."""
     speck: float = 2.0**-40
-    """The radius of a box that stands for a point."""
+    """A box of this radius stands for a point."""
     grace: float = 1.0
-    """The work by which verifying the pieces may be expected to pass the time limit."""
+    """Verifying the pieces may be expected to pass the time limit by this much work."""
     most_doubts: int = 4
-    """Suspects that are examined at once. Where eigenvalues mislead they do so again and again, and
-    confirming is expensive, so after these only the 8th, the 16th and so on are."""
+    """So many suspects from the open boxes are followed up, and after that only the 8th, the 16th
+    and so on. Where eigenvalues mislead they do so again and again, and confirming is expensive."""
 
 
 SETTINGS = SplittingSettings()
@@ -90,7 +90,7 @@ class LyapunovSearch:
         if not len(self._boxes):
             return finding or self.step(budget)
         if is_due and not (finding or budget.is_over()):
-            return self.examined(*self._refuter.worst(budget), budget)
+            return self._followed_up(*self._refuter.worst(budget), budget)
         return finding
 
     def _test_some(self, budget: Budget) -> Finding | None:
@@ -99,7 +99,7 @@ class LyapunovSearch:
         passed = [piece for k, piece in attempt.pieces.items() if attempt.signs[k] > 0]
         self._pieces += passed
         self._bytes += sum(piece.P.nbytes + 1000 for piece in passed)
-        self._work_to_verify += verification_work(self._proof(passed)).sum()
+        self._work_to_verify += sum(map(verification_work, passed))
         _log.debug("%d of %d boxes pass; %d wait", len(passed), len(centres), len(self._boxes))
         is_open = attempt.signs <= 0
         if not is_open.any():
@@ -112,7 +112,10 @@ class LyapunovSearch:
         is_hopeless = attempt.fit_error_too_large
         climbs = int(self._rounds % SETTINGS.steps_between_climbs == 0 or is_hopeless.any())
         starts = np.vstack(centres[is_open] + radii[is_open] * survey(radii.shape[1], 4)[:, None])
-        if finding := self.examined(*self._refuter.worst_near(starts, budget, climbs), budget):
+        x, excess = self._refuter.worst_near(starts, budget, climbs)
+        self._doubts += self._refuter.is_suspect(x, excess)
+        is_due = self._doubts <= SETTINGS.most_doubts or self._doubts.bit_count() == 1
+        if is_due and (finding := self._followed_up(x, excess, budget)):
             return finding
         if is_hopeless.any():
             return self._blamed(centres[is_hopeless.argmax()], radii[is_hopeless.argmax()])
@@ -121,29 +124,29 @@ class LyapunovSearch:
             return self._unfinished(words) if words else None
         return None
 
-    def examined(self, x: Array, excess: float, budget: Budget) -> Finding | None:
-        """What follows from a point and its excess in floating point, if anything does.
-
-        A suspect that can be neither confirmed nor proved stable ends the search.
-        """
+    def _followed_up(self, x: Array, excess: float, budget: Budget) -> Finding | None:
+        """None, unless the point is a suspect that ends the search."""
         if not self._refuter.is_suspect(x, excess):
             return None
-        self._doubts += 1
-        if self._doubts > SETTINGS.most_doubts and self._doubts.bit_count() > 1:
-            return None
-        if finding := self._refuter.confirmed(x):
-            return finding
-        point = x if excess >= 0 else None
-        if budget.is_over():
-            return self._unfinished(OUT_OF_TIME)._replace(point=point)
+        return self._refuter.confirmed(x) or self.unless_stable_at(x, excess, budget)
+
+    def unless_stable_at(self, x: Array, excess: float, budget: Budget) -> Finding | None:
+        """For a suspect that was not confirmed: None if a tiny box around it passes the test.
+
+        Otherwise no splitting could settle that point, and the verdict is "unknown".
+        """
         box, speck = self._family.box, SETTINGS.speck
         index = np.floor(np.clip(box.standard(x[None]), -1, 1 - speck) / (2 * speck))
         centre, radius = (2 * index + 1) * speck, np.full(index.shape, speck)
-        if self._tester.attempt(centre, radius, budget).signs[0] > 0:
+        if not budget.is_over() and self._tester.attempt(centre, radius, budget).signs[0] > 0:
             return None
-        if self._family.grounds == "measured":
-            return self._blamed(centre[0], radius[0])._replace(point=point)
-        return self._unfinished(f"{TOO_NEAR}, at {point_text(box.named(x))}")._replace(point=point)
+        if budget.is_over():
+            finding = self._unfinished(OUT_OF_TIME)
+        elif self._family.grounds == "measured":
+            finding = self._blamed(centre[0], radius[0])
+        else:
+            finding = self._unfinished(f"{TOO_NEAR}, at {point_text(box.named(x))}")
+        return finding._replace(point=x if excess >= 0 else None)
 
     def _proof(self, pieces: list[Piece]) -> Proof:
         return Proof(frozen(self._tester.enclosures.coordinates), tuple(pieces))

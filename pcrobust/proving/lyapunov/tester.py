@@ -144,7 +144,7 @@ class Tester:
             number, sensitivity = boxes.enclosures[k], boxes.sensitivity[k]
             if not boxes.batch.R[k].any() or budget.is_over():
                 continue
-            if self.enclosures.is_final(number, sensitivity):
+            if self.enclosures.is_allowance(number, sensitivity):
                 fit_error_too_large[k] = 1 <= boxes.loads[k] < np.inf
             elif boxes.loads[k] >= 1 or not self.enclosures[number].is_stalled:
                 scores[k] = self.enclosures.blame(number, sensitivity)
@@ -160,7 +160,7 @@ class Tester:
     def _prepared(self, centres: Array, radii: Array, bounds: Array, budget: Budget) -> _Prepared:
         """Refine the enclosures for as long as their radius, or their rounding, is in the way."""
         enclosures = self.enclosures
-        is_final = np.zeros(len(centres), dtype=bool)
+        is_exhausted = np.zeros(len(centres), dtype=bool)
         while True:
             boxes = self._at_centres(centres, radii, bounds)
             budget.spend(self._work(0, len(centres)) / 2)
@@ -168,11 +168,11 @@ class Tester:
             boxes = self._made_robust(boxes, SETTINGS.fair_load) if self._is_measured else boxes
             is_rough = (boxes.loads > SETTINGS.fair_load) & boxes.batch.R.any(axis=(1, 2))
             count = len(enclosures)
-            for k in np.flatnonzero((is_rough | boxes.batch.loses_digits) & ~is_final):
+            for k in np.flatnonzero((is_rough | boxes.batch.loses_digits) & ~is_exhausted):
                 [number] = enclosures.locate(centres[k : k + 1], radii[k : k + 1])
                 if number == boxes.enclosures[k] and not budget.is_over():
                     box = centres[k], radii[k]
-                    is_final[k] = not enclosures.refine(number, *box, boxes.sensitivity[k])
+                    is_exhausted[k] = not enclosures.refine(number, *box, boxes.sensitivity[k])
                     enclosures.charge(budget)
             if len(enclosures) == count:
                 return boxes if self._is_measured else self._made_robust(boxes, SETTINGS.heavy_load)

@@ -65,7 +65,7 @@ def claim_of(
     return Stable(family.plain, bound)
 
 
-def decide(
+def decide_with_rates(
     family: Family, bound: float, rates: Mapping[str, float] | None, budget: Budget
 ) -> Finding:
     """Prove that the loop keeps the bound along every motion within the rates, or find a member or

@@ -33,6 +33,9 @@ class MinimiserSettings:
     """The next rule has more than so many times the points of the last."""
     least_saving: float = 1e-7
     """Once a rule saves less than this fraction of the cost, a finer one would save less still."""
+    least_saving_if_expensive: float = 1e-5
+    expensive: int = 2**19
+    """A rule is expensive if its points times the cube of the states are more than this."""
 
 
 _SMALL = MinimiserSettings()
@@ -96,9 +99,14 @@ class Minimiser:
                 before = here.value if (here := self._cost(self.x)) else np.inf
                 cost = self._polish()
                 _log.debug("cost %.9g on %d points, from %.9g", cost, len(rule.points), before)
-                if cost >= (1 - self._settings.least_saving) * before:
+                if cost >= (1 - self._least_saving(rule)) * before:
                     break
         return self._polish() if cost is None else cost
+
+    def _least_saving(self, rule: Rule) -> float:
+        settings = self._settings
+        is_expensive = len(rule.points) * self.context.task.states**3 > settings.expensive
+        return max(settings.least_saving, is_expensive * settings.least_saving_if_expensive)
 
     def _use(self, rule: Rule) -> None:
         context = self.context

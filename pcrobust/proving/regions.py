@@ -18,7 +18,7 @@ from pcrobust.proving.lyapunov.search import SETTINGS
 from pcrobust.proving.lyapunov.tester import Tester
 from pcrobust.proving.verification import is_proved_on_pieces
 from pcrobust.systems.family import Family
-from pcrobust.verifier.check import boxes_of
+from pcrobust.verifier.check import boxes_of, volume
 from pcrobust.verifier.measured import Patch
 from pcrobust.verifier.proofs import Piece, Proof
 
@@ -62,7 +62,10 @@ def partitioned(family: Family, goal: float, budget: Budget) -> tuple[Partition,
     for _ in range(4):
         patches = set(patches_of(family.system))
         partition, advice = _searched(family, goal, budget, patches)
-        if patches <= patches_of(family.system) or partition.verify():
+        # Each step's pieces have been verified. That no two steps overlap is still to be shown.
+        boxes = boxes_of(partition.stable.pieces + partition.unstable.pieces, len(family.box))
+        is_current = patches <= patches_of(family.system)
+        if (is_current and volume(*boxes) is not None) or partition.verify():
             return partition, advice
         _log.info("starting again, since a new value has widened an allowance")
     nothing = replace(partition.stable, pieces=())

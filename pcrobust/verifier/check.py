@@ -33,23 +33,25 @@ def verify(claim: claims.Claim, proof: AnyProof | PoleProof) -> bool:
     try:
         with np.errstate(all="ignore"):
             return _shows(claim, proof, Encloser())
-    except (ArithmeticError, LookupError, TypeError, ValueError):
-        # The proof is malformed, or a suggestion has failed.
+    except Exception:
+        # The proof is malformed or too large, or a suggestion has failed.
         return False
 
 
 def _shows(claim: claims.Claim, proof: AnyProof | PoleProof, encloser: Encloser) -> bool:
     system = claim.system
+    if system.dt and not getattr(claim, "bound", 1) > 0:
+        return False
     if isinstance(proof, PoleProof):
         return isinstance(claim, claims.UnstableAt) and poles.holds(claim, proof, encloser)
     match claim, proof:
         case claims.Stable(), _:
             return _on_whole_box(system, claim.bound, None, proof, encloser)
         case claims.GainAtMost(), _:
-            supply = SupplyRate(np.eye(system.C.shape[0]), claim.limit**2)
+            supply = SupplyRate(np.eye(system.C.shape[0]), Fraction(claim.limit) ** 2)
             return claim.limit >= 0 and _is_bounded(system, supply, proof, encloser)
         case claims.CostAtMost(), _:
-            supply = SupplyRate(claim.weight, claim.limit, claim.noise)
+            supply = SupplyRate(claim.weight, Fraction(claim.limit), claim.noise)
             return claim.limit >= 0 and _is_bounded(system, supply, proof, encloser)
         case claims.StableInMotion(), MovingProof():
             decreases = zip(motion.decreases(claim, proof), proof.decreases, strict=True)

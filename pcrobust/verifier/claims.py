@@ -69,7 +69,10 @@ class UnstableOn(Claim):
 
 @dataclass(frozen=True, eq=False)
 class UnstableAt(Claim):
-    """The member at this point, in the user's units, has a pole on the bound or beyond it."""
+    """At this point, A has a pole on the bound or beyond it.
+
+    The point is in the user's units. It may lie outside the box.
+    """
 
     bound: float
     point: Floats

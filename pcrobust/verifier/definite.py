@@ -9,6 +9,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterable
+from operator import index
 from typing import TypeAlias
 
 import numpy as np
@@ -43,7 +44,9 @@ class Terms(dict[int, Stack]):
         """From rows of exponents, and integers shaped (terms, pieces) or (terms, pieces, ·, ·)."""
         if np.size(exponents) and not 0 <= np.min(exponents) <= np.max(exponents) < 2**16:
             raise ValueError("an exponent is out of range")
-        keys = (sum(k * _DIGIT**axis for axis, k in enumerate(row)) for row in exponents.tolist())
+        keys = (
+            sum(index(k) * _DIGIT**axis for axis, k in enumerate(row)) for row in exponents.tolist()
+        )
         values = (matrices(x) if x.ndim > 1 else x.astype(object) for x in coefficients)
         return cls.summed(zip(keys, values, strict=True))
 
@@ -75,7 +78,7 @@ class Terms(dict[int, Stack]):
         return self.map(transposed)
 
     def __add__(self, other: "Terms") -> "Terms":
-        return Terms.summed([*self.items(), *other.items()])
+        return Terms(self | {k: self[k] + x if k in self else x for k, x in other.items()})
 
     def __sub__(self, other: "Terms") -> "Terms":
         return self + other.map(np.negative)
@@ -145,13 +148,13 @@ def is_definite_on_box(M: Terms, degrees: Indices) -> bool:
     if 0 not in M or max(M) >= _DIGIT ** len(degrees) or min(degrees, default=0) < 0:
         return False
     degrees = np.minimum(degrees, exponents.max(axis=0))
-    W = whitener(M[0])
-    # A power of two brings every piece's constant term to the same number of bits.
-    sizes = bit_lengths(np.abs(diagonals(transposed(W) * M[0] * W)).max(axis=1))
-    size = max(sizes.max(), 2 * _BITS[0])
-    left = transposed(W) * (1 << (size - sizes))
-    M = M.map(lambda X: left * X * W)
     with contextlib.suppress(ArithmeticError, ValueError):
+        W = whitener(M[0])
+        # A power of two brings every piece's constant term to the same number of bits.
+        sizes = bit_lengths(np.abs(diagonals(transposed(W) * M[0] * W)).max(axis=1))
+        size = max(sizes.max(), 2 * _BITS[0])
+        left = transposed(W) * (1 << (size - sizes))
+        M = M.map(lambda X: left * X * W)
         for bits in _BITS:
             terms = M.values() if size >= 2 * bits else (M * 2 ** (2 * bits - size)).values()
             stack = _machine(np.array([entries(X, max(size - 2 * bits, 0)) for X in terms]), 2)

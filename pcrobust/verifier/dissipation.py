@@ -113,19 +113,30 @@ def dissipates(
 ) -> bool:
     """Whether Θ₁₁ + Θ₁₂G + GᵀΘ₁₂ᵀ − GᵀΘ₂₂G ≻ 0 for all G. Θ₂₂ is symmetric; `Terms()` is zero."""
     N, d = G.N, G.d
-    pushed = Theta22 @ N
-    M = d * (d * Theta11 + Theta12 @ N * 2) - N.T @ pushed
+    square, pushed = _square(N, Theta22 * -1)
+    M = d * (d * Theta11 + Theta12 @ N * 2) + square
     if G.R.any():
         W = whitener(M[0])
-        M -= _remainder_bound(d * Theta12.T - pushed, Theta22, G, W * transposed(W))
+        M -= _remainder_bound(d * Theta12.T + pushed, Theta22, G, W * transposed(W))
     return is_definite_on_box(M, degrees)
 
 
 def mean_square(G: IntegerSystem, Theta: Terms, X: Stack) -> Terms:
-    """A 1 × 1 polynomial above d²·tr(X·GᵀΘG), for X ⪰ 0."""
-    pushed = Theta @ G.N
-    M = G.N.T @ pushed + (_remainder_bound(pushed, Theta, G, X) if G.R.any() else Terms())
+    """A 1 × 1 polynomial above d²·tr(X·GᵀΘG), for a symmetric X ⪰ 0."""
+    M, pushed = _square(G.N, Theta)
+    if G.R.any():
+        M += _remainder_bound(pushed, Theta, G, X)
     return M.map(lambda term: matrices(diagonals(X * term).sum(axis=1)[:, None, None]))
+
+
+def _square(N: Terms, Theta: Terms) -> tuple[Terms, Terms]:
+    """A polynomial with the symmetric part NᵀΘN, and ΘN. Each pair of N's terms is formed once."""
+    square, pushed = Terms(), Terms()
+    for key, X in N.items():
+        term = Terms({key: X})
+        before, pushed = pushed, pushed + Theta @ term
+        square += term.T @ (before + pushed)
+    return square, pushed
 
 
 def _remainder_bound(H: Terms, Theta: Terms, G: IntegerSystem, Y: Stack) -> Terms:

@@ -26,7 +26,7 @@ from pcrobust.verifier.numbers import Exact, Floats, Indices, Numbers, fractions
 from pcrobust.verifier.proofs import EnclosureBox, Piece, Proof
 from pcrobust.verifier.system import System, form
 
-_BITS: tuple[int | None, ...] = (30, 60, None)
+_BITS: tuple[int | None, ...] = (27, 60, None)
 """The bits to keep of P, and of a system that has a radius anyway. Fewer are faster."""
 _MOST_ENTRIES = 2**13
 """In the matrices P of one stack of pieces. It only bounds the memory."""
@@ -57,7 +57,7 @@ def holds(
     if not proof.pieces:
         return True
     F, right = factored(system, encloser)
-    checker = PieceChecker(system.dt, proof, system.matrix.shape, right, supply)
+    checker = PieceChecker(system.dt, proof, system.A.shape[0], system.matrix.shape, right, supply)
     # Pieces of one form are checked together, which saves time and changes nothing else.
     stacks: dict[EnclosureBox | None, dict[str, list[Piece]]] = defaultdict(
         lambda: defaultdict(list)
@@ -68,7 +68,7 @@ def holds(
     for alike in stacks.values():
         cell = _cell(next(iter(alike.values()))[0])
         enclosure = encloser.enclose(F, system.box, cell.centre, cell.radius, cell.order)
-        if enclosure is None or proof.coordinates.shape != system.A.shape:
+        if enclosure is None:
             return False
         systems = checker.systems(enclosure)
         for pieces in alike.values():
@@ -80,7 +80,7 @@ def holds(
 
 
 class PieceChecker:
-    """Checks the pieces of one proof, for a system G = [A B; C D] of some shape.
+    """Checks the pieces of one proof, for a system G = [A B; C D] with n states and some shape.
 
     Enclosures are of G, or of F where G = F·right. V is UᵀPU, with U the proof's coordinates. The
     states are scaled by powers of two throughout, which is exact, so that few bits will do.
@@ -90,10 +90,13 @@ class PieceChecker:
         self,
         dt: float,
         proof: Proof,
+        n: int,
         shape: tuple[int, ...],
         right: Numbers | None = None,
         supply: SupplyRate | None = None,
     ) -> None:
+        if proof.coordinates.shape != (n, n):
+            raise ValueError("the proof is for another number of states")
         self._dt = dt
         self._supply = supply
         self._evener = _powers_of_two(np.sqrt(np.abs(proof.pieces[0].P[0].diagonal())))
@@ -101,7 +104,7 @@ class PieceChecker:
         scales = _powers_of_two(np.abs(coordinates).max(axis=0))
         U, self._U_scale = integers(coordinates / scales)
         self._U = Terms.constant(U)
-        self._n = n = len(scales)
+        self._n = n
         self._bits = _BITS[0]
 
         # The factors on G's rows and columns. Zero leaves one out, and a cost has two sets.
@@ -130,7 +133,7 @@ class PieceChecker:
         """Whether pieces of one form show their claim, given the `systems` of their enclosure."""
         first = pieces[0]
         bounds = [bound if stable or p.beyond is None else p.beyond for p in pieces]
-        if min(bounds) < bound or (self._dt and bound <= 0):
+        if min(bounds) < bound:
             return False
         if first.P.shape[1:] != (self._n, self._n) or first.degrees.shape != first.centre.shape:
             return False

@@ -57,7 +57,6 @@ def holds_for(enclosure: Enclosure, dt: float, bound: float, piece: BandPiece) -
         and all(np.diff(ends) > 0)
         and all(piece.sizes > 0)
         and all(sum(map(Fraction, np.abs(shares))) <= 1 for shares in piece.shares.T)
-        and (bound > 0 or not dt)
         and piece.P is not None
     ):
         return False

@@ -38,7 +38,7 @@ def holds(claim: UnstableAt, proof: PoleProof, encloser: Encloser) -> bool:
         )
     constant = np.zeros((1, 0), dtype=int)
     enclosure = Enclosure(Monomials(constant, A[None]), Monomials(constant, np.ones(1)), radius)
-    checker = PieceChecker(system.dt, proof.inertia, A.shape)
+    checker = PieceChecker(system.dt, proof.inertia, len(A), A.shape)
     return checker.shows(checker.systems(enclosure), proof.inertia.pieces, claim.bound, False)
 
 

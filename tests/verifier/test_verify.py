@@ -195,6 +195,35 @@ def test_a_pole_must_be_in_a_whole_diagonal_block():
     assert not any(verifier.verify(at[1], PoleProof(np.array(s))) for s in ([0], [1], [0, 1], []))
 
 
+def test_an_inertia_proof_must_have_all_the_blocks_states():
+    """The poles are −0.5 ± 2.6j, though the first diagonal entry is positive."""
+    system = family_of(pr.Plant.from_sympy([[1, 3], [-3, -2]], None, {}, dt=0)).plain
+    none = np.zeros((1, 0), dtype=int)
+    inertia = Proof(
+        np.eye(1), (Piece(np.zeros(0), np.zeros(0), none, -np.ones((1, 1, 1)), none[0]),)
+    )
+    assert not verifier.verify(
+        claims.UnstableAt(system, 0, np.zeros(0)), PoleProof(np.arange(2), inertia)
+    )
+
+
+def test_a_malformed_proof_is_refused():
+    """With an exponent of a half, the second matrix could pass for the constant term."""
+    claim = claims.Stable(family_of(scalar("1", dt=0)).plain, 0)
+    [piece] = constant_proof(1).pieces
+    halves = replace(piece, exponents=np.array([[0], [0.5]]), P=np.array([[[1.0]], [[-1.0]]]))
+    for pieces in [halves], [replace(piece, P=piece.P.tolist())], [None], []:
+        assert not verifier.verify(claim, Proof(np.eye(1), tuple(pieces)))
+    assert not verifier.verify(claim, None)
+
+
+def test_no_radius_is_negative():
+    certificate = pr.certify(scalar("z/2"), rates={"z": 0.1})
+    for bound in 1, -1:
+        claim = claims.StableInMotion(family_of(certificate.plant).plain, bound, {"z": 0.1})
+        assert verifier.verify(claim, certificate.proof) == (bound > 0)
+
+
 @given(rngs, periods)
 def test_rouths_test_agrees_with_the_roots(rng, dt):
     for _ in range(20):

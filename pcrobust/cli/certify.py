@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import json
-import math
 import warnings
 from typing import Any
 
@@ -23,7 +22,6 @@ from pcrobust.io.fields import finite_or_none
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Controller
 from pcrobust.models.plant import Plant, family_of
-from pcrobust.numerics.budget import Budget
 from pcrobust.systems.labels import Labels
 
 _SECONDS_FOR_A_MARGIN = 3.0
@@ -69,7 +67,7 @@ def run(arguments: argparse.Namespace) -> Report:
         with warnings.catch_warnings():
             # The bounds say for themselves how wide they are.
             warnings.simplefilter("ignore", AccuracyWarning)
-            rest = budget if required else _within(budget, _SECONDS_FOR_A_MARGIN)
+            rest = budget if required else budget.within(_SECONDS_FOR_A_MARGIN)
             margin = disk_margin_within(rest, connect(plant, K))
     # The verdict is read last, since the margin's calls of the user's function can undo a proof.
     lines, is_good = [title, str(certificate)], certificate.verdict == "stable"
@@ -80,17 +78,6 @@ def run(arguments: argparse.Namespace) -> Report:
             is_good = False
     data = {**described(certificate.K), **summary(certificate)}
     return Report("\n".join(lines), data | {"disk_margin": margin_summary(margin)}, is_good)
-
-
-def _within(whole: Budget, seconds: float) -> Budget:
-    """A budget of so many seconds, which is also over as soon as the whole is."""
-
-    def follow_the_whole() -> None:
-        if whole.is_over():
-            part.spend(math.inf)
-
-    part = Budget(seconds, on_step=follow_the_whole)
-    return part
 
 
 def margin_summary(margin: Bounds | None) -> dict[str, Any] | None:

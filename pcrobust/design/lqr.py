@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from pcrobust import _checks
@@ -17,6 +18,7 @@ from pcrobust.errors import AccuracyWarning, DesignError, InputError, StabilityW
 from pcrobust.goals.disk_margin import DiskMargin
 from pcrobust.goals.goal import Goal
 from pcrobust.lmi import solvers
+from pcrobust.models.arguments import connect
 from pcrobust.models.plant import Plant
 from pcrobust.numerics.budget import Budget
 from pcrobust.paper.gain import default_order, galerkin_gain, lmi_gain
@@ -225,7 +227,12 @@ def _solved(
         if method == "optimal":
             proofs = Budget(seconds)
             proofs.pause()
-            optimum = optimal_gain(task, _goals(task), search, proofs if certify else None)
+            task = replace(
+                task, delivered=lambda K: connect(request.plant, request.as_given(K)).closed()
+            )
+            optimum = optimal_gain(
+                task, [*_goals(task).values()], search, proofs if certify else None
+            )
         elif method == "nominal":
             optimum = Optimum(nominal_gain(task, search))
         else:
@@ -252,20 +259,23 @@ def _claims(
         certificate = certificate_of(*loop, optimum.findings[0])
     else:
         certificate = certify_within(Budget(seconds), *loop, rates)
-    margin = None
-    if task.margin and (proof := optimum.findings[1].proof):
-        margin = margin_bounds(task.disk.closed(K), task.margin, proof)
     if certificate.verdict != "stable":
         kind = "controller" if task.wiring.states else "gain"
         warn(f"the {method} {kind} is not proved stable. It is {certificate}", StabilityWarning)
-    if task.margin and not (margin and margin.proof):
-        warn(f"the margin of {task.margin:g} is found, but not proved", StabilityWarning)
+    goals = _goals(task)
+    proofs = {name: f.proof for name, f in zip(goals, optimum.findings[1:], strict=True)}
+    margin = None
+    if task.margin and proofs["margin"]:
+        margin = margin_bounds(task.disk.closed(K), task.margin, proofs["margin"])
+        proofs["margin"] = margin.proof
+    for name in (name for name, proof in proofs.items() if proof is None):
+        warn(f"{goals[name]} is found, but not proved", StabilityWarning)
     return certificate, margin
 
 
-def _goals(task: Task) -> list[Goal]:
-    """Those besides the bound on the poles."""
-    return [DiskMargin(task.disk, task.margin)] if task.margin else []
+def _goals(task: Task) -> dict[str, Goal]:
+    """Those besides the bound on the poles, by their keywords."""
+    return {"margin": DiskMargin(task.disk, task.margin)} if task.margin else {}
 
 
 def _papers_gain(task: Task, method: str, order: int, solver: str) -> Array:
@@ -303,7 +313,7 @@ def _chosen(request: Request, degrees: Mapping[str, int | None], budget: Budget)
             break
         try:
             task = request.scheduled(filled(degree)).task
-            cost = optimal_gain(task, _goals(task), budget).cost
+            cost = optimal_gain(task, [*_goals(task).values()], budget).cost
         except DesignError:
             continue
         except InputError:

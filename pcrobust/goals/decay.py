@@ -1,6 +1,7 @@
 """Every member's poles stay within a bound. Plain stability is the bound at the edge."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,6 +16,7 @@ from pcrobust.proving.counterexample import unstable_suspect
 from pcrobust.proving.finding import Finding
 from pcrobust.proving.search import decide
 from pcrobust.systems.costs import MemberCosts, close
+from pcrobust.systems.family import Family
 from pcrobust.systems.loop import Blocks, Loop
 
 
@@ -33,7 +35,9 @@ class Decay(Goal):
     rate: float
     """A typical distance of the poles from the bound. It is the unit of the index."""
     poles: Loop
-    """The same loop without ports, which is what a proof of stability is about."""
+    """The same loop without ports, in which to look for an unstable member."""
+    delivered: Callable[[Array], Family]
+    """Maps a gain to the closed loop that a proof of stability is about."""
 
     def __str__(self) -> str:
         return f"a {self.loop.plant.time.measure} below {at_least(self.bound)}"
@@ -60,4 +64,4 @@ class Decay(Goal):
         return None if point is None else WorstMember(point, math.inf)
 
     def prove(self, K: Array, budget: Budget) -> Finding:
-        return decide(self.poles.closed(K), self.bound, budget)
+        return decide(self.delivered(K), self.bound, budget)

@@ -94,6 +94,12 @@ class Budget:
         part._expected_work = min(work, self._work_left())
         return part
 
+    def within(self, seconds: float) -> "Budget":
+        """A budget with a time limit of its own, which ends no later than this one."""
+        inner = Budget(min(seconds, self._expected_work))
+        inner._timer.deadline = min(inner._timer.deadline, self._timer.deadline)
+        return inner
+
     def share(self, fraction: float) -> "Budget":
         """A part with this fraction of the work that the time limit should leave room for."""
         return self.at_most(fraction * self._work_left())

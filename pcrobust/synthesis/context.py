@@ -122,7 +122,8 @@ class SearchContext:
         Q = task.weights.Q
         weight = _plus(task.cost.weight, urgency * (Q + np.diag(self.attention)) - Q)
         noise = _plus(task.cost.noise, np.diag(self.excitation))
-        return Decay(task.cost.loop, weight, noise, task.bound, self.rate, task.loop)
+        delivered = task.delivered or task.loop.closed
+        return Decay(task.cost.loop, weight, noise, task.bound, self.rate, task.loop, delivered)
 
     def objective(self, of_gain: Objective, members: int) -> Objective:
         """A function of K on so many members, as one of the free numbers that counts its work."""

@@ -1,5 +1,6 @@
 """What a method is asked to design."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,6 +26,9 @@ class Task:
     """What the poles' growth must stay below: `plant.time.edge` for plain stability."""
     margin: float | None = None
     """The disk margin that every member must have, at all inputs together."""
+    delivered: Callable[[Array], Family] | None = None
+    """Closes the loop with the controller that the user will get for a gain. Stability is proved of
+    that very loop. By default it is `loop.closed`."""
 
     @cached_property
     def cost(self) -> Cost:

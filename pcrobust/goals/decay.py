@@ -60,7 +60,7 @@ class Decay(Goal):
         self, K: Array, budget: Budget, hints: Array, is_thorough: bool
     ) -> WorstMember | None:
         budget = budget if is_thorough else budget.at_most(0)
-        point = unstable_suspect(self.poles.closed(K), self.bound, budget)
+        point = unstable_suspect(self.poles.closed(K), self.bound, budget, is_thorough)
         return None if point is None else WorstMember(point, math.inf)
 
     def prove(self, K: Array, budget: Budget) -> Finding:

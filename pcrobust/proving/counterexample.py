@@ -55,9 +55,11 @@ def is_black_box(family: Family) -> bool:
     return family.grounds == "measured" and not is_bounded_by_data(family.system)
 
 
-def unstable_suspect(family: Family, bound: float, budget: Budget) -> Array | None:
+def unstable_suspect(
+    family: Family, bound: float, budget: Budget, is_thorough: bool = True
+) -> Array | None:
     """A point whose member passes the bound in floating point. It is not confirmed."""
-    x, excess = Refuter(family, bound).worst(budget)
+    x, excess = Refuter(family, bound).worst(budget, is_thorough)
     return x if excess >= 0 else None
 
 
@@ -92,7 +94,8 @@ class Refuter:
             return observed
         n = len(self.family.states)
         dimension = len(self.family.box)
-        count = int(np.clip(2**20 // n**3, 16, 64 * 2 ** min(dimension, 4)))
+        fewest = 16 if is_thorough else min(4 * dimension, 16)
+        count = int(np.clip(2**20 // n**3, fewest, 64 * 2 ** min(dimension, 4)))
         if is_black_box(self.family):
             # A function may have features that its fit lacks, and only a survey can find them.
             count = 2 ** int(np.log2(np.clip(1e8 / n**3, 8, self.family.most_points / 2)))

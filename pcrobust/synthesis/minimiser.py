@@ -22,6 +22,8 @@ class MinimiserSettings:
 
     draft: float = 3e-3
     """A controller's states are rescaled once more at this tolerance, which speeds up the rest."""
+    same_minimum: float = 1e-4
+    """A draft whose cost is so near to an earlier start's minimum is on its way to that one."""
     coarse_tolerance: float = 1e-4
     fine_tolerance: float = 2e-6
     tolerance_with_states: float = 1e-4
@@ -49,10 +51,14 @@ class Minimiser:
     """It holds the free numbers `x`, the rule, and a constraint for each goal.
 
     The task's bound on the poles is the first goal, and has the barrier. The others have penalties.
+    `known` is the lowest cost that an earlier start has reached.
     """
 
-    def __init__(self, context: SearchContext, goals: Sequence[Goal], start: Array) -> None:
+    def __init__(
+        self, context: SearchContext, goals: Sequence[Goal], start: Array, known: float = np.inf
+    ) -> None:
         self.context = context
+        self._known = known
         self.x = context.parametrisation.numbers(start)
         self.barrier = Barrier(context)
         self.penalties = [Penalty(goal, context) for goal in goals]
@@ -121,6 +127,8 @@ class Minimiser:
         if barrier := self.barrier.objective:
             return self.barrier.path.follow(self._penalised(), barrier, self.x)
         if self.context.task.wiring.states and (draft := self._descend(self._settings.draft)):
+            if 0 <= draft.value - self._known <= self._settings.same_minimum * draft.value:
+                return draft
             self.x = draft.x
             self.rescale()
         return self._descend(self._settings.coarse_tolerance)

@@ -94,7 +94,7 @@ def _best_start(context: SearchContext, goals: Sequence[Goal]) -> Minimiser:
     for number, start in enumerate(starts(context)):
         if number and ((is_expensive and (costs or missed)) or context.budget.is_over()):
             break
-        minimiser = Minimiser(context, goals, start)
+        minimiser = Minimiser(context, goals, start, min(costs.values(), default=math.inf))
         try:
             costs[minimiser] = _meet_goals(minimiser, minimiser.minimise, minimiser.constraints)
             _log.info("start %d reaches a cost of %.9g", number, costs[minimiser])

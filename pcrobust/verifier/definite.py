@@ -157,7 +157,8 @@ def is_definite_on_box(M: Terms, degrees: Indices) -> bool:
         M = M.map(lambda X: left * X * W)
         for bits in _BITS:
             terms = M.values() if size >= 2 * bits else (M * 2 ** (2 * bits - size)).values()
-            stack = _machine(np.array([entries(X, max(size - 2 * bits, 0)) for X in terms]), 2)
+            stack: _Whole = entries(np.concatenate(list(terms)), max(size - 2 * bits, 0))
+            stack = _machine(stack.reshape(len(M), len(W), *stack.shape[1:]), 2)
             bounds = _lower_bounds(exponents, stack + stack.mT, degrees.tolist())
             least = np.linalg.eigvalsh(bounds.astype(float))[:, 0]
             if least.min() < -(2.0 ** (2 * bits - 10)):

@@ -103,7 +103,7 @@ class PieceChecker:
         coordinates = self._evener[:, None] * proof.coordinates
         scales = _powers_of_two(np.abs(coordinates).max(axis=0))
         U, self._U_scale = integers(coordinates / scales)
-        self._U = Terms.constant(U)
+        self._U = None if np.array_equal(U, np.eye(n)) else Terms.constant(U)
         self._n = n
         self._bits = _BITS[0]
 
@@ -163,7 +163,8 @@ class PieceChecker:
         else:
             whole, divisor = integers(P)
             scales = [divisor] * len(pieces)
-        V = self._U.T @ Terms.of(pieces[0].exponents, whole + whole.mT) @ self._U
+        V = Terms.of(pieces[0].exponents, whole + whole.mT)
+        V = self._U.T @ V @ self._U if self._U else V
         return V, np.array(scales, dtype=object) * (2 * self._U_scale**2)
 
     def _decreases(

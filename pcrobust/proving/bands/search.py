@@ -112,7 +112,8 @@ class BandSearch:
 
     def _attempt(self, centre: Array, radius: Array) -> Generator[float, None, BandPiece | Array]:
         """A piece, or else how much a cut across each axis is worth."""
-        yield band_work(self._n, 0)
+        # Even an easy box takes a few times the work of verifying one band.
+        yield 4 * band_work(self._n, 0)
         scores = radius
         current = yield from self._next_order(centre, radius, None)
         while current:

@@ -65,7 +65,7 @@ class Margin(Readable):
             return False
         box, edge = self._connection.plant.box, self._connection.plant.time.edge
         if self.lower > 0 and not is_proved(
-            Stable(_scaled(self._connection, self.lower).plain, edge), self._proof
+            Stable(_scaled(self._connection, self.lower).system, edge), self._proof
         ):
             return False
         if self.counterexample is None:
@@ -173,7 +173,7 @@ class _Bracket:
             scaled = _scaled(self._connection, scale)
             finding = decide(scaled, scaled.time.edge, budget)
         if finding.proof is not None:
-            recheck = partial(is_proved, Stable(scaled.plain, scaled.time.edge), finding.proof)
+            recheck = partial(is_proved, Stable(scaled.system, scaled.time.edge), finding.proof)
             self.proved[scale] = finding.proof, Standing(scaled, recheck)
             self._refuted_in_a_row = 0
         elif finding.verdict == "refuted" and finding.point is not None:

@@ -115,7 +115,7 @@ class FittedMatrices:
         return self.box.names
 
     @cached_property
-    def plain(self) -> Patches:
+    def as_data(self) -> Patches:
         return Patches(self.names, tuple(self.patches))
 
     @property
@@ -140,7 +140,7 @@ class FittedMatrices:
 
     def patch(self, lower: Array, upper: Array) -> FittedPatch | None:
         """The patch for a box in the user's units, if there is one."""
-        index, _ = self.plain.find(lower, upper)
+        index, _ = self.as_data.find(lower, upper)
         return None if index is None else self.patches[index]
 
     def condition(self) -> str:

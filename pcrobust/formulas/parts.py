@@ -132,7 +132,7 @@ def as_plain_data(system: System) -> System:
 
     def rule(node: Formula, _: list[Formula]) -> Formula | None:
         if isinstance(node.data, FittedMatrices | FunctionMatrices):
-            return measured(node.data.settled().plain)
+            return measured(node.data.settled().as_data)
         return node.data.formula if isinstance(node.data, SavedFit) else None
 
     return system.rewritten(rule) if measurements([system.matrix]) else system

@@ -60,5 +60,5 @@ def without_allowance(family: Family) -> Family:
 
 
 def is_about_fit(family: Family) -> bool:
-    parts = formula.measurements([family.system])
+    parts = formula.measurements([family.matrix])
     return any(isinstance(part, SavedFit) and not part.has_allowance for part in parts)

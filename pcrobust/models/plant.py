@@ -335,7 +335,7 @@ def family_of(plant: Plant) -> Family:
 
 def _checked(family: Family, limit: float = _POOR_FIT) -> Plant:
     family.at(family.box.physical(np.zeros((1, len(family.box)))))
-    is_measured = bool(measurements([family.system]))
+    is_measured = bool(measurements([family.matrix]))
     if (is_measured or family.degree is not None) and (error := family.fit_error) > limit:
         users = "so proofs need a wide allowance" if is_measured else "which LMIs would inherit"
         advice = "Raise the degree, add samples, narrow the parameters or smooth the model"

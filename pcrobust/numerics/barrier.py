@@ -28,7 +28,7 @@ class BarrierSettings:
     polishing_steps: int = 30
 
 
-_SETTINGS = BarrierSettings()
+SETTINGS = BarrierSettings()
 
 
 class _Stage(NamedTuple):
@@ -64,15 +64,15 @@ class BarrierPath:
         if (start := self._resume(cost, barrier, x)) is None:
             return None
         strength, x = start
-        while stage := self._stage(cost, barrier, strength, x, _SETTINGS.tolerance):
+        while stage := self._stage(cost, barrier, strength, x, SETTINGS.tolerance):
             x, value = stage.minimum
-            is_rising = self._stages and stage.height > _SETTINGS.rising * self._stages[-1].height
+            is_rising = self._stages and stage.height > SETTINGS.rising * self._stages[-1].height
             self._stages.append(stage)
             fraction = strength * stage.height / (value + strength * stage.height)
-            enough = self._reserve if is_rising else _SETTINGS.negligible
-            if fraction <= enough or len(self._stages) > _SETTINGS.most_stages:
+            enough = self._reserve if is_rising else SETTINGS.negligible
+            if fraction <= enough or len(self._stages) > SETTINGS.most_stages:
                 return stage.minimum
-            strength /= _SETTINGS.weakening
+            strength /= SETTINGS.weakening
         return None
 
     def polish(
@@ -83,12 +83,12 @@ class BarrierPath:
         If the new cost keeps away from the edge by itself, the barrier is weakened once more.
         """
         strength = self._stages[-1].strength
-        steps = _SETTINGS.polishing_steps
+        steps = SETTINGS.polishing_steps
         stage = self._stage(cost, barrier, strength, x, tolerance, steps)
         if stage and self.is_held_back:
-            strength /= _SETTINGS.weakening
+            strength /= SETTINGS.weakening
             weaker = self._stage(cost, barrier, strength, stage.minimum.x, tolerance, steps)
-            if weaker and weaker.height <= _SETTINGS.rising * stage.height:
+            if weaker and weaker.height <= SETTINGS.rising * stage.height:
                 return weaker.minimum
         return stage and stage.minimum
 
@@ -104,7 +104,7 @@ class BarrierPath:
         """The last stage that still holds; or else the strength that makes both terms equal."""
         while self._stages:
             strength, (x, _), height = self._stages.pop()
-            if (now := barrier(x)) and now.value < _SETTINGS.stale * height:
+            if (now := barrier(x)) and now.value < SETTINGS.stale * height:
                 return strength, x
         if (now := barrier(x)) is None or (plain := cost(x)) is None:
             return None

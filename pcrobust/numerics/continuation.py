@@ -36,7 +36,7 @@ class ContinuationSettings:
     most_urgent: float = 1e6
 
 
-_SETTINGS = ContinuationSettings()
+SETTINGS = ContinuationSettings()
 _log = logging.getLogger(__name__)
 
 
@@ -54,27 +54,27 @@ def draw_in(
     """
     history = [excess(x)]
     urgency = 1.0
-    gap = _SETTINGS.gap * abs(history[0]) + _SETTINGS.clear
-    for _ in range(_SETTINGS.most_rounds):
+    gap = SETTINGS.gap * abs(history[0]) + SETTINGS.clear
+    for _ in range(SETTINGS.most_rounds):
         before = history[-1]
-        if not -_SETTINGS.clear <= before < np.inf or descent.budget.is_over():
+        if not -SETTINGS.clear <= before < np.inf or descent.budget.is_over():
             break
         objective = barrier(before + gap, urgency)
-        found = descent.minimise(objective, x, _SETTINGS.tolerance, _SETTINGS.steps)
+        found = descent.minimise(objective, x, SETTINGS.tolerance, SETTINGS.steps)
         if found is None:
             break
         x = found.x
         history.append(now := excess(x))
         _log.debug("excess %.3g at urgency %g", now, urgency)
-        gap = _SETTINGS.gap * (gap + before - now)
-        earlier = history[: -_SETTINGS.patience]
-        is_stuck = len(earlier) > _SETTINGS.patience and min(earlier) - now < _SETTINGS.stall * now
+        gap = SETTINGS.gap * (gap + before - now)
+        earlier = history[: -SETTINGS.patience]
+        is_stuck = len(earlier) > SETTINGS.patience and min(earlier) - now < SETTINGS.stall * now
         # Where an input is weak the gain must grow by orders, and the first rounds remove little.
-        if is_stuck and before - now > _SETTINGS.speeding_up * (history[-3] - before) > 0:
+        if is_stuck and before - now > SETTINGS.speeding_up * (history[-3] - before) > 0:
             is_stuck = False
-        is_closed = gap < _SETTINGS.least_gap * (abs(before) + _SETTINGS.clear)
-        if now < -_SETTINGS.barely or is_stuck or is_closed:
+        is_closed = gap < SETTINGS.least_gap * (abs(before) + SETTINGS.clear)
+        if now < -SETTINGS.barely or is_stuck or is_closed:
             break
-        if before - now < _SETTINGS.gap * before:
-            urgency = min(_SETTINGS.more_urgent * urgency, _SETTINGS.most_urgent)
+        if before - now < SETTINGS.gap * before:
+            urgency = min(SETTINGS.more_urgent * urgency, SETTINGS.most_urgent)
     return x

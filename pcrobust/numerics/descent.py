@@ -95,7 +95,7 @@ class DescentSettings:
     """A descent ends once `patience` steps together gain only this fraction of the tolerance."""
 
 
-_SETTINGS = DescentSettings()
+SETTINGS = DescentSettings()
 _RIDGE = 1e-13
 """What makes a singular metric regular, relative to its diagonal."""
 
@@ -126,7 +126,7 @@ class _Quadratic(NamedTuple):
         if curvature.correction.any():
             extra, vectors = np.linalg.eigh(axes.T @ curvature.correction @ axes)
             axes = axes @ vectors
-        curvatures = np.maximum(np.abs(1 + extra), _SETTINGS.least_curvature)
+        curvatures = np.maximum(np.abs(1 + extra), SETTINGS.least_curvature)
         return cls(axes, curvatures, curvature.metric)
 
     def step(self, gradient: Array, radius: float = np.inf) -> Array:
@@ -163,10 +163,10 @@ class Descent:
         """
         if (here := objective(x)) is None:
             return None
-        values = deque([np.inf, here.value], maxlen=_SETTINGS.patience + 1)
+        values = deque([np.inf, here.value], maxlen=SETTINGS.patience + 1)
         radius = np.sqrt(2 * abs(here.value)) or np.inf
         for _ in range(steps):
-            stalled = _SETTINGS.stall * tolerance * here.value
+            stalled = SETTINGS.stall * tolerance * here.value
             if values[0] - here.value <= stalled or self.budget.is_over():
                 break
             self.budget.spend(2e-3 + 2e-9 * x.size**3)
@@ -178,7 +178,7 @@ class Descent:
             gain = -here.gradient @ step / 2
             # Beside the domain's edge a tiny step can still gain much.
             is_small = _relative_size(step, x, model, here.value) <= tolerance
-            if is_small and gain <= stalled / _SETTINGS.patience:
+            if is_small and gain <= stalled / SETTINGS.patience:
                 break
             if gain <= trusted * here.value:
                 return Minimum(x + step, here.value - gain)
@@ -192,25 +192,25 @@ class Descent:
         self, objective: Objective, x: Array, here: Evaluation, model: _Quadratic, radius: float
     ) -> tuple[Array, Evaluation, float] | None:
         """A point with a lower value, the evaluation there, and the next trust region's radius."""
-        for trial in range(_SETTINGS.most_trials):
+        for trial in range(SETTINGS.most_trials):
             step = model.step(here.gradient, radius)
             length = model.length(step)
             slope = here.gradient @ step
             there = objective(x + step)
-            if there and -slope < _SETTINGS.rounding * abs(here.value):
+            if there and -slope < SETTINGS.rounding * abs(here.value):
                 if abs(there.gradient @ step) < -0.9 * slope:
                     return x + step, there, radius
                 if trial > 1:
                     return None
-            elif there and there.value <= here.value + _SETTINGS.sufficient_decrease * slope:
+            elif there and there.value <= here.value + SETTINGS.sufficient_decrease * slope:
                 # A quadratic at its minimum gains half of the slope, and a straight line all of it.
                 gained = (there.value - here.value) / slope
-                if gained < _SETTINGS.poor_step:
+                if gained < SETTINGS.poor_step:
                     radius = length / 2
-                elif gained > _SETTINGS.good_step:
-                    radius = max(radius, _SETTINGS.growth * length)
+                elif gained > SETTINGS.good_step:
+                    radius = max(radius, SETTINGS.growth * length)
                 return x + step, there, radius
-            radius = _SETTINGS.shrinkage * length
+            radius = SETTINGS.shrinkage * length
             if not radius > 0 or self.budget.is_over():
                 break
         return None

@@ -23,7 +23,7 @@ def sides(family: Family, switch: Switch) -> list[Family]:
     """The family up to the switch, and from it on. On each side, that parameter is uniform."""
     axis = family.box.axis(switch.name)
     families = []
-    for side in cases.sides(family.plain, switch, ENCLOSER):
+    for side in cases.sides(family.system, switch, ENCLOSER):
         laws = list(family.box.laws)
         laws[axis] = distributions.uniform(side.box[axis].lower, side.box[axis].upper)
         box = family.box.with_laws(laws)
@@ -39,7 +39,7 @@ def probability(family: Family, side: Family) -> float:
 
 def middle_jump(family: Family) -> Switch | None:
     """The switch to split at first. None if there is no jump, or if there are too many."""
-    jumps = _jumps(family, sorted(set(cases.switches(family.plain, ENCLOSER).values())))
+    jumps = _jumps(family, sorted(set(cases.switches(family.system, ENCLOSER).values())))
     names = [switch.name for switch in jumps]
     count = math.prod(1 + names.count(name) for name in set(names))
     return jumps[len(jumps) // 2] if 1 < count <= _MOST_CASES else None
@@ -58,7 +58,7 @@ def _jumps(family: Family, switches: list[Switch]) -> list[Switch]:
     if not is_inside.any():
         return []
     columns = box.columns(x.reshape(-1, len(box)))
-    [values] = evaluate([family.system], columns)
+    [values] = evaluate([family.matrix], columns)
     values = np.broadcast_to(values, (4 * len(switches), *values.shape[1:]))
     values = values.reshape(4, len(switches), -1)
     before, across, after = np.abs(np.diff(values, axis=0))

@@ -52,7 +52,7 @@ def pole_excess(time_base: TimeBase, bound: float, A: Array) -> Array:
 
 def is_black_box(family: Family) -> bool:
     """Whether members are calls of a function whose formulas could not be read."""
-    return family.grounds == "measured" and not is_bounded_by_data(family.system)
+    return family.grounds == "measured" and not is_bounded_by_data(family.matrix)
 
 
 def unstable_suspect(
@@ -156,7 +156,7 @@ def confirmed_pole(family: Family, bound: float, x: Array) -> complex | None:
     if (known := value_at(family.A, family.box, x)) is None:
         return None
     A, radius = known
-    if _is_unstable(UnstableAt(family.plain, bound, x), family.time, A, radius, not radius.any()):
+    if _is_unstable(UnstableAt(family.system, bound, x), family.time, A, radius, not radius.any()):
         return _worst_pole(family.time, A.astype(float))
     return None
 

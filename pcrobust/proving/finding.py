@@ -18,7 +18,7 @@ class Finding(NamedTuple):
     proof: AnyProof | None = None
     """With "proved": what the verifier has accepted."""
     proved: float = 0.0
-    """The fraction of the box's probability that is proved stable."""
+    """The probability that is proved stable, given that the parameters are in the box."""
     reason: str = ""
     pole: complex | None = None
     """The offending pole, if the counterexample is confirmed."""

@@ -112,12 +112,12 @@ class Measure(Supply):
     @property
     def feeds_through(self) -> bool:
         """Whether, by the formulas' structure, an input can reach an output directly."""
-        return paths(self.family.plain, self.weight, self.noise)[0]
+        return paths(self.family.system, self.weight, self.noise)[0]
 
     @property
     def is_zero(self) -> bool:
         """Whether, by the formulas' structure, no input reaches an output in any member."""
-        return not paths(self.family.plain, self.weight, self.noise)[1]
+        return not paths(self.family.system, self.weight, self.noise)[1]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -132,7 +132,7 @@ class GainMeasure(Measure):
         return replace(self, level=_rounded(limit**2), limit=limit)
 
     def claim(self) -> Claim:
-        return GainAtMost(self.family.plain, self.limit)
+        return GainAtMost(self.family.system, self.limit)
 
     def values(self, members: Members) -> Array:
         return self.family.time.peak_gain(*members)[0]
@@ -264,7 +264,7 @@ class CostMeasure(Measure):
         return replace(self, weight=weight, noise=noise, level=_rounded(limit), limit=limit)
 
     def claim(self) -> Claim:
-        return CostAtMost(self.family.plain, self.weight, self.noise, self.limit)
+        return CostAtMost(self.family.system, self.weight, self.noise, self.limit)
 
     def values(self, members: Members) -> Array:
         return extremes.costs(self.family.time, members, self.weight, self.noise)

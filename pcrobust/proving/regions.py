@@ -36,7 +36,7 @@ class Partition(NamedTuple):
     unstable: Proof
 
     def verify(self) -> bool:
-        system, edge = self.family.plain, self.family.time.edge
+        system, edge = self.family.system, self.family.time.edge
         is_stable = is_proved_on_pieces(system, edge, self.stable)
         return is_stable and is_proved_on_pieces(system, edge, self.unstable, stable=False)
 
@@ -60,11 +60,11 @@ def partitioned(family: Family, goal: float, budget: Budget) -> tuple[Partition,
         # The values that this search sees count against the fit.
         Refuter(family, family.time.edge).worst(budget)
     for _ in range(4):
-        patches = set(patches_of(family.system))
+        patches = set(patches_of(family.matrix))
         partition, advice = _searched(family, goal, budget, patches)
         # Each step's pieces have been verified. That no two steps overlap is still to be shown.
         boxes = boxes_of(partition.stable.pieces + partition.unstable.pieces, len(family.box))
-        is_current = patches <= patches_of(family.system)
+        is_current = patches <= patches_of(family.matrix)
         if (is_current and volume(*boxes) is not None) or partition.verify():
             return partition, advice
         _log.info("starting again, since a new value has widened an allowance")
@@ -85,7 +85,7 @@ def _searched(
     def accepted(guessed: dict[int, Piece], sign: int) -> dict[int, Piece]:
         """Those that the verifier accepts, by bisection."""
         proof = Proof(coordinates, tuple(guessed.values()))
-        if not guessed or is_proved_on_pieces(family.plain, family.time.edge, proof, sign > 0):
+        if not guessed or is_proved_on_pieces(family.system, family.time.edge, proof, sign > 0):
             return guessed
         if len(guessed) == 1 or budget.is_over():
             return {}
@@ -100,7 +100,7 @@ def _searched(
                 break
             centres, radii = boxes.take(min(2 * tester.batch_size, _MOST_BOXES))
             signs, scores, guessed = _tested(tester, centres, radii, budget)
-            patches |= patches_of(family.system)
+            patches |= patches_of(family.matrix)
             is_open = np.full(len(centres), True)
             for sign, kept in pieces.items():
                 settled = accepted({k: p for k, p in guessed.items() if signs[k] == sign}, sign)

@@ -84,7 +84,7 @@ class Search:
     def decide(self, budget: Budget, measure: Measure | None = None) -> Finding:
         """A measure's claim is about plain stability, so with one the bound must be the edge."""
         assert measure is None or self.bound == self.family.time.edge
-        claim = measure.claim() if measure else Stable(self.family.plain, self.bound)
+        claim = measure.claim() if measure else Stable(self.family.system, self.bound)
         with_multipliers = measure is None
         for _ in range(SETTINGS.most_guesses):
             finding = self.guess(budget, measure, with_multipliers)
@@ -196,7 +196,7 @@ class Search:
             cases.probability(self.family, side.family)
             for side, finding in zip(sides, findings, strict=True)
             if finding.verdict == "guessed" and not supply
-            if is_proved(Stable(side.family.plain, self.bound), finding.guess)
+            if is_proved(Stable(side.family.system, self.bound), finding.guess)
         )
         return Finding("unknown", proved=proved, reason=below.reason or above.reason or TOO_NEAR)
 
@@ -209,7 +209,7 @@ class Search:
         work = np.cumsum([verification_work(guess.pieces[k]) for k in order])
         chosen = order[work <= SETTINGS.work_on_a_part]
         part = Proof(guess.coordinates, tuple(guess.pieces[k] for k in chosen))
-        is_verified = len(chosen) and is_proved_on_pieces(self.family.plain, self.bound, part)
+        is_verified = len(chosen) and is_proved_on_pieces(self.family.system, self.bound, part)
         return min(float(masses[chosen].sum()), 1.0) if is_verified else 0.0
 
     def _forget(self) -> None:

@@ -35,7 +35,7 @@ class Standing:
     def __init__(self, family: Family, recheck: Callable[[], bool], is_fresh: bool = True) -> None:
         self._family = family
         self._recheck = recheck
-        self._patches = patches_of(family.system)
+        self._patches = patches_of(family.matrix)
         self._is_checked = is_fresh
         self._is_widened = False
         self._disagreement = ""
@@ -53,9 +53,9 @@ class Standing:
         """Whether an allowance has grown beyond what the proof bears. None ever shrinks."""
         if self._is_widened or not self._patches:
             return self._is_widened
-        if not (self._is_checked and self._patches <= patches_of(self._family.system)):
+        if not (self._is_checked and self._patches <= patches_of(self._family.matrix)):
             self._is_widened, self._is_checked = not self._recheck(), True
-            self._patches = patches_of(self._family.system)
+            self._patches = patches_of(self._family.matrix)
         return self._is_widened
 
     @property

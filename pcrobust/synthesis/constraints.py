@@ -56,7 +56,7 @@ class ConstraintSettings:
     least_stride: float = 1.001
 
 
-_SETTINGS = ConstraintSettings()
+SETTINGS = ConstraintSettings()
 _log = logging.getLogger(__name__)
 
 
@@ -127,19 +127,19 @@ class Barrier(GoalConstraint):
     def __init__(self, context: SearchContext) -> None:
         super().__init__(context.decay(), context)
         task = context.task
-        size = min(len(task.plant.box) + 2 * task.wiring.states, len(_SETTINGS.reserves) - 1)
-        self.path = BarrierPath(context.descent, _SETTINGS.reserves[size])
+        size = min(len(task.plant.box) + 2 * task.wiring.states, len(SETTINGS.reserves) - 1)
+        self.path = BarrierPath(context.descent, SETTINGS.reserves[size])
         self.has_changed = False
         """Whether `path` must be followed again."""
 
     def worst(self, K: Array, is_thorough: bool) -> WorstMember | None:
         budget = self._context.budget
         if self._context.is_large and not self.objective:
-            budget = budget.at_most(_SETTINGS.search_without_proof * budget.work)
+            budget = budget.at_most(SETTINGS.search_without_proof * budget.work)
         return self.goal.worst(K, budget, self._points, is_thorough)
 
     def add(self, point: Array) -> bool:
-        if len(self._points) >= _SETTINGS.most_scenarios:
+        if len(self._points) >= SETTINGS.most_scenarios:
             raise StuckError(self._points[::-1])
         if not self.objective:
             self._spread(most=min(12 * len(point) + 4, 80), work=2**17)
@@ -153,7 +153,7 @@ class Barrier(GoalConstraint):
         return self.path.is_held_back and not self._has_relaxed
 
     def relax(self) -> None:
-        self.path.retreat(_SETTINGS.more_reserve)
+        self.path.retreat(SETTINGS.more_reserve)
         self.has_changed = self._has_relaxed = True
 
     def stabilised(self, start: Array) -> Array:
@@ -166,7 +166,7 @@ class Barrier(GoalConstraint):
         excess = partial(self._excess, self._members)
         self.path.forget()
         x = start
-        if np.isfinite(slack := max(2 * excess(x), 0) + _SETTINGS.clearance):
+        if np.isfinite(slack := max(2 * excess(x), 0) + SETTINGS.clearance):
             x = context.parametrisation.rescaled(x, context.decay().costs(self._members, 1 + slack))
         x = draw_in(excess, partial(self._barrier, self._members), x, context.descent)
         indices = self.goal.index(self._members, context.parametrisation.gain(x))
@@ -190,7 +190,7 @@ class Barrier(GoalConstraint):
             if self._excess(members(1), x) < 0:
                 return -1.0
             scale = 0.0
-            for step in 0.5 ** np.arange(1, _SETTINGS.halvings + 1):
+            for step in 0.5 ** np.arange(1, SETTINGS.halvings + 1):
                 scale += step * (self._excess(members(scale + step), x) < 0)
             return 1 - scale if scale else np.inf
 
@@ -220,7 +220,7 @@ class Penalty(GoalConstraint):
         self._level = 1.0
         self.best = math.inf
         """The lowest index of a worst member so far."""
-        self._room = _SETTINGS.room
+        self._room = SETTINGS.room
         self._places = np.zeros((0, 0))
         self._added: set[tuple[float, ...]] = set()
         self._spread(most=min(8 * len(goal.loop.plant.box), 20), work=2**15)
@@ -238,7 +238,7 @@ class Penalty(GoalConstraint):
         return is_new
 
     def relax(self) -> None:
-        self._room *= _SETTINGS.more_room
+        self._room *= SETTINGS.more_room
         self._has_relaxed = True
 
     def tighten(self, worst: WorstMember, x: Array, cost: float) -> bool:
@@ -249,13 +249,13 @@ class Penalty(GoalConstraint):
         self._rounds += 1
         # The room must be within reach, too.
         room = min(self._room, (1 / max(self.goal.least_index, 1e-9) - 1) / 3)
-        is_spent = self._stride < _SETTINGS.least_stride or self._rounds >= _SETTINGS.most_rounds
+        is_spent = self._stride < SETTINGS.least_stride or self._rounds >= SETTINGS.most_rounds
         if worst.index * (1 + room) <= 1 or is_spent or self._context.budget.is_over():
             return False
         # Unless the penalty held half of the shortfall, it lacked a member or a place.
         was_foreseen = self.value(x) > ((worst.index / self._level - 1) / 2) ** 2
         if self._level < self.best and was_foreseen:
-            is_slow = before - worst.index < _SETTINGS.stall * (before - self._level)
+            is_slow = before - worst.index < SETTINGS.stall * (before - self._level)
             if worst.index > before or (is_slow and self.weight > cost):
                 self._stride = math.sqrt(self.best / self._level)
         self._level = max(1 / (1 + 2 * room), self.best / self._stride)
@@ -264,7 +264,7 @@ class Penalty(GoalConstraint):
         self._places = self.goal.places(self._members, K, self._places)
         penalty = self.goal.penalty(self._members, self._places, self._level)
         self.objective = self._context.objective(penalty, len(self._points))
-        self.weight = min(_SETTINGS.firmer * self.weight, _SETTINGS.firmest * cost) or cost
+        self.weight = min(SETTINGS.firmer * self.weight, SETTINGS.firmest * cost) or cost
         if not was_foreseen and self.weight * self.value(x) > cost:
             # A firm penalty that starts far from its minimum would make the descent crawl.
             self.weight = cost / self.value(x)

@@ -39,7 +39,7 @@ class ContextSettings:
     """The coarse rule where Gauss's would have too many nodes."""
 
 
-_SETTINGS = ContextSettings()
+SETTINGS = ContextSettings()
 
 
 class SearchContext:
@@ -76,16 +76,16 @@ class SearchContext:
     @property
     def is_large(self) -> bool:
         """Whether the members are so expensive that the gain is found to fewer digits."""
-        return len(self.coarse.points) * self.task.states**3 >= _SETTINGS.large
+        return len(self.coarse.points) * self.task.states**3 >= SETTINGS.large
 
     @cached_property
     def widened(self) -> Task:
         """The task, with a little noise on every state if some combination has none."""
         if obstacles.unexcited(self.task):
-            return self.excited(_SETTINGS.drift)
-        if np.linalg.eigvalsh(unit_diagonal(self.task.weights.X0)[0])[0] >= _SETTINGS.singular:
+            return self.excited(SETTINGS.drift)
+        if np.linalg.eigvalsh(unit_diagonal(self.task.weights.X0)[0])[0] >= SETTINGS.singular:
             return self.task
-        return self.excited(_SETTINGS.widening)
+        return self.excited(SETTINGS.widening)
 
     def excited(self, fraction: float) -> Task:
         """The task with this much of `excitation` added to its noise."""
@@ -98,12 +98,12 @@ class SearchContext:
         box = self.task.plant.box
         exponents = self.task.wiring.schedule.exponents
         count = 2 if is_expensive(3 ** len(box), self.task.states) else 3
-        count = _SETTINGS.nodes_on_a_line if len(box) == 1 else count
-        most = _SETTINGS.most_gauss_nodes if count > 2 else _SETTINGS.sobol_nodes
+        count = SETTINGS.nodes_on_a_line if len(box) == 1 else count
+        most = SETTINGS.most_gauss_nodes if count > 2 else SETTINGS.sobol_nodes
         count += int(exponents.max(initial=0))
         if count ** len(box) <= most:
             return gauss(box, count)
-        return sobol(box, _SETTINGS.sobol_nodes << (len(exponents) // 8).bit_length())
+        return sobol(box, SETTINGS.sobol_nodes << (len(exponents) // 8).bit_length())
 
     @cached_property
     def coarse_nodes(self) -> MemberCosts:

@@ -41,7 +41,7 @@ class CostSettings:
     """A Riccati equation takes about as long as so many Lyapunov equations."""
 
 
-_SETTINGS = CostSettings()
+SETTINGS = CostSettings()
 
 
 class Estimate(NamedTuple):
@@ -58,13 +58,13 @@ class Estimate(NamedTuple):
 
 def is_expensive(points: int, states: int) -> bool:
     """Whether a rule of so many points, on a loop with so many states, is worth saving on."""
-    return points * states**3 >= _SETTINGS.expensive_size * (1 if points > 200 else 2)
+    return points * states**3 >= SETTINGS.expensive_size * (1 if points > 200 else 2)
 
 
 def most_points(plant: Family, states: int, price: int = 1) -> int:
     """The largest rule that a loop of this size, and the plant's model, allow."""
-    most = max(_SETTINGS.largest_size // (price * states**3), _SETTINGS.fewest_points)
-    return int(min(most, _SETTINGS.most_points, plant.most_points))
+    most = max(SETTINGS.largest_size // (price * states**3), SETTINGS.fewest_points)
+    return int(min(most, SETTINGS.most_points, plant.most_points))
 
 
 def _expectation(
@@ -77,9 +77,9 @@ def _expectation(
 
     def tolerance(points: int) -> float:
         if is_expensive(points, states):
-            return _SETTINGS.expensive_tolerance
-        is_moderate = points * states**3 >= _SETTINGS.moderate_size
-        return _SETTINGS.moderate_tolerance if is_moderate else _SETTINGS.cheap_tolerance
+            return SETTINGS.expensive_tolerance
+        is_moderate = points * states**3 >= SETTINGS.moderate_size
+        return SETTINGS.moderate_tolerance if is_moderate else SETTINGS.cheap_tolerance
 
     found = integrate(function, plant.box, most_points(plant, states, price), tolerance)
     return Estimate(found.value, found.error)
@@ -117,6 +117,6 @@ def floor_of(task: Task) -> Estimate:
     """
     states = task.bare_cost.loop.A.shape[0]
     floors = partial(member_floors, task)
-    value, error = _expectation(floors, task.plant, states, _SETTINGS.riccati_price)
-    value = value if error <= _SETTINGS.expensive_tolerance * value else value - error
+    value, error = _expectation(floors, task.plant, states, SETTINGS.riccati_price)
+    value = value if error <= SETTINGS.expensive_tolerance * value else value - error
     return Estimate(max(value, 0.0), error)

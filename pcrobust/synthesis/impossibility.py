@@ -52,7 +52,7 @@ def bordered(member: Members, cover: Cover) -> Array:
 
 def exact_member(family: Family, x: Array) -> Members | None:
     """The matrices at one point as rationals, if the grounds are exact."""
-    known = value_at(family.system, family.box, x) if family.grounds == "exact" else None
+    known = value_at(family.matrix, family.box, x) if family.grounds == "exact" else None
     if known is None or known[1].any():
         return None
     return Members.split(rationals(known[0]), len(family.states))

@@ -24,7 +24,7 @@ class StartSettings:
     """The size of a random start's entries, relative to the signals that they join."""
 
 
-_SETTINGS = StartSettings()
+SETTINGS = StartSettings()
 _RIDGE = 1e-9
 
 
@@ -34,10 +34,10 @@ def starts(context: SearchContext) -> Iterator[Array]:
     task = context.widened
     yield from _textbook(context, task)
     if not task.is_state_feedback:
-        yield from _textbook(context, context.excited(_SETTINGS.model_error))
+        yield from _textbook(context, context.excited(SETTINGS.model_error))
         if task.wiring.states < len(task.plant.states):
-            for seed in range(_SETTINGS.random_starts):
-                yield _random(context, seed, _SETTINGS.random_size)
+            for seed in range(SETTINGS.random_starts):
+                yield _random(context, seed, SETTINGS.random_size)
 
 
 def _textbook(context: SearchContext, task: Task) -> Iterator[Array]:
@@ -84,7 +84,7 @@ def _with_states(context: SearchContext, task: Task, K: Array) -> Array:
     embedding = np.eye(wanted, n)
     larger = coordinates.transformed(K, full, embedding, embedding.T)
     is_old = coordinates.transformed(np.ones(K.shape), full, embedding, embedding.T) > 0
-    return np.where(is_old, larger, _random(context, 0, _SETTINGS.random_size**2))
+    return np.where(is_old, larger, _random(context, 0, SETTINGS.random_size**2))
 
 
 def _random(context: SearchContext, seed: int, size: float) -> Array:

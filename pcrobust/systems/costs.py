@@ -37,7 +37,7 @@ class HessianSettings:
     """The least fraction of the states' joint effect that this charge credits each one with."""
 
 
-_SETTINGS = HessianSettings()
+SETTINGS = HessianSettings()
 _FLOATS_AT_ONCE = 2**19
 
 
@@ -109,10 +109,10 @@ class MemberCosts:
             gradient += np.tensordot(part.weights, solution.slopes, 1)
             costs.append(solution.costs)
         terms = self.weights * np.concatenate(costs)
-        effort = _SETTINGS.high_effort if needs_hessian else _SETTINGS.effort
+        effort = SETTINGS.high_effort if needs_hessian else SETTINGS.effort
         affordable = int(effort // (50 * n**3 + 4 * n * K.size**2 + 2e4))
-        with_modes = needs_hessian or affordable >= min(len(self), _SETTINGS.fewest_sampled)
-        count = min(len(parts[0]), max(affordable, _SETTINGS.fewest_sampled))
+        with_modes = needs_hessian or affordable >= min(len(self), SETTINGS.fewest_sampled)
+        count = min(len(parts[0]), max(affordable, SETTINGS.fewest_sampled))
         count = count if with_modes else len(parts[0])
 
         def curvature() -> Curvature:
@@ -203,12 +203,12 @@ class CostSolution:
             return 0.0
         P, Y = self.P.copy(), self.Y.copy()
         for M in P[:, -count:, -count:], Y[:, -count:, -count:]:
-            M += _SETTINGS.weakest_state * np.einsum("kii->k", M)[:, None, None] * np.eye(count)
+            M += SETTINGS.weakest_state * np.einsum("kii->k", M)[:, None, None] * np.eye(count)
         rows = repeated(self._regulator[0], len(P)).copy()
         rows[:, :-count, -count:] = rows[:, -count:, :-count] = 0
         rows[:, -count:, -count:] = P[:, -count:, -count:] / rates[:, None, None]
         signals = self.loop.C @ Y @ self.loop.C.mT
-        return _SETTINGS.stiffness * _kronecker_sum(self.members.weights, rows, signals)
+        return SETTINGS.stiffness * _kronecker_sum(self.members.weights, rows, signals)
 
     def _through_modes(self) -> tuple[Array, Array, Array]:
         """The Hessian's terms in which one entry changes P and another changes Y.
@@ -226,7 +226,7 @@ class CostSolution:
         kernel = 1 / (a + b * (left + right) + c * left * right)
         true = trace(self.P, self.X)
         modal = trace(kernel * (V.mT @ self.Q @ V), W @ self.X @ W.mT)
-        is_good = np.abs(modal - true) <= _SETTINGS.modal_error * true
+        is_good = np.abs(modal - true) <= SETTINGS.modal_error * true
         V[~is_good] = W[~is_good] = kernel[~is_good] = 0
         kernel *= 2 * members.weights[:, None, None]
         on_sensors = members.noise @ loop.Dyw.mT

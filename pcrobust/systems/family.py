@@ -115,7 +115,7 @@ class Family:
 
         Those can differ from `at`, since a fit need not pass through its samples.
         """
-        for part in parts_of(self.system):
+        for part in parts_of(self.matrix):
             known, matrices = part.observed()
             x = np.repeat(self.box.mean, len(known), axis=0)
             x[:, [self.box.axis(name) for name in part.box.names]] = known
@@ -124,7 +124,7 @@ class Family:
 
     def observed_at(self, x: Array) -> Members:
         """The members at one point that come from a measured part's true matrices, if any do."""
-        for part in parts_of(self.system):
+        for part in parts_of(self.matrix):
             known, matrices = part.observed()
             is_here = (known == x[[self.box.axis(name) for name in part.box.names]]).all(axis=1)
             return self._members(np.tile(x, (is_here.sum(), 1)), {part: matrices[is_here]})
@@ -135,14 +135,14 @@ class Family:
         return Members(*(repeated(M, len(x)) for M in stacks))
 
     @cached_property
-    def plain(self) -> System:
+    def system(self) -> System:
         """The box and the formulas alone, which is what a claim is about."""
         return System(self.box.ranges, self.time.dt, self.A, self.B, self.C, self.D)
 
     @property
-    def system(self) -> Formula:
+    def matrix(self) -> Formula:
         """[A B; C D]."""
-        return self.plain.matrix
+        return self.system.matrix
 
     @classmethod
     def of(cls, system: System) -> "Family":
@@ -155,11 +155,11 @@ class Family:
 
     def enclose(self, centre: Array, reach: Array, order: int) -> Enclosure | None:
         """What is known of [A B; C D] on the box z = centre ± reach, in standard coordinates."""
-        return enclosure.enclose(self.system, self.box, centre, reach, order)
+        return enclosure.enclose(self.matrix, self.box, centre, reach, order)
 
     @cached_property
     def grounds(self) -> Grounds:
-        return enclosure.grounds_of(self.system, self.box)
+        return enclosure.grounds_of(self.matrix, self.box)
 
     @cached_property
     def fit(self) -> Fit:
@@ -179,14 +179,14 @@ class Family:
 
         It is infinite unless each member is a call of the user's function.
         """
-        return min((part.most_points for part in parts_of(self.system)), default=np.inf)
+        return min((part.most_points for part in parts_of(self.matrix)), default=np.inf)
 
     def domain(self) -> Array:
         """The lowest and the highest values, as two points, for which the formulas are the plant.
 
         Samples end with the box, and the hold of an uncertain delay with the periods that it spans.
         """
-        if enclosure.is_bounded_by_data(self.system):
+        if enclosure.is_bounded_by_data(self.matrix):
             return np.array([self.box.lower, self.box.upper])
         domain = np.outer([-np.inf, np.inf], np.ones(len(self.box)))
         for name, ends in self.limits.items():
@@ -195,7 +195,7 @@ class Family:
 
     def scope(self) -> list[str]:
         """In words, what any result about this family assumes or leaves out."""
-        lines = [*(part.condition() for part in parts_of(self.system)), *self.notes]
+        lines = [*(part.condition() for part in parts_of(self.matrix)), *self.notes]
         if self.coverage < 1:
             fraction = at_least(self.coverage, 12)
             lines.append(f"a law is unbounded: coverage is {fraction} of the probability")

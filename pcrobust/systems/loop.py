@@ -48,7 +48,7 @@ class Loop(OpenLoop):
         size = sum(plant.B.shape) + len(wiring.integrators)
         into = np.zeros((size + len(wiring.sensors), 0)) if into is None else into
         out_of = np.zeros((0, size + len(plant.outputs))) if out_of is None else out_of
-        return cls(**vars(opened(plant.plain, wiring, into, out_of)), plant=plant)
+        return cls(**vars(opened(plant.system, wiring, into, out_of)), plant=plant)
 
     def at(self, x: Array) -> Blocks:
         formulas = [getattr(self, name) for name in Blocks._fields]

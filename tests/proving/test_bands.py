@@ -55,7 +55,7 @@ def prove(plant, decay=None, K=None):
     bands = BandSearch(family, family.time.bound(decay), Budget())
     while bands.is_running:
         bands.step()
-    is_true = is_proved(Stable(family.plain, family.time.bound(decay)), bands.guess)
+    is_true = is_proved(Stable(family.system, family.time.bound(decay)), bands.guess)
     assert is_true == bands.is_complete
     return bands.guess if is_true else None
 
@@ -70,7 +70,7 @@ def finish(steps):
 
 def holds(plant, piece, decay=None):
     family = closed(plant)
-    return is_proved_on_pieces(family.plain, family.time.bound(decay), BandProof((piece,)))
+    return is_proved_on_pieces(family.system, family.time.bound(decay), BandProof((piece,)))
 
 
 def chain(masses, dt):
@@ -296,17 +296,17 @@ def test_halving_mends_a_near_miss_and_the_halves_must_fill_the_box():
     )
     proof, family = prove(plant), closed(plant)
     first, *rest = proof.pieces
-    assert rest and is_proved(Stable(family.plain, 0.0), proof)
+    assert rest and is_proved(Stable(family.system, 0.0), proof)
     for pieces in [(), rest, [rest[0], *rest], [first, *proof.pieces]]:
-        assert not is_proved(Stable(family.plain, 0.0), BandProof(tuple(pieces)))
+        assert not is_proved(Stable(family.system, 0.0), BandProof(tuple(pieces)))
 
 
 def test_it_proves_no_bound_on_a_gain(proved):
     family, proof = closed(proved[0]), BandProof(proved[1:])
     ones = constant(np.ones((4, 1)))
     family = replace(family, B=ones, C=ones.T, D=constant(0))
-    assert is_proved(Stable(family.plain, 0.0), proof)
-    assert not is_proved(GainAtMost(family.plain, Fraction(1)), proof)
+    assert is_proved(Stable(family.system, 0.0), proof)
+    assert not is_proved(GainAtMost(family.system, Fraction(1)), proof)
 
 
 def test_a_large_loop_is_proved_by_multipliers():
@@ -386,7 +386,7 @@ def test_a_held_or_measured_chain(grounds):
     box = dict.fromkeys(names, (-1, 1))
     plant = pr.Plant.from_function(model, box, dt=0, trace=grounds == "enclosed").discretize(0.1)
     family, record = closed(plant), encode_proof(prove(plant))
-    assert family.grounds == grounds and is_proved(Stable(family.plain, 1.0), decode_proof(record))
+    assert family.grounds == grounds and is_proved(Stable(family.system, 1.0), decode_proof(record))
 
 
 def test_a_budget_refuses_a_step_that_would_overrun():

@@ -119,9 +119,9 @@ def test_the_factors_multiply_to_the_system(held):
     x = connection.plant.box.physical(np.array([[0.3, -0.7], [-1, 1]]))
     for loop in connection.disk(), connection.transfer(outputs=["x[0]", "u[0]"]):
         closed = loop.closed(connection.gain)
-        F, right = factored(closed.plain, ENCLOSER)
-        assert F.shape[1] > closed.system.shape[1]
-        left, system = values_at([F, closed.system], closed.box, x)
+        F, right = factored(closed.system, ENCLOSER)
+        assert F.shape[1] > closed.matrix.shape[1]
+        left, system = values_at([F, closed.matrix], closed.box, x)
         assert left @ right.astype(float) == pytest.approx(system)
 
 
@@ -143,7 +143,7 @@ def test_a_value_that_is_seen_during_the_proof_counts_against_it():
     search = Search(connect(plant, None).closed(), 1.0)
     assert search.guess(Budget()).verdict == "guessed"
     plant.at(z=0.123)
-    assert is_proved(Stable(search.family.plain, 1.0), search.decide(Budget()).proof)
+    assert is_proved(Stable(search.family.system, 1.0), search.decide(Budget()).proof)
     assert Search(search.family, 0.61).decide(Budget(1)).verdict == "unknown"
 
 

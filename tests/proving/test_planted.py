@@ -208,8 +208,8 @@ def test_nor_do_multipliers_carry_over(shape, dt):
     search = BandSearch(inside, dt, Budget(30))
     while search.is_running:
         search.step()
-    assert is_proved(Stable(inside.plain, dt), search.guess)
-    assert not is_proved(Stable(outside.plain, dt), search.guess)
+    assert is_proved(Stable(inside.system, dt), search.guess)
+    assert not is_proved(Stable(outside.system, dt), search.guess)
 
 
 def test_a_coupling_below_the_smallest_float_still_counts():

@@ -101,7 +101,7 @@ def test_pieces_may_not_be_cut_across_a_moving_parameter():
     for centre, k in (-0.5, 1.5), (0.5, 2.5):
         P = np.array([[[np.sqrt(k * k - 0.25) + 0.43**2 / 2, 0.215], [0.215, 1]]])
         half = StableInMotion(
-            family_of(pr.Plant.from_sympy(A, None, {"k": (k - 0.5, k + 0.5)}, dt=0)).plain,
+            family_of(pr.Plant.from_sympy(A, None, {"k": (k - 0.5, k + 0.5)}, dt=0)).system,
             0.0,
             rates,
         )
@@ -112,7 +112,7 @@ def test_pieces_may_not_be_cut_across_a_moving_parameter():
         )
         assert verify(half, MovingProof(U, (whole,), (proofs[-1],)))
         pieces.append(replace(whole, centre=np.array([centre]), radius=np.array([0.5])))
-    claim = StableInMotion(family.plain, 0.0, rates)
+    claim = StableInMotion(family.system, 0.0, rates)
     assert not verify(claim, MovingProof(U, tuple(pieces), tuple(proofs)))
     assert pr.certify(plant, rates=rates).verdict == "unstable"
 

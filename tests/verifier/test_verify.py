@@ -113,13 +113,13 @@ def test_the_verifier_calls_no_function_of_the_users():
     certificate = pr.certify(plant)
     calls.clear()
     assert certificate.verify()
-    assert not verifier.verify(claims.Stable(family_of(plant).plain, 1), certificate.proof)
+    assert not verifier.verify(claims.Stable(family_of(plant).system, 1), certificate.proof)
     assert calls == []
 
 
 def test_the_verifier_does_not_use_what_the_search_remembers():
     """The search's memory is given the ratio of a stable plant for an unstable one."""
-    stable, unstable = (family_of(scalar(entry)).plain for entry in ("z/2", "2*z"))
+    stable, unstable = (family_of(scalar(entry)).system for entry in ("z/2", "2*z"))
     ENCLOSER._ratios[unstable.matrix] = {stable.box: ENCLOSER.ratio(stable.matrix, stable.box)}
     assert verifier.verify(claims.Stable(stable, 1), constant_proof(1))
     assert not verifier.verify(claims.Stable(unstable, 1), constant_proof(1))
@@ -142,7 +142,7 @@ def test_a_cost_needs_semidefinite_weights_and_no_direct_white_noise():
     def is_at_most(limit, weight, P, D=0):
         plant = pr.Plant.from_sympy([[-1]], [1], {"z": (0, 1)}, dt=0, C=[[1], [1]], D=[[D], [0]])
         claim = claims.CostAtMost(
-            family_of(plant).plain, np.array(weight), np.eye(1), Fraction(limit)
+            family_of(plant).system, np.array(weight), np.eye(1), Fraction(limit)
         )
         return verifier.verify(claim, constant_proof(P))
 
@@ -157,7 +157,7 @@ def test_a_cost_needs_semidefinite_weights_and_no_direct_white_noise():
 def test_a_cancelled_divisor_is_judged_to_the_last_bit():
     def is_accepted(lower):
         z = verifier.formula.parameter("z")
-        system = family_of(scalar("z", z=(lower, 1))).plain
+        system = family_of(scalar("z", z=(lower, 1))).system
         return verifier.verify(claims.Stable(replace(system, A=z / z * 0.5), 1), constant_proof(1))
 
     assert is_accepted(2.0**-60)
@@ -165,7 +165,7 @@ def test_a_cancelled_divisor_is_judged_to_the_last_bit():
 
 
 def test_boxes_are_claimed_only_as_they_are_proved():
-    system = family_of(scalar("2*z")).plain
+    system = family_of(scalar("2*z")).system
     [whole] = constant_proof(1).pieces
     inner, outer = (
         replace(whole, centre=np.array([c]), radius=np.array([0.125])) for c in (0.125, 0.875)
@@ -190,14 +190,14 @@ def test_boxes_are_claimed_only_as_they_are_proved():
 def test_a_pole_must_be_in_a_whole_diagonal_block():
     """The first diagonal entry is beyond the bound. It is a pole only if z = 0."""
     plant = pr.Plant.from_sympy([[1.5, 1], ["-2.25*z", -1.5]], None, {"z": (0, 1)}, dt=1)
-    at = [claims.UnstableAt(family_of(plant).plain, 1, np.array([z])) for z in (0.0, 1.0)]
+    at = [claims.UnstableAt(family_of(plant).system, 1, np.array([z])) for z in (0.0, 1.0)]
     assert verifier.verify(at[0], PoleProof(np.array([0])))
     assert not any(verifier.verify(at[1], PoleProof(np.array(s))) for s in ([0], [1], [0, 1], []))
 
 
 def test_an_inertia_proof_must_have_all_the_blocks_states():
     """The poles are −0.5 ± 2.6j, though the first diagonal entry is positive."""
-    system = family_of(pr.Plant.from_sympy([[1, 3], [-3, -2]], None, {}, dt=0)).plain
+    system = family_of(pr.Plant.from_sympy([[1, 3], [-3, -2]], None, {}, dt=0)).system
     none = np.zeros((1, 0), dtype=int)
     inertia = Proof(
         np.eye(1), (Piece(np.zeros(0), np.zeros(0), none, -np.ones((1, 1, 1)), none[0]),)
@@ -209,7 +209,7 @@ def test_an_inertia_proof_must_have_all_the_blocks_states():
 
 def test_a_malformed_proof_is_refused():
     """With an exponent of a half, the second matrix could pass for the constant term."""
-    claim = claims.Stable(family_of(scalar("1", dt=0)).plain, 0)
+    claim = claims.Stable(family_of(scalar("1", dt=0)).system, 0)
     [piece] = constant_proof(1).pieces
     halves = replace(piece, exponents=np.array([[0], [0.5]]), P=np.array([[[1.0]], [[-1.0]]]))
     for pieces in [halves], [replace(piece, P=piece.P.tolist())], [None], []:
@@ -220,7 +220,7 @@ def test_a_malformed_proof_is_refused():
 def test_no_radius_is_negative():
     certificate = pr.certify(scalar("z/2"), rates={"z": 0.1})
     for bound in 1, -1:
-        claim = claims.StableInMotion(family_of(certificate.plant).plain, bound, {"z": 0.1})
+        claim = claims.StableInMotion(family_of(certificate.plant).system, bound, {"z": 0.1})
         assert verifier.verify(claim, certificate.proof) == (bound > 0)
 
 

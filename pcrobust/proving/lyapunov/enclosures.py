@@ -75,8 +75,8 @@ class Enclosures:
         self.n = len(family.states)
         self.dimension = len(family.box)
         self.is_exact = family.grounds == "exact"
-        names = {node.name for node in nodes([family.system]) if node.operation == "parameter"}
-        names |= {name for part in measurements([family.system]) for name in part.names}
+        names = {node.name for node in nodes([family.matrix]) if node.operation == "parameter"}
+        names |= {name for part in measurements([family.matrix]) for name in part.names}
         self.active = np.array([name in names for name in family.box.names], dtype=bool)
         """Which parameters the system depends on."""
         count = int(self.active.sum())
@@ -84,7 +84,7 @@ class Enclosures:
         self._highest = max(
             k for k in orders if k == 1 or multi.count(count, k) <= SETTINGS.most_terms
         )
-        self._F, self._gain = factored(family.plain, ENCLOSER)
+        self._F, self._gain = factored(family.system, ENCLOSER)
         self._work = 0.0
 
         order = min(4 if count <= 2 else 3 if count <= 4 else 2, self._highest)
@@ -282,7 +282,7 @@ class Enclosures:
         return np.asarray(F * rows[:, None] * (columns if self.is_exact else 1))
 
     def _right_factor(self) -> Array:
-        identity = np.eye(self.family.system.shape[1])
+        identity = np.eye(self.family.matrix.shape[1])
         right = identity if self._gain is None else self._gain
         if self.is_exact:
             return identity

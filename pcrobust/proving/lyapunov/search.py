@@ -120,7 +120,7 @@ class LyapunovSearch:
         if is_hopeless.any():
             return self._blamed(centres[is_hopeless.argmax()], radii[is_hopeless.argmax()])
         if self._rounds == 1 and self.supply is None:
-            words = unbearable_jump(self._family.system, self._family.box, self._excess)
+            words = unbearable_jump(self._family.matrix, self._family.box, self._excess)
             return self._unfinished(words) if words else None
         return None
 
@@ -158,7 +158,7 @@ class LyapunovSearch:
         """The end of the search at a box whose measured allowance is too large."""
         box = self._family.box
         where = point_text(box.named(box.physical(centre[None])[0]))
-        words = blame(self._family.system, box, centre, radius / 256, self._excess)
+        words = blame(self._family.matrix, box, centre, radius / 256, self._excess)
         return self._unfinished(words or f"the loop cannot bear the allowance at {where}")
 
     def _excess(self, G: Array) -> Array:

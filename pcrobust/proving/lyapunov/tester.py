@@ -45,7 +45,7 @@ class TesterSettings:
     """Above it an enclosure is refined. Less needs more enclosures, and more needs more boxes."""
     heavy_load: float = 0.4
     """Above it the radius chooses the weights, and the axis to cut."""
-    negligible: float = 0.04
+    negligible: float = 0.08
     """Terms that would add no more to the load than this are moved to the radius."""
     boxes_to_tune_on: int = 6
     grace: float = 0.5
@@ -278,7 +278,7 @@ class Tester:
             exponents = multi.total_degree(self._dimension, min(root.box.order, 2))
         total = degree + 2 * int(exponents.sum(axis=1).max())
         by_pairs = multi.count(self._dimension, degree) * len(exponents) ** 2 // 2 + 1
-        shape = self.enclosures.family.system.shape
+        shape = self.enclosures.family.matrix.shape
         size = self.enclosures.n if self._supply is None else max(shape)
         return min(multi.count(self._dimension, total), by_pairs) * size**2
 

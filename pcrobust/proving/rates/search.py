@@ -61,8 +61,8 @@ def claim_of(
     family: Family, bound: float, rates: Mapping[str, float] | None
 ) -> Stable | StableInMotion:
     if rates and any(rates.values()):
-        return StableInMotion(family.plain, bound, dict(rates))
-    return Stable(family.plain, bound)
+        return StableInMotion(family.system, bound, dict(rates))
+    return Stable(family.system, bound)
 
 
 def decide_with_rates(
@@ -76,7 +76,7 @@ def decide_with_rates(
         return still
     if still.verdict != "proved":
         return still._replace(proved=0.0)
-    steps = steps_of(family.plain, claim.rates)
+    steps = steps_of(family.system, claim.rates)
     hardest = np.zeros(len(family.box))
     # The smallest box goes first, and of two the harder, so that a hopeless search ends early.
     boxes = Boxes(len(hardest), lambda c, r: (2 + (np.abs(c - hardest) <= r).all(1)) / r.prod(1))

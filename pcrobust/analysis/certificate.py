@@ -78,7 +78,7 @@ class Certificate(Readable):
 
     @property
     def coverage(self) -> float:
-        """The probability of the box that the verdict is about: 1 if every distribution is bounded."""
+        """The probability of the verdict's box: 1 if every distribution is bounded."""
         return self.plant.coverage
 
     @cached_property

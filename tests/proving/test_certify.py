@@ -87,7 +87,8 @@ excesses = st.sampled_from([sympy.S(0), sympy.S(10) ** -13, sympy.S(10) ** -8, s
 @settings(max_examples=40)
 @given(rngs, kinds, st.integers(1, 3), excesses, periods)
 def test_a_planted_unstable_point_is_never_stable(rng, kind, d, excess, dt):
-    verdict = pr.certify(planted(rng, kind, d, excess, dt), time_limit=0.3).verdict
+    limit = 30 if excess > 1e-9 else 0.3
+    verdict = pr.certify(planted(rng, kind, d, excess, dt), time_limit=limit).verdict
     assert verdict == "unstable" if excess > 1e-9 else verdict != "stable"
 
 

@@ -87,16 +87,21 @@ def proof(f16: pr.Problem, K: peers.Array | None, samples: int) -> list[Row]:
     ]
 
 
-def against_bfgs(masses: int, groups: int) -> Row:
+def against_bfgs(masses: int, groups: int) -> list[Row]:
     problem = pr.plants.load("spring-chain", masses=masses, groups=groups)
     design = partial(pr.lqr, problem.plant, problem.Q, problem.R, certify=False)
     ours, found = timed(design, 5)
+    with_cost, _ = timed(lambda: design().cost, 5)
     members = peers.gauss_members(problem.plant, 6)
     start = design(method="nominal").K
     theirs, (_, cost) = timed(partial(peers.bfgs, members, problem.Q, problem.R, start))
     require(abs(cost / found.cost - 1) < 1e-6, "BFGS reaches the same cost")
     task = f"Optimal gain of `spring_chain({masses}, {groups})`, no proof"
-    return [task, ours, f"SciPy's BFGS on {len(members)} Gauss nodes", theirs]
+    peer = f"SciPy's BFGS on {len(members)} Gauss nodes"
+    return [
+        [task, ours, peer, theirs],
+        ["The same, with `cost` and its error read", with_cost, peer, theirs],
+    ]
 
 
 def against_monte_carlo(f16: pr.Problem, K: peers.Array, steps: int, samples: int) -> list[Row]:
@@ -131,7 +136,7 @@ def ratios(quick: bool) -> Table:
         *assembly(f16, 1 if quick else 5),
         *proof(f16, None, samples),
         *proof(f16, K, samples),
-        against_bfgs(*((2, 1) if quick else (10, 3))),
+        *against_bfgs(*((2, 1) if quick else (10, 3))),
         *against_monte_carlo(f16, K, 500 if quick else 5000, samples),
     ]
     return Table(

@@ -68,6 +68,15 @@ def test_nor_does_a_pause_in_the_model(monkeypatch):
     assert outcome("an unread function", lambda: pauses.append(1)) == expected
 
 
+def test_a_slow_model_that_uses_up_the_time_is_pointed_to_the_cap(monkeypatch):
+    pauses = []
+    plant = unread(lambda: pauses.append(1))
+    warp(monkeypatch, lambda seconds: seconds + 0.1 * len(pauses))
+    certificate = pr.certify(plant, [[-1, -2]])
+    assert certificate.verdict == "unknown"
+    assert "max_evaluations" in certificate.reason
+
+
 def test_the_searches_log_what_they_decide(caplog):
     with caplog.at_level(logging.DEBUG, "pcrobust"):
         pr.certify(*springs())

@@ -47,9 +47,8 @@ class Partition(NamedTuple):
         stable, unstable = (float(family.box.mass(*each).sum()) for each in boxes)
         # No piece shows a pole on the boundary, but it may be that all members are one matrix.
         if not (stable or unstable or Enclosures(family).active.any()):
-            unstable = float(
-                confirmed_pole(family, family.time.edge, family.box.mean[0]) is not None
-            )
+            pole = confirmed_pole(family, family.time.edge, family.box.mean[0])
+            unstable = float(pole is not None)
         lower = family.coverage * min(stable, 1.0)
         return lower, max(1 - family.coverage * unstable, lower)
 
@@ -109,9 +108,8 @@ def _searched(
                 is_open[list(settled)] = False
             boxes.split(centres[is_open], radii[is_open], scores[is_open])
             bar.update(max(1 - boxes.unsettled - bar.n, 0))
-    advice = "raise the " + (
-        "time limit or tolerance" if size < SETTINGS.most_bytes else "tolerance"
-    )
+    is_full = size >= SETTINGS.most_bytes
+    advice = "raise the tolerance" if is_full else "raise the time limit or tolerance"
     if boxes.abandoned > goal:
         cause = "the measured allowance" if family.grounds == "measured" else "floating point"
         advice = f"the rest is too near the boundary for {cause}"

@@ -36,6 +36,7 @@ from pcrobust.verifier.proofs import BandPiece, CaseProof, Proof, Switch
 
 _log = logging.getLogger(__name__)
 _BAR = "{l_bar}{bar}| {elapsed}"
+_SLOW_MODEL = ". If the model is slow, cap its calls with max_evaluations="
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,8 @@ class Search:
             finding = self.guess(budget, measure, with_multipliers)
             if finding.verdict != "guessed":
                 _log.info("%s %s", finding.verdict, finding.reason)
+                if finding.reason == OUT_OF_TIME and is_black_box(self.family) and not measure:
+                    finding = finding._replace(reason=OUT_OF_TIME + _SLOW_MODEL)
                 proved = 0.0 if measure else self._proved_part(finding)
                 return finding._replace(proved=proved, guess=None)
             if is_proved(claim, finding.guess):

@@ -114,9 +114,8 @@ def _is_semidefinite(M: Floats) -> bool:
     off_diagonal = (M != 0) & ~np.eye(len(M), dtype=bool)
     couples = off_diagonal.any(axis=0) | off_diagonal.any(axis=1)
     coupled = integers(M[couples][:, couples])[0]
-    return bool((M.diagonal() >= 0).all()) and (
-        not couples.any() or is_definite(matrices(coupled[None]))
-    )
+    is_coupled_definite = not couples.any() or is_definite(matrices(coupled[None]))
+    return is_coupled_definite and bool((M.diagonal() >= 0).all())
 
 
 def _are_the_boxes(
@@ -132,9 +131,8 @@ def boxes_of(pieces: Sequence[Piece | BandPiece], dimension: int) -> tuple[Float
     if any(np.shape(part) != (dimension,) for p in pieces for part in (p.centre, p.radius)):
         raise ValueError("a piece has the wrong number of parameters")
     shape = len(pieces), dimension
-    return np.reshape([p.centre for p in pieces], shape), np.reshape(
-        [p.radius for p in pieces], shape
-    )
+    centres = np.reshape([piece.centre for piece in pieces], shape)
+    return centres, np.reshape([piece.radius for piece in pieces], shape)
 
 
 def _volume(system: System, pieces: Sequence[Piece | BandPiece]) -> Fraction | None:
@@ -160,11 +158,8 @@ def volume(centres: Floats, radii: Floats) -> Fraction | None:
         is_left = ((centres < centre) & (step > 0)).any(axis=1, keepdims=True)
         centre, radius = centre + np.where(is_left, -step, step), radius - step
         group = np.unique(2 * group + np.ravel(is_left), return_inverse=True)[1]
-    if (
-        len(set(group.tolist())) < len(group)
-        or (centre != centres).any()
-        or (radius != radii).any()
-    ):
+    is_alone = len(set(group.tolist())) == len(group)
+    if not (is_alone and (centre == centres).all() and (radius == radii).all()):
         return None
     halvings = Counter((1 - np.frexp(radius)[1]).sum(axis=1).tolist())
     return sum((Fraction(count, 2**depth) for depth, count in halvings.items()), Fraction(0))

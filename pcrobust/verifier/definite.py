@@ -44,9 +44,8 @@ class Terms(dict[int, Stack]):
         """From rows of exponents, and integers shaped (terms, pieces) or (terms, pieces, ·, ·)."""
         if np.size(exponents) and not 0 <= np.min(exponents) <= np.max(exponents) < 2**16:
             raise ValueError("an exponent is out of range")
-        keys = (
-            sum(index(k) * _DIGIT**axis for axis, k in enumerate(row)) for row in exponents.tolist()
-        )
+        rows = exponents.tolist()
+        keys = (sum(index(k) * _DIGIT**axis for axis, k in enumerate(row)) for row in rows)
         values = (matrices(x) if x.ndim > 1 else x.astype(object) for x in coefficients)
         return cls.summed(zip(keys, values, strict=True))
 
@@ -98,9 +97,8 @@ class Terms(dict[int, Stack]):
 
         @functools.cache
         def factor(k: int, j: int) -> Stack:
-            return np.asarray(
-                centre ** (k - j) * radius**j * (math.comb(k, j) * one ** (degree - k))
-            )
+            common = math.comb(k, j) * one ** (degree - k)
+            return np.asarray(centre ** (k - j) * radius**j * common)
 
         return Terms.summed(
             (key - (k - j) * step, value * factor(k, j))

@@ -8,10 +8,9 @@ as many poles beyond the bound as the centre has: none just if V ≻ 0 there, by
 where it first did, or V first became singular, the decrease would not be definite, given a
 semidefinite weight or a state that the system neither reads nor drives.
 
-A supply is added to the decrease, as in Willems (Arch. Ration. Mech. Anal., 1972).
+With a supply rate, the decrease must exceed it, as in Willems (Arch. Ration. Mech. Anal., 1972).
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
 from fractions import Fraction
 from typing import NamedTuple
@@ -59,12 +58,11 @@ def holds(
     F, right = factored(system, encloser)
     checker = PieceChecker(system.dt, proof, system.A.shape[0], system.matrix.shape, right, supply)
     # Pieces of one form are checked together, which saves time and changes nothing else.
-    stacks: dict[EnclosureBox | None, dict[str, list[Piece]]] = defaultdict(
-        lambda: defaultdict(list)
-    )
+    stacks: dict[EnclosureBox | None, dict[str, list[Piece]]] = {}
     for piece in proof.pieces:
         arrays = piece.exponents, piece.degrees, piece.kept
-        stacks[piece.cell][str([x is None or x.tolist() for x in arrays])].append(piece)
+        form_of_piece = str([x is None or x.tolist() for x in arrays])
+        stacks.setdefault(piece.cell, {}).setdefault(form_of_piece, []).append(piece)
     for alike in stacks.values():
         cell = _cell(next(iter(alike.values()))[0])
         enclosure = encloser.enclose(F, system.box, cell.centre, cell.radius, cell.order)
@@ -176,9 +174,8 @@ class PieceChecker:
             return dissipates(G, V * a, V * b, V * -c, degrees)
         # The supply is multiplied by V's divisor, and then everything by one number.
         weight, divisor = integers(fractions(supply.weight) + fractions(supply.weight.T))
-        (a, b, c, level, on_weight), one = integers(
-            [*forms, scales * supply.level, scales * Fraction(1, 2 * divisor)]
-        )
+        factors = [*forms, scales * supply.level, scales * Fraction(1, 2 * divisor)]
+        (a, b, c, level, on_weight), one = integers(factors)
         rows, columns = G.R.shape[1], G.S.shape[1]
         x_in = Terms.constant(np.eye(n, columns, dtype=int))
         x_out = Terms.constant(np.eye(n, rows, dtype=int))

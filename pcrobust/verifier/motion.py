@@ -127,10 +127,8 @@ def _stepped(
     for choice in itertools.product(*choices):
         powers = dict(zip(steps, (j for j, _ in choice), strict=True))
         if is_discrete or sum(powers.values()) == 1:
-            lowered = (
-                k - powers.get(axis, 0)
-                for axis, k in enumerate(exponent[: len(exponent) - len(steps)])
-            )
+            in_w = exponent[: len(exponent) - len(steps)]
+            lowered = (k - powers.get(axis, 0) for axis, k in enumerate(in_w))
             yield (*lowered, *powers.values()), X * math.prod(factor for _, factor in choice)
 
 

@@ -32,10 +32,8 @@ def holds(claim: UnstableAt, proof: PoleProof, encloser: Encloser) -> bool:
     A, radius = A[block], radius[block]
     if proof.inertia is None:
         whole, scale = integers(A)
-        polynomial = (fmpq_mat(matrices(whole[None])[0]) / scale).charpoly()
-        return not radius.any() and not has_roots_within(
-            polynomial.coeffs(), system.dt, claim.bound
-        )
+        polynomial = (fmpq_mat(matrices(whole[None])[0]) / scale).charpoly().coeffs()
+        return not (radius.any() or has_roots_within(polynomial, system.dt, claim.bound))
     constant = np.zeros((1, 0), dtype=int)
     enclosure = Enclosure(Monomials(constant, A[None]), Monomials(constant, np.ones(1)), radius)
     checker = PieceChecker(system.dt, proof.inertia, len(A), A.shape)

@@ -339,9 +339,8 @@ class Ratio:
             return False
         terms = self._stacked({(): factor}, (1, 1))
         whole = Terms.of(terms.exponents, integers(terms.coefficients)[0][:, None])
-        return any(
-            is_definite_on_box(whole * sign, terms.exponents.max(axis=0)) for sign in (1, -1)
-        )
+        degrees = terms.exponents.max(axis=0)
+        return is_definite_on_box(whole, degrees) or is_definite_on_box(whole * -1, degrees)
 
     def _stacked(self, entries: Mapping[Place, fmpq_mpoly], shape: tuple[int, ...]) -> Monomials:
         dimension = self._ring.nvars()

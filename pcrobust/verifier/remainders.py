@@ -111,9 +111,8 @@ class _Region:
             return None
         match node.operation:
             case "parameter":
-                return ranged(
-                    self._line(node.name, *self.lines[node.name]), *self.ranges[node.name]
-                )
+                line = self._line(node.name, *self.lines[node.name])
+                return ranged(line, *self.ranges[node.name])
             case "add":
                 return scalars.add(*operands)
             case "multiply":
@@ -166,10 +165,8 @@ class _Region:
             return self._constant(np.array([[middle]]))
         degrees = np.array([[0] * len(self.lines), [other == name for other in self.lines]])
         ends = self._constant(np.array([[middle], [half]]))
-        terms, radius = (
-            Degrees.of(degrees, self.one.terms.order),
-            above(ends.radius.sum(keepdims=True)),
-        )
+        terms = Degrees.of(degrees, self.one.terms.order)
+        radius = above(ends.radius.sum(keepdims=True))
         return Series(terms, ends.coefficients.reshape(2, 1, 1), radius)
 
     def _measured(self, part: Measured) -> Series | None:
@@ -185,10 +182,9 @@ class _Region:
     def _polynomial(self, terms: Monomials, variables: list[Series]) -> Series:
         """Its monomials may cancel, so they are formed whole where that is affordable."""
         count, *shape = terms.coefficients.shape
-        order, degree = self.one.terms.order, int(terms.exponents.sum(axis=1).max())
-        working = max(
-            order, _affordable(len(self.lines), min(degree, _HIGHEST_DEGREE), _MOST_TERMS)
-        )
+        order = self.one.terms.order
+        degree = min(int(terms.exponents.sum(axis=1).max()), _HIGHEST_DEGREE)
+        working = max(order, _affordable(len(self.lines), degree, _MOST_TERMS))
         one = self.one.with_order(working)
         monomials = one.constant(np.ones((count, 1)))
         for variable, exponents in zip(variables, terms.exponents.T, strict=True):
@@ -196,7 +192,6 @@ class _Region:
             powers = list(itertools.accumulate(factors, Series.__mul__, initial=one))
             column = assembled((len(powers), 1), [(k, 0) for k in range(len(powers))], powers)
             monomials *= column.take(exponents[:, None])
-        flat = (
-            self._constant(terms.coefficients.reshape(count, -1).T).with_order(working) @ monomials
-        )
+        coefficients = self._constant(terms.coefficients.reshape(count, -1).T)
+        flat = coefficients.with_order(working) @ monomials
         return flat.with_order(order).take(np.arange(flat.radius.size).reshape(shape))

@@ -81,16 +81,14 @@ class Enclosures:
         """Which parameters the system depends on."""
         count = int(self.active.sum())
         orders = range(1, SETTINGS.highest_order + 1)
-        self._highest = max(
-            k for k in orders if k == 1 or multi.count(count, k) <= SETTINGS.most_terms
-        )
+        affordable = [k for k in orders if multi.count(count, k) <= SETTINGS.most_terms]
+        self._highest = max(affordable, default=1)
         self._F, self._gain = factored(family.system, ENCLOSER)
         self._work = 0.0
 
         order = min(4 if count <= 2 else 3 if count <= 4 else 2, self._highest)
-        whole = EnclosureBox(
-            frozen(np.zeros(self.dimension)), frozen(np.ones(self.dimension)), order
-        )
+        origin = np.zeros(self.dimension)
+        whole = EnclosureBox(frozen(origin), frozen(origin + 1), order)
         self._mixing: Array | None = None
         self._scales = np.ones(self.n)
         root = self._balanced(whole)
@@ -137,9 +135,8 @@ class Enclosures:
             inside = part.on_boxes(c, r)
             if self.is_exact:
                 terms = part.map(np.abs)(np.abs(c) + r)
-                is_lost = terms > SETTINGS.worst_cancellation * np.abs(inside.coefficients).sum(
-                    axis=0
-                )
+                values = np.abs(inside.coefficients).sum(axis=0)
+                is_lost = terms > SETTINGS.worst_cancellation * values
                 loses_digits[rows] |= is_lost.reshape(len(rows), -1).any(axis=1)
             return inside
 
@@ -203,9 +200,8 @@ class Enclosures:
             centres = (own.box.centre + t * own.box.radius for t in (-0.6, 0.3))
             tiny = (EnclosureBox(centre, own.box.radius / 256, 2) for centre in centres)
             own.least_radius = np.minimum(*(self._enclosed(box).R for box in tiny))
-        return (
-            _weighed(own.R, sensitivity) <= 1.5 * _weighed(own.least_radius, sensitivity) < np.inf
-        )
+        least = _weighed(own.least_radius, sensitivity)
+        return _weighed(own.R, sensitivity) <= 1.5 * least < np.inf
 
     def blame(self, number: int, sensitivity: Array) -> Array:
         """How much each parameter adds to an enclosure's radius."""
@@ -295,9 +291,8 @@ class Enclosures:
         if enclosure is None:
             constant = np.zeros((1, self.dimension), dtype=int)
             F = Polynomial(constant, np.zeros((1, *self._F.shape)))
-            return Rounded(
-                box, F, Polynomial(constant, np.ones(1)), np.full(self._F.shape, np.inf), 1
-            )
+            d = Polynomial(constant, np.ones(1))
+            return Rounded(box, F, d, np.full(self._F.shape, np.inf), halvings_to_wait=1)
         F, d = Polynomial.of(enclosure.numerator), Polynomial.of(enclosure.denominator)
         if not 2.0**-20 < (size := Fraction(np.abs(d.coefficients).max() or 1)) < 2.0**20:
             F, d = F.map(lambda c: c / size), d.map(lambda c: c / size)

@@ -99,9 +99,8 @@ def decide_with_rates(
         elif words := pumping(family, bound, steps, hardest, budget):
             return Finding("refuted", reason=words)
         else:
-            return Finding(
-                "unknown", reason=_FROZEN + (_OUT_OF_TIME if budget.is_over() else outcome)
-            )
+            reason = _OUT_OF_TIME if budget.is_over() else outcome
+            return Finding("unknown", reason=_FROZEN + reason)
     assert U is not None
     proof = MovingProof(frozen(U), tuple(settled), tuple(settled.values()))
     if is_proved(claim, proof):

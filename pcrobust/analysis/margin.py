@@ -111,8 +111,13 @@ def stability_margin(
 
     bracket = _Bracket(connection, tolerance)
     largest = min(_scale_of_domain(connection.plant), _LARGEST_SCALE)
+    fraction = 1 / 2
     while not (bracket.is_closed or bracket.lower >= largest or budget.is_over()):
-        bracket.narrow(min(bracket.next_scale(), largest), budget.share(1 / 2))
+        bracket.narrow(min(bracket.next_scale(), largest), budget.share(fraction))
+        if bracket.is_closed and bracket.cause == OUT_OF_TIME:
+            # The shares of work are spent, but the time may not be.
+            bracket.reopen()
+            fraction *= 4
     lower, upper = bracket.lower, bracket.upper
     if lower >= largest and not bracket.is_closed:
         known = "the plant is known only on its box, so " if largest == 1 else ""
@@ -157,6 +162,9 @@ class _Bracket:
     @property
     def is_closed(self) -> bool:
         return self._ceiling - self.lower <= self._tolerance
+
+    def reopen(self) -> None:
+        self._ceiling, self.cause = self.upper, ""
 
     def next_scale(self) -> float:
         if self._ceiling == math.inf:

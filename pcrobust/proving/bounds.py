@@ -100,7 +100,7 @@ def _tightened(
     at_most = cache(measure.at_most)
     tightest = SETTINGS.of_tolerance * tolerance
     failed_gap = 0.0
-    may_return = False
+    may_return = is_last_try = False
     reason = OUT_OF_TIME
     standing: Standing | None = None
     while True:
@@ -120,8 +120,12 @@ def _tightened(
         else:
             gap = math.sqrt(failed_gap * proved_gap)
         is_close = proved_gap < SETTINGS.close_enough * failed_gap
-        if is_close or gap > SETTINGS.widest or budget.is_over():
+        is_done = is_close or gap > SETTINGS.widest
+        if budget.is_over() or (is_done and (reason != OUT_OF_TIME or is_last_try)):
             return best._replace(shortfall=reason)
+        if is_done:
+            # The shares of work are spent, but the time is not.
+            gap, fraction, is_last_try = tightest, math.inf, True
 
         limit = base * (1 + gap)
         supply = at_most(Fraction(limit))

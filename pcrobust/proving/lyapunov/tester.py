@@ -286,5 +286,6 @@ class Tester:
         """Of trying one degree on so many boxes, in the units of `Budget`."""
         n = self.enclosures.n
         solutions = 3 * multi.count(self._dimension, degree) * (2e-6 + 2e-7 * n**2 + 2e-9 * n**3)
-        each = solutions * (20 if self._supply else 1) + self._floats(degree) * (6e-7 + 2e-9 * n)
+        equations = 1 if self._supply is None else 20 if self._supply.noise is None else 4
+        each = equations * solutions + self._floats(degree) * (6e-7 + 2e-9 * n)
         return 5e-3 + boxes * each

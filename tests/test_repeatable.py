@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import pcrobust as pr
+from pcrobust.numerics.budget import Budget
 
 LONG = {"time_limit": 1e4}
 
@@ -75,6 +76,15 @@ def test_a_slow_model_that_uses_up_the_time_is_pointed_to_the_cap(monkeypatch):
     certificate = pr.certify(plant, [[-1, -2]])
     assert certificate.verdict == "unknown"
     assert "max_evaluations" in certificate.reason
+
+
+def test_work_that_is_overestimated_does_not_end_a_search_while_time_is_left(monkeypatch):
+    monkeypatch.setattr(
+        Budget, "share", lambda self, fraction: self if fraction >= 1 else self.at_most(0)
+    )
+    plant = pr.Plant.from_sympy([["0.5 + 0.4*z"]], [1], {"z": (-1, 1)}, dt=1)
+    assert 10 <= pr.worst_gain(plant).upper <= 10.01
+    assert pr.stability_margin(plant).lower == pytest.approx(1.25, abs=2e-4)
 
 
 def test_the_searches_log_what_they_decide(caplog):

@@ -1,13 +1,14 @@
 """Arrays of floats or Fractions, as the rationals of FLINT that they are."""
 
 import numpy as np
-from flint import fmpq, fmpq_mat
+from flint import fmpq_mat
 
 from pcrobust._checks import Array
+from pcrobust.verifier.numbers import rational
 
 
 def rationals(array: Array) -> Array:
-    return np.asarray(np.frompyfunc(lambda x: fmpq(*x.as_integer_ratio()), 1, 1)(array))
+    return np.asarray(np.frompyfunc(rational, 1, 1)(array))
 
 
 def rational_matrix(array: Array) -> fmpq_mat:

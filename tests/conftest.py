@@ -25,6 +25,6 @@ def f16():
     return pr.plants.load("f16")
 
 
-@pytest.fixture(params=["cvxopt", "qics"])
+@pytest.fixture(params=["builtin", "cvxopt", "qics"])
 def solver(request):
     return request.param

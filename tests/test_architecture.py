@@ -13,7 +13,7 @@ import pcrobust as pr
 
 from support import ROOT
 
-LAYERS = ["verifier", "numerics", "chaos", "formulas", "systems", "models", "lmi", "proving"]
+LAYERS = ["verifier", "numerics", "chaos", "formulas", "systems", "models", "proving", "lmi"]
 LAYERS += ["paper", "goals", "synthesis", "analysis", "io", "design", "plants", "plot", "cli"]
 SHARED = ["_checks", "_display", "_types", "_version", "errors"]
 HOMES = {

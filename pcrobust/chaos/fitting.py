@@ -103,6 +103,12 @@ def fit_error(fit: Fit, state_count: int) -> float:
     return relative_error(fit.errors, sizes, state_count)
 
 
+def entry_error(fit: Fit) -> float:
+    """A fit's largest error relative to its own entry's size, which no change of units alters."""
+    box = fit.expansion.parameters
+    return _worst(fit.errors, _scales(fit.expansion(check_points(box)), fit.errors))
+
+
 def check_points(box: Parameters) -> Array:
     """Where a function is first called: the centre, corners, and points that no fit is made on."""
     dimension = len(box)

@@ -29,9 +29,10 @@ def grid(axes: Sequence[Array]) -> Array:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
-def gauss(parameters: Parameters, count: int) -> Rule:
-    """The tensor Gauss rule with `count` nodes for each parameter."""
-    rules = [law.gauss(count) for law in parameters.laws]
+def gauss(parameters: Parameters, count: int | Sequence[int]) -> Rule:
+    """The tensor Gauss rule with `count` nodes for each parameter, or with each one's own count."""
+    counts = np.broadcast_to(np.array(count, dtype=int), len(parameters)).tolist()
+    rules = [law.gauss(k) for law, k in zip(parameters.laws, counts, strict=True)]
     weights = grid([weights for _, weights in rules]).prod(axis=1)
     return Rule(parameters.physical(grid([nodes for nodes, _ in rules])), weights)
 

@@ -77,7 +77,7 @@ def lqr(
     order
         The order of the surrogate for "galerkin" and "lmi": by default 7, or less if that is large.
     solver
-        For "lmi": "cvxopt" (the default), "qics" or "mosek".
+        For "lmi": "builtin" (the default), "cvxopt", "qics" or "mosek".
     certify, time_limit
         Whether to prove the loop stable, and the seconds that proofs may take.
     decay

@@ -1,22 +1,26 @@
-"""Matrices that are polynomial in the parameters and affine in the decision variables."""
+"""Matrices that are formulas of the parameters, and affine in the decision variables."""
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from pcrobust import _checks
-from pcrobust._checks import Array, require_memory
+from pcrobust._checks import Array
 from pcrobust._types import Matrix
-from pcrobust.chaos import indices as multi
-from pcrobust.chaos.expansion import Expansion
 from pcrobust.errors import IndexingError, InputError
-from pcrobust.lmi.affine import Affine, Kind, added, combined, constant, product, symmetrised
-from pcrobust.numerics.stacks import stacked_kron
+from pcrobust.formulas.calculus import derivative, names_in
+from pcrobust.lmi.affine import Structure
+from pcrobust.lmi.context import Context
+from pcrobust.lmi.relaxations import Kind
+from pcrobust.lmi.variables import count_in
+from pcrobust.verifier import formula
+from pcrobust.verifier.formula import Formula
 
 Operand: TypeAlias = "Expression | Matrix"
 
@@ -41,44 +45,93 @@ _REFLECTED = {
 class Expression:
     """F(Δ) = F₀(Δ) + Σₖ xₖ Fₖ(Δ), where x are the unknowns of a `Model`.
 
-    Combine expressions and arrays with + − @ * / ** .T and slices. `*` needs a scalar on one side.
+    Combine expressions and arrays with + − @ * / ** .T and slices. `*` needs a scalar on one side,
+    and `/` a scalar without variables that has one sign on the model's domain.
     `>>` and `<<` compare symmetric matrices; `>=`, `<=` and `==` compare entries.
     """
 
-    _affine: Affine
+    _formula: Formula
+    _context: Context
+    _is_scalar: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
         """(rows, columns), or () for a scalar."""
-        return self._affine.shape
+        return () if self._is_scalar else self._formula.shape
 
     @property
     def T(self) -> "Expression":
-        return Expression(self._affine.map(lambda c: c.mT, self._affine.is_scalar))
+        return replace(self, _formula=self._formula.T)
 
     mT = T
 
-    def at(self, /, **values: float) -> Any:
-        """The value at one point: an array or a number, or an expression if it holds variables.
+    def at(self, /, **values: "Operand | Sequence[Operand]") -> Any:
+        """With numbers or expressions in place of some parameters. A simplex takes all its weights.
 
-        Only the parameters on which it depends need a value.
+        Without variables, and given only numbers, it is an array or a number. Every parameter on
+        which it depends then needs a value. Otherwise it is an expression in those that are left.
+
+        Examples
+        --------
+        >>> model = Model({"v": (0, 10), "step": (-1, 1)})
+        >>> v, step = model.parameter("v"), model.parameter("step")
+        >>> float((v**2).at(v=v + step).at(v=3, step=1))
+        16.0
         """
-        expansion = self._affine.expansion
-        parameters = expansion.parameters
-        idle = zip(parameters.names, parameters.laws, expansion.degrees, strict=True)
-        point = parameters.point({n: law.centre for n, law, k in idle if k == 0} | values)
-        value = expansion(point)[0]
-        if not self._affine.has_variables:
-            return value[0, 0, 0] if self._affine.is_scalar else value[0]
-        return Expression(replace(self._affine, expansion=Expansion.constant(parameters, value)))
+        given = {name: as_expression(x) for name, x in self._scalars(values).items()}
+        if not self._has_variables and not any(map(_holds_expressions, values.values())):
+            value = self._context.value(self._formula, {n: float(x) for n, x in given.items()})
+            return value[0, 0] if self._is_scalar else value
+        for name, x in given.items():
+            if x._formula.shape != (1, 1) or x._has_variables:
+                raise InputError(f"{name} must be a scalar without variables; found {x}")
+        context = context_of(self, *given.values())
+        scalars = {name: x._formula for name, x in given.items()}
+        return Expression(context.substituted(self._formula, scalars), context, self._is_scalar)
+
+    def _scalars(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """By axis, with each simplex taken apart."""
+        domain, result = self._context.domain, {}
+        for name, value in values.items():
+            names = [domain.names[axis] for axis in domain.axes(name)]
+            if name not in domain.simplices:
+                result[name] = (
+                    value if isinstance(value, Expression) else _checks.number(value, name)
+                )
+                continue
+            if not _holds_expressions(value):
+                value = _checks.vector(value, name, len(names))
+                if abs(value.sum() - 1) > 1e-9:
+                    raise InputError(f"the weights of {name} must add up to 1; found {value}")
+            if not isinstance(value, list | tuple | np.ndarray) or len(value) != len(names):
+                raise InputError(
+                    f"{name} needs a list of {len(names)} weights; found {value!r:.80}"
+                )
+            result |= dict(zip(names, value, strict=True))
+        return result
+
+    def diff(self, name: str) -> "Expression":
+        """The derivative with respect to a parameter, in its own units.
+
+        A simplex's weights are named "w[0]", "w[1]" and so on. Only sums over all of them have a
+        meaning, with rates that add up to zero.
+        """
+        domain = self._context.domain
+        if domain.names or self._context.owner is not None:
+            name = domain.names[domain.parameters.axis(name)]
+        return replace(self, _formula=derivative(self._formula, name))
+
+    @property
+    def _has_variables(self) -> bool:
+        return count_in(self._formula) > 0
 
     def __repr__(self) -> str:
-        degree = self._affine.expansion.indices.sum(axis=1).max()
-        unknowns = len(self._affine.unknowns) - 1
-        return f"Expression(shape={self.shape}, degree={degree}, unknowns={unknowns})"
+        names = list(self._context.domain.around(self._formula).names)
+        unknowns = count_in(self._formula)
+        return f"Expression(shape={self.shape}, parameters={names}, unknowns={unknowns})"
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
-        if not self._affine.is_number:
+        if not is_number(self):
             raise InputError(
                 f"{self} is not an array of numbers. Use lmi.block, lmi.trace and lmi.kron in "
                 "place of NumPy's, and solution[expression].at(...) for a value"
@@ -88,11 +141,11 @@ class Expression:
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if method == "__call__" and ufunc in _REFLECTED and inputs[0] is not self and not options:
             return getattr(self, _REFLECTED[ufunc])(inputs[0])
-        if "out" in options or not all(affine_of(x).is_number for x in inputs):
+        if "out" in options or not all(map(is_number, inputs)):
             raise InputError(
-                f"numpy.{ufunc.__name__} does not apply to {self}, which must stay polynomial in "
-                "the parameters and affine in the variables. Use the operators, and not in place; "
-                "for another function of the parameters, put it in a Plant and take model.matrices"
+                f"numpy.{ufunc.__name__} does not apply to {self}, which must stay a ratio of "
+                "polynomials in the parameters, and affine in the variables. Use the operators, "
+                "and not in place; for another function, put it in a Plant and take model.matrices"
             )
         return getattr(ufunc, method)(*map(np.asarray, inputs), **options)
 
@@ -101,7 +154,7 @@ class Expression:
 
     def __getitem__(self, key: Any) -> "Expression":
         """NumPy's indexing, except that a row stays a row and a column a column."""
-        sides = self._affine.sides
+        sides = self._formula.shape
         try:
             chosen = np.arange(np.prod(sides)).reshape(sides)[key]
         except (IndexError, TypeError) as error:
@@ -110,81 +163,96 @@ class Expression:
             raise IndexingError(f"the index {key!r} leaves no matrix of shape {sides}")
         is_column = chosen.ndim == 1 and isinstance(key, tuple) and not np.isscalar(key[0])
         entries = chosen[:, None] if is_column else np.atleast_2d(chosen)
-        rows, columns = np.divmod(entries, sides[1])
-        return Expression(self._affine.map(lambda c: c[..., rows, columns], chosen.ndim == 0))
+        return Expression(self._formula.take(entries), self._context, chosen.ndim == 0)
 
     def __neg__(self) -> "Expression":
-        return self * -1
+        return replace(self, _formula=-self._formula)
 
     def __pos__(self) -> "Expression":
         return self
 
     def __add__(self, other: Operand) -> "Expression":
-        return Expression(added(self._affine, affine_of(other, like=self._affine)))
+        other = as_expression(other, like=self)
+        if is_plain_zero(other):
+            return self
+        if self._formula.shape != other._formula.shape:
+            hint = ". Multiply a scalar by an identity" if () in (self.shape, other.shape) else ""
+            raise InputError(f"the shapes {self.shape} and {other.shape} do not match{hint}")
+        return joined(self._formula + other._formula, self, other)
 
     __radd__ = __add__
 
     def __sub__(self, other: Operand) -> "Expression":
-        return self + -Expression(affine_of(other, like=self._affine))
+        return self + -as_expression(other, like=self)
 
     def __rsub__(self, other: Operand) -> "Expression":
         return -self + other
 
     def __mul__(self, other: Operand) -> "Expression":
-        left, right = self._affine, affine_of(other)
-        if (1, 1) not in (left.sides, right.sides):
+        left, right = factors(self, other)
+        if (1, 1) not in (left.shape, right.shape):
             raise InputError(
-                f"* needs a scalar on one side; found shapes {left.shape} and {right.shape}. "
+                f"* needs a scalar on one side; found shapes {self.shape} and {right.shape}. "
                 "The matrix product is @"
             )
-        is_scalar = left.is_scalar and right.is_scalar
-        return Expression(replace(product(left, right, np.multiply), is_scalar=is_scalar))
+        return joined(left * right, self, other)
 
     __rmul__ = __mul__
 
     def __truediv__(self, other: Operand) -> "Expression":
-        if isinstance(other, Expression) and not other._affine.is_number:
-            self.__rtruediv__(other)
-        divisor = _checks.number(other, "a divisor")
-        if divisor == 0:
+        other = as_expression(other)
+        divisor, context = other._formula, context_of(self, other)
+        if divisor.shape != (1, 1) or other._has_variables:
+            raise InputError(
+                f"a divisor must be one number, or a scalar without variables; found {other}"
+            )
+        if names_in(divisor):
+            context.domain.require_one_sign(divisor)
+            reciprocal = 1 / divisor
+        elif not (number := float(other)):
             raise InputError("an expression cannot be divided by zero")
-        return self * (1 / divisor)
+        else:
+            is_plain = divisor.operation == "constant"
+            reciprocal = formula.constant(1 / Fraction(number)) if is_plain else 1 / divisor
+        return Expression(self._formula * reciprocal, context, self._is_scalar)
 
-    def __rtruediv__(self, other: Operand) -> NoReturn:
-        raise InputError("an expression must be polynomial: multiply through by the denominator")
+    def __rtruediv__(self, other: Operand) -> "Expression":
+        return as_expression(other) / self
 
     def __pow__(self, exponent: int) -> "Expression":
-        if self._affine.sides != (1, 1):
+        if self._formula.shape != (1, 1):
             raise InputError(f"** needs a scalar; found shape {self.shape}. Use @ for matrices")
-        factors = [self] * _checks.integer(exponent, "an exponent")
-        return functools.reduce(operator.mul, factors, as_expression(1))
+        if isinstance(exponent, int | np.integer) and exponent < 0:
+            return (1 / self) ** -exponent
+        repeated = [self] * _checks.integer(exponent, "an exponent")
+        return functools.reduce(operator.mul, repeated, as_expression(1))
 
     def __matmul__(self, other: Operand) -> "Expression":
-        left, right = self._affine, affine_of(other)
-        if left.sides[1] != right.sides[0]:
-            raise InputError(f"the shapes {left.sides} and {right.sides} do not match for @")
-        return Expression(product(left, right, np.matmul))
+        left, right = factors(self, other)
+        if left.shape[1] != right.shape[0]:
+            raise InputError(f"the shapes {left.shape} and {right.shape} do not match for @")
+        return Expression(left @ right, context_of(self, other))
 
     def __rmatmul__(self, other: Matrix) -> "Expression":
         left = as_expression(other)
         return (left.T if np.ndim(other) == 1 else left) @ self
 
     def __rshift__(self, other: Operand) -> "Constraint":
-        return Constraint(symmetrised((self - other)._affine), "semidefinite")
+        return Constraint((self - other)._symmetric(), "semidefinite")
 
     def __lshift__(self, other: Operand) -> "Constraint":
-        return Constraint(symmetrised((-self + other)._affine), "semidefinite")
+        return Constraint((-self + other)._symmetric(), "semidefinite")
 
     __rlshift__, __rrshift__ = __rshift__, __lshift__
 
     def __ge__(self, other: Operand) -> "Constraint":
-        return Constraint(self._less(other)._affine, "entrywise")
+        return Constraint(self._less(other), "entrywise")
 
     def __le__(self, other: Operand) -> "Constraint":
-        return Constraint((-self._less(other))._affine, "entrywise")
+        return Constraint(-self._less(other), "entrywise")
 
     def __eq__(self, other: Operand) -> "Constraint":  # type: ignore[override]
-        return Constraint(self._less(other)._affine, "zero")
+        return Constraint(self._less(other), "zero")
 
     def __gt__(self, other: Operand) -> NoReturn:
         raise InputError("a solver has no strict inequality: write a margin, as in P >> np.eye(n)")
@@ -193,23 +261,46 @@ class Expression:
 
     def _less(self, other: Operand) -> "Expression":
         """The difference entry by entry, where a scalar stands for every entry."""
-        left, right = self, Expression(affine_of(other, like=self._affine))
+        left, right = self, as_expression(other, like=self)
         if right.shape and not left.shape:
             left = left * np.ones(right.shape)
         elif left.shape and not right.shape:
             right = right * np.ones(left.shape)
         return left - right
 
+    def _symmetric(self) -> "Expression":
+        """Itself, if it is symmetric to rounding at some scattered points."""
+        rows, columns = self._formula.shape
+        if rows != columns:
+            raise InputError(
+                f">> and << need square, symmetric matrices; found shape {self.shape}. "
+                "Use >= to compare entries"
+            )
+        structure = Structure(self._formula, self._context.domain)
+        probed = structure.at(structure.domain.probes(2))
+        coefficients, sizes = probed.coefficients, probed.sizes
+        diagonal = np.sqrt(np.einsum("kii->ki", sizes))
+        rounding = 1e-10 * (sizes + sizes.mT + diagonal[:, :, None] * diagonal[:, None, :])
+        rounding += 1e-13 * sizes.max(axis=(1, 2), keepdims=True)
+        for i, j in np.argwhere(
+            (np.abs(coefficients - coefficients.mT) > rounding).any(axis=(0, 1))
+        ):
+            raise InputError(
+                f">> and << need symmetric matrices, but the entries [{i}, {j}] and [{j}, {i}] "
+                "differ. Look for a missing transpose, or write X + X.T"
+            )
+        return self
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Constraint:
     """A comparison of expressions. It takes effect in `Model.for_all` or `Model.projected`."""
 
-    _difference: Affine
+    _difference: Expression
     _kind: Kind
 
     def __repr__(self) -> str:
-        return f"Constraint({self._kind}, {Expression(self._difference)})"
+        return f"Constraint({self._kind}, {self._difference})"
 
     def __bool__(self) -> NoReturn:
         raise InputError("a constraint is not true or false: write a chain as two constraints")
@@ -220,80 +311,62 @@ class Constraint:
     __rshift__ = __lshift__
 
 
-def affine_of(value: Operand, like: Affine | None = None) -> Affine:
-    """The record behind an expression or an array."""
-    return value._affine if isinstance(value, Expression) else constant(value, like)
+def as_expression(value: "Operand | ArrayLike", like: Expression | None = None) -> Expression:
+    """An expression as it is, or from an array. A vector is a column, unless `like` is a row."""
+    if isinstance(value, Expression):
+        return value
+    array = _checks.real_array(value, "a matrix in an expression")
+    if array.ndim > 2:
+        raise InputError(f"a matrix in an expression must have two axes; found shape {array.shape}")
+    is_row = like is not None and like._formula.shape[0] == 1
+    matrix = array if array.ndim == 2 else array.reshape((1, -1) if is_row else (-1, 1))
+    return Expression(formula.constant(matrix), Context(), array.ndim == 0)
 
 
-def as_expression(value: Operand) -> Expression:
-    return Expression(affine_of(value))
+def formula_of(value: Operand) -> Formula:
+    return as_expression(value)._formula
 
 
-def relation_of(constraint: Constraint) -> tuple[Affine, Kind]:
+def context_of(*operands: Operand, within: Context | None = None) -> Context:
+    """The one that some operands share. Arrays and solved values belong to any model."""
+    parts = [(x._formula, x._context) for x in operands if isinstance(x, Expression)]
+    return Context.shared(parts if within is None else [(formula.zeros(1, 1), within), *parts])
+
+
+def joined(result: Formula, *operands: Operand) -> Expression:
+    """A result that is a scalar if all its operands are."""
+    is_scalar = not any(as_expression(x).shape for x in operands)
+    return Expression(result, context_of(*operands), is_scalar)
+
+
+def factors(left: Operand, right: Operand) -> tuple[Formula, Formula]:
+    """The two sides of a product."""
+    left, right = as_expression(left), as_expression(right)
+    if left._has_variables and right._has_variables:
+        raise InputError(
+            "a product of two decision variables is not affine, so it is no LMI. Change variables "
+            "(such as L = K @ Y), take a Schur complement, or fix one factor"
+        )
+    return left._formula, right._formula
+
+
+def is_number(value: Operand) -> bool:
+    """Whether it depends on neither variables nor parameters."""
+    X = as_expression(value)
+    return not (X._has_variables or X._context.needed(X._formula, {}))
+
+
+def is_plain_zero(X: Expression) -> bool:
+    """Whether this is the number 0, which fits any shape."""
+    return X._is_scalar and X._context.owner is None and X._formula.is_zero
+
+
+def relation_of(constraint: Constraint) -> tuple[Expression, Kind]:
     if not isinstance(constraint, Constraint):
         raise InputError(f"expected a constraint, such as P >> 0; found {constraint!r:.80}")
     return constraint._difference, constraint._kind
 
 
-def block(rows: Sequence[Sequence[Operand]]) -> Expression:
-    """A block matrix of expressions and arrays. A plain 0 fills a block of any shape."""
-    nested = isinstance(rows, list | tuple) and all(isinstance(r, list | tuple) for r in rows)
-    if not nested or len({len(row) for row in rows}) != 1 or not rows[0]:
-        raise InputError("block needs a list of equally long lists, one for each row of blocks")
-    parts = {(i, j): affine_of(x) for i, row in enumerate(rows) for j, x in enumerate(row)}
-    heights: dict[int, int] = {}
-    widths: dict[int, int] = {}
-    for (i, j), part in parts.items():
-        if not part.is_zero:
-            height, width = part.sides
-            expected = heights.setdefault(i, height), widths.setdefault(j, width)
-            if expected != part.sides:
-                raise InputError(
-                    f"block [{i}][{j}] must have shape {expected}, to match its row and column; "
-                    f"found shape {part.sides}"
-                )
-    for (i, j), part in parts.items():
-        if part.is_zero:
-            if i not in heights or j not in widths:
-                raise InputError(f"the shape of block [{i}][{j}] is open: write it as numpy.zeros")
-            parts[i, j] = affine_of(np.zeros((heights[i], widths[j])))
-    count = len(rows[0])
-    starts = range(0, len(parts), count)
-    joined = combined([*parts.values()], lambda M: np.block([M[k : k + count] for k in starts]))
-    return Expression(joined)
-
-
-def trace(X: Operand) -> Expression:
-    """The sum of the diagonal entries."""
-    square = affine_of(X)
-    if square.sides[0] != square.sides[1]:
-        raise InputError(f"trace needs a square matrix; found shape {square.shape}")
-    return Expression(square.map(lambda c: np.linalg.trace(c)[..., None, None], is_scalar=True))
-
-
-def kron(left: Operand, right: Operand) -> Expression:
-    """The Kronecker product. At most one side may hold variables."""
-    return Expression(product(affine_of(left), affine_of(right), stacked_kron))
-
-
-def expectation(X: Operand) -> Expression:
-    """E[X] over the model's parameters."""
-    affine = affine_of(X)
-    mean = Expansion.constant(affine.expansion.parameters, affine.expansion.mean)
-    return Expression(replace(affine, expansion=mean))
-
-
-def expected_congruence(G: Expansion, P: Expression, H: Expansion) -> Expression:
-    """E[Gᵀ P H] for a constant P. By Parseval's identity it is Σₖ Gₖᵀ P Hₖ.
-
-    Summing over k first avoids the expansion of GᵀPH, which has very many terms.
-    """
-    inner, position = affine_of(P), multi.locate(G.indices, H.indices)
-    left, right = G.coefficients[position >= 0], H.coefficients[position[position >= 0]]
-    what = f"a matrix with {len(inner.unknowns) - 1:,} unknowns"
-    require_memory(6.0 * inner.sizes[0].size ** 2, what, "Lower the order.")
-    operator = np.tensordot(left, right, axes=(0, 0))
-    value = np.tensordot(inner.expansion.mean, operator, axes=([1, 2], [0, 2]))
-    sizes = np.tensordot(inner.sizes, np.abs(operator), axes=([1, 2], [0, 2]))
-    expansion = Expansion.constant(inner.expansion.parameters, value)
-    return Expression(Affine(expansion, inner.unknowns, sizes, inner.owner))
+def _holds_expressions(value: object) -> bool:
+    parts = value if isinstance(value, list | tuple) else [value]
+    return any(isinstance(part, Expression) and names_in(part._formula) for part in parts)

@@ -1,80 +1,48 @@
-"""A semidefinite program whose matrices depend on random parameters, and its solution."""
+"""A semidefinite program whose matrices depend on random parameters."""
 
+import functools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pcrobust import _checks
 from pcrobust._checks import Array
-from pcrobust._display import Readable
-from pcrobust._types import Laws
-from pcrobust.chaos import indices as multi
-from pcrobust.chaos.expansion import Expansion
-from pcrobust.chaos.parameters import Parameters
-from pcrobust.errors import InputError, SolverError
-from pcrobust.formulas.enclosure import as_polynomial
-from pcrobust.lmi import relaxations, solvers
-from pcrobust.lmi.affine import Affine, Kind, adopted, leaf
-from pcrobust.lmi.expression import Constraint, Expression, Operand, affine_of, relation_of
-from pcrobust.lmi.program import TOLERANCE, Cones, Program, is_certificate
+from pcrobust._types import Distribution
+from pcrobust.errors import InputError, located
+from pcrobust.formulas.enclosure import is_polynomial
+from pcrobust.lmi import relaxations, solvers, variables
+from pcrobust.lmi.affine import Structure
+from pcrobust.lmi.context import Context, reaches_further, require_within
+from pcrobust.lmi.determinant import hypograph
+from pcrobust.lmi.domain import Domain, Simplex
+from pcrobust.lmi.expression import (
+    Constraint,
+    Expression,
+    Operand,
+    context_of,
+    formula_of,
+    relation_of,
+)
+from pcrobust.lmi.optimum import optimise
+from pcrobust.lmi.program import Program
+from pcrobust.lmi.relaxations import MAX_BLOCKS, Kind
+from pcrobust.lmi.solution import Imposed, Solution, fits_of, holds
+from pcrobust.lmi.variables import Degree
 from pcrobust.models.plant import Plant, family_of
+from pcrobust.numerics.cones import Cones, Pencils
 from pcrobust.verifier import formula
+from pcrobust.verifier.formula import Formula, rewritten
 
 if TYPE_CHECKING:
     import picos
 
-MAX_UNKNOWNS = 5000
-Degree = int | Mapping[str, int]
 Shape = tuple[int, int]
 
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Solution(Readable):
-    """The result of `Model.solve`. `solution[X]` is X, an expression or a name, with values put in.
-
-    Attributes
-    ----------
-    status
-        "optimal" if the solver claimed it and every constraint passed the recheck; "inaccurate"
-        if one failed it; "infeasible" if the solver's certificate of that passed its own recheck;
-        "unbounded" on the solver's word, once a feasible point is found; and else "unknown".
-    value
-        The objective at the solver's point (0 without an objective), or None without a point.
-    claimed
-        The solver's own status.
-    violation
-        The worst error in a constraint, relative to the size of its terms. The recheck allows 1e-6.
-    """
-
-    status: str
-    value: float | None
-    claimed: str
-    violation: float | None
-    solver: str
-    _unknowns: Array | None
-    _variables: Mapping[str, Expression]
-    _owner: object
-
-    def __getitem__(self, key: "Operand | str") -> Expression:
-        if isinstance(key, str):
-            key = self._variables[_checks.one_of(key, "variable", self._variables)]
-        affine = affine_of(key)
-        expansion = adopted(affine, self._owner, affine.expansion.parameters).expansion
-        if self._unknowns is None:
-            raise SolverError(f"the solution has no values, since its status is {self.status!r}")
-        if affine.unknowns[-1] >= len(self._unknowns):
-            raise InputError("the expression holds a variable that was added after this solve")
-        values = np.tensordot(self._unknowns[affine.unknowns], expansion.coefficients, axes=(0, 1))
-        return Expression(leaf(expansion.with_coefficients(values), scalar=affine.is_scalar))
-
-    def __str__(self) -> str:
-        lines = [f"LMI solution: {self.status}", f"  {self.solver} claimed  {self.claimed}"]
-        if self.value is not None:
-            lines += [f"  value      {self.value:.8g}", f"  violation  {self.violation:.1g}"]
-        return "\n".join(lines)
+_PROBES = 16
+"""The points at which an objective must be the same."""
 
 
 class Model:
@@ -83,7 +51,8 @@ class Model:
     Parameters
     ----------
     parameters
-        Maps each name to its distribution, as for a `Plant`. Without any, the LMIs are plain.
+        Maps each name to its distribution, as for a `Plant`, or to a `Simplex`. Without any, the
+        LMIs are plain.
     coverage
         If given, unbounded distributions are cut to the central box of this probability.
 
@@ -97,56 +66,67 @@ class Model:
     2.0
     """
 
-    def __init__(self, parameters: Laws | None = None, *, coverage: float | None = None) -> None:
-        self._parameters = Parameters.of({} if parameters is None else parameters)
-        if coverage is not None:
-            self._parameters, _ = self._parameters.central_box(coverage)
+    def __init__(
+        self,
+        parameters: Mapping[str, Distribution | Simplex] | None = None,
+        *,
+        coverage: float | None = None,
+    ) -> None:
+        self._domain = Domain.of({} if parameters is None else parameters, coverage)
+        self._context = Context(self._domain, self)
         self._variables: dict[str, Expression] = {}
         self._width = 1
-        self._constraints: list[relaxations.Conditions] = []
-        self._objective, self._sign = affine_of(0), 1
+        self._constraints: list[Imposed] = []
+        self._objective = np.zeros(1)
+        """Its slope in each of the unknowns that there were when it was set."""
+        self._sign = 1
+        self._for_objective: list[Imposed] = []
+        """The constraints that only a `root_det` in the objective needs."""
 
     def __repr__(self) -> str:
         return (
-            f"Model(parameters={list(self._parameters)}, variables={list(self._variables)}, "
+            f"Model(parameters={list(self._domain.names)}, variables={list(self._variables)}, "
             f"unknowns={self._width - 1}, constraints={len(self._constraints)})"
         )
 
-    def parameter(self, name: str) -> Expression:
-        """One parameter, in its own units."""
-        axis = self._parameters.axis(name)
-        law = self._parameters.laws[axis]
-        exponents = np.outer([0, 1], np.arange(len(self._parameters)) == axis)
-        coefficients = np.array([law.centre, law.scale]).reshape(2, 1, 1)
-        expansion = Expansion.from_monomials(self._parameters, exponents, coefficients)
-        return Expression(leaf(expansion, self, scalar=True))
+    def parameter(self, name: str) -> Any:
+        """One parameter as an expression, in its own units. A simplex is a list of weights."""
+        names = [self._domain.names[axis] for axis in self._domain.axes(name)]
+        scalars = [Expression(formula.parameter(each), self._context, True) for each in names]
+        return scalars if str(name) in self._domain.simplices else scalars[0]
 
     def matrices(self, plant: Plant) -> tuple[Expression, Expression]:
-        """The plant's A and B. Unless the plant is a polynomial, they are those of its fit."""
-        family = family_of(plant)
-        expansion = as_polynomial(formula.block([[family.A, family.B]]), family.box)
-        for name, own in zip(family.box.names, family.box.laws, strict=True):
-            law, slack = self._parameters.laws[self._parameters.axis(name)], 2e-9 * own.scale
-            reaches_further = law.lower < own.lower - slack or law.upper > own.upper + slack
-            if expansion is None and reaches_further:
-                raise InputError(
-                    f"the plant's fit holds for {name} in [{own.lower:g}, {own.upper:g}], but the "
-                    "model's distribution reaches further. Use Model(plant.parameters, "
-                    "coverage=plant.coverage)"
-                )
-        AB = (expansion or family.fit.expansion).over(self._parameters)
-        parts = np.split(AB.coefficients, [len(family.states)], axis=-1)
-        A, B = (Expression(leaf(AB.with_coefficients(c).trimmed(), self)) for c in parts)
+        """A and B of the plant itself, as in `system`."""
+        A, B = self._plant(plant, "AB")
         return A, B
+
+    def system(self, plant: Plant) -> tuple[Expression, Expression, Expression, Expression]:
+        """A, B, C and D of the plant itself. The model needs its parameters, by name.
+
+        A ratio of polynomials stays exact. For anything else, `for_all` covers the remainder of a
+        polynomial, and for a measured plant its allowance.
+        """
+        A, B, C, D = self._plant(plant, "ABCD")
+        return A, B, C, D
+
+    def _plant(self, plant: Plant, letters: str) -> list[Expression]:
+        family, parameters = family_of(plant), self._domain.parameters
+        parts: list[Formula] = [getattr(family, letter) for letter in letters]
+        for name, lower, upper in family.box.ranges:
+            is_bounded = parameters.laws[parameters.axis(name)].bounded
+            if not (is_bounded or all(is_polynomial(part, family.box) for part in parts)):
+                raise reaches_further(name, lower, upper)
+        require_within(family, self._domain, set(family.box.names))
+        return [Expression(part, replace(self._context, plants=(family,))) for part in parts]
 
     def symmetric(self, name: str, size: int, *, degree: Degree = 0) -> Expression:
         """A symmetric variable. `degree` is its total degree, or maps parameters to their own."""
         size = _checks.integer(size, "size", least=1)
-        indices = self._terms(name, degree, size * (size + 1) // 2, size * size)
+        variables.require_room(name, self._width - 1 + size * (size + 1) // 2)
         i, j = np.triu_indices(size)
-        pattern = np.zeros((len(i), size, size))
-        pattern[np.arange(len(i)), i, j] = pattern[np.arange(len(i)), j, i] = 1.0
-        return self._variable(name, indices, pattern)
+        pattern = np.zeros((size, size), dtype=int)
+        pattern[i, j] = pattern[j, i] = np.arange(len(i))
+        return self._variable(name, pattern, degree)
 
     def matrix(
         self, name: str, rows: int | Shape, columns: int | None = None, *, degree: Degree = 0
@@ -156,22 +136,51 @@ class Model:
         if len(shape) != 2:
             raise InputError(f"a matrix needs a number of rows and of columns; found {shape}")
         m, n = (_checks.integer(side, "each side of the matrix", least=1) for side in shape)
-        indices = self._terms(name, degree, m * n, m * n)
-        return self._variable(name, indices, np.eye(m * n).reshape(-1, m, n))
+        variables.require_room(name, self._width - 1 + m * n)
+        return self._variable(name, np.arange(m * n).reshape(m, n), degree)
 
     def scalar(self, name: str, *, degree: Degree = 0) -> Expression:
         """A scalar variable."""
-        return self._variable(name, self._terms(name, degree, 1, 1), np.ones((1, 1, 1)), True)
+        return self._variable(name, np.zeros((1, 1), dtype=int), degree, is_scalar=True)
+
+    def _variable(
+        self, name: str, pattern: Array, degree: Degree, is_scalar: bool = False
+    ) -> Expression:
+        if not isinstance(name, str) or name in self._variables:
+            raise InputError(f"a variable needs a name of its own; found {name!r}")
+        matrix = variables.variable(name, pattern, degree, self._domain, self._width)
+        self._width += variables.count_in(matrix)
+        self._variables[name] = Expression(matrix, self._context, is_scalar)
+        return self._variables[name]
 
     def for_all(self, constraint: Constraint, *, elevation: int = 0, splits: int = 0) -> None:
-        """Impose a constraint on the whole support, through its Bernstein coefficients.
+        """Impose a constraint on the whole domain, through its Bernstein coefficients.
 
-        The condition is sufficient. It gets nearer to necessary with `elevation`, which is added
-        to the degree in each parameter, and with `splits`, the times that each range is halved.
+        Denominators are cleared first, and a remainder is covered. The condition is sufficient.
+        It gets nearer to necessary with `elevation`, which is added to the degree in each
+        parameter, and with `splits`, the times that each range is halved.
         """
         elevation = _checks.integer(elevation, "elevation")
         splits = _checks.integer(splits, "splits")
-        self._constraints.append(relaxations.bernstein(*self._own(constraint), elevation, splits))
+        difference, kind = relation_of(constraint)
+        context = context_of(difference, within=self._context)
+        label = self._label("for_all", difference, kind)
+        matrix, roots, implied = self._without_root_det(formula_of(difference))
+        imposed = self._for_all(label, matrix, context, kind, elevation, splits)
+        for F, unknowns in imposed.relaxation.stacks:
+            slopes = F[:, np.isin(unknowns, roots)]
+            if (slopes < 0).any() or (kind == "zero" and slopes.any()):
+                raise InputError(_ONLY_CONCAVE)
+        self._constraints += [imposed, *implied]
+
+    def _for_all(
+        self, label: str, matrix: Formula, context: Context, kind: Kind, elevation: int, splits: int
+    ) -> Imposed:
+        structure = Structure(matrix, self._domain)
+        with located(label):
+            relaxation = relaxations.bernstein(structure, kind, elevation, splits, self._width)
+        self._width = max(self._width, *(int(own[-1]) + 1 for _, own in relaxation.stacks))
+        return Imposed(label, matrix, context, kind, relaxation)
 
     def projected(self, constraint: Constraint, order: int) -> None:
         """Impose F ⪰ 0 as E[ΦΦᵀ ⊗ F] ⪰ 0, and F = 0 as E[Φ ⊗ F] = 0, with Φ the basis of `order`.
@@ -179,119 +188,152 @@ class Model:
         The condition is necessary for the constraint to hold everywhere, but not sufficient.
         """
         order = _checks.integer(order, "order")
-        self._constraints.append(relaxations.galerkin(*self._own(constraint), order))
+        difference, kind = relation_of(constraint)
+        context, matrix = context_of(difference, within=self._context), formula_of(difference)
+        with located(label := self._label("projected", difference, kind)):
+            relaxation = relaxations.galerkin(Structure(matrix, self._domain), kind, order)
+        self._constraints.append(Imposed(label, matrix, context, kind, relaxation))
+
+    def _label(self, how: str, difference: Expression, kind: Kind) -> str:
+        """Constraints count from 1, in the order in which they were imposed."""
+        number = 1 + sum(each.label != _ROOT_DET for each in self._constraints)
+        sign = {"semidefinite": ">>", "entrywise": ">=", "zero": "=="}[kind]
+        shape = " x ".join(map(str, difference.shape)) or "scalar"
+        return f"constraint {number} ({how}, {sign}, {shape})"
+
+    def _without_root_det(self, whole: Formula) -> tuple[Formula, list[int], list[Imposed]]:
+        """With a new unknown for each root_det; those unknowns; and the LMIs that bound them."""
+        roots: list[int] = []
+        implied: list[Imposed] = []
+
+        def new(count: int) -> Formula:
+            self._width += count
+            return variables.unknowns(self._width - count, 1, count)
+
+        def rule(node: Formula, operands: list[Formula]) -> Formula | None:
+            if node.operation != "root_det":
+                return None
+            if any(part.operation == "root_det" for part in formula.nodes(node.operands)):
+                raise InputError(_ONLY_CONCAVE)
+            root, matrices = hypograph(operands[0], new)
+            roots.append(variables.numbers(root).item())
+            for matrix in matrices:
+                implied.append(
+                    self._for_all(_ROOT_DET, matrix, self._context, "semidefinite", 0, 0)
+                )
+            return root
+
+        return rewritten([whole], rule)[0], roots, implied
 
     def minimize(self, objective: Operand) -> None:
         """Set the objective: a scalar that does not depend on the parameters."""
-        scalar = adopted(affine_of(objective), self, self._parameters)
-        if scalar.sides != (1, 1):
-            raise InputError(
-                f"the objective must be a scalar; found shape {scalar.shape}. Use lmi.trace"
-            )
-        if scalar.expansion.trimmed().indices.any():
+        self._set_objective(objective, 1)
+
+    def maximize(self, objective: Operand) -> None:
+        """As `minimize`."""
+        self._set_objective(objective, -1)
+
+    def _set_objective(self, objective: Operand, sign: int) -> None:
+        context_of(objective, within=self._context)
+        if (shape := formula_of(objective).shape) != (1, 1):
+            raise InputError(f"the objective must be a scalar; found shape {shape}. Use lmi.trace")
+        scalar, roots, implied = self._without_root_det(formula_of(objective))
+        structure = Structure(scalar, self._domain)
+        probed = structure.at(structure.domain.probes(_PROBES))
+        if probed.without_noise(np.ptp(probed.coefficients, axis=0) / 10).any():
             raise InputError(
                 "the objective depends on the parameters. Take its lmi.expectation, or bound it "
                 "by a scalar variable with for_all"
             )
-        self._objective, self._sign = scalar, 1
-
-    def maximize(self, objective: Operand) -> None:
-        """As `minimize`."""
-        self.minimize(objective)
-        self._sign = -1
+        slopes = np.zeros(self._width)
+        slopes[probed.unknowns] = probed.without_noise(probed.coefficients[0])[:, 0, 0]
+        if (sign * slopes[roots] > 0).any():
+            raise InputError(_ONLY_CONCAVE)
+        self._objective, self._sign, self._for_objective = slopes, sign, implied
 
     def solve(
-        self, solver: str | None = None, *, max_iterations: int = solvers.MAX_ITERATIONS
+        self,
+        solver: str | None = None,
+        *,
+        max_iterations: int = solvers.MAX_ITERATIONS,
+        prove: bool = False,
     ) -> Solution:
-        """Solve with "cvxopt" (the default), "qics" or "mosek", and recheck the answer."""
+        """Solve, and recheck the answer. One that fails the recheck is solved again, rescaled.
+
+        Parameters
+        ----------
+        solver
+            "builtin" (the default), or through PICOS "cvxopt", "qics" or "mosek".
+        max_iterations
+            Of each solve.
+        prove
+            Whether the verifier must accept that the returned numbers satisfy every `for_all`
+            inequality on the whole domain. If it does not, the status is not "optimal".
+        """
         solver = solvers.choose(solver)
         max_iterations = _checks.integer(max_iterations, "max_iterations", least=1)
-        objective = self._gradient()
-        program = Program(self._constraints, self._sign * objective)
-        claim, status = _judged(program, solver, max_iterations)
-        value, violation, unknowns = None, None, None
-        if claim.point is not None:
-            unknowns, violation = program.unknowns(claim.point), program.violation(claim.point)
-            value = float(objective @ unknowns)
-        variables = dict(self._variables)
-        return Solution(status, value, claim.status, violation, solver, unknowns, variables, self)
+        constraints = tuple(self._constraints)
+        proves = functools.partial(holds, constraints) if prove else None
+        judgement = optimise(self._program(self._sign), solver, max_iterations, proves)
+        point = judgement.point
+        return Solution(
+            status=judgement.status,
+            value=point and self._sign * point.value + 0.0,
+            claimed=judgement.claimed,
+            violation=point and point.violation,
+            solver=solver,
+            gap=judgement.gap,
+            _unknowns=point and point.x,
+            _variables=dict(self._variables),
+            _context=self._context,
+            _constraints=constraints,
+            _wants_proof=bool(prove),
+            _proved_with=fits_of(constraints) if judgement.is_proved else None,
+        )
 
     def to_picos(self) -> "picos.Problem":
         """The assembled `picos.Problem`. It has this optimal value, in one scaled vector y."""
-        program = Program(self._constraints, self._gradient())
+        program = self._program(1)
         if program.is_contradictory or program.has_free_descent:
             fault = "is infeasible" if program.is_contradictory else "has no finite optimum"
             raise InputError(f"the model plainly {fault}, so nothing is left for PICOS")
         # The objective must keep its size. CVXOPT breaks down if the dual variables take all of it.
-        stacks, objective = program.cones
+        objective = program.cones.objective
         factor = math.sqrt(np.linalg.norm(objective[1:]) or 1)
-        cones = Cones([factor * stack for stack in stacks], objective)
-        return solvers.to_picos(cones, "min" if self._sign > 0 else "max")
+        stacks = [Pencils(factor * F, unknowns) for F, unknowns in program.cones.stacks]
+        return solvers.to_picos(Cones(stacks, objective), "min" if self._sign > 0 else "max")
 
-    def _gradient(self) -> Array:
-        gradient = np.zeros(self._width)
-        gradient[self._objective.unknowns] = self._objective.expansion.mean[:, 0, 0]
-        return gradient
-
-    def _own(self, constraint: Constraint) -> tuple[Affine, Kind]:
-        difference, kind = relation_of(constraint)
-        return adopted(difference, self, self._parameters), kind
-
-    def _terms(self, name: str, degree: Degree, free: int, entries: int) -> Array:
-        """The indices of a new variable with `free` unknowns for each term, if it fits."""
-        if not isinstance(name, str) or name in self._variables:
-            raise InputError(f"a variable needs a name of its own; found {name!r}")
-        dimension, caps = len(self._parameters), None
-        if isinstance(degree, Mapping):
-            caps = [0] * dimension
-            for parameter, cap in degree.items():
-                caps[self._parameters.axis(parameter)] = _checks.integer(cap, "degree")
-            degree, terms = sum(caps), math.prod(cap + 1 for cap in caps)
-        else:
-            terms = multi.count(dimension, _checks.integer(degree, "degree"))
-        total = self._width - 1 + terms * free
-        advice = "Lower the variable's degree or size."
-        if total > MAX_UNKNOWNS:
-            raise InputError(
-                f"with {name!r} the model has {total:,} unknowns and is too large to solve; the "
-                f"limit is {MAX_UNKNOWNS:,}. {advice}"
-            )
-        _checks.require_memory(3.0 * terms**2 * free * entries, f"the variable {name!r}", advice)
-        return multi.total_degree(dimension, degree, caps)
-
-    def _variable(
-        self, name: str, indices: Array, pattern: Array, scalar: bool = False
-    ) -> Expression:
-        terms, free = len(indices), len(pattern)
-        coefficients = np.zeros((terms, 1 + terms * free, *pattern.shape[1:]))
-        for term in range(terms):
-            coefficients[term, 1 + term * free : 1 + (term + 1) * free] = pattern
-        unknowns = np.append(0, self._width + np.arange(terms * free))
-        self._width += terms * free
-        expansion = Expansion(self._parameters, indices, coefficients)
-        self._variables[name] = Expression(leaf(expansion, self, unknowns, scalar))
-        return self._variables[name]
+    def _program(self, sign: int) -> Program:
+        constraints = [*self._constraints, *self._for_objective]
+        _require_solvable(constraints, self._width)
+        inequalities, equalities = (
+            [
+                s
+                for each in constraints
+                if (each.kind == "zero") == is_zero
+                for s in each.relaxation.stacks
+            ]
+            for is_zero in (False, True)
+        )
+        slopes = np.append(self._objective, np.zeros(self._width - len(self._objective)))
+        magnitudes = {t: x for each in constraints for t, x in each.relaxation.magnitudes.items()}
+        return Program(inequalities, equalities, sign * slopes, magnitudes)
 
 
-def _judged(program: Program, solver: str, max_iterations: int) -> tuple[solvers.Answer, str]:
-    """The solver's claim, and the status that a recheck leaves of it."""
-    if program.is_contradictory:
-        return solvers.Answer("infeasible"), "infeasible"
-    if program.has_free_descent:
-        claim = solvers.Answer("unbounded")
-    else:
-        claim = solvers.solve(program.cones, solver, max_iterations)
-    if claim.status != "unbounded":
-        return claim, _rechecked(program, claim)
-    # The claim is only that a direction of descent exists. There may be no point to start from.
-    feasibility = Cones(program.cones.stacks, 0 * program.cones.objective)
-    status = _rechecked(program, solvers.solve(feasibility, solver, max_iterations))
-    return claim, {"optimal": "unbounded", "infeasible": "infeasible"}.get(status, "unknown")
+_ROOT_DET = "root_det"
+_ONLY_CONCAVE = "root_det can only be maximised, or bounded from below with >="
 
 
-def _rechecked(program: Program, claim: solvers.Answer) -> str:
-    if claim.status == "infeasible":
-        return "infeasible" if is_certificate(program.cones.stacks, claim.duals) else "unknown"
-    if claim.status == "optimal" and claim.point is not None:
-        return "optimal" if program.violation(claim.point) <= TOLERANCE else "inaccurate"
-    return "unknown"
+def _require_solvable(constraints: list[Imposed], width: int) -> None:
+    stacks = [[F for F, _ in each.relaxation.stacks] for each in constraints]
+    counts = [sum(len(F) for F in own if F.shape[-1] > 1) for own in stacks]
+    sizes = [sum(F.size for F in own) for own in stacks]
+    if not constraints:
+        return
+    is_too_many = sum(counts) > 2 * MAX_BLOCKS
+    largest = constraints[int(np.argmax(counts if is_too_many else sizes))]
+    what = f"the model, with {width - 1:,} unknowns in {sum(counts):,} matrices,"
+    advice = f"The largest part is {largest.label}. {largest.relaxation.advice}"
+    if is_too_many:
+        raise InputError(f"{what} is too large to solve; the limit is {2 * MAX_BLOCKS:,}. {advice}")
+    _checks.require_memory(8.0 * sum(sizes), what, advice)

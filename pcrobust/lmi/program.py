@@ -1,245 +1,232 @@
-"""A semidefinite program as arrays: scaled for a solver, and rechecked after it."""
+"""A model's matrices, brought to the form that solvers need."""
 
 import contextlib
-from collections.abc import Sequence
-from typing import NamedTuple
+import copy
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse.csgraph
 
-from pcrobust import _checks
 from pcrobust._checks import Array
-from pcrobust.errors import InputError
-from pcrobust.lmi.affine import TOO_LARGE
-from pcrobust.lmi.relaxations import MAX_BLOCKS, Conditions
+from pcrobust.lmi.units import equilibrated
+from pcrobust.numerics.cones import Cones, Pencils
 from pcrobust.numerics.stacks import unit_diagonal, whitener
 
-TOLERANCE = 1e-6
+TOLERANCE = 1e-12
 """The error that the recheck allows a constraint, relative to the size of its terms."""
-_LEAST_ENTRIES = (0.0, 0.01)
-"""Once units are out, the entries that stay small are weak couplings, and get no further say."""
-_RIDGE = 1e-6
-"""Beside counts of entries, just enough to settle the scales that no entry decides."""
-
+_SNAPS = (1e-13, 1e-10, 1e-7)
+"""An unknown that must be zero comes near it. Those below these sizes are tried as zeros."""
 _ROUNDING = 1e-14
-"""The error that is allowed in the equations of a certificate of infeasibility, when Σ tr Z = 1."""
-_LEAST_GAP = 1e-10
-"""The least value of −Σ tr(Z F[0]) that counts, when Σ tr Z = 1."""
-_MOST_STEPS = 60
-"""Of the Gauss–Newton refinement of such a certificate."""
-
-
-class Cones(NamedTuple):
-    """Minimise objective · (1, y) while each F[0] + Σₖ yₖ F[k] of `stacks` is semidefinite."""
-
-    stacks: list[Array]
-    objective: Array
+_CONTRADICTION = 1e-9
+"""An error above this, that no unknown can mend, is more than the data's rounding."""
 
 
 class Program:
-    """Constraints on the vector (1, x), brought to the form that solvers need.
+    """Constraints on the vector x, whose first entry is 1, with an objective to minimise.
 
-    That form, `cones`, has rows and columns of one size, no equalities and no unknown that the
-    others can stand in for.
+    `cones` is the same in a vector y. It has no units, no equalities, no matrix that falls into
+    parts or comes twice, and no unknown that the others can stand in for. `alike` is as in
+    `equilibrated`.
     """
 
-    def __init__(self, constraints: Sequence[Conditions], objective: Array) -> None:
-        _require_solvable(constraints, len(objective))
-        stacks = [_on_all_unknowns(blocks, len(objective)) for blocks in constraints]
-        self._scales = _equilibrate(stacks, len(objective))
-        pairs = list(zip(stacks, constraints, strict=True))
-        self._inequalities = [stack for stack, blocks in pairs if not blocks.are_zero]
-        rows = [stack[:, :, 0, 0] for stack, blocks in pairs if blocks.are_zero]
-        self._equalities = np.vstack([np.zeros((0, len(objective))), *rows])
+    def __init__(
+        self,
+        inequalities: Sequence[Pencils],
+        equalities: Sequence[Pencils],
+        objective: Array,
+        alike: Mapping[int, int],
+    ) -> None:
+        width = len(objective)
+        parts = [part for stack in inequalities for part in _parts(stack)]
+        zeros = [*equalities, *(rows for part in parts for rows in _forced_zeros(part))]
+        parts, zeros = ([s for s in map(_distinct, each) if len(s[0])] for each in (parts, zeros))
+        scaled, self._scales = equilibrated([*parts, *zeros], width, alike)
+        self._inequalities = _merged(scaled[: len(parts)])
+        rows = [stack.on_all(width)[:, :, 0, 0] for stack in scaled[len(parts) :]]
+        self._equalities = np.vstack([np.zeros((0, width)), *rows])
 
-        stacks, objective = self._inequalities, objective * self._scales
+        self._objective = objective * self._scales
+        stacks, objective = self._inequalities, self._objective
         self._solutions = _solution_space(self._equalities) if len(self._equalities) else None
         if self._solutions is not None:
             stacks = [_substituted(stack, self._solutions) for stack in stacks]
-            objective = objective @ self._solutions
+            objective = _without_cancelled(objective[None], self._solutions)[0]
         self._width = len(objective)
         self._kept, self.has_free_descent = _independent(stacks, objective)
-        origin = self._scaled(np.zeros(len(self._kept) - 1))
-        self.is_contradictory = self._equality_error(origin) > 1e-9
+        origin = self._whole(np.eye(len(self._kept))[0])
+        self.is_contradictory = self._equality_error(origin) > _CONTRADICTION
         varying = []
-        for stack in stacks:
-            fixed = ~stack[:, 1:].any(axis=(1, 2, 3))
-            self.is_contradictory |= _shortfall(stack[fixed, :1], np.ones(1)) > TOLERANCE
+        for F, unknowns in stacks:
+            is_kept = np.isin(unknowns, self._kept)
+            fixed = ~F[:, 1:].any(axis=(1, 2, 3))
+            if fixed.any():
+                constants = Pencils(F[fixed, :1], unknowns[:1])
+                self.is_contradictory |= _shortfall(constants, np.ones(1)) > _CONTRADICTION
             if not fixed.all():
-                varying.append(stack[np.ix_(~fixed, self._kept)])
+                F = F[np.ix_(~fixed, is_kept)] if fixed.any() or not is_kept.all() else F
+                varying.append(Pencils(_padded(F), np.searchsorted(self._kept, unknowns[is_kept])))
         self.cones = Cones(varying, objective[self._kept])
 
-    def unknowns(self, y: Array) -> Array:
-        """(1, x) for a point y of `cones`."""
-        return np.asarray(self._scaled(y) * self._scales)
+    def without_objective(self) -> "Program":
+        other = copy.copy(self)
+        other._objective = 0 * self._objective
+        other.cones = Cones(self.cones.stacks, 0 * self.cones.objective)
+        return other
 
-    def violation(self, y: Array) -> float:
-        """The worst error in any constraint, relative to the size of its terms."""
-        point = self._scaled(y)
+    def point(self, y: Array) -> tuple[Array, float, float]:
+        """For a point of `cones`: x, its objective, and the worst error in any constraint.
+
+        That error is relative to the terms of its own row at x, so no scaling can hide it.
+        """
+        point = self._whole(y)
+        violation = self._violation(point)
+        for least in _SNAPS if violation > _ROUNDING else ():
+            snapped = np.where(np.abs(point) < least, 0.0, point)
+            if (snapped != point).any() and (error := self._violation(snapped)) < violation / 10:
+                point, violation = snapped, error
+        return point * self._scales, float(self._objective @ point), violation
+
+    def _whole(self, y: Array) -> Array:
+        point = np.zeros(self._width)
+        point[self._kept] = y
+        return point if self._solutions is None else self._solutions @ point
+
+    def _violation(self, point: Array) -> float:
         shortfalls = (_shortfall(stack, point) for stack in self._inequalities)
         return max([0.0, self._equality_error(point), *shortfalls])
 
-    def _scaled(self, y: Array) -> Array:
-        point = np.zeros(self._width)
-        point[self._kept] = np.append(1.0, y)
-        return point if self._solutions is None else self._solutions @ point
-
     def _equality_error(self, point: Array) -> float:
-        errors = np.abs(self._equalities @ point) / np.abs(point).max()
-        return float(errors.max(initial=0))
+        """Solving the equations leaves each with a rounding error of the largest unknown's size."""
+        terms = np.abs(self._equalities) @ np.abs(point) + 0.1 * np.abs(point).max()
+        return float((np.abs(self._equalities @ point) / terms).max(initial=0))
 
 
-def _require_solvable(constraints: Sequence[Conditions], width: int) -> None:
-    matrices = [c.coefficients for c in constraints if c.coefficients.shape[-1] > 1]
-    count = sum(map(len, matrices))
-    entries = sum(blocks.coefficients[:, 0].size for blocks in constraints)
-    what = f"the model, with {width - 1:,} unknowns and {entries:,} entries in {count:,} blocks,"
-    if count > 2 * MAX_BLOCKS:
-        raise InputError(f"{what} is too large to solve. {TOO_LARGE}")
-    _checks.require_memory(12.0 * width * entries, what, TOO_LARGE)
-
-
-def _on_all_unknowns(blocks: Conditions, width: int) -> Array:
-    count, _, *sides = blocks.coefficients.shape
-    stack = np.zeros((count, width, *sides))
-    stack[:, blocks.unknowns] = blocks.coefficients
-    return stack
-
-
-def _equilibrate(stacks: list[Array], width: int) -> Array:
-    """Scale the stacks in place, by diagonal congruences and by the unknowns' scales, returned."""
-    units = np.prod([_remove_units(stacks, width, least) for least in _LEAST_ENTRIES], axis=0)
-    squares = [stack**2 for stack in stacks]
-    rows = [np.ones((len(stack), stack.shape[-1])) for stack in stacks]
-    columns = np.ones(width)
-    # An unknown gets a share for each matrix that holds it. With equal shares, one that is in a
-    # single matrix of many would crowd out its neighbours there, more so in every round.
-    shares = sum((stack.any(axis=(2, 3)).sum(axis=0) for stack in stacks), np.zeros(width))
-    for _ in range(8):
-        total = np.zeros(width)
-        for square, d in zip(squares, rows, strict=True):
-            flat = square.reshape(len(d), width, d.shape[1] ** 2)
-            entries = (columns @ flat).reshape(*d.shape, d.shape[1])
-            for _ in range(3):
-                sums = d * (entries @ d[:, :, None])[:, :, 0]
-                d /= np.sqrt(np.where(sums > 0, sums, 1))
-            weights = (d[:, :, None] * d[:, None, :]).reshape(len(d), d.shape[1] ** 2, 1)
-            total += (flat @ weights).sum(axis=(0, 2))
-        columns = np.maximum(shares, 1) / np.where(total > 0, total, 1)
-    columns /= np.maximum(shares, 1)
-    for stack, d in zip(stacks, rows, strict=True):
-        stack *= np.sqrt(d[:, None, :, None] * d[:, None, None, :])
-        stack *= np.sqrt(columns)[:, None, None]
-    return np.asarray(np.sqrt(columns / columns[0]) * units / units[0])
-
-
-def _remove_units(stacks: list[Array], width: int, least: float) -> Array:
-    """As `_equilibrate`, by least squares on log |F[k, i, j]| + rᵢ + rⱼ + cₖ, above `least`.
-
-    Scaling by norms never sees a small entry beside a large one, so its result depends on the units
-    in which it starts. This one does not. Each matrix's r is eliminated first.
-    """
-    normal, right, eliminated = _RIDGE * np.eye(width), np.zeros(width), []
-    for stack in stacks:
-        present = np.abs(stack) > least
-        logs = np.log2(np.abs(stack), out=np.zeros(stack.shape), where=present).sum(axis=3)
-        pairs, counts = present.sum(axis=1), present.sum(axis=3).mT.astype(float)
-        own = pairs + np.eye(stack.shape[-1]) * (pairs.sum(axis=2) + _RIDGE)[:, None]
-        r = -np.linalg.solve(own, np.concatenate([logs.sum(axis=1)[..., None], counts], axis=2))
-        coupling = 2 * counts.reshape(-1, width).T @ r.reshape(-1, 1 + width)
-        normal += np.diag(counts.sum(axis=(0, 1))) + coupling[:, 1:]
-        right -= logs.sum(axis=(0, 2)) + coupling[:, 0]
-        eliminated.append(r)
-    c = np.linalg.solve(normal, right)
-    for stack, r in zip(stacks, eliminated, strict=True):
-        d = 2 ** (r @ np.append(1, c))
-        stack *= d[:, None, :, None] * d[:, None, None, :]
-        stack *= 2 ** c[:, None, None]
-    return np.asarray(2**c)
-
-
-def _solution_space(equalities: Array) -> Array:
-    """The matrix Z such that Z (1, y) runs through the least-squares solutions (1, x)."""
-    particular = np.linalg.lstsq(equalities[:, 1:], -equalities[:, 0], rcond=1e-12)[0]
-    space = scipy.linalg.block_diag(1.0, scipy.linalg.null_space(equalities[:, 1:], rcond=1e-12))
-    space[1:, 0] = particular
-    return np.asarray(space)
-
-
-def _substituted(stack: Array, space: Array) -> Array:
-    result = np.moveaxis(np.tensordot(space, stack, axes=(0, 1)), 0, 1)
-    return np.where(np.abs(result) > 1e-13, result, 0.0)
-
-
-def _independent(stacks: list[Array], objective: Array) -> tuple[Array, bool]:
-    """Independent unknowns, after 0; and whether the others lower the objective for nothing."""
-    width = len(objective)
-    parts = [np.zeros((1, width))]
-    for stack in stacks:
-        i, j = np.triu_indices(stack.shape[-1])
-        parts.append(stack[:, :, i, j].mT.reshape(-1, width))
-    matrix = np.vstack(parts)[:, 1:]
-    # As a rule all are plainly independent, which Cholesky shows far sooner than a pivoted QR.
-    with contextlib.suppress(np.linalg.LinAlgError):
-        np.linalg.cholesky(matrix.T @ matrix - 1e-10 * np.eye(width - 1))
-        return np.arange(width), False
-    triangle, order = scipy.linalg.qr(np.linalg.qr(matrix, mode="r"), mode="r", pivoting=True)
-    rank = np.count_nonzero(np.abs(triangle.diagonal()) > 1e-12)
-    gradient = objective[1:][order]
-    ties = np.linalg.solve(triangle[:rank, :rank], triangle[:rank, rank:])
-    slope = np.abs(gradient[rank:] - gradient[:rank] @ ties).max(initial=0)
-    return np.append(0, np.sort(order[:rank]) + 1), bool(slope > 1e-9 * np.abs(gradient).max())
-
-
-def _shortfall(stack: Array, point: Array) -> float:
+def _shortfall(stack: Pencils, point: Array) -> float:
     """How far the matrices are from semidefinite at a point."""
-    if not len(stack):
-        return 0.0
-    values = np.tensordot(point, stack, axes=(0, 1))
-    terms = np.abs(np.einsum("kvii->kvi", stack)) * np.maximum(np.abs(point), 1)[:, None]
-    roots = np.sqrt(np.where(terms.any(axis=1), terms.max(axis=1), 1.0))
+    values, terms = stack(point), stack.terms(point)
+    # A row without terms on the diagonal must vanish. It is judged by its own terms beside it.
+    is_bare = (terms == 0)[:, :, None] | (terms == 0)[:, None]
+    beside = (
+        Pencils(np.abs(stack.coefficients), stack.unknowns)(np.abs(point)) if is_bare.any() else 0
+    )
+    bare = (np.abs(values) / np.where(beside > 0, beside, 1))[is_bare].max(initial=0)
+    roots = np.sqrt(np.where(terms > 0, terms, np.inf))
     worst = -np.linalg.eigvalsh(values / roots[:, :, None] / roots[:, None, :]).min()
     # A margin, as in P >> I, is what makes an inequality strict. However small it is beside the
     # other terms, half of it must be left.
-    margins = -stack[:, 0]
+    margins = -stack.coefficients[:, 0]
     strict = np.linalg.eigvalsh(unit_diagonal(margins)[0])[:, 0] > 1e-12
     W = whitener(margins[strict])
-    lost = -np.linalg.eigvalsh(W.mT @ values[strict] @ W).min(initial=0)
-    return float(max(worst, lost if lost > 0.5 else 0))
+    sure = values[strict] - 1e-15 * terms[strict, None] * np.eye(terms.shape[1])
+    lost = -np.linalg.eigvalsh(W.mT @ sure @ W).min(initial=0)
+    return float(max(worst, bare, lost if lost > 0.5 else 0))
 
 
-def is_certificate(stacks: Sequence[Array], duals: Array | None) -> bool:
-    """Whether a claim's `duals` for the equilibrated `stacks` can be refined to a certificate.
+def _parts(stack: Pencils) -> Iterator[Pencils]:
+    """A stack of block-diagonal matrices, as a stack for each block."""
+    F, unknowns = stack
+    count, labels = scipy.sparse.csgraph.connected_components(F.any(axis=(0, 1)), directed=False)
+    for rows in (np.flatnonzero(labels == label) for label in range(count)):
+        yield Pencils(F[:, :, rows[:, None], rows], unknowns) if count > 1 else stack
 
-    Matrices Z ⪰ 0 with Σ tr(Z F[k]) = 0 for k ≥ 1 and Σ tr(Z F[0]) < 0 exclude every point. A
-    solver meets the equations to 1e-8, which excludes only points below 1e8: a hard problem has its
-    solution there. So Z is refined, and believed only if the equations then hold to rounding.
-    Gauss–Newton steps on the factors of Z = LLᵀ keep it semidefinite, also where it is singular.
+
+def _forced_zeros(stack: Pencils) -> Iterator[Pencils]:
+    """A row whose diagonal entry is zero must vanish. Its entries are taken out, as equalities."""
+    F, unknowns = stack
+    is_zero = ~F.diagonal(0, 2, 3).any(axis=1)
+    if is_zero.any() and (rows := F.swapaxes(1, 2)[is_zero]).any():
+        yield Pencils(rows.mT.reshape(-1, len(unknowns), 1, 1), unknowns)
+
+
+def _padded(F: Array) -> Array:
+    """With the identity in place of the rows that must vanish, so that there is an interior."""
+    is_zero = ~F.diagonal(0, 2, 3).any(axis=1) & ~F.any(axis=(1, 3))
+    if is_zero.any():
+        F = F.copy()
+        F[:, 0] += is_zero[:, None] * np.eye(F.shape[-1])
+    return F
+
+
+def _distinct(stack: Pencils) -> Pencils:
+    """Without the matrices that are zero or repeat another, and the unknowns that are in none."""
+    F, unknowns = stack
+    sizes = np.maximum(F.max(axis=0), -F.min(axis=0))
+    is_used = sizes.any(axis=(1, 2)) | (unknowns == 0)
+    first: dict[bytes, int] = {}
+    for i, matrix in enumerate(F):
+        fractions, powers = np.frexp(matrix[sizes > 0])
+        if fractions.any():
+            first.setdefault(np.ldexp(np.round(fractions * 2**46), powers).tobytes(), i)
+    if len(first) == len(F) and is_used.all():
+        return stack
+    return Pencils(F[np.ix_(np.array([*first.values()], dtype=int), is_used)], unknowns[is_used])
+
+
+def _merged(stacks: Sequence[Pencils]) -> list[Pencils]:
+    """With the matrices of one size in one stack, unless that would be mostly zeros."""
+    result = []
+    for n in dict.fromkeys(F.shape[-1] for F, _ in stacks):
+        alike = [stack for stack in stacks if stack.coefficients.shape[-1] == n]
+        unknowns = np.unique(np.concatenate([own for _, own in alike]))
+        size = sum(len(F) for F, _ in alike) * len(unknowns) * n * n
+        if len(alike) > 1 and size <= max(1e6, 1.5 * sum(F.size for F, _ in alike)):
+            placed = (Pencils(F, np.searchsorted(unknowns, own)) for F, own in alike)
+            alike = [Pencils(np.concatenate([s.on_all(len(unknowns)) for s in placed]), unknowns)]
+        result += alike
+    return result
+
+
+def _solution_space(equalities: Array) -> Array:
+    """The matrix Z such that Z (1, y) runs through the least-squares solutions (1, x).
+
+    Each y is one of the unknowns, so those that no equality holds stay as they are.
     """
-    if duals is None or not np.isfinite(duals).all():
-        return False
-    ends = np.cumsum([F[:, 0].size for F in stacks])[:-1]
+    Q, triangle, order = scipy.linalg.qr(equalities[:, 1:], mode="economic", pivoting=True)
+    rank = np.count_nonzero(np.abs(triangle.diagonal()) > 1e-12)
+    right = np.column_stack([Q[:, :rank].T @ equalities[:, 0], triangle[:rank, rank:]])
+    space = np.eye(equalities.shape[1])[:, np.append(0, order[rank:] + 1)]
+    tied = -scipy.linalg.solve_triangular(triangle[:rank, :rank], right)
+    space[order[:rank] + 1] = tied * (np.abs(tied) > 1e-15 * np.abs(tied).max(axis=0, initial=0))
+    return np.asarray(space)
 
-    def split(flat: Array) -> list[Array]:
-        parts = zip(stacks, np.split(flat, ends), strict=True)
-        return [part.reshape(F[:, 0].shape) for F, part in parts]
 
-    roots = (V * np.sqrt(np.abs(w))[:, None] for w, V in map(np.linalg.eigh, split(duals)))
-    factors = np.concatenate([L.ravel() for L in roots])
-    history = [np.inf] * 4
-    while factors.any() and len(history) < _MOST_STEPS:
-        factors /= np.linalg.norm(factors)
-        products = (F @ L[:, None] for F, L in zip(stacks, split(factors), strict=True))
-        slopes = np.hstack([FL.swapaxes(0, 1).reshape(FL.shape[1], -1) for FL in products])
-        traces = slopes @ factors
-        if -traces[0] < _LEAST_GAP:
-            return False
-        if (left := np.abs(traces[1:]).max()) <= _ROUNDING:
-            return True
-        if left > history[-4] / 2:
-            return False
-        history.append(left)
-        # The gap is held, or else Z would simply shrink.
-        traces[0] = 0
-        factors -= scipy.linalg.lstsq(2 * slopes, traces, lapack_driver="gelsy")[0]
-    return False
+def _without_cancelled(rows: Array, space: Array) -> Array:
+    product = rows @ space
+    return np.where(np.abs(product) > 1e-13 * (np.abs(rows) @ np.abs(space)), product, 0.0)
+
+
+def _substituted(stack: Pencils, space: Array) -> Pencils:
+    own = space[stack.unknowns]
+    unknowns = np.flatnonzero(own.any(axis=0))
+    result = _without_cancelled(np.moveaxis(stack.coefficients, 1, -1), own[:, unknowns])
+    return Pencils(np.ascontiguousarray(np.moveaxis(result, -1, 1)), unknowns)
+
+
+def _independent(stacks: list[Pencils], objective: Array) -> tuple[Array, bool]:
+    """Independent unknowns, after 0; and whether the others lower the objective for nothing."""
+    width = len(objective)
+    gram, packed = np.zeros((width, width)), []
+    for F, unknowns in stacks:
+        i, j = np.triu_indices(F.shape[-1])
+        rows = F[:, :, i, j].mT.reshape(-1, len(unknowns))
+        gram[np.ix_(unknowns, unknowns)] += rows.T @ rows
+        packed.append((rows, unknowns))
+    used = np.flatnonzero(gram.diagonal()[1:]) + 1
+    is_free = bool(np.delete(objective, used)[1:].any())
+    # As a rule all are plainly independent, which Cholesky shows far sooner than a pivoted QR.
+    S, sizes = unit_diagonal(gram[np.ix_(used, used)])
+    with contextlib.suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(S - 1e-10 * np.eye(len(used)))
+        return np.append(0, used), is_free
+    triangles = (
+        Pencils(np.linalg.qr(rows, mode="r")[..., None, None], own) for rows, own in packed
+    )
+    matrix = np.vstack([each.on_all(width)[:, used, 0, 0] for each in triangles]) / sizes
+    triangle, order = scipy.linalg.qr(matrix, mode="r", pivoting=True)
+    rank = np.count_nonzero(np.abs(triangle.diagonal()) > 1e-12)
+    gradient = (objective[used] / sizes)[order]
+    ties = np.linalg.solve(triangle[:rank, :rank], triangle[:rank, rank:])
+    slope = np.abs(gradient[rank:] - gradient[:rank] @ ties).max(initial=0)
+    is_free |= bool(slope > 1e-9 * np.abs(gradient).max())
+    return np.append(0, np.sort(used[order[:rank]])), is_free

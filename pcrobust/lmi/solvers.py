@@ -1,53 +1,51 @@
-"""The one module that talks to PICOS, which is slow to import and so waits for its first use."""
+"""The solvers. This module alone talks to PICOS, which is slow to import and waits for its use."""
 
-import contextlib
 import functools
 import importlib.util
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.errors import SolverError
-from pcrobust.lmi.program import Cones
+from pcrobust.numerics import self_dual
+from pcrobust.numerics.cones import Cones, Matrices, Pencils
+from pcrobust.numerics.self_dual import Answer as Answer
+from pcrobust.numerics.stacks import symmetric_part, unit_diagonal
 
 MAX_ITERATIONS = 100
 
 
 def _cvxopt(step: str, feasibility: float, gap: float) -> dict[str, Any]:
     tolerances = {"rel_prim_fsb_tol": feasibility, "rel_dual_fsb_tol": feasibility}
-    return {"cvxopt_kktsolver": step, "rel_ipm_opt_tol": gap, **tolerances}
+    return {
+        "cvxopt_kktsolver": step,
+        "rel_ipm_opt_tol": gap,
+        "abs_ipm_opt_tol": 1e-14,
+        **tolerances,
+    }
 
 
-# Settings to try in turn. Asked for more than rounding allows, CVXOPT drifts from the optimum.
-_SETTINGS: dict[str, list[dict[str, Any]]] = {
-    "cvxopt": [_cvxopt("chol", 1e-8, 1e-8), _cvxopt("qr", 1e-7, 1e-7), _cvxopt("qr", 1e-6, 1e-5)],
-    "qics": [{}],
-    "mosek": [{}],
+# Asked for more than rounding allows, CVXOPT drifts from the optimum. The recheck mends residuals.
+_SETTINGS: dict[str, dict[str, Any]] = {
+    "cvxopt": _cvxopt("chol", 1e-7, 1e-7),
+    "qics": {},
+    "mosek": {},
 }
-SOLVERS = tuple(_SETTINGS)
-
-
-class Answer(NamedTuple):
-    """What a solver says: "optimal", "infeasible", "unbounded" or "unknown", and its last point."""
-
-    status: str
-    point: Array | None = None
-    duals: Array | None = None
-    """The certificate of infeasibility: a matrix for each one in the stacks, flattened."""
+SOLVERS = ("builtin", *_SETTINGS)
 
 
 def choose(solver: str | None) -> str:
     """The name of a solver that is ready to run. PICOS's own choice could be unlicensed."""
-    name = "cvxopt" if solver is None else solver.lower() if isinstance(solver, str) else solver
+    name = "builtin" if solver is None else solver.lower() if isinstance(solver, str) else solver
     _checks.one_of(name, "solver", SOLVERS)
-    if importlib.util.find_spec(name) is None:
+    if name in _SETTINGS and importlib.util.find_spec(name) is None:
         licence = ", and a MOSEK licence" if name == "mosek" else ""
         raise SolverError(
             f"the solver {name!r} is not installed. It needs pcrobust's extra [{name}]{licence}; "
-            "the default, 'cvxopt', needs nothing"
+            "the default, 'builtin', needs nothing, and nor does 'cvxopt'"
         )
     if name == "mosek":
         _require_licence()
@@ -57,7 +55,9 @@ def choose(solver: str | None) -> str:
 @functools.cache
 def _require_licence() -> None:
     """Only a success is remembered, so a licence that is installed later takes effect."""
-    trial = Cones([np.array([[-np.eye(2), np.eye(2)]])], np.array([0.0, 1.0]))
+    trial = Cones(
+        [Pencils(np.array([[-np.eye(2), np.eye(2)]]), np.arange(2))], np.array([0.0, 1.0])
+    )
     try:
         fault = "" if solve(trial, "mosek", MAX_ITERATIONS).status == "optimal" else "no optimum"
     except SolverError as error:
@@ -65,7 +65,7 @@ def _require_licence() -> None:
     if fault:
         raise SolverError(
             f"MOSEK is installed but failed a trial solve, most likely for want of a licence "
-            f"({fault}). Install a MOSEK license file, or use 'cvxopt' or 'qics'"
+            f"({fault}). Install a MOSEK license file, or use 'builtin', 'cvxopt' or 'qics'"
         )
 
 
@@ -78,62 +78,77 @@ def to_picos(cones: Cones, direction: str = "min") -> Any:
     problem = picos.Problem(solver="cvxopt", max_iterations=MAX_ITERATIONS)
     y = picos.RealVariable("y", max(len(cones.objective) - 1, 1))
 
-    def affine(name: str, coefficients: Array) -> Any:
-        flat = coefficients.reshape(len(coefficients), -1).T
-        terms: dict[Any, Any] = {(): cvxopt.matrix(np.ascontiguousarray(flat[:, :1]))}
-        if flat.shape[1] > 1:
-            terms[(y,)] = cvxopt.sparse(cvxopt.matrix(np.asfortranarray(flat[:, 1:])))
+    def affine(name: str, coefficients: Array, unknowns: Array) -> Any:
+        flat = coefficients.reshape(len(coefficients), -1)
+        terms: dict[Any, Any] = {(): cvxopt.matrix(np.ascontiguousarray(flat[0]))}
+        if len(flat) > 1:
+            k, entry = np.nonzero(flat[1:])
+            places = entry.tolist(), (unknowns[1:][k] - 1).tolist()
+            terms[(y,)] = cvxopt.spmatrix(flat[1:][k, entry], *places, (flat.shape[1], len(y)))
         return AffineExpression(name, coefficients.shape[1:], terms)
 
-    for k, stack in enumerate(cones.stacks):
+    for k, (stack, unknowns) in enumerate(cones.stacks):
         if stack.shape[-1] == 1:
-            problem.add_constraint(affine(f"F{k}(y)", stack[..., 0].swapaxes(0, 1)) >= 0)
+            problem.add_constraint(affine(f"F{k}(y)", stack[..., 0].swapaxes(0, 1), unknowns) >= 0)
         else:
             for i, matrix in enumerate(stack):
-                problem.add_constraint(affine(f"F{k}.{i}(y)", matrix) >> 0)
-    if cones.objective.any():
-        problem.set_objective(direction, affine("c(y)", cones.objective[:, None, None]))
+                problem.add_constraint(affine(f"F{k}.{i}(y)", matrix, unknowns) >> 0)
+    if (c := cones.objective).any():
+        problem.set_objective(direction, affine("c(y)", c[:, None, None], np.arange(len(c))))
     return problem
 
 
 def solve(cones: Cones, solver: str, max_iterations: int) -> Answer:
-    if len(cones.objective) == 1:
-        return Answer("optimal", np.zeros(0))
+    if solver == "builtin":
+        return self_dual.minimise(cones, max_iterations)
+    import cvxopt.solvers
+
     gradient = np.append(0.0, cones.objective[1:])
-    problem = to_picos(Cones(cones.stacks, gradient / (np.linalg.norm(gradient) or 1)))
-    claim, fault = None, None
-    for settings in _SETTINGS[solver]:
-        try:
-            claim = _attempt(problem, solver=solver, max_iterations=max_iterations, **settings)
-        except Exception as error:
-            fault = error
-        if claim and claim.status != "unknown":
-            break
-    if claim is None:
+    size = np.linalg.norm(gradient) or 1
+    problem = to_picos(Cones(cones.stacks, gradient / size))
+    users_options = dict(cvxopt.solvers.options)
+    try:
+        status, point, duals = _attempt(
+            problem, solver=solver, max_iterations=max_iterations, **_SETTINGS[solver]
+        )
+    except Exception as fault:
         raise SolverError(
-            f"the solver {solver!r} broke down ({type(fault).__name__}: {fault}). Rescale the "
-            "states, add a margin to the inequalities, or try another solver"
+            f"the solver {solver!r} broke down ({type(fault).__name__}: {fault}). Add a margin to "
+            "the inequalities, or try another solver"
         ) from fault
-    if claim.status == "infeasible" and solver != "cvxopt":
-        # What PICOS hands over from QICS is no certificate, so CVXOPT is asked for one.
-        with contextlib.suppress(SolverError):
-            feasibility = Cones(cones.stacks, 0 * gradient)
-            return claim._replace(duals=solve(feasibility, "cvxopt", max_iterations).duals)
-    return claim
+    finally:
+        # PICOS wipes them.
+        cvxopt.solvers.options.clear()
+        cvxopt.solvers.options.update(users_options)
+    return Answer(status, point, None if duals is None else _factors(cones, size * duals))
 
 
-def _attempt(problem: Any, **options: Any) -> Answer:
-    has_duals = options["solver"] == "cvxopt"
-    options["duals"] = None if has_duals else False
+def _attempt(problem: Any, **options: Any) -> tuple[str, Array | None, Array | None]:
+    """The status, the point, and all the duals' entries."""
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        answer = problem.solve(primals=None, apply_solution=False, **options)
-    if answer.problemStatus == "infeasible" and has_duals:
-        duals = [np.ravel(answer.duals[constraint]) for constraint in problem.constraints.values()]
-        return Answer("infeasible", duals=np.concatenate(duals))
+        answer = problem.solve(primals=None, duals=None, apply_solution=False, **options)
+
+    def flat(parts: list[Any]) -> Array | None:
+        if not parts or any(part is None for part in parts):
+            return None
+        numbers = np.concatenate([np.array(part, dtype=float).ravel() for part in parts])
+        return numbers if np.isfinite(numbers).all() else None
+
+    duals = flat([answer.duals.get(each) for each in problem.constraints.values()])
     if answer.problemStatus in ("infeasible", "unbounded"):
-        return Answer(answer.problemStatus)
-    values = next(iter(answer.primals.values()), None)
-    point = None if values is None else np.array(values, dtype=float).ravel()
-    if point is None or not np.isfinite(point).all():
-        return Answer("unknown")
-    return Answer("optimal" if answer.claimedStatus == "optimal" else "unknown", point)
+        return answer.problemStatus, None, duals
+    point = flat(list(answer.primals.values()))
+    is_optimal = answer.claimedStatus == "optimal" and point is not None
+    return "optimal" if is_optimal else "unknown", point, duals
+
+
+def _factors(cones: Cones, duals: Array) -> Matrices:
+    """A regular L with Z = LLᵀ, to rounding, for each of a solver's duals."""
+    ends, factors = np.cumsum([F[:, 0].size for F, _ in cones.stacks])[:-1], []
+    for (F, _), flat in zip(cones.stacks, np.split(duals, ends), strict=True):
+        S, d = unit_diagonal(symmetric_part(flat.reshape(F[:, 0].shape)))
+        values, vectors = np.linalg.eigh(S)
+        factors.append(
+            d[:, :, None] * vectors * np.sqrt(np.maximum(np.abs(values), 1e-17))[:, None]
+        )
+    return factors

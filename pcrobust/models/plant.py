@@ -337,7 +337,9 @@ def _checked(family: Family, limit: float = _POOR_FIT) -> Plant:
     family.at(family.box.physical(np.zeros((1, len(family.box)))))
     is_measured = bool(measurements([family.matrix]))
     if (is_measured or family.degree is not None) and (error := family.fit_error) > limit:
-        users = "so proofs need a wide allowance" if is_measured else "which LMIs would inherit"
+        users = (
+            "so proofs need a wide allowance" if is_measured else "which surrogates would inherit"
+        )
         advice = "Raise the degree, add samples, narrow the parameters or smooth the model"
         words = f"the polynomial fit has an error of {error:.1%}, {users}. {advice}"
         warn("; ".join([words, *family.notes]), AccuracyWarning)

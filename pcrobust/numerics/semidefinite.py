@@ -94,32 +94,45 @@ def _step(G: Operator, normal: Array, R: Array, levels: Array) -> tuple[Array, f
         step -= across * (normal @ step) / (normal @ across)
         return step, G(step[:-1]) + step[-1] * of_t
 
-    identity = np.eye(levels.shape[1])
-    middle = levels[:, None] * identity
-    roots = np.sqrt(levels[:, None] * levels[..., None])
-
+    middle = diagonal(levels)
     dS = newton(0 * middle)[1]
     dX = -middle - dS
-    values = np.linalg.eigvalsh(dS / roots)
-    primal, dual = 1 / max(1, -values.min()), 1 / max(1, 1 + values.max())
+    primal, dual = (1 / max(1, shrinkage(levels, M)) for M in (dS, dX))
     gap = (levels**2).sum()
     kept = np.vdot(middle + primal * dS, middle + dual * dX).real / gap
-    second = dS @ dX
-    target = 2 * kept**2 * gap / levels.size * identity - second - second.conj().mT
-    target /= levels[:, None] + levels[..., None]
+    target = corrector(levels, kept**2 * gap / levels.size, dS, dX)
 
     step, dS = newton(target)
     dX = target - middle - dS
-    primal, dual = (
-        _TO_THE_EDGE / max(_TO_THE_EDGE, -np.linalg.eigvalsh(M / roots).min()) for M in (dS, dX)
-    )
-    C = np.linalg.cholesky(middle + primal * dS)
-    X = middle + dual * dX
+    primal, dual = (_TO_THE_EDGE / max(_TO_THE_EDGE, shrinkage(levels, M)) for M in (dS, dX))
+    return primal * step, dual, *rescaled(R, middle + primal * dS, middle + dual * dX)
+
+
+def diagonal(levels: Array) -> Array:
+    return np.asarray(levels[:, None] * np.eye(levels.shape[1]))
+
+
+def shrinkage(levels: Array, change: Array) -> float:
+    """The reciprocal of the longest step from diag(levels), if positive, that stays in the cone."""
+    roots = np.sqrt(levels[:, None] * levels[..., None])
+    return float(-np.linalg.eigvalsh(change / roots).min())
+
+
+def corrector(levels: Array, mean: float, dS: Array, dX: Array) -> Array:
+    """The sum of the next S and X whose product is mean·I, given the predictor's steps."""
+    second = dS @ dX
+    target = 2 * mean * np.eye(levels.shape[1]) - second - second.conj().mT
+    return np.asarray(target / (levels[:, None] + levels[..., None]))
+
+
+def rescaled(R: Array, S: Array, X: Array) -> tuple[Array, Array]:
+    """Nesterov and Todd's scaling and its levels, for an S and an X that are in the scaling R."""
+    C = np.linalg.cholesky(S)
     squares, U = np.linalg.eigh(C.conj().mT @ X @ C)
     if not squares.min() > 0:
         raise np.linalg.LinAlgError("rounding has left the cone")
     # X C U = C⁻* U · squares, which spares an inverse.
-    return primal * step, dual, R @ (X @ C @ U * squares[:, None] ** -0.75), np.sqrt(squares)
+    return R @ (X @ C @ U * squares[:, None] ** -0.75), np.sqrt(squares)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,8 @@ from pcrobust._checks import Array
 from pcrobust._display import Readable
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.expansion import Expansion
-from pcrobust.lmi.expression import Expression, expected_congruence
+from pcrobust.lmi.expression import Expression, context_of, formula_of
+from pcrobust.lmi.functions import linear_map
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Controller, Gain
 from pcrobust.models.plant import Plant
@@ -102,9 +103,17 @@ def projected_decrease(A: Expansion, P: Expression, order: int, time: TimeBase) 
     H = outer.with_coefficients(np.kron(outer.coefficients, np.eye(len(A.mean))))
     a, b, c = time.form(time.edge)
     parts = [(a, H, H), (2 * b, G, H), (c, G, G)]
-    first, *others = (weight * expected_congruence(X, P, Y) for weight, X, Y in parts if weight)
-    total = sum(others, first)
-    return (total + total.T) / 2
+    _checks.require_memory(6.0 * H.coefficients[0].size ** 2, "the test", "Lower the order.")
+    images = np.sum([weight * _expected_products(X, Y) for weight, X, Y in parts if weight], axis=0)
+    images = symmetric_part(images.reshape(-1, *images.shape[2:]))
+    return Expression(linear_map(formula_of(P), images), context_of(P))
+
+
+def _expected_products(G: Expansion, H: Expansion) -> Array:
+    """E[Gᵀ P H] for each P with a single 1, at [i, j]. By Parseval's identity it is Σₖ GₖᵀPHₖ."""
+    position = multi.locate(G.indices, H.indices)
+    left, right = G.coefficients[position >= 0], H.coefficients[position[position >= 0]]
+    return np.asarray(np.tensordot(left, right, axes=(0, 0)).swapaxes(1, 2))
 
 
 def _nominal_scaling(A: Array, time: TimeBase) -> tuple[Array, Array]:

@@ -8,13 +8,13 @@ from pcrobust.formulas.parts import as_plain_data
 from pcrobust.proving.bands.kyp import completed
 from pcrobust.verifier.check import boxes_of
 from pcrobust.verifier.claims import Claim, Stable, StableOn, UnstableOn
-from pcrobust.verifier.proofs import AnyProof, BandProof, CaseProof, Piece, PoleProof, Proof
+from pcrobust.verifier.proofs import BandProof, CaseProof, Evidence, Piece, Proof
 from pcrobust.verifier.system import System, edge
 
 _log = logging.getLogger(__name__)
 
 
-def is_proved(claim: Claim, proof: AnyProof | PoleProof | None) -> bool:
+def is_proved(claim: Claim, proof: Evidence | None) -> bool:
     """Whether the verifier accepts the proof. A measured plant is taken as it stands now."""
     if proof is None:
         return False

@@ -163,7 +163,7 @@ class Family:
 
     @cached_property
     def fit(self) -> Fit:
-        """[A B] as one polynomial, for surrogates and LMIs. No proof rests on it."""
+        """[A B] as one polynomial, for surrogates. No proof rests on it."""
         return enclosure.fit(block([[self.A, self.B]]), self.box, self.degree)
 
     @cached_property

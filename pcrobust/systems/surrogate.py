@@ -4,6 +4,7 @@ See Fisher and Bhattacharya, "Linear quadratic regulation of systems with stocha
 uncertainties", Automatica 45(12), 2009.
 """
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,13 +16,22 @@ from pcrobust._types import Matrix
 from pcrobust.chaos import indices as multi
 from pcrobust.chaos.basis import Basis, norms_of
 from pcrobust.chaos.expansion import Expansion
-from pcrobust.formulas.enclosure import as_polynomial
+from pcrobust.chaos.fitting import entry_error
+from pcrobust.chaos.resolution import NOTABLE_ERROR, projection
+from pcrobust.errors import AccuracyWarning, warn
+from pcrobust.formulas.enclosure import as_polynomial, is_bounded_by_data
+from pcrobust.formulas.parts import parts_of
+from pcrobust.formulas.values import values_at
+from pcrobust.numerics.stacks import repeated
 from pcrobust.systems.family import Family
 from pcrobust.systems.labels import Labels, in_order
 from pcrobust.systems.weights import Weights
 from pcrobust.verifier.formula import block
 
 _MATRICES_IN_A_RICCATI_SOLVE = 20
+_MOST_POINTS = 30_000
+_MOST_NUMBERS = 4e6
+"""Of a Gauss rule on the plant, and in its values."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,7 +75,7 @@ def project(
         f"the surrogate of order {order}, with {terms * n:,} states,",
         "Lower the order.",
     )
-    expansion = chaos_expansion(family)
+    expansion = chaos_expansion(family, 2 * order)
     basis = Basis(expansion.parameters, order, normalization=normalization)
     norms = norms_of(basis)
     blocks = expansion.galerkin(basis.indices).reshape(terms, n, terms, n + m)
@@ -76,15 +86,41 @@ def project(
     return Surrogate(basis, A_pc, B_pc, Q_pc, R_pc, N_pc, family.time.dt, _names=names)
 
 
-def chaos_expansion(family: Family) -> Expansion:
-    """[A B] in the orthonormal basis that the paper's methods use.
+def chaos_expansion(family: Family, degree: float = math.inf) -> Expansion:
+    """[A B] in the orthonormal basis that the paper's methods use; at least up to a total degree.
 
     A polynomial keeps its normal and gamma distributions whole, with Hermite and Laguerre bases.
     Any other unbounded one is cut to the box, so that no fit is extrapolated.
     """
     polynomial = as_polynomial(block([[family.A, family.B]]), family.box)
     if polynomial is None:
-        return family.fit.expansion.over(family.box)
+        return _projected(family, degree)
     laws = zip(family.parameters.laws, family.box.laws, strict=True)
     kept = (cut if whole.family == "other" else whole for whole, cut in laws)
     return polynomial.over(family.parameters.with_laws(kept))
+
+
+def _projected(family: Family, degree: float) -> Expansion:
+    """By a Gauss rule on the plant itself. Its fit stands for it if the user chose that fit's
+    degree, if each point would cost a call, or if the rule would be too large."""
+    AB = block([[family.A, family.B]])
+
+    def values(x: Array) -> Array:
+        return repeated(values_at([AB], family.box, x)[0], len(x))
+
+    found = None
+    if family.degree is None and not parts_of(AB):
+        most = min(_MOST_POINTS, _MOST_NUMBERS / math.prod(AB.shape))
+        found = projection(values, family.box, degree, most)
+    if found is not None:
+        expansion, error = found
+        words = f"the projection of the plant may be off by {error:.1%} of an entry"
+    else:
+        expansion = family.fit.expansion.over(family.box)
+        # Samples have no plant but their fit.
+        error = 0 if is_bounded_by_data(AB) else entry_error(family.fit)
+        words = f"the plant's polynomial fit stands for it, and is off by {error:.1%} of an entry"
+    if error > NOTABLE_ERROR:
+        advice = "Narrow the parameters" if family.degree is None else "Raise the plant's degree"
+        warn(f"{words}. {advice}; lqr's default method and certify need no fit", AccuracyWarning)
+    return expansion

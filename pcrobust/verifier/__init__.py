@@ -8,7 +8,7 @@ and takes nothing from a search but the proof. Read it in this order:
 3. Bounds on a formula over a box: `enclosure`, from `ratios` or else from `remainders`, which
    rests on `series`, `scalars`, `matrices` and `overflow`.
 4. The theorems: `lyapunov` with `factors` and `dissipation`; `multipliers`; `cases`; `motion`;
-   `poles`. Each states its argument at its head.
+   `poles`; `inequality`. Each states its argument at its head.
 5. Arithmetic: `definite` and `numbers`.
 
 Every inequality that decides is checked in integers, rationals or balls. Floating point appears in

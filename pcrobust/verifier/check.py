@@ -3,10 +3,11 @@
 from collections import Counter
 from collections.abc import Sequence
 from fractions import Fraction
+from typing import TypeAlias
 
 import numpy as np
 
-from pcrobust.verifier import cases, claims, lyapunov, motion, multipliers, poles
+from pcrobust.verifier import cases, claims, inequality, lyapunov, motion, multipliers, poles
 from pcrobust.verifier.definite import is_definite
 from pcrobust.verifier.enclosure import Encloser
 from pcrobust.verifier.formula import measurements, reachable, support
@@ -17,7 +18,10 @@ from pcrobust.verifier.proofs import (
     AnyProof,
     BandPiece,
     BandProof,
+    BernsteinPiece,
+    BernsteinProof,
     CaseProof,
+    Evidence,
     MovingProof,
     Piece,
     PoleProof,
@@ -25,25 +29,33 @@ from pcrobust.verifier.proofs import (
 )
 from pcrobust.verifier.system import System, edge
 
+_AnyPiece: TypeAlias = Piece | BandPiece | BernsteinPiece
 
-def verify(claim: claims.Claim, proof: AnyProof | PoleProof) -> bool:
+
+def verify(claim: claims.Claim, proof: Evidence) -> bool:
     """Whether the proof shows the claim. False says nothing of whether the claim is true."""
     if any(type(part) is not Patches for part in measurements([claim.system.matrix])):
         return False
     try:
         with np.errstate(all="ignore"):
-            return _shows(claim, proof, Encloser())
+            return _shows(claim, proof, Encloser(has_room=isinstance(claim, claims.Semidefinite)))
     except Exception:
         # The proof is malformed or too large, or a suggestion has failed.
         return False
 
 
-def _shows(claim: claims.Claim, proof: AnyProof | PoleProof, encloser: Encloser) -> bool:
+def _shows(claim: claims.Claim, proof: Evidence, encloser: Encloser) -> bool:
     system = claim.system
     if system.dt and not getattr(claim, "bound", 1) > 0:
         return False
     if isinstance(proof, PoleProof):
         return isinstance(claim, claims.UnstableAt) and poles.holds(claim, proof, encloser)
+    if isinstance(proof, BernsteinProof):
+        return (
+            isinstance(claim, claims.Semidefinite)
+            and _volume(system, proof.pieces) == 1
+            and all(inequality.holds(claim, piece, encloser) for piece in proof.pieces)
+        )
     match claim, proof:
         case claims.Stable(), _:
             return _on_whole_box(system, claim.bound, None, proof, encloser)
@@ -126,7 +138,7 @@ def _are_the_boxes(
     return is_same and _volume(claim.system, pieces) is not None
 
 
-def boxes_of(pieces: Sequence[Piece | BandPiece], dimension: int) -> tuple[Floats, Floats]:
+def boxes_of(pieces: Sequence[_AnyPiece], dimension: int) -> tuple[Floats, Floats]:
     """The pieces' centres and radii, one to a row."""
     if any(np.shape(part) != (dimension,) for p in pieces for part in (p.centre, p.radius)):
         raise ValueError("a piece has the wrong number of parameters")
@@ -135,7 +147,7 @@ def boxes_of(pieces: Sequence[Piece | BandPiece], dimension: int) -> tuple[Float
     return centres, np.reshape([piece.radius for piece in pieces], shape)
 
 
-def _volume(system: System, pieces: Sequence[Piece | BandPiece]) -> Fraction | None:
+def _volume(system: System, pieces: Sequence[_AnyPiece]) -> Fraction | None:
     return volume(*boxes_of(pieces, len(system.box)))
 
 

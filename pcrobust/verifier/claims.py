@@ -50,6 +50,17 @@ class CostAtMost(Claim):
 
 
 @dataclass(frozen=True, eq=False)
+class Semidefinite(Claim):
+    """D + Dᵀ is positive semidefinite for every member. The rest of the system plays no part.
+
+    The parameters on the axes of each simplex are weights: none is negative, and their sum is one.
+    The box gives them the range [−1, 1], so that each is its own standard coordinate.
+    """
+
+    simplices: tuple[tuple[int, ...], ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class StableOn(Claim):
     """These boxes do not overlap, and every pole of every member in them is within the bound."""
 

@@ -34,6 +34,8 @@ _DIGIT = 2**32
 """Exponents are the digits of one integer in this base, so that they add as it does."""
 _BITS = (18, 100)
 """The bits of suggested factors. With the first, the sums fit the processor's integers."""
+_MOST_EXACT_ENTRIES = 3 * 10**5
+"""In Bernstein coefficients that are formed without rounding. It only bounds the work."""
 
 
 class Terms(dict[int, Stack]):
@@ -164,6 +166,28 @@ def is_definite_on_box(M: Terms, degrees: Indices) -> bool:
             if _are_definite(bounds, least / 2):
                 return True
     return False
+
+
+def is_semidefinite_on_box(exponents: Indices, stack: Exact, degrees: Indices) -> bool:
+    """Whether M(w) ⪰ 0 on [−1, 1]ᵈ, for integers shaped (terms, pieces, n, n).
+
+    Unless M is plainly definite, its Bernstein coefficients of at least the `degrees` are tested
+    with no rounding, so that a singular M can pass. A symmetric X has no negative eigenvalue just
+    if det(sI + X) has no negative coefficient.
+    """
+    if is_definite_on_box(Terms.of(exponents, stack), degrees):
+        return True
+    sizes = (np.maximum(exponents.max(axis=0), degrees) + 1).tolist()
+    if math.prod(sizes) * stack[0].size > _MOST_EXACT_ENTRIES:
+        return False
+    dense = np.zeros((*sizes, *stack.shape[1:]), dtype=object)
+    dense[tuple(exponents.T)] = stack + stack.mT
+    for axis, size in enumerate(sizes):
+        dense = np.moveaxis(np.moveaxis(dense, axis, -1) @ _bernstein_table(size - 1).T, -1, axis)
+    coefficients = matrices(dense.reshape(-1, *stack.shape[2:]))
+    return is_definite(coefficients) or all(
+        min((-M).charpoly().coeffs()) >= 0 for M in coefficients
+    )
 
 
 def _lower_bounds(exponents: Indices, stack: _Whole, degrees: list[int]) -> _Whole:

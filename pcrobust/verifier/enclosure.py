@@ -29,9 +29,11 @@ class Encloser:
     """Encloses formulas, and remembers what it has found of their parts.
 
     `verify` makes a new one for each call, so it relies on nothing that a search has touched.
+    One that `has_room` takes larger ratios.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, has_room: bool = False) -> None:
+        self._room = ratios.MOST_ROOM if has_room else 1
         self._ratios: WeakKeyDictionary[Formula, dict[Box, ratios.Ratio | None]]
         self._ratios = WeakKeyDictionary()
         self._entries: ratios.Memory = WeakKeyDictionary()
@@ -41,7 +43,7 @@ class Encloser:
         """The formula as a ratio, which holds beyond the box too. None if it has no small one."""
         known = self._ratios.setdefault(formula, {})
         if box not in known:
-            known[box] = ratios.ratio_of(formula, box, self._entries)
+            known[box] = ratios.ratio_of(formula, box, self._entries, self._room)
         return known[box]
 
     def enclose(

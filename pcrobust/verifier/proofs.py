@@ -130,4 +130,26 @@ class PoleProof:
     """One piece without parameters, for that block. Without it, Routh's test decides."""
 
 
+@dataclass(frozen=True, eq=False)
+class BernsteinPiece:
+    """A box on which an enclosure of this `order` has semidefinite Bernstein coefficients."""
+
+    centre: Floats
+    radius: Floats
+    order: int
+    degrees: Indices
+    """Of those coefficients, on each axis. For a simplex, its first axis counts."""
+    sizes: Floats
+    """The vector for which the bound on the enclosure's error is to be tight. It is positive."""
+
+
+@dataclass(frozen=True, eq=False)
+class BernsteinProof:
+    """A proof of a matrix inequality. See `inequality`."""
+
+    pieces: tuple[BernsteinPiece, ...]
+
+
 AnyProof: TypeAlias = Proof | BandProof | CaseProof
+"""Of a claim about all the members' poles."""
+Evidence: TypeAlias = AnyProof | PoleProof | BernsteinProof

@@ -30,6 +30,8 @@ _MOST_ENTRY_PAIRS = 3 * 10**5
 _MOST_COEFFICIENTS = 2 * 10**7
 _MOST_WORK = 4 * 10**6
 """In machine words of all the entries that are formed: about half a second."""
+MOST_ROOM = 8
+"""A matrix inequality is exact only as a ratio, so it may have so many times the terms and work."""
 _CANCELLING_WORK = 30
 """How much more expensive an entry with a denominator is, for its greatest common divisors."""
 
@@ -103,7 +105,7 @@ def _cancelled(top: fmpq_mpoly, bottom: fmpq_mpoly) -> tuple[fmpq_mpoly, fmpq_mp
 
 def _checked(top: fmpq_mpoly, bottom: fmpq_mpoly) -> _Entry:
     if (
-        len(top) > _MOST_TERMS
+        len(top) > MOST_ROOM * _MOST_TERMS
         or len(bottom) > _MOST_DENOMINATOR_TERMS
         or max(top.total_degree(), bottom.total_degree()) > _MOST_DEGREE
         or top.leading_coefficient().height_bits() > _MOST_BITS
@@ -137,8 +139,8 @@ Memory: TypeAlias = WeakKeyDictionary[Formula, dict[Box, _Value]]
 class _Field:
     """The rational functions of the standard coordinates of a box."""
 
-    def __init__(self, ranges: Box, memory: Memory) -> None:
-        self.ranges = ranges
+    def __init__(self, ranges: Box, memory: Memory, room: int) -> None:
+        self.ranges, self.room = ranges, room
         self._memory = memory
         self.ring = fmpq_mpoly_ctx.get(("z", len(ranges)), "lex")
         self.unit = self.ring.constant(1)
@@ -158,9 +160,13 @@ class _Field:
                 value = self._value(node, operands)
                 if node.operation not in ("constant", "polynomial", "take", "assemble"):
                     value = value._replace(work=_work(value.entries))
+                if any(
+                    len(entry.top) > self.room * _MOST_TERMS for entry in value.entries.values()
+                ):
+                    raise _NoRatio
                 known[self.ranges] = value
             _, divisor, spent = known[self.ranges]
-            if (work := work + spent) > _MOST_WORK:
+            if (work := work + spent) > self.room * _MOST_WORK:
                 raise _NoRatio
             if divisor is not None:
                 self.divisors.append(divisor)
@@ -306,7 +312,10 @@ class Ratio:
                     raise _NoRatio
         self._tops = {p: _product(e.top, common / e.bottom) for p, e in entries.items()}
         terms = max(map(len, self._tops.values()), default=0)
-        if terms > _MOST_TERMS or terms * math.prod(formula.shape) > _MOST_COEFFICIENTS:
+        if (
+            terms > field.room * _MOST_TERMS
+            or terms * math.prod(formula.shape) > _MOST_COEFFICIENTS
+        ):
             raise _NoRatio
         self._bottom, self._shape, self._ring = common, formula.shape, field.ring
         divisors = {str(divisor): divisor for divisor in field.divisors}.values()
@@ -357,10 +366,10 @@ class Ratio:
         return Monomials(np.array(ordered, dtype=int).reshape(len(rows), dimension), coefficients)
 
 
-def ratio_of(formula: Formula, box: Box, memory: Memory) -> Ratio | None:
+def ratio_of(formula: Formula, box: Box, memory: Memory, room: int) -> Ratio | None:
     if any(node.operation in ("expm", "measured") for node in nodes([formula])):
         return None
     try:
-        return Ratio(formula, _Field(box, memory))
+        return Ratio(formula, _Field(box, memory, room))
     except _NoRatio:
         return None

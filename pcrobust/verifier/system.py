@@ -10,7 +10,7 @@ from fractions import Fraction
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
-from pcrobust.verifier.formula import Formula, block, rewritten
+from pcrobust.verifier.formula import Formula, block, rewritten, zeros
 
 Bound = TypeVar("Bound", float, Fraction)
 
@@ -42,6 +42,12 @@ class System:
     B: Formula
     C: Formula
     D: Formula
+
+    @classmethod
+    def static(cls, box: Box, D: Formula) -> "System":
+        """z = Dw, with no state."""
+        rows, columns = D.shape
+        return cls(box, 0, zeros(0, 0), zeros(0, columns), zeros(rows, 0), D)
 
     @cached_property
     def matrix(self) -> Formula:

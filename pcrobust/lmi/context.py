@@ -1,0 +1,135 @@
+"""What an expression belongs to, and what giving values to its parameters means there."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcrobust._checks import Array
+from pcrobust.chaos.parameters import Parameters
+from pcrobust.errors import AccuracyWarning, InputError, warn
+from pcrobust.formulas.calculus import names_in, substituted
+from pcrobust.formulas.values import values_at
+from pcrobust.lmi.domain import Domain
+from pcrobust.proving.inequality import prove_semidefinite
+from pcrobust.systems.family import Family
+from pcrobust.verifier import formula
+from pcrobust.verifier.formula import Formula, rewritten
+
+_NOWHERE = Domain(Parameters({}), {})
+_PROBES = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    domain: Domain = _NOWHERE
+    owner: object = None
+    """The model of its variables. Arrays and solved values have none."""
+    plants: tuple[Family, ...] = ()
+    """Those whose matrices went into it."""
+    has_expectation: bool = False
+
+    @classmethod
+    def shared(cls, parts: Sequence[tuple[Formula, "Context"]]) -> "Context":
+        contexts = [context for _, context in parts] or [cls()]
+        lead = max(contexts, key=lambda each: (each.owner is not None, len(each.domain.names)))
+        for whole, context in parts:
+            if context.owner not in (None, lead.owner):
+                raise InputError(
+                    "the expressions belong to two different models. Take variables, parameters "
+                    "and matrices from one Model; only values from a solution carry over"
+                )
+            if context.domain not in (lead.domain, _NOWHERE):
+                for name in sorted(names_in(whole)):
+                    lead.domain.parameters.axis(name)
+                for plant in context.plants:
+                    require_within(plant, lead.domain, names_in(whole))
+        plants = tuple(dict.fromkeys(plant for each in contexts for plant in each.plants))
+        return cls(lead.domain, lead.owner, plants, any(each.has_expectation for each in contexts))
+
+    def needed(self, whole: Formula, values: Mapping[str, float]) -> list[str]:
+        """The parameters without a value on which a formula is seen to depend."""
+        domain = self.domain.around(whole)
+        if not (free := [name for name in domain.names if name not in values]):
+            return []
+        x, needed = self._filled(domain, values, _PROBES), []
+        stack = domain.values(whole, x)
+        for name in free:
+            # Weights move together, so that their sum stays one.
+            axes = next(
+                (w for w in domain.simplex_axes if domain.axes(name)[0] in w), domain.axes(name)
+            )
+            moved = x.copy()
+            moved[:, axes] = np.roll(x[:, axes], 1, axis=0)
+            if not np.allclose(domain.values(whole, moved), stack, 1e-13, 0, equal_nan=True):
+                needed.append(name)
+        return needed
+
+    def _filled(self, domain: Domain, values: Mapping[str, float], count: int) -> Array:
+        x = domain.probes(count)
+        for axis, name in enumerate(domain.names):
+            x[:, axis] = values.get(name, x[:, axis])
+        return x
+
+    def value(self, whole: Formula, values: Mapping[str, float]) -> Array:
+        """A formula without variables, at one point."""
+        if missing := self.needed(whole, values):
+            raise InputError(f"every parameter needs a value; missing: {', '.join(missing)}")
+        domain = self.domain.around(whole)
+        return values_at([whole], domain.box, self._filled(domain, values, 1))[0][0].copy()
+
+    def substituted(self, whole: Formula, scalars: Mapping[str, Formula]) -> Formula:
+        """A formula with others in place of some parameters."""
+        used = names_in(whole)
+        for plant in self.plants:
+            for name, lower, upper in _limits(plant):
+                if name in scalars and name in used:
+                    self._require_between(name, scalars[name], lower, upper)
+
+        def fixed(node: Formula, _: list[Formula]) -> Formula | None:
+            if node.operation != "measured" or not set(node.part.names) & set(scalars):
+                return None
+            if any(name not in scalars or names_in(scalars[name]) for name in node.part.names):
+                raise InputError(
+                    "the plant is known only from its values, so give a number for each of "
+                    f"{', '.join(node.part.names)}, or substitute in the variables alone"
+                )
+            numbers = {name: self.value(scalars[name], {}).item() for name in node.part.names}
+            return formula.constant(self.value(node, numbers))
+
+        return substituted(rewritten([whole], fixed)[0], scalars)
+
+    def _require_between(self, name: str, value: Formula, lower: float, upper: float) -> None:
+        words = f"the plant's formulas hold for {name} in [{lower:g}, {upper:g}]"
+        if not names_in(value):
+            if not lower <= self.value(value, {}).item() <= upper:
+                warn(f"{words}, so they are extrapolated", AccuracyWarning)
+            return
+        domain = self.domain.around(value)
+        gaps = [sign * (value - end) for sign, end in ((1, lower), (-1, upper)) if np.isfinite(end)]
+        if not prove_semidefinite(formula.block_diagonal(*gaps), domain.box, domain.simplex_axes):
+            raise InputError(f"{words}, but the expression for it reaches further")
+
+
+def _limits(plant: Family) -> list[tuple[str, float, float]]:
+    """The ranges beyond which a plant's formulas are not the plant, with room for rounding."""
+    room = 1e-9 * (plant.box.upper - plant.box.lower)
+    lower, upper = plant.domain() + np.outer([-1, 1], room)
+    ranges = zip(plant.box.names, lower.tolist(), upper.tolist(), strict=True)
+    return [each for each in ranges if np.isfinite(each[1:]).any()]
+
+
+def require_within(plant: Family, domain: Domain, names: set[str]) -> None:
+    """Raise an error if the domain reaches where the plant's formulas do not hold."""
+    for name, lower, upper in _limits(plant):
+        if name in names:
+            law = domain.parameters.laws[domain.parameters.axis(name)]
+            if law.lower < lower or law.upper > upper:
+                raise reaches_further(name, lower, upper)
+
+
+def reaches_further(name: str, lower: float, upper: float) -> InputError:
+    return InputError(
+        f"the plant's formulas hold for {name} in [{lower:g}, {upper:g}], but the model's "
+        "distribution reaches further. Use Model(plant.parameters, coverage=plant.coverage)"
+    )

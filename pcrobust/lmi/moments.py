@@ -1,0 +1,136 @@
+"""Expectations of an affine formula against the basis Φ: E[ΦΦᵀ ⊗ F] and E[Φ ⊗ F].
+
+A polynomial's follow from the moments of its monomials. Anything else takes a Gauss rule.
+"""
+
+import math
+
+import numpy as np
+import scipy.special
+
+from pcrobust import _checks
+from pcrobust._checks import Array
+from pcrobust.chaos import indices as multi
+from pcrobust.chaos.quadrature import gauss
+from pcrobust.chaos.resolution import NOTABLE_ERROR, Resolution, resolution
+from pcrobust.errors import AccuracyWarning, InputError, warn
+from pcrobust.lmi.affine import Affine, Structure
+from pcrobust.lmi.domain import Domain
+from pcrobust.lmi.remainder import Coverer
+from pcrobust.lmi.variables import total_degree
+from pcrobust.numerics.stacks import chunks
+
+_HIGHEST_POWER = 10
+"""Beyond it monomials cancel too much, and a Gauss rule is used if there is room for one."""
+_MOST_POINTS = 2**16
+_MOST_NUMBERS = 2e8
+"""In the values of F on a Gauss rule."""
+
+
+def expected(structure: Structure, left: int, right: int) -> tuple[Array, Array]:
+    """E[φᵢφⱼF] for two orders, shaped (i, j, unknowns, rows, columns); and those unknowns."""
+    domain = structure.domain
+    d, probed = len(domain.names), structure.at(domain.probes(1))
+    pairs = math.prod(multi.count(d - len(domain.simplices), order) for order in (left, right))
+    what = f"a projection with {pairs:,} blocks and {len(probed.unknowns) - 1:,} unknowns"
+    _checks.require_memory(4.0 * pairs * probed.sizes.size, what, "Lower the order.")
+    bases = total_degree(domain, left), total_degree(domain, right)
+    structure.require_defined()
+
+    def counts(degrees: Array) -> list[int]:
+        return [(int(k) + left + right) // 2 + 1 for k in degrees]
+
+    def is_affordable(degrees: Array) -> bool:
+        return math.prod(counts(degrees)) <= min(_MOST_POINTS, _MOST_NUMBERS / probed.sizes.size)
+
+    def values(independent: Array) -> Array:
+        stack = structure.at(domain.points(independent)).coefficients
+        return np.broadcast_to(stack, (len(independent), *stack.shape[1:]))
+
+    data = structure.ratios(np.zeros(d), np.ones(d))
+    if not structure.irrational and all(part.denominator == 1 for part in data.values()):
+        polynomial = structure.polynomial(data)
+        degrees = polynomial.terms()[0].max(axis=0)
+        if (
+            degrees.max(initial=0) <= _HIGHEST_POWER
+            or domain.simplices
+            or not is_affordable(degrees)
+        ):
+            return _by_moments(polynomial, domain, *bases), probed.unknowns
+        found: Resolution | None = Resolution(degrees, 0.0)
+    else:
+        found = resolution(values, domain.independent, is_affordable)
+    if found is None:
+        return _by_series(structure, *bases), probed.unknowns
+    _warn_of(found.error)
+    points, weights = gauss(domain.independent, counts(found.degrees))
+    total, sizes = np.zeros(()), np.zeros(())
+    for part in chunks(len(points), pairs + probed.sizes.size, 2**22):
+        first, second = (_basis_values(domain, each, domain.points(points[part])) for each in bases)
+        table, stack = first[:, None] * second * weights[part], values(points[part])
+        total = total + np.tensordot(table, stack, axes=1)
+        sizes = sizes + np.tensordot(np.abs(table).max(axis=(0, 1)), np.abs(stack), axes=1)
+    return np.where(np.abs(total) > 1e-14 * sizes, total, 0.0), probed.unknowns
+
+
+def _by_series(structure: Structure, left: Array, right: Array) -> Array:
+    """With too many parameters for a Gauss rule, the data's Chebyshev series stand for them."""
+    domain = structure.domain
+    d = len(domain.names)
+    data = {
+        k: x for k, x in structure.ratios(np.zeros(d), np.ones(d)).items() if x.denominator == 1
+    }
+    others = [part for part in structure.data if part not in data]
+    whole = Coverer(others, domain.box, ~domain.is_weight).whole()
+    if whole is None:
+        raise InputError(
+            f"the expectation over {d} parameters is too large to compute. Narrow their ranges, or "
+            "fix some with .at"
+        )
+    _warn_of(whole[1])
+    return _by_moments(structure.polynomial(data | whole[0]), domain, left, right)
+
+
+def _warn_of(error: float) -> None:
+    if error > NOTABLE_ERROR:
+        warn(
+            f"an expectation may be off by {error:.1%} of an entry, since the expression is rough "
+            "or has many parameters. Narrow their ranges",
+            AccuracyWarning,
+        )
+
+
+def _basis_values(domain: Domain, indices: Array, x: Array) -> Array:
+    """Orthonormal polynomials on the intervals, and powers of the weights."""
+    values = np.ones((len(indices), len(x)))
+    for axis, (law, degrees) in enumerate(zip(domain.parameters.laws, indices.T, strict=True)):
+        if domain.is_weight[axis]:
+            values *= x[:, axis] ** degrees[:, None]
+        else:
+            values *= law.polynomials(law.standard(x[:, axis]), int(degrees.max()))[degrees]
+    return values
+
+
+def _by_moments(polynomial: Affine, domain: Domain, left: Array, right: Array) -> Array:
+    exponents, coefficients = polynomial.terms()
+    floats = 3.0 * len(left) * len(right) * len(exponents)
+    _checks.require_memory(floats, "the table of moments", "Lower the order or the degrees.")
+    table = np.ones((len(left), len(right), len(exponents)))
+    for axis in np.flatnonzero(~domain.is_weight):
+        i, j, k = np.ix_(left[:, axis], right[:, axis], exponents[:, axis])
+        law, order = domain.parameters.laws[axis], int(max(i.max(), j.max()))
+        z, weights = law.gauss(int(i.max() + j.max() + k.max()) // 2 + 1)
+        phi, powers = law.polynomials(z, order), z ** np.arange(k.max() + 1)[:, None]
+        own = np.einsum("ip,jp,kp->ijk", phi * weights, phi, powers)
+        bounds = np.einsum("ip,jp,kp->ijk", np.abs(phi) * weights, np.abs(phi), np.abs(powers))
+        table *= np.where(np.abs(own) > 1e-13 * bounds, own, 0.0)[i, j, k]
+    for axes in domain.simplex_axes:
+        # Dirichlet's integral: E[Π wᵢ^kᵢ] = (n − 1)! Π kᵢ! / (n − 1 + Σ kᵢ)!
+        total = np.zeros((), dtype=int)
+        for axis in axes:
+            power = sum(np.ix_(left[:, axis], right[:, axis], exponents[:, axis]))
+            table, total = table * scipy.special.factorial(power), total + power
+        table /= scipy.special.poch(len(axes), total)
+    result = np.tensordot(table, coefficients, axes=1)
+    sizes = np.tensordot(np.abs(table), np.abs(coefficients), axes=1)
+    return np.where(np.abs(result) > 1e-14 * sizes, result, 0.0)

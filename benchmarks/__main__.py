@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from benchmarks import engineering, loops, paper, quality, samples, scaling, speed
+from benchmarks import engineering, loops, modelling, paper, quality, samples, scaling, speed
 from benchmarks.harness import ROOT, Table
 
 RESULTS = ROOT / "benchmarks" / "results.json"
@@ -24,6 +24,8 @@ SECTIONS = {
     "static": loops.static,
     "lqg": loops.dynamic,
     "worst": loops.worst,
+    "lmi": modelling.proved_designs,
+    "lmi-speed": modelling.beside_cvxpy,
     "samples": samples.false_verdicts,
     "speed": speed.ratios,
     "scaling": scaling.growth,
@@ -32,8 +34,8 @@ SECTIONS = {
 INTRODUCTION = """# Benchmarks
 
 `python -m benchmarks` measures everything on this page and writes it, with
-`benchmarks/results.json`. It needs the extra `qics`. `--only NAME` reruns one section. `--quick`
-runs small cases, checks their answers and writes nothing.
+`benchmarks/results.json`. It needs the extra `benchmarks`. `--only NAME` reruns one section.
+`--quick` runs small cases, checks their answers and writes nothing.
 """
 EXTERNAL_FILES = """## Files that are not distributed
 

@@ -18,7 +18,7 @@ def gains(quick: bool) -> Table:
         K = design(method="galerkin", order=order).K
         row = [order, theirs, np.linalg.norm(K, 2)]
         require(abs(row[2] / theirs - 1) < 1e-4, f"the authors' gain at order {order}")
-        for solver in ("cvxopt", "qics"):
+        for solver in ("builtin", "cvxopt", "qics"):
             seconds, found = timed(partial(design, method="lmi", order=order, solver=solver), 2)
             row += [np.abs(found.K - K).max() / np.abs(K).max(), seconds]
             require(row[-2] < 1e-4, f"the programs' gain at order {order} with {solver}")
@@ -32,6 +32,8 @@ def gains(quick: bool) -> Table:
             "Order": "d",
             "Authors' ‖K‖₂": ".4f",
             "pcrobust's": ".4f",
+            "Built-in": ".0e",
+            "Built-in, s": ".2f",
             "CVXOPT": ".0e",
             "CVXOPT, s": ".2f",
             "QICS": ".0e",

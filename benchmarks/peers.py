@@ -95,8 +95,10 @@ def sampled_gain(problem: pr.Problem, starts: list[Array], count: int) -> Array 
     return None if start is None else bfgs(members, problem.Q, problem.R, start)[0]
 
 
-def guaranteed_cost_gain(problem: pr.Problem) -> Array | None:
-    """The gain with the least bound on the cost from one Lyapunov matrix.
+def guaranteed_cost_model(
+    problem: pr.Problem, members: list[dict[str, float]] | None = None
+) -> lmi.Model:
+    """The least bound on the cost from one Lyapunov matrix, for all members or for some.
 
     See Boyd, El Ghaoui, Feron and Balakrishnan, "Linear Matrix Inequalities in System and Control
     Theory", SIAM, 1994.
@@ -108,23 +110,24 @@ def guaranteed_cost_gain(problem: pr.Problem) -> Array | None:
     Y, X = model.symmetric("Y", n), model.symmetric("X", n)
     L = model.matrix("L", len(problem.R), n)
     block = lmi.guaranteed_cost(*model.matrices(plant), Y, L, problem.Q, problem.R, dt=plant.dt)
-    if len(plant.box) <= 6:
-        model.for_all(block >> 0)
-    else:
-        rng = np.random.default_rng(0)
-        for _ in range(200):
-            model.for_all(
-                block.at(**{name: rng.choice(ends) for name, ends in plant.box.items()}) >> 0
-            )
+    for matrix in [block] if members is None else (block.at(**values) for values in members):
+        model.for_all(matrix >> 0)
     model.for_all(lmi.block([[X, identity], [identity, Y]]) >> 0)
     model.minimize(lmi.trace(X))
-    try:
-        solution = model.solve()
-    except pr.SolverError:
+    return model
+
+
+def guaranteed_cost_gain(problem: pr.Problem) -> Array | None:
+    """From 200 random corners if there are many parameters, or from 200 random members if the plant
+    is rough: its allowance would leave no gain."""
+    box, rng, members = problem.plant.box, np.random.default_rng(0), None
+    if len(box) > 6 or problem.plant.fit_error > 0.1:
+        draw = rng.choice if len(box) > 6 else lambda ends: rng.uniform(*ends)
+        members = [{name: draw(ends) for name, ends in box.items()} for _ in range(200)]
+    solution = guaranteed_cost_model(problem, members).solve()
+    if solution.status != "optimal":
         return None
-    return (
-        solution[L].at() @ np.linalg.inv(solution[Y].at()) if solution.status == "optimal" else None
-    )
+    return solution["L"].at() @ np.linalg.inv(solution["Y"].at())
 
 
 def moments(members: WeightedMembers, K: Array, x0: Array, steps: int) -> Array:

@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from flint import fmpq_mpoly_ctx
@@ -73,6 +74,10 @@ class Affine:
         return exponents[is_kept], coefficients[is_kept]
 
 
+_ON_WHOLE_DOMAINS: WeakKeyDictionary[Formula, dict[Domain, Affine]] = WeakKeyDictionary()
+"""Data such as a variable's basis come in many constraints."""
+
+
 class Structure:
     """A formula, cut into its data and the `skeleton` that joins them to its unknowns."""
 
@@ -105,33 +110,42 @@ class Structure:
         known = (Affine.known(stack, None) for stack in stacks)
         return self._joined(dict(zip(self.data, known, strict=True)), None)
 
-    def ratios(self, centre: Array, reach: Array) -> dict[Formula, Affine]:
-        """The rational data, in w with z = centre + reach · w."""
-        box, origin = self.domain.box, np.zeros((1, len(centre)), dtype=int)
+    def ratios(
+        self, centre: Array | None = None, reach: Array | None = None
+    ) -> dict[Formula, Affine]:
+        """The rational data in w, with z = centre + reach · w. By default w is z.
+
+        On the whole domain, a denominator that vanishes raises an error.
+        """
+        box, d = self.domain.box, len(self.domain.names)
         fixed = [part for part in self.data if not names_in(part)]
         stacks = values_at(fixed, box, self.domain.probes(1))
-        result = {part: Affine.known(M, origin) for part, M in zip(fixed, stacks, strict=True)}
+        result = {
+            p: Affine.known(M, np.zeros((1, d), int)) for p, M in zip(fixed, stacks, strict=True)
+        }
         for part in self.data:
-            if part not in result and (ratio := ENCLOSER.ratio(part, box.ranges)):
+            if part in result or not (ratio := ENCLOSER.ratio(part, box.ranges)):
+                continue
+            if centre is not None and reach is not None and (reach < 1).any():
                 result[part] = self._ratio(*ratio.on(centre, reach))
+                continue
+            known = _ON_WHOLE_DOMAINS.setdefault(part, {})
+            if self.domain not in known:
+                top, bottom = ratio.on(np.zeros(d), np.ones(d))
+                self._require_one_sign(bottom)
+                known[self.domain] = self._ratio(top, bottom)
+            result[part] = known[self.domain]
         return result
 
     def polynomial(self, data: Mapping[Formula, Affine]) -> Affine:
         """Over one denominator, given all the data so."""
         return self._joined(data, np.zeros((1, len(self.domain.names)), dtype=int))
 
-    def require_defined(self) -> None:
-        """Raise an error if the denominator of any rational data vanishes on the domain."""
-        box, seen = self.domain.box, set()
-        for part in self.data:
-            if names_in(part) and (ratio := ENCLOSER.ratio(part, box.ranges)):
-                _, bottom = ratio.on(np.zeros(len(box)), np.ones(len(box)))
-                used = np.flatnonzero(bottom.exponents.any(axis=0))
-                if len(used) and (key := str(self._exact(bottom))) not in seen:
-                    seen.add(key)
-                    terms = Monomials(bottom.exponents[:, used], bottom.coefficients[:, None, None])
-                    z = [formula.standard(*box.ranges[axis]) for axis in used]
-                    self.domain.require_one_sign(formula.polynomial(terms, z))
+    def _require_one_sign(self, bottom: Monomials) -> None:
+        if len(used := np.flatnonzero(bottom.exponents.any(axis=0))):
+            terms = Monomials(bottom.exponents[:, used], bottom.coefficients[:, None, None])
+            z = [formula.standard(*self.domain.box.ranges[axis]) for axis in used]
+            self.domain.require_one_sign(formula.polynomial(terms, z))
 
     def _exact(self, terms: Monomials) -> Any:
         ring = fmpq_mpoly_ctx.get(("z", terms.exponents.shape[1]), "lex")

@@ -35,7 +35,6 @@ def expected(structure: Structure, left: int, right: int) -> tuple[Array, Array]
     what = f"a projection with {pairs:,} blocks and {len(probed.unknowns) - 1:,} unknowns"
     _checks.require_memory(4.0 * pairs * probed.sizes.size, what, "Lower the order.")
     bases = total_degree(domain, left), total_degree(domain, right)
-    structure.require_defined()
 
     def counts(degrees: Array) -> list[int]:
         return [(int(k) + left + right) // 2 + 1 for k in degrees]
@@ -47,7 +46,7 @@ def expected(structure: Structure, left: int, right: int) -> tuple[Array, Array]
         stack = structure.at(domain.points(independent)).coefficients
         return np.broadcast_to(stack, (len(independent), *stack.shape[1:]))
 
-    data = structure.ratios(np.zeros(d), np.ones(d))
+    data = structure.ratios()
     if not structure.irrational and all(part.denominator == 1 for part in data.values()):
         polynomial = structure.polynomial(data)
         degrees = polynomial.terms()[0].max(axis=0)
@@ -76,15 +75,12 @@ def expected(structure: Structure, left: int, right: int) -> tuple[Array, Array]
 def _by_series(structure: Structure, left: Array, right: Array) -> Array:
     """With too many parameters for a Gauss rule, the data's Chebyshev series stand for them."""
     domain = structure.domain
-    d = len(domain.names)
-    data = {
-        k: x for k, x in structure.ratios(np.zeros(d), np.ones(d)).items() if x.denominator == 1
-    }
+    data = {k: x for k, x in structure.ratios().items() if x.denominator == 1}
     others = [part for part in structure.data if part not in data]
     whole = Coverer(others, domain.box, ~domain.is_weight).whole()
     if whole is None:
         raise InputError(
-            f"the expectation over {d} parameters is too large to compute. Narrow their ranges, or "
+            f"the expectation over {len(domain.names)} parameters is too large to compute. Narrow their ranges, or "
             "fix some with .at"
         )
     _warn_of(whole[1])

@@ -181,8 +181,12 @@ class _Attempts:
         for G, unknowns in stacks:
             G *= scales[unknowns, None, None]
         objective = np.append(0, (cones.objective * scales)[1:]) / root**2
+        # The new objective is only the change from the centre's, so it needs fewer digits.
+        gap = np.clip(solvers.GAP * abs(cones.objective @ centre.y) / centre.gap, solvers.GAP, 1e-2)
         try:
-            answer = solvers.solve(Cones(stacks, objective), self._solver, self._max_iterations)
+            answer = solvers.solve(
+                Cones(stacks, objective), self._solver, self._max_iterations, gap
+            )
         except SolverError:
             return Answer("unknown")
         if answer.point is None:

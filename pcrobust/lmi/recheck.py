@@ -20,20 +20,22 @@ from pcrobust.numerics.cones import (
     Pencils,
     combination,
     inner,
-    triangular_factor,
 )
-from pcrobust.numerics.stacks import EPS
+from pcrobust.numerics.semidefinite import diagonal
+from pcrobust.numerics.stacks import EPS, chunks
 
 
 @dataclass(frozen=True)
 class RecheckSettings:
-    most_steps: int = 10
+    most_steps: int = 12
     """That make the point and the dual feasible. Without an interior, each gains a factor."""
-    to_the_edge: float = 0.99
+    to_the_edge: float = 0.95
     dual_error: float = 1e-9
     """What is allowed in an equation of the dual, beside its terms."""
+    vanishing: float = 1e-7
+    """Where a part of Z must vanish, so do its terms. The solver's error must fall by this."""
     certificate_error: float = 1e-14
-    """The same in a certificate of infeasibility, when Σ tr Z = 1."""
+    """What is allowed in an equation of a certificate of infeasibility, when Σ tr Z = 1."""
     least_gap: float = 1e-10
     """The least value of −⟨F₀, Z⟩ that counts in such a certificate."""
     most_refinements: int = 60
@@ -71,69 +73,78 @@ def iterate_of(cones: Cones, y: Array, factors: Matrices) -> Iterate:
 
 @np.errstate(all="ignore")
 def rechecked(program: Program, start: Iterate) -> Rechecked:
-    """The point and the dual, each moved to the nearest that is feasible, and their gap.
-
-    Nearness is measured in the iterate's own scaling, where a step below one stays in the cone.
-    """
+    """The point and the dual, each made feasible by a few of Newton's steps, and their gap."""
     cones, now = program.cones, start
     has_objective = bool(cones.objective[1:].any())
-    first_terms = _dual_residual(cones, now.factors)[1]
+    allowed = _SETTINGS.dual_error * _dual_terms(cones, now.factors)
+    allowed += _SETTINGS.vanishing * np.abs(_dual_residual(cones, now.factors))
 
     def dual_error(factors: Matrices) -> float:
-        """Where a part of Z must vanish, so do its terms. Those at the start then count."""
-        residual, terms = _dual_residual(cones, factors)
-        return float(np.max(np.abs(residual) / np.maximum(terms, first_terms), initial=0))
+        """In units of what is allowed."""
+        return float(np.max(np.abs(_dual_residual(cones, factors)) / allowed))
 
-    for step in range(_SETTINGS.most_steps + 1):
-        x, value, violation = program.point(now.y)
-        is_dual = not has_objective or (
-            step > 0 and dual_error(now.factors) <= _SETTINGS.dual_error
-        )
-        if (is_dual and violation <= TOLERANCE / 100) or step == _SETTINGS.most_steps:
+    # Without an interior on one side, the other drifts off. So the first that is feasible is kept.
+    y, (x, value, violation) = now.y, program.point(now.y)
+    factors, least = now.factors, np.inf if has_objective else 0.0
+    for _ in range(_SETTINGS.most_steps):
+        if violation <= TOLERANCE / 100 and least <= 1:
             break
         try:
-            now = _towards_feasible(cones, now, has_objective)
+            now = _towards_feasible(cones, now)
         except np.linalg.LinAlgError:
             break
+        if violation > TOLERANCE / 100 and (found := program.point(now.y))[2] < violation:
+            y, (x, value, violation) = now.y, found
+        if least > 1 and (left := dual_error(now.factors)) < least:
+            factors, least = now.factors, left
     if not has_objective:
-        return Rechecked(x, value, violation, 0.0, now)
-    factors: Matrices | None = now.factors
-    if not is_dual:
-        factors = _refined(cones, now.factors, dual_error, _SETTINGS.dual_error)
-    if factors is None:
-        return Rechecked(x, value, violation, np.inf, now)
+        return Rechecked(x, value, violation, 0.0, start)
+    if not (feasible := _refined(cones, factors, dual_error, 1)):
+        return Rechecked(x, value, violation, np.inf, start)
     # Weak duality. Rounding, and the effect of what is left of each residual, count against it.
-    pairs = list(zip(cones.stacks, factors, strict=True))
-    sensitivity = float(sum(np.vdot(F.terms(now.y), (L**2).sum(axis=2)) for F, L in pairs))
-    error = sum(np.abs(np.linalg.eigvalsh(L.mT @ F(now.y) @ L)).sum() for F, L in pairs)
-    error += np.abs(_dual_residual(cones, factors)[0]) @ np.abs(now.y[1:])
-    error += abs(value - cones.objective @ now.y) + EPS * sensitivity
-    return Rechecked(x, value, violation, float(error), now, sensitivity)
+    pairs = list(zip(cones.stacks, feasible, strict=True))
+    sensitivity = float(sum(np.vdot(F.terms(y), (L**2).sum(axis=2)) for F, L in pairs))
+    error = sum(np.abs(np.linalg.eigvalsh(L.mT @ F(y) @ L)).sum() for F, L in pairs)
+    error += np.abs(_dual_residual(cones, feasible)) @ np.abs(y[1:])
+    error += abs(value - cones.objective @ y) + EPS * sensitivity
+    return Rechecked(x, value, violation, float(error), start, sensitivity)
 
 
-def _towards_feasible(cones: Cones, now: Iterate, has_objective: bool) -> Iterate:
+def _towards_feasible(cones: Cones, now: Iterate) -> Iterate:
+    """Newton's step to the central path at the present gap, which ends both residuals if it can."""
     newton = Newton(cones, now)
-    nothing = 0 * newton.dual_residual
-    dy, lack = newton.split(combination((-1, newton.primal_residual)), nothing)
-    dS, dZ = combination((-1, lack)), combination((0, lack))
-    if has_objective:
-        _, dZ = newton.split(dZ, -newton.dual_residual)
-    edge = _SETTINGS.to_the_edge
-    primal, dual = (edge / max(edge, now.shrinkage(change)) for change in (dS, dZ))
+    mean = now.gap / sum(x.size for x in now.levels)
+    target = [diagonal(mean / x - x) for x in now.levels]
+    right = combination((1, target), (-1, newton.primal_residual))
+    dy, dZ = newton.split(right, -newton.dual_residual)
+    dS = combination((1, target), (-1, dZ))
     if not np.isfinite(dy).all():
         raise np.linalg.LinAlgError("the Newton equations are singular")
+    primal, dual = (_length(now.shrinkage(change)) for change in (dS, dZ))
     return now.moved(primal * dy, combination((primal, dS)), combination((dual, dZ)))
 
 
-def _dual_residual(cones: Cones, factors: Matrices) -> tuple[Array, Array]:
-    """cₖ − ⟨Fₖ, Z⟩ for k ≥ 1, and the size of its terms."""
-    residual, terms = cones.objective.copy(), np.abs(cones.objective)
+def _length(shrinkage: float) -> float:
+    """A full step that ends near the edge shows that there is no interior. It is nearly taken."""
+    edge = 1 - np.clip(abs(shrinkage - 1), 1e-4, 1 - _SETTINGS.to_the_edge)
+    return float(edge / max(edge, shrinkage))
+
+
+def _dual_residual(cones: Cones, factors: Matrices) -> Array:
+    """cₖ − ⟨Fₖ, Z⟩ for k ≥ 1."""
+    residual = cones.objective.copy()
+    for stack, L in zip(cones.stacks, factors, strict=True):
+        residual[stack.unknowns] -= stack.adjoint(L @ L.mT)
+    return residual[1:]
+
+
+def _dual_terms(cones: Cones, factors: Matrices) -> Array:
+    """The sizes of the terms in those equations, for any Z with this diagonal."""
+    terms = np.abs(cones.objective)
     for (F, unknowns), L in zip(cones.stacks, factors, strict=True):
-        flat, roots = F.reshape(*F.shape[:2], -1), np.linalg.norm(L, axis=2, keepdims=True)
-        Z, largest = ((M @ M.mT).reshape(len(L), -1, 1) for M in (L, roots))
-        residual[unknowns] -= (flat @ Z).sum(axis=(0, 2))
-        terms[unknowns] += (np.abs(flat) @ largest).sum(axis=(0, 2))
-    return residual[1:], terms[1:]
+        roots = np.linalg.norm(L, axis=2, keepdims=True)
+        terms[unknowns] += Pencils(np.abs(F), unknowns).adjoint(roots @ roots.mT)
+    return np.asarray(terms[1:])
 
 
 @np.errstate(all="ignore")
@@ -150,11 +161,11 @@ def is_certificate(cones: Cones, factors: Matrices | None) -> bool:
     stacks = [Pencils(F, unknowns + 1) for F, unknowns in cones.stacks]
     size = np.sqrt(inner(factors, factors))
     factors, wanted = [L / size for L in factors], np.zeros(len(cones.objective) + 1)
-    wanted[1] = -_dual_residual(Cones(stacks, wanted), factors)[0][0]
+    wanted[1] = -_dual_residual(Cones(stacks, wanted), factors)[0]
     equations = Cones(stacks, wanted)
 
     def error(factors: Matrices) -> float:
-        residual, size = _dual_residual(equations, factors)[0], inner(factors, factors)
+        residual, size = _dual_residual(equations, factors), inner(factors, factors)
         has_gap = residual[0] - wanted[1] >= _SETTINGS.least_gap * size
         return float(np.abs(residual[1:]).max() / size) if has_gap else np.inf
 
@@ -180,16 +191,22 @@ def _refined(
         history.append(left)
         rows = [np.linalg.norm(L, axis=2, keepdims=True) ** is_relative for L in factors]
         parts = list(zip(cones.stacks, factors, rows, strict=True))
-        slopes = (
-            ((W[:, None] * F @ L[:, None]).reshape(*F.shape[:2], -1), unknowns[None])
-            for (F, unknowns), L, W in parts
-        )
-        U = triangular_factor(slopes, len(cones.objective))[:, 1:]
+        U = np.vstack([_triangle(F, L, W, len(cones.objective)) for F, L, W in parts])
         if not np.isfinite(U).all():
             return None
         sizes = np.linalg.norm(U, axis=0)
         inverse = np.linalg.pinv(U / np.where(sizes > 0, sizes, np.inf), rtol=1e-13)
         inverse /= np.where(sizes > 0, sizes, np.inf)[:, None]
-        u = np.append(0, inverse @ (inverse.T @ _dual_residual(cones, factors)[0]) / 2)
+        u = np.append(0, inverse @ (inverse.T @ _dual_residual(cones, factors)) / 2)
         factors = [L + W**2 * F(u) @ L for F, L, W in parts]
     return factors
+
+
+def _triangle(stack: Pencils, L: Array, W: Array, width: int) -> Array:
+    """The R of a QR factorisation of the matrix whose column k ≥ 1 holds W·Fₖ·L."""
+    F, unknowns = stack
+    R = np.zeros((0, len(unknowns)))
+    for part in chunks(len(F), F[0].size, max(2**20, 8 * len(unknowns) ** 2)):
+        slopes = W[part, None] * F[part] @ L[part, None]
+        R = np.linalg.qr(np.vstack([R, np.moveaxis(slopes, 1, -1).reshape(-1, len(unknowns))]), "r")
+    return Pencils(R[..., None, None], unknowns).on_all(width)[:, 1:, 0, 0]

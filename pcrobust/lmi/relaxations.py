@@ -87,7 +87,6 @@ def bernstein(
     combinations of its Bernstein coefficients (Farouki, Computer Aided Geometric Design, 2012).
     """
     domain = structure.domain
-    structure.require_defined()
     if kind == "zero" and structure.irrational:
         raise InputError(
             "an equality cannot hold everywhere for data that are no ratios of polynomials. Use "
@@ -133,7 +132,7 @@ def _covers(structure: Structure) -> tuple[list[EnclosedPiece], float, int]:
     d = len(domain.names)
     if not structure.irrational:
         return [EnclosedPiece(np.zeros(d), np.ones(d), np.zeros(d), {})], 0.0, 0
-    rational = structure.ratios(np.zeros(d), np.ones(d))
+    rational = structure.ratios()
 
     def cost(degrees: Array, splits: int = 0) -> float:
         def rule(node: Formula, parts: list[Array]) -> Array:

@@ -13,35 +13,22 @@ from pcrobust.errors import SolverError
 from pcrobust.numerics import self_dual
 from pcrobust.numerics.cones import Cones, Matrices, Pencils
 from pcrobust.numerics.self_dual import Answer as Answer
+from pcrobust.numerics.self_dual import PathSettings
 from pcrobust.numerics.stacks import symmetric_part, unit_diagonal
 
 MAX_ITERATIONS = 100
 
 
-def _cvxopt(step: str, feasibility: float, gap: float) -> dict[str, Any]:
-    tolerances = {"rel_prim_fsb_tol": feasibility, "rel_dual_fsb_tol": feasibility}
-    return {
-        "cvxopt_kktsolver": step,
-        "rel_ipm_opt_tol": gap,
-        "abs_ipm_opt_tol": 1e-14,
-        **tolerances,
-    }
-
-
-# Asked for more than rounding allows, CVXOPT drifts from the optimum. The recheck mends residuals.
-_SETTINGS: dict[str, dict[str, Any]] = {
-    "cvxopt": _cvxopt("chol", 1e-7, 1e-7),
-    "qics": {},
-    "mosek": {},
-}
-SOLVERS = ("builtin", *_SETTINGS)
+GAP = PathSettings.gap
+"""The relative duality gap that a solver is asked for, unless a larger one will do."""
+SOLVERS = ("builtin", "cvxopt", "qics", "mosek")
 
 
 def choose(solver: str | None) -> str:
     """The name of a solver that is ready to run. PICOS's own choice could be unlicensed."""
     name = "builtin" if solver is None else solver.lower() if isinstance(solver, str) else solver
     _checks.one_of(name, "solver", SOLVERS)
-    if name in _SETTINGS and importlib.util.find_spec(name) is None:
+    if name != "builtin" and importlib.util.find_spec(name) is None:
         licence = ", and a MOSEK licence" if name == "mosek" else ""
         raise SolverError(
             f"the solver {name!r} is not installed. It needs pcrobust's extra [{name}]{licence}; "
@@ -98,9 +85,9 @@ def to_picos(cones: Cones, direction: str = "min") -> Any:
     return problem
 
 
-def solve(cones: Cones, solver: str, max_iterations: int) -> Answer:
+def solve(cones: Cones, solver: str, max_iterations: int, gap: float = GAP) -> Answer:
     if solver == "builtin":
-        return self_dual.minimise(cones, max_iterations)
+        return self_dual.minimise(cones, max_iterations, PathSettings(gap=gap))
     import cvxopt.solvers
 
     gradient = np.append(0.0, cones.objective[1:])
@@ -109,7 +96,7 @@ def solve(cones: Cones, solver: str, max_iterations: int) -> Answer:
     users_options = dict(cvxopt.solvers.options)
     try:
         status, point, duals = _attempt(
-            problem, solver=solver, max_iterations=max_iterations, **_SETTINGS[solver]
+            problem, solver=solver, max_iterations=max_iterations, **_options(solver, gap)
         )
     except Exception as fault:
         raise SolverError(
@@ -121,6 +108,15 @@ def solve(cones: Cones, solver: str, max_iterations: int) -> Answer:
         cvxopt.solvers.options.clear()
         cvxopt.solvers.options.update(users_options)
     return Answer(status, point, None if duals is None else _factors(cones, size * duals))
+
+
+def _options(solver: str, gap: float) -> dict[str, Any]:
+    if solver != "cvxopt":
+        return {}
+    # Asked for more than rounding allows, CVXOPT drifts from the optimum.
+    residuals = dict.fromkeys(["rel_prim_fsb_tol", "rel_dual_fsb_tol"], 1e-7)
+    gaps = {"rel_ipm_opt_tol": max(gap, 1e-7), "abs_ipm_opt_tol": 1e-14}
+    return {"cvxopt_kktsolver": "chol", **residuals, **gaps}
 
 
 def _attempt(problem: Any, **options: Any) -> tuple[str, Array | None, Array | None]:

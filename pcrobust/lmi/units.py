@@ -9,6 +9,7 @@ from pcrobust.numerics.cones import Pencils
 
 _LEAST_ENTRIES = (0.0, 0.01)
 """Once units are out, the entries that stay small are weak couplings, and get no further say."""
+_SWEEPS = 10
 _RIDGE = 1e-6
 """Beside counts of entries, just enough to settle the scales that no entry decides."""
 
@@ -79,22 +80,17 @@ def _by_logs(stacks: list[Array], width: int, least: float) -> tuple[list[Array]
 
 
 def _by_norms(stacks: list[Array], width: int) -> tuple[list[Array], Array]:
-    """Factors that give each row, and each unknown in each matrix, a length of about one."""
-    squares = [stack**2 for stack in stacks]
-    rows = [np.ones((len(stack), stack.shape[-1])) for stack in stacks]
-    columns = np.ones(width)
-    # An unknown gets a share for each matrix that holds it. With equal shares, one that is in a
-    # single matrix of many would crowd out its neighbours there, more so in every round.
-    shares = sum((stack.any(axis=(2, 3)).sum(axis=0) for stack in stacks), np.zeros(width))
-    for _ in range(8):
-        total = np.zeros(width)
-        for square, d in zip(squares, rows, strict=True):
-            flat = square.reshape(len(d), width, d.shape[1] ** 2)
-            entries = (columns @ flat).reshape(*d.shape, d.shape[1])
-            for _ in range(3):
-                sums = d * (entries @ d[:, :, None])[:, :, 0]
-                d /= np.sqrt(np.where(sums > 0, sums, 1))
-            weights = (d[:, :, None] * d[:, None, :]).reshape(len(d), d.shape[1] ** 2, 1)
-            total += (flat @ weights).sum(axis=(0, 2))
-        columns = np.maximum(shares, 1) / np.where(total > 0, total, 1)
-    return list(map(np.sqrt, rows)), np.sqrt(columns / np.maximum(shares, 1))
+    """Factors that make the largest entry of each row, and of each unknown, about one.
+
+    This is the iteration of Ruiz (Rutherford Appleton Laboratory, report 2001-034). One on sums of
+    squares has no fixed point where many unknowns share few rows, and drifts.
+    """
+    rows, columns = [np.ones(stack[:, 0].shape[:2]) for stack in stacks], np.ones(width)
+    for _ in range(_SWEEPS):
+        largest = np.zeros(width)
+        for stack, d in zip(stacks, rows, strict=True):
+            by_row = (stack * d[:, None, None]).max(axis=3) * d[:, None] * columns[:, None]
+            largest = np.maximum(largest, by_row.max(axis=(0, 2)))
+            d /= np.where(stack.any(axis=(1, 3)), by_row.max(axis=1), 1) ** (1 / 3)
+        columns /= np.where(largest > 0, largest, 1) ** (1 / 3)
+    return rows, columns

@@ -5,7 +5,7 @@ c₀ − ⟨F₀, Z⟩ while Z ⪰ 0 and ⟨Fₖ, Z⟩ = cₖ for k ≥ 1. If bo
 their objectives, which differ by ⟨F(y), Z⟩.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -22,8 +22,10 @@ Matrices = list[Array]
 
 _SPARSE = 0.5
 """Blocks that hold a smaller part of their stack's unknowns each get their own list of them."""
-_LEAST_PIVOT = 3e-7
-"""Of the Cholesky factor of a unit diagonal. Below it too few digits are left, and QR is used."""
+_RIDGES = (1e-15, 1e-13, 1e-11)
+"""Added in turn to the Newton matrix's diagonal, in proportion. Refinement makes up for them."""
+_SMALL = 55
+"""Packed entries, up to which a congruence is faster as one matrix."""
 _CACHE = 2**16
 """Numbers that are worked on at once."""
 
@@ -36,7 +38,14 @@ class Pencils(NamedTuple):
     """In rising order, from 0."""
 
     def __call__(self, y: Array) -> Array:
-        return np.asarray(np.tensordot(y[self.unknowns], self.coefficients, axes=(0, 1)))
+        count, width, *sides = self.coefficients.shape
+        flat = y[self.unknowns] @ self.coefficients.reshape(count, width, sides[0] * sides[1])
+        return np.asarray(flat.reshape(count, *sides))
+
+    def adjoint(self, Z: Array) -> Array:
+        """⟨Fₖ, Z⟩ over all the blocks, for each of the unknowns."""
+        flat = self.coefficients.reshape(len(Z), len(self.unknowns), -1)
+        return np.asarray((flat @ Z.reshape(len(Z), -1, 1)).sum(axis=(0, 2)))
 
     def terms(self, y: Array) -> Array:
         """The diagonals as they would be if nothing cancelled in them."""
@@ -61,18 +70,40 @@ class Cones:
         return [stack(y) for stack in self.stacks]
 
     @cached_property
-    def compressed(self) -> list[Pencils]:
-        """The stacks without their constants, and where it pays with unknowns for each block."""
-        result = []
-        for coefficients, unknowns in self.stacks:
-            coefficients, unknowns = coefficients[:, 1:], unknowns[None, 1:]
-            is_used = np.asarray(coefficients.any(axis=(2, 3)))
-            if (most := is_used.sum(axis=1).max()) < _SPARSE * unknowns.size:
-                own = np.argsort(~is_used, axis=1, kind="stable")[:, :most]
-                coefficients = coefficients[np.arange(len(own))[:, None], own]
-                unknowns = unknowns[0, own]
-            result.append(Pencils(np.ascontiguousarray(coefficients), unknowns))
-        return result
+    def slopes(self) -> list["_Slopes"]:
+        return list(map(_Slopes, self.stacks))
+
+
+class _Slopes:
+    """A stack without its constants. Where it pays, each block has its own row of `unknowns`."""
+
+    def __init__(self, stack: Pencils) -> None:
+        F, self.unknowns = stack.coefficients[:, 1:], stack.unknowns[None, 1:]
+        is_used = np.asarray(F.any(axis=(2, 3)))
+        if (most := is_used.sum(axis=1).max()) < _SPARSE * self.unknowns.size:
+            own = np.argsort(~is_used, axis=1, kind="stable")[:, :most]
+            F, self.unknowns = F[np.arange(len(own))[:, None], own], self.unknowns[0, own]
+        self._size = len(_triangle(F.shape[-1]).weights)
+        self._is_small = self._size <= min(F.shape[1], _SMALL)
+        self._F = _packed(F) if self._is_small else np.ascontiguousarray(F)
+
+    def scaled(self, R: Array) -> Array:
+        """RᵀFR, packed, as (blocks, unknowns, entries). Blocks that share their unknowns are one."""
+        (count, width), size = self._F.shape[:2], self._size
+        is_shared = len(self.unknowns) == 1
+        result = np.empty((width, count, size) if is_shared else (count, width, size))
+        G = result.swapaxes(0, 1) if is_shared else result
+        if self._is_small:
+            # On small packed matrices, a congruence is one product.
+            entries, weights, _ = _triangle(R.shape[1])
+            i, j = np.divmod(entries, R.shape[1])
+            upper, lower = R[:, i] * (weights[:, None] / 2), R[:, j]
+            products = upper[..., i] * lower[..., j] + lower[..., i] * upper[..., j]
+            np.matmul(self._F, products * weights, out=G)
+        else:
+            for part in chunks(count, self._F[0].size, _CACHE):
+                G[part] = _packed(congruent(self._F[part], R[part]))
+        return result.reshape(len(self.unknowns), width, -1)
 
 
 class Iterate(NamedTuple):
@@ -128,13 +159,8 @@ class Newton:
 
     def __init__(self, cones: Cones, iterate: Iterate) -> None:
         self._width = len(cones.objective)
-        self._G = []
+        self._G = [(F.scaled(R), F.unknowns) for F, R in zip(cones.slopes, iterate.R, strict=True)]
         """For each stack: the packed matrices, and their unknowns."""
-        for (F, unknowns), R in zip(cones.compressed, iterate.R, strict=True):
-            G = np.empty((*F.shape[:2], len(_triangle(F.shape[-1]).weights)))
-            for part in chunks(len(F), F[0].size, _CACHE):
-                G[part] = _packed(congruent(F[part], R[part]))
-            self._G.append((G, unknowns))
         self.middle = list(map(diagonal, iterate.levels))
         """Both S and Z."""
         values = (R.mT @ F @ R for F, R in zip(cones(iterate.y), iterate.R, strict=True))
@@ -150,61 +176,34 @@ class Newton:
         u, E = np.zeros(self._width), list(map(_packed, M))
         for _ in range(1 + refinements):
             wanted = (self._adjoint(E) - traces)[1:]
-            step = np.append(0, scipy.linalg.cho_solve((U, False), wanted, check_finite=False))
+            step = np.append(0, scipy.linalg.lapack.dpotrs(U, wanted)[0])
             u += step
             for rest, (G, unknowns) in zip(E, self._G, strict=True):
-                rest -= (step[unknowns][:, None] @ G)[:, 0]
+                rest -= (step[unknowns][:, None] @ G).reshape(rest.shape)
         return u, [_unpacked(rest, each.shape[-1]) for rest, each in zip(E, M, strict=True)]
 
     def _adjoint(self, packed: list[Array]) -> Array:
         total = np.zeros(self._width)
         for (G, unknowns), rows in zip(self._G, packed, strict=True):
-            traces = (G @ rows[..., None])[..., 0]
-            traces = traces.sum(axis=0) if len(unknowns) == 1 else traces
+            traces = G @ rows.reshape(len(G), -1, 1)
             total += np.bincount(unknowns.ravel(), traces.ravel(), self._width)
         return total
 
     @cached_property
     def _factor(self) -> tuple[Array, int]:
         """The upper triangle U with UᵀU = GᵀG, and how often a solve with it is to be refined."""
-        width = self._width
-        H = np.zeros((width, width))
+        H = np.zeros((self._width - 1,) * 2)
         for G, unknowns in self._G:
-            if len(unknowns) == 1:
-                H[np.ix_(unknowns[0], unknowns[0])] += sum(rows @ rows.T for rows in _by_unknown(G))
-                continue
-            for part in chunks(len(G), unknowns.shape[1] ** 2, 2**22):
-                places = unknowns[part, :, None] * width + unknowns[part, None]
-                products = G[part] @ G[part].mT
-                H += np.bincount(places.ravel(), products.ravel(), H.size).reshape(H.shape)
-        sizes = np.sqrt(H.diagonal()[1:])
-        U, failed = scipy.linalg.lapack.dpotrf(H[1:, 1:] / sizes / sizes[:, None])
-        pivot = 0 if failed else U.diagonal().min()
-        if not pivot > _LEAST_PIVOT:
-            return triangular_factor(((G, own - 1) for G, own in self._G), width - 1), 2
-        return np.asfortranarray(U * sizes), int(-np.log10(pivot) // 2)
-
-
-def triangular_factor(stacks: Iterable[tuple[Array, Array]], width: int) -> Array:
-    """R with RᵀR = GᵀG, by QR. Each stack has a row of G's transpose for each block and unknown."""
-    triangles = [np.zeros((width, width))]
-    for G, unknowns in stacks:
-        used, places = np.unique(unknowns, return_inverse=True)
-        if len(unknowns) > 1:
-            dense = np.zeros((len(G), len(used), G.shape[-1]))
-            dense[np.arange(len(G))[:, None], places.reshape(unknowns.shape)] = G
-            G = dense
-        own = np.vstack([np.linalg.qr(rows.T, mode="r") for rows in _by_unknown(G)])
-        own = np.linalg.qr(own, mode="r")
-        triangles.append(np.zeros((len(own), width)))
-        triangles[-1][:, used] = own
-    return np.asfortranarray(np.linalg.qr(np.vstack(triangles), mode="r"))
-
-
-def _by_unknown(G: Array) -> Iterator[Array]:
-    """For some blocks at a time, a matrix with a row for each unknown."""
-    for part in chunks(len(G), G[0].size, max(8 * _CACHE, 10 * G.shape[1] ** 2)):
-        yield G[part].swapaxes(0, 1).reshape(G.shape[1], -1)
+            for part in chunks(len(G), unknowns.shape[1] ** 2, _CACHE):
+                places = (unknowns[part, :, None] - 1) * len(H) + (unknowns[part, None] - 1)
+                np.add.at(H.ravel(), places.ravel(), (G[part] @ G[part].mT).ravel())
+        own = H.diagonal().copy()
+        for ridge in _RIDGES:
+            np.fill_diagonal(H, own * (1 + ridge))
+            U, failed = scipy.linalg.lapack.dpotrf(H.T, clean=False)
+            if not failed and (pivot := (U.diagonal() / np.sqrt(own)).min()) > 0:
+                return U, int(-np.log10(pivot) / 2)
+        raise np.linalg.LinAlgError("the Newton equations are singular")
 
 
 class _Triangle(NamedTuple):

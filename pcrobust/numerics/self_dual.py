@@ -21,10 +21,11 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class PathSettings:
-    gap: float = 1e-8
+    gap: float = 3e-8
     """The relative duality gap at which it stops, with the residuals' effect on the objective."""
+    first_slack: float = 1e2
     first_dual: float = 1e3
-    """Z starts as this multiple of S = I. While it is above the optimal Z, steps are long."""
+    """S and Z start as these multiples of I. While they are above the optimum's, steps are long."""
     to_the_edge: float = 0.98
     """The fraction of the longest step that is taken: progress against staying well centred."""
     least_error: float = 1e-22
@@ -58,8 +59,14 @@ def minimise(cones: Cones, max_iterations: int, settings: PathSettings = _SETTIN
 
 def _follow(cones: Cones, max_iterations: int, settings: PathSettings) -> tuple[str, Iterate]:
     c = cones.objective
-    kappa = first = settings.first_dual
-    R = [np.tile(np.eye(F.shape[-1]) * first**0.25, (len(F), 1, 1)) for F, _ in cones.stacks]
+    kappa = first = settings.first_dual * settings.first_slack
+    R = [
+        np.tile(
+            np.eye(F.shape[-1]) * (settings.first_dual / settings.first_slack) ** 0.25,
+            (len(F), 1, 1),
+        )
+        for F, _ in cones.stacks
+    ]
     now = best = Iterate(np.eye(len(c))[0], R, [np.full(M.shape[:2], first**0.5) for M in R])
     least_error, idle = np.inf, 0
     for iteration in range(max_iterations + 1):

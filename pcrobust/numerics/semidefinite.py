@@ -114,8 +114,12 @@ def diagonal(levels: Array) -> Array:
 
 def shrinkage(levels: Array, change: Array) -> float:
     """The reciprocal of the longest step from diag(levels), if positive, that stays in the cone."""
-    roots = np.sqrt(levels[:, None] * levels[..., None])
-    return float(-np.linalg.eigvalsh(change / roots).min())
+    M = change / np.sqrt(levels[:, None] * levels[..., None])
+    # Gershgorin's discs rule out most blocks of a large stack.
+    diagonals = M.diagonal(0, 1, 2).real
+    bounds = (diagonals + np.abs(diagonals) - np.abs(M).sum(axis=2)).min(axis=1)
+    least = np.linalg.eigvalsh(M[bounds.argmin()])[0]
+    return float(-np.linalg.eigvalsh(M[~(bounds > least)]).min(initial=least))
 
 
 def corrector(levels: Array, mean: float, dS: Array, dX: Array) -> Array:

@@ -91,8 +91,8 @@ def beside_cvxpy(quick: bool) -> Table:
         """Each problem is written in `pcrobust.lmi`, and again by hand in CVXPY with Clarabel, with
         its variables in the Bernstein basis. The optima agree to 1e-5. Times include assembly, and
         for pcrobust the recheck. The synthesis is the guaranteed cost of a random plant with four
-        inputs and two parameters. The last problem bounds the L2 gain of two masses whose stiffness and damping
-        move at bounded rates, with P of degree 2 in each, and two splits.""",
+        inputs and two parameters. The last problem bounds the L2 gain of two masses whose stiffness
+        and damping move at bounded rates, with P of degree 2 in each and two splits.""",
         {
             "Problem": "",
             "Blocks": "d",

@@ -15,8 +15,10 @@ from pcrobust.numerics.stacks import chunks
 NOTABLE_ERROR = 1e-3
 """An error above this part of an entry's size deserves a warning."""
 _TOLERANCES = 10.0 ** -np.arange(12, 1.5, -0.5)
-_NODES = (16, 64, 512)
+_NODES = (128, 512)
 """On a line. More are taken only while the last coefficients have not died away."""
+_UNBOUNDED_NODES = 24
+"""Only polynomials are functions of such a parameter, and far nodes would overflow."""
 
 
 class Resolution(NamedTuple):
@@ -45,7 +47,7 @@ def _tails(function: Callable[[Array], Array], box: Parameters, axis: int) -> Ar
     """For each degree, the root mean square of the terms beyond it, in the worst entry."""
     law, d = box.laws[axis], len(box)
     quantiles = np.vstack([np.full(d, 0.01), np.full(d, 0.99), unit_points(d, 1)])
-    for count in _NODES:
+    for count in _NODES if law.bounded else [_UNBOUNDED_NODES]:
         nodes, weights = law.gauss(count)
         transform = law.polynomials(nodes, count - 1) * weights
         squares = np.zeros(())

@@ -1,13 +1,25 @@
-"""Substitution in a formula, and its derivative. Both are exact."""
+"""What a formula depends on; substitution in it; and its derivative."""
 
 from collections.abc import Callable, Mapping
 from fractions import Fraction
+from typing import cast
 
 import numpy as np
 
+from pcrobust._checks import Array
 from pcrobust.errors import InputError
+from pcrobust.formulas.parts import Part
 from pcrobust.verifier import formula
-from pcrobust.verifier.formula import Formula, apply, interpret, nodes, power, rewritten, zeros
+from pcrobust.verifier.formula import (
+    Formula,
+    apply,
+    interpret,
+    nodes,
+    power,
+    rewritten,
+    support,
+    zeros,
+)
 from pcrobust.verifier.numbers import Monomials, fractions
 
 
@@ -39,6 +51,42 @@ def names_in(whole: Formula) -> set[str]:
     found = nodes([whole])
     measured = (name for node in found if node.operation == "measured" for name in node.part.names)
     return {*measured, *(node.name for node in found if node.operation == "parameter")}
+
+
+def varies(whole: Formula, name: str) -> bool:
+    """Whether any entry can change with a parameter, as far as the formula's structure tells.
+
+    A measured entry does if its fit does.
+    """
+
+    def rule(node: Formula, parts: list[Array]) -> Array:
+        if node.operation == "measured" and name in node.part.names:
+            fit = cast(Part, node.part).fit.expansion
+            return np.asarray(
+                fit.coefficients[fit.indices[:, fit.parameters.axis(name)] > 0].any(0)
+            )
+        if not any(part.any() for part in parts):
+            return np.full(node.shape, node.operation == "parameter" and node.name == name)
+        match node.operation:
+            case "add":
+                return parts[0] | parts[1]
+            case "multiply" | "matmul":
+                times = np.matmul if node.operation == "matmul" else np.multiply
+                left, right = (
+                    np.ones((1, 1), bool) if x.shape == (1, 1) else support(x)
+                    for x in node.operands
+                )
+                return np.asarray(times(parts[0], right) | times(left, parts[1]))
+            case "take":
+                return parts[0].ravel()[node.positions]
+            case "assemble":
+                return formula.placed(node, parts, np.zeros(node.shape, dtype=bool))
+            case "expm" | "inverse":
+                reached = support(node)
+                return np.asarray(reached @ parts[0] @ reached)
+        return np.ones(node.shape, dtype=bool)
+
+    return bool(interpret([whole], rule)[0].any())
 
 
 def substituted(whole: Formula, values: Mapping[str, Formula]) -> Formula:

@@ -1,5 +1,6 @@
 """The measured parts of a formula, of whichever kind: samples, a function, or a saved fit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias, cast
@@ -125,6 +126,15 @@ def written_out(whole: Formula) -> Formula:
 
     is_old = any(isinstance(part, SavedFit) for part in measurements([whole]))
     return rewritten([whole], rule)[0] if is_old else whole
+
+
+def without_calls(wholes: Sequence[Formula]) -> list[Formula]:
+    """With each of the user's functions as the fits that it has now."""
+
+    def rule(node: Formula, _: list[Formula]) -> Formula | None:
+        return measured(node.data.settled()) if isinstance(node.data, FunctionMatrices) else None
+
+    return rewritten(wholes, rule)
 
 
 def as_plain_data(system: System) -> System:

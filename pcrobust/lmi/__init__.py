@@ -2,8 +2,8 @@
 
 An `expression` is a formula of the parameters and of the unknowns of a `model`. It goes through:
 
-1. `affine`, which makes it a polynomial over one denominator, with a `remainder` if need be.
-2. `relaxations`, which makes that finitely many matrices: Bernstein coefficients, or `moments`.
+1. `structure`, which makes it an `affine` ratio of polynomials, with a `remainder` if need be.
+2. `relaxations`, which makes that finitely many matrices: `bernstein` coefficients, or `moments`.
 3. `program`, which takes out equalities, repeats and `units`.
 4. `optimum`, which calls one of the `solvers` until its answer passes the `recheck`.
 5. `solution`, which gives the formula, with the numbers put in, to the verifier.

@@ -198,7 +198,8 @@ def pole_region(
     if damping is not None and not 0 <= (cosine := _checks.number(damping, "damping")) < 1:
         raise InputError(f"damping is a ratio from 0 to below 1; found {damping!r}")
     if damping and time.dt:
-        # The lens has its tips where the spiral of that damping meets the real axis, at its angle.
+        # The lens has its tips where the spiral of that damping meets the real axis, and the
+        # spiral's angle at 1. The spiral bends ever more, so it stays outside (Vogt's theorem).
         sine = math.sqrt(1 - cosine**2)
         half = (1 + math.exp(-math.pi * cosine / sine)) / 2
         real = disk(1 - half, half / sine)

@@ -1,23 +1,22 @@
 """What an expression belongs to, and what giving values to its parameters means there."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pcrobust._checks import Array
+from pcrobust._checks import Array, real_array
+from pcrobust._display import point_text
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.formulas.calculus import names_in, substituted
-from pcrobust.formulas.values import values_at
+from pcrobust.formulas.parts import without_calls
 from pcrobust.lmi.domain import Domain
-from pcrobust.proving.inequality import prove_semidefinite
 from pcrobust.systems.family import Family
 from pcrobust.verifier import formula
-from pcrobust.verifier.formula import Formula, rewritten
+from pcrobust.verifier.formula import Formula, measurements, nodes, rewritten
 
 _NOWHERE = Domain(Parameters({}), {})
-_PROBES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +38,7 @@ class Context:
                     "the expressions belong to two different models. Take variables, parameters "
                     "and matrices from one Model; only values from a solution carry over"
                 )
-            if context.domain not in (lead.domain, _NOWHERE):
+            if context.domain.names and context.domain is not lead.domain:
                 for name in sorted(names_in(whole)):
                     lead.domain.parameters.axis(name)
                 for plant in context.plants:
@@ -47,39 +46,30 @@ class Context:
         plants = tuple(dict.fromkeys(plant for each in contexts for plant in each.plants))
         return cls(lead.domain, lead.owner, plants, any(each.has_expectation for each in contexts))
 
-    def needed(self, whole: Formula, values: Mapping[str, float]) -> list[str]:
-        """The parameters without a value on which a formula is seen to depend."""
-        domain = self.domain.around(whole)
-        if not (free := [name for name in domain.names if name not in values]):
-            return []
-        x, needed = self._filled(domain, values, _PROBES), []
-        stack = domain.values(whole, x)
-        for name in free:
-            # Weights move together, so that their sum stays one.
-            axes = next(
-                (w for w in domain.simplex_axes if domain.axes(name)[0] in w), domain.axes(name)
-            )
-            moved = x.copy()
-            moved[:, axes] = np.roll(x[:, axes], 1, axis=0)
-            if not np.allclose(domain.values(whole, moved), stack, 1e-13, 0, equal_nan=True):
-                needed.append(name)
-        return needed
-
-    def _filled(self, domain: Domain, values: Mapping[str, float], count: int) -> Array:
-        x = domain.probes(count)
-        for axis, name in enumerate(domain.names):
-            x[:, axis] = values.get(name, x[:, axis])
-        return x
-
     def value(self, whole: Formula, values: Mapping[str, float]) -> Array:
         """A formula without variables, at one point."""
-        if missing := self.needed(whole, values):
-            raise InputError(f"every parameter needs a value; missing: {', '.join(missing)}")
         domain = self.domain.around(whole)
-        return values_at([whole], domain.box, self._filled(domain, values, 1))[0][0].copy()
+        x = domain.probes(1)
+        if not set(domain.names) <= set(values):
+            missing = [name for name in domain.dependence(whole) if name not in values]
+            if missing:
+                raise InputError(f"every parameter needs a value; missing: {', '.join(missing)}")
+        x[0] = [values.get(name, idle) for name, idle in zip(domain.names, x[0], strict=True)]
+        name = f"at {point_text(values)}: the expression"
+        return real_array(domain.values(whole, x)[0], name)
 
-    def substituted(self, whole: Formula, scalars: Mapping[str, Formula]) -> Formula:
-        """A formula with others in place of some parameters."""
+    def __getstate__(self) -> dict[str, object]:
+        """A user's function may not be picklable, and its fits stand by themselves."""
+        plants = (
+            replace(p, **dict(zip("ABCD", without_calls([p.A, p.B, p.C, p.D]), strict=True)))  # type: ignore[arg-type]
+            for p in self.plants
+        )
+        return vars(self) | {"plants": tuple(plants)}
+
+    def substituted(
+        self, whole: Formula, scalars: Mapping[str, Formula]
+    ) -> tuple[Formula, "Context"]:
+        """A formula with others in place of some parameters. A measured plant becomes numbers."""
         used = names_in(whole)
         for plant in self.plants:
             for name, lower, upper in _limits(plant):
@@ -97,7 +87,10 @@ class Context:
             numbers = {name: self.value(scalars[name], {}).item() for name in node.part.names}
             return formula.constant(self.value(node, numbers))
 
-        return substituted(rewritten([whole], fixed)[0], scalars)
+        result = substituted(rewritten([whole], fixed)[0], scalars)
+        left = set(measurements([result]))
+        plants = (p for p in self.plants if set(measurements([p.matrix])) <= left)
+        return result, replace(self, plants=tuple(plants))
 
     def _require_between(self, name: str, value: Formula, lower: float, upper: float) -> None:
         words = f"the plant's formulas hold for {name} in [{lower:g}, {upper:g}]"
@@ -107,7 +100,7 @@ class Context:
             return
         domain = self.domain.around(value)
         gaps = [sign * (value - end) for sign, end in ((1, lower), (-1, upper)) if np.isfinite(end)]
-        if not prove_semidefinite(formula.block_diagonal(*gaps), domain.box, domain.simplex_axes):
+        if not domain.proves(formula.block_diagonal(*gaps)):
             raise InputError(f"{words}, but the expression for it reaches further")
 
 
@@ -133,3 +126,12 @@ def reaches_further(name: str, lower: float, upper: float) -> InputError:
         f"the plant's formulas hold for {name} in [{lower:g}, {upper:g}], but the model's "
         "distribution reaches further. Use Model(plant.parameters, coverage=plant.coverage)"
     )
+
+
+def pickled(record: object, name: str) -> dict[str, object]:
+    """The state of a record that has a formula of this name.
+
+    With each node after its operands, pickle need not recurse through a long sum.
+    """
+    [whole] = without_calls([vars(record)[name]])
+    return {"nodes": nodes([whole]), **vars(record), name: whole}

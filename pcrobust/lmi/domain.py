@@ -1,6 +1,6 @@
 """Where a model's parameters lie: in a product of intervals and simplices."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -16,10 +16,12 @@ from pcrobust.chaos.distributions import beta, uniform
 from pcrobust.chaos.parameters import Parameters, by_name
 from pcrobust.chaos.quadrature import corners, unit_points
 from pcrobust.errors import InputError
-from pcrobust.formulas.calculus import names_in
+from pcrobust.formulas.calculus import names_in, varies
 from pcrobust.formulas.values import evaluate
 from pcrobust.proving.inequality import prove_semidefinite
+from pcrobust.verifier.enclosure import Encloser
 from pcrobust.verifier.formula import Formula
+from pcrobust.verifier.proofs import BernsteinPiece
 
 _STRICT = Fraction(1, 2**100)
 """A denominator that stays above this part of one of its values has one sign."""
@@ -58,6 +60,9 @@ class Domain:
         self.names = parameters.names
         self.simplex_axes = tuple(tuple(map(parameters.axis, w)) for w in simplices.values())
         self.is_weight = np.isin(np.arange(len(self.names)), sum(self.simplex_axes, ()))
+        intervals = {n: (i,) for i, n in enumerate(self.names) if not self.is_weight[i]}
+        self.factors = intervals | dict(zip(simplices, self.simplex_axes, strict=True))
+        """The axes of each interval and each simplex."""
         self._parts: dict[frozenset[str], Domain] = {}
 
     @classmethod
@@ -136,19 +141,37 @@ class Domain:
         [stack] = evaluate([formula], self.parameters.columns(x))
         return np.broadcast_to(stack, (len(x), *formula.shape))
 
-    def require_bounded(self, axes: Array, purpose: str, otherwise: str = "") -> None:
-        for axis in np.flatnonzero(axes):
-            if not self.parameters.laws[axis].bounded:
+    def require_bounded(self, names: Iterable[str], purpose: str, otherwise: str = "") -> None:
+        for name in sorted(map(str, names)):
+            if not self.parameters.laws[self.parameters.axis(name)].bounded:
                 raise InputError(
-                    f"{purpose} needs a bounded support, and {self.names[axis]!r} has an unbounded "
+                    f"{purpose} needs a bounded support, and {name!r} has an unbounded "
                     f"law. Pass coverage=0.9999 to the Model to work on the central box{otherwise}"
                 )
+
+    def dependence(self, whole: Formula) -> list[str]:
+        """The parameters on which a formula without unknowns may depend."""
+        part = self.around(whole)
+        names = [name for name in part.names if varies(whole, name)]
+        if names and (ratio := Encloser(has_room=True).ratio(whole, part.box.ranges)):
+            both = ratio.on(np.zeros(len(part.names)), np.ones(len(part.names)))
+            is_used = np.vstack([terms.exponents for terms in both]).max(axis=0)
+            return [name for name, used in zip(part.names, is_used, strict=True) if used]
+        return names
+
+    def proves(self, matrix: Formula, pieces: Sequence[BernsteinPiece] = ()) -> bool:
+        """Whether the verifier accepts that a matrix is semidefinite on the whole domain."""
+        laws = dict(zip(self.names, self.parameters.laws, strict=True))
+        is_bounded = all(law.bounded for law in laws.values())
+        if not (is_bounded or all(laws[name].bounded for name in self.dependence(matrix))):
+            return False
+        return prove_semidefinite(matrix, self.box, self.simplex_axes, pieces)
 
     def require_one_sign(self, divisor: Formula) -> None:
         """Raise an error that names the place, unless a scalar is proved not to vanish."""
         self = self.around(divisor)
         d = len(self.names)
-        self.require_bounded(np.ones(d), "a denominator")
+        self.require_bounded(self.names, "a denominator")
         fractions = np.vstack([unit_points(d, 256), (corners(d, 256) + 1) / 2])
         values = self.values(divisor, self._at(fractions))[:, 0, 0]
         sign = np.sign(values[0])
@@ -159,7 +182,7 @@ class Domain:
         start = fractions[np.nan_to_num(sign * values).argmin()]
         if signed(start) > 0:
             strict = divisor * sign - _STRICT * Fraction(signed(start))
-            if prove_semidefinite(strict, self.box, self.simplex_axes):
+            if self.proves(strict):
                 return
             scale = signed(fractions[0])
             start = scipy.optimize.minimize(

@@ -15,9 +15,9 @@ from pcrobust._checks import Array
 from pcrobust._types import Matrix
 from pcrobust.errors import IndexingError, InputError
 from pcrobust.formulas.calculus import derivative, names_in
-from pcrobust.lmi.affine import Structure
-from pcrobust.lmi.context import Context
+from pcrobust.lmi.context import Context, pickled
 from pcrobust.lmi.relaxations import Kind
+from pcrobust.lmi.structure import Structure
 from pcrobust.lmi.variables import count_in
 from pcrobust.verifier import formula
 from pcrobust.verifier.formula import Formula
@@ -87,7 +87,7 @@ class Expression:
                 raise InputError(f"{name} must be a scalar without variables; found {x}")
         context = context_of(self, *given.values())
         scalars = {name: x._formula for name, x in given.items()}
-        return Expression(context.substituted(self._formula, scalars), context, self._is_scalar)
+        return Expression(*context.substituted(self._formula, scalars), self._is_scalar)
 
     def _scalars(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """By axis, with each simplex taken apart."""
@@ -101,8 +101,10 @@ class Expression:
                 continue
             if not _holds_expressions(value):
                 value = _checks.vector(value, name, len(names))
-                if abs(value.sum() - 1) > 1e-9:
-                    raise InputError(f"the weights of {name} must add up to 1; found {value}")
+                if abs(value.sum() - 1) > 1e-9 or value.min() < -1e-9:
+                    raise InputError(
+                        f"{name} needs weights from 0 to 1 whose sum is 1; found {value}"
+                    )
             if not isinstance(value, list | tuple | np.ndarray) or len(value) != len(names):
                 raise InputError(
                     f"{name} needs a list of {len(names)} weights; found {value!r:.80}"
@@ -124,6 +126,9 @@ class Expression:
     @property
     def _has_variables(self) -> bool:
         return count_in(self._formula) > 0
+
+    def __getstate__(self) -> dict[str, object]:
+        return pickled(self, "_formula")
 
     def __repr__(self) -> str:
         names = list(self._context.domain.around(self._formula).names)
@@ -353,7 +358,7 @@ def factors(left: Operand, right: Operand) -> tuple[Formula, Formula]:
 def is_number(value: Operand) -> bool:
     """Whether it depends on neither variables nor parameters."""
     X = as_expression(value)
-    return not (X._has_variables or X._context.needed(X._formula, {}))
+    return not (X._has_variables or X._context.domain.dependence(X._formula))
 
 
 def is_plain_zero(X: Expression) -> bool:

@@ -7,7 +7,6 @@ import numpy as np
 
 from pcrobust.errors import InputError
 from pcrobust.formulas.calculus import names_in
-from pcrobust.lmi.affine import Structure
 from pcrobust.lmi.expression import (
     Expression,
     Operand,
@@ -18,6 +17,7 @@ from pcrobust.lmi.expression import (
     is_plain_zero,
 )
 from pcrobust.lmi.moments import expected
+from pcrobust.lmi.structure import Structure
 from pcrobust.lmi.variables import numbers
 from pcrobust.verifier import formula
 

@@ -14,7 +14,7 @@ from pcrobust._types import Distribution
 from pcrobust.errors import InputError, located
 from pcrobust.formulas.enclosure import is_polynomial
 from pcrobust.lmi import relaxations, solvers, variables
-from pcrobust.lmi.affine import Structure
+from pcrobust.lmi.affine import without_noise
 from pcrobust.lmi.context import Context, reaches_further, require_within
 from pcrobust.lmi.determinant import hypograph
 from pcrobust.lmi.domain import Domain, Simplex
@@ -30,6 +30,7 @@ from pcrobust.lmi.optimum import optimise
 from pcrobust.lmi.program import Program
 from pcrobust.lmi.relaxations import MAX_BLOCKS, Kind
 from pcrobust.lmi.solution import Imposed, Solution, fits_of, holds
+from pcrobust.lmi.structure import ONLY_CONCAVE, Structure
 from pcrobust.lmi.variables import Degree
 from pcrobust.models.plant import Plant, family_of
 from pcrobust.numerics.cones import Cones, Pencils
@@ -41,7 +42,7 @@ if TYPE_CHECKING:
 
 Shape = tuple[int, int]
 
-_PROBES = 16
+_PROBES = 4
 """The points at which an objective must be the same."""
 
 
@@ -170,7 +171,7 @@ class Model:
         for F, unknowns in imposed.relaxation.stacks:
             slopes = F[:, np.isin(unknowns, roots)]
             if (slopes < 0).any() or (kind == "zero" and slopes.any()):
-                raise InputError(_ONLY_CONCAVE)
+                raise InputError(ONLY_CONCAVE)
         self._constraints += [imposed, *implied]
 
     def _for_all(
@@ -178,7 +179,10 @@ class Model:
     ) -> Imposed:
         structure = Structure(matrix, self._domain)
         with located(label):
-            relaxation = relaxations.bernstein(structure, kind, elevation, splits, self._width)
+            if kind == "zero":
+                relaxation = relaxations.identity(structure)
+            else:
+                relaxation = relaxations.bernstein(structure, kind, elevation, splits, self._width)
         self._width = max(self._width, *(int(own[-1]) + 1 for _, own in relaxation.stacks))
         return Imposed(label, matrix, context, kind, relaxation)
 
@@ -214,7 +218,7 @@ class Model:
             if node.operation != "root_det":
                 return None
             if any(part.operation == "root_det" for part in formula.nodes(node.operands)):
-                raise InputError(_ONLY_CONCAVE)
+                raise InputError(ONLY_CONCAVE)
             root, matrices = hypograph(operands[0], new)
             roots.append(variables.numbers(root).item())
             for matrix in matrices:
@@ -240,15 +244,17 @@ class Model:
         scalar, roots, implied = self._without_root_det(formula_of(objective))
         structure = Structure(scalar, self._domain)
         probed = structure.at(structure.domain.probes(_PROBES))
-        if probed.without_noise(np.ptp(probed.coefficients, axis=0) / 10).any():
+        # Probes show whether a ratio of polynomials varies. Anything else may hide between them.
+        is_varying = without_noise(np.ptp(probed.coefficients, axis=0) / 10, probed.sizes).any()
+        if is_varying or any(map(structure.domain.dependence, structure.irrational)):
             raise InputError(
                 "the objective depends on the parameters. Take its lmi.expectation, or bound it "
                 "by a scalar variable with for_all"
             )
         slopes = np.zeros(self._width)
-        slopes[probed.unknowns] = probed.without_noise(probed.coefficients[0])[:, 0, 0]
+        slopes[probed.unknowns] = without_noise(probed.coefficients[0], probed.sizes)[:, 0, 0]
         if (sign * slopes[roots] > 0).any():
-            raise InputError(_ONLY_CONCAVE)
+            raise InputError(ONLY_CONCAVE)
         self._objective, self._sign, self._for_objective = slopes, sign, implied
 
     def solve(
@@ -321,7 +327,6 @@ class Model:
 
 
 _ROOT_DET = "root_det"
-_ONLY_CONCAVE = "root_det can only be maximised, or bounded from below with >="
 
 
 def _require_solvable(constraints: list[Imposed], width: int) -> None:

@@ -11,14 +11,19 @@ import scipy.special
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
+from pcrobust.chaos.fitting import entry_error
 from pcrobust.chaos.quadrature import gauss
 from pcrobust.chaos.resolution import NOTABLE_ERROR, Resolution, resolution
 from pcrobust.errors import AccuracyWarning, InputError, warn
-from pcrobust.lmi.affine import Affine, Structure
+from pcrobust.formulas.enclosure import is_bounded_by_data
+from pcrobust.formulas.parts import parts_of, without_calls
+from pcrobust.lmi.affine import Affine, without_noise
 from pcrobust.lmi.domain import Domain
 from pcrobust.lmi.remainder import Coverer
+from pcrobust.lmi.structure import Structure
 from pcrobust.lmi.variables import total_degree
 from pcrobust.numerics.stacks import chunks
+from pcrobust.verifier.formula import Formula
 
 _HIGHEST_POWER = 10
 """Beyond it monomials cancel too much, and a Gauss rule is used if there is room for one."""
@@ -30,6 +35,10 @@ _MOST_NUMBERS = 2e8
 def expected(structure: Structure, left: int, right: int) -> tuple[Array, Array]:
     """E[φᵢφⱼF] for two orders, shaped (i, j, unknowns, rows, columns); and those unknowns."""
     domain = structure.domain
+    if functions := [part for part in parts_of(structure.whole) if not part.is_bounded_by_data]:
+        # A rule would cost thousands of calls.
+        _warn_of(max(entry_error(part.fit) for part in functions), "an expectation")
+        structure = Structure(without_calls([structure.whole])[0], domain)
     d, probed = len(domain.names), structure.at(domain.probes(1))
     pairs = math.prod(multi.count(d - len(domain.simplices), order) for order in (left, right))
     what = f"a projection with {pairs:,} blocks and {len(probed.unknowns) - 1:,} unknowns"
@@ -60,8 +69,11 @@ def expected(structure: Structure, left: int, right: int) -> tuple[Array, Array]
     else:
         found = resolution(values, domain.independent, is_affordable)
     if found is None:
-        return _by_series(structure, *bases), probed.unknowns
-    _warn_of(found.error)
+        # With too many parameters for a Gauss rule, the data's series stand for them.
+        others = [p for p in structure.data if p not in data or data[p].denominator != 1]
+        polynomial = structure.polynomial(data | stand_ins(structure, others, "an expectation"))
+        return _by_moments(polynomial, domain, *bases), probed.unknowns
+    _warn_of(found.error, "an expectation")
     points, weights = gauss(domain.independent, counts(found.degrees))
     total, sizes = np.zeros(()), np.zeros(())
     for part in chunks(len(points), pairs + probed.sizes.size, 2**22):
@@ -69,31 +81,27 @@ def expected(structure: Structure, left: int, right: int) -> tuple[Array, Array]
         table, stack = first[:, None] * second * weights[part], values(points[part])
         total = total + np.tensordot(table, stack, axes=1)
         sizes = sizes + np.tensordot(np.abs(table).max(axis=(0, 1)), np.abs(stack), axes=1)
-    return np.where(np.abs(total) > 1e-14 * sizes, total, 0.0), probed.unknowns
+    return without_noise(total, sizes), probed.unknowns
 
 
-def _by_series(structure: Structure, left: Array, right: Array) -> Array:
-    """With too many parameters for a Gauss rule, the data's Chebyshev series stand for them."""
-    domain = structure.domain
-    data = {k: x for k, x in structure.ratios().items() if x.denominator == 1}
-    others = [part for part in structure.data if part not in data]
-    whole = Coverer(others, domain.box, ~domain.is_weight).whole()
+def stand_ins(structure: Structure, data: list[Formula], purpose: str) -> dict[Formula, Affine]:
+    """Polynomials for some data on the whole domain, with a warning if they are poor."""
+    whole = Coverer(data, structure.domain).whole()
     if whole is None:
         raise InputError(
-            f"the expectation over {len(domain.names)} parameters is too large to compute. Narrow their ranges, or "
-            "fix some with .at"
+            f"{purpose} needs one polynomial for the plant, and none was found. Narrow the ranges, "
+            "or fix some parameters with .at"
         )
-    _warn_of(whole[1])
-    return _by_moments(structure.polynomial(data | whole[0]), domain, left, right)
+    # Samples have no plant but their fit.
+    if not all(map(is_bounded_by_data, data)):
+        _warn_of(whole[1], purpose)
+    return whole[0]
 
 
-def _warn_of(error: float) -> None:
+def _warn_of(error: float, purpose: str) -> None:
     if error > NOTABLE_ERROR:
-        warn(
-            f"an expectation may be off by {error:.1%} of an entry, since the expression is rough "
-            "or has many parameters. Narrow their ranges",
-            AccuracyWarning,
-        )
+        words = f"{purpose} is inexact, by an estimated {error:.1%} of an entry of the plant"
+        warn(f"{words}. Narrow the ranges, or fix some parameters with .at", AccuracyWarning)
 
 
 def _basis_values(domain: Domain, indices: Array, x: Array) -> Array:
@@ -108,7 +116,7 @@ def _basis_values(domain: Domain, indices: Array, x: Array) -> Array:
 
 
 def _by_moments(polynomial: Affine, domain: Domain, left: Array, right: Array) -> Array:
-    exponents, coefficients = polynomial.terms()
+    exponents, coefficients, _ = polynomial.terms()
     floats = 3.0 * len(left) * len(right) * len(exponents)
     _checks.require_memory(floats, "the table of moments", "Lower the order or the degrees.")
     table = np.ones((len(left), len(right), len(exponents)))
@@ -123,10 +131,10 @@ def _by_moments(polynomial: Affine, domain: Domain, left: Array, right: Array) -
     for axes in domain.simplex_axes:
         # Dirichlet's integral: E[Π wᵢ^kᵢ] = (n − 1)! Π kᵢ! / (n − 1 + Σ kᵢ)!
         total = np.zeros((), dtype=int)
-        for axis in axes:
-            power = sum(np.ix_(left[:, axis], right[:, axis], exponents[:, axis]))
+        for weight in axes:
+            power = sum(np.ix_(left[:, weight], right[:, weight], exponents[:, weight]))
             table, total = table * scipy.special.factorial(power), total + power
         table /= scipy.special.poch(len(axes), total)
     result = np.tensordot(table, coefficients, axes=1)
     sizes = np.tensordot(np.abs(table), np.abs(coefficients), axes=1)
-    return np.where(np.abs(result) > 1e-14 * sizes, result, 0.0)
+    return without_noise(result, sizes)

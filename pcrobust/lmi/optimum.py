@@ -182,7 +182,10 @@ class _Attempts:
             G *= scales[unknowns, None, None]
         objective = np.append(0, (cones.objective * scales)[1:]) / root**2
         # The new objective is only the change from the centre's, so it needs fewer digits.
-        gap = np.clip(solvers.GAP * abs(cones.objective @ centre.y) / centre.gap, solvers.GAP, 1e-2)
+        gap = min(
+            max(float(solvers.GAP * abs(cones.objective @ centre.y) / centre.gap), solvers.GAP),
+            1e-2,
+        )
         try:
             answer = solvers.solve(
                 Cones(stacks, objective), self._solver, self._max_iterations, gap

@@ -141,7 +141,7 @@ def _forced_zeros(stack: Pencils) -> Iterator[Pencils]:
 
 def _padded(F: Array) -> Array:
     """With the identity in place of the rows that must vanish, so that there is an interior."""
-    is_zero = ~F.diagonal(0, 2, 3).any(axis=1) & ~F.any(axis=(1, 3))
+    is_zero = ~np.asarray(F.any(axis=(1, 3)))
     if is_zero.any():
         F = F.copy()
         F[:, 0] += is_zero[:, None] * np.eye(F.shape[-1])
@@ -220,7 +220,8 @@ def _independent(stacks: list[Pencils], objective: Array) -> tuple[Array, bool]:
         np.linalg.cholesky(S - 1e-10 * np.eye(len(used)))
         return np.append(0, used), is_free
     triangles = (
-        Pencils(np.linalg.qr(rows, mode="r")[..., None, None], own) for rows, own in packed
+        Pencils(np.asarray(np.linalg.qr(rows, mode="r"))[..., None, None], own)
+        for rows, own in packed
     )
     matrix = np.vstack([each.on_all(width)[:, used, 0, 0] for each in triangles]) / sizes
     triangle, order = scipy.linalg.qr(matrix, mode="r", pivoting=True)

@@ -208,5 +208,6 @@ def _triangle(stack: Pencils, L: Array, W: Array, width: int) -> Array:
     R = np.zeros((0, len(unknowns)))
     for part in chunks(len(F), F[0].size, max(2**20, 8 * len(unknowns) ** 2)):
         slopes = W[part, None] * F[part] @ L[part, None]
-        R = np.linalg.qr(np.vstack([R, np.moveaxis(slopes, 1, -1).reshape(-1, len(unknowns))]), "r")
+        rows = np.moveaxis(slopes, 1, -1).reshape(-1, len(unknowns))
+        R = np.asarray(np.linalg.qr(np.vstack([R, rows]), mode="r"))
     return Pencils(R[..., None, None], unknowns).on_all(width)[:, 1:, 0, 0]

@@ -2,22 +2,19 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
-import scipy.special
 
 from pcrobust import _checks
 from pcrobust._checks import Array
-from pcrobust.chaos import indices as multi
-from pcrobust.chaos.polynomial import Polynomial
-from pcrobust.chaos.quadrature import grid
 from pcrobust.errors import InputError
-from pcrobust.lmi.affine import Affine, Structure
-from pcrobust.lmi.domain import Domain
-from pcrobust.lmi.moments import expected
+from pcrobust.formulas.calculus import names_in
+from pcrobust.lmi.affine import Affine, without_noise
+from pcrobust.lmi.bernstein import Layout
+from pcrobust.lmi.moments import expected, stand_ins
 from pcrobust.lmi.remainder import Coverer, EnclosedPiece
-from pcrobust.lmi.variables import homogeneous
+from pcrobust.lmi.structure import Structure
 from pcrobust.numerics.cones import Pencils
 from pcrobust.numerics.stacks import solve, symmetric_part
 from pcrobust.verifier.formula import Formula, interpret
@@ -81,167 +78,103 @@ def galerkin(structure: Structure, kind: Kind, order: int) -> Relaxation:
 def bernstein(
     structure: Structure, kind: Kind, elevation: int, splits: int, first: int
 ) -> Relaxation:
-    """Conditions that imply the constraint on the whole domain. New unknowns start at `first`.
-
-    With its denominator cleared, the constraint is a polynomial. A polynomial's values are convex
-    combinations of its Bernstein coefficients (Farouki, Computer Aided Geometric Design, 2012).
-    """
+    """Conditions that imply an inequality on the whole domain: with its denominator cleared, each
+    Bernstein coefficient must satisfy it. New unknowns start at `first`."""
     domain = structure.domain
-    if kind == "zero" and structure.irrational:
-        raise InputError(
-            "an equality cannot hold everywhere for data that are no ratios of polynomials. Use "
-            "projected, or two inequalities with some room between them"
-        )
-    covers, error, least_splits = _covers(structure)
-    splits = max(splits, least_splits)
+    for part in structure.irrational:
+        domain.require_bounded(names_in(part), "for_all", ", or use projected")
+    pieces, error, least_splits = _pieces(structure)
     stacks, boxes, radii, count = [], [], [], 0
-    for centre, reach, _, enclosed in covers:
-        affine = structure.polynomial(structure.ratios(centre, reach) | enclosed)
-        exponents, coefficients = affine.terms()
-        if kind == "zero" and not domain.simplices:
-            return Relaxation([Pencils(_entries(coefficients), affine.unknowns)], _LOWER_DEGREES)
-        if kind != "zero":
-            domain.require_bounded(exponents.any(axis=0), "for_all", ", or use projected")
-        layout = _Layout(domain, exponents, *((0, 0) if kind == "zero" else (elevation, splits)))
-        advice = layout.advice(structure)
-        count += layout.count
-        _require_size(count, affine, layout, advice)
-        stacks.append(affine.without_noise(layout.coefficients(exponents, coefficients)))
+    for centre, reach, _, enclosed in pieces:
+        affine, origin = structure.on_piece(centre, reach, enclosed)
+        exponents, terms, sizes = affine.terms()
+        used = np.compress(exponents.any(axis=0), domain.names)
+        domain.require_bounded(used, "for_all", ", or use projected")
+        layout = Layout(domain, exponents, elevation, max(splits, least_splits))
+        advice = _advice(structure, layout, elevation, splits)
+        _require_size(count := count + layout.count, affine, layout, advice)
+        if len(sizes) > 1:
+            sizes = layout.coefficients(exponents, sizes, origin, are_sizes=True)
+        stacks.append(without_noise(layout.coefficients(exponents, terms, origin), sizes))
         boxes += layout.boxes(centre, reach)
         radii.append(affine.radius)
     blocks, radius = np.concatenate(stacks), _SPARE * np.max(radii, axis=0)
     if kind == "semidefinite":
         blocks, radius = symmetric_part(blocks), symmetric_part(radius)
-    plain = Relaxation([Pencils(blocks, affine.unknowns)], advice, boxes, error)
+    result = Relaxation([Pencils(blocks, affine.unknowns)], advice, boxes, error)
     if radius.any():
-        plain = _covered(plain, radius, kind, first)
-    if kind != "semidefinite":
-        plain.stacks[0] = Pencils(_entries(plain.stacks[0].coefficients), plain.stacks[0].unknowns)
-    return plain
+        result = _covered(result, radius, kind, first)
+    if kind == "entrywise":
+        result.stacks[0] = Pencils(_entries(result.stacks[0][0]), result.stacks[0].unknowns)
+    return result
 
 
-_LOWER_DEGREES = "Lower the degrees of its variables."
+def identity(structure: Structure) -> Relaxation:
+    """An equality on the whole domain: each coefficient of its numerator must be zero."""
+    domain, data = structure.domain, structure.ratios()
+    if structure.irrational:
+        data |= stand_ins(structure, structure.irrational, "an equality")
+    affine = structure.polynomial(data)
+    exponents, terms, sizes = affine.terms()
+    advice = "Lower the degrees of its variables."
+    if domain.simplices:
+        # The weights are not independent, but their Bernstein polynomials are.
+        layout = Layout(domain, exponents, 0, 0)
+        _require_size(layout.count, affine, layout, advice)
+        terms = without_noise(layout.coefficients(exponents, terms, 0 * domain.is_weight), sizes)
+    return Relaxation([Pencils(_entries(terms), affine.unknowns)], advice)
 
 
-def _covers(structure: Structure) -> tuple[list[EnclosedPiece], float, int]:
+def _pieces(structure: Structure) -> tuple[list[EnclosedPiece], float, int]:
     """The pieces of the box, the size of the remainder on them, and the splits that are cheap.
 
     A series has a high degree that the user did not ask for. Splits take back the slack of that.
     """
-    domain = structure.domain
-    d = len(domain.names)
+    domain, d = structure.domain, len(structure.domain.names)
     if not structure.irrational:
         return [EnclosedPiece(np.zeros(d), np.ones(d), np.zeros(d), {})], 0.0, 0
-    rational = structure.ratios()
+    known = {part: cast(Array, x.exponents).max(axis=0) for part, x in structure.ratios().items()}
 
     def cost(degrees: Array, splits: int = 0) -> float:
+        """About the number of blocks, if the series have these degrees."""
+
         def rule(node: Formula, parts: list[Array]) -> Array:
             if node.operation == "data":
-                known = rational.get(node.data)  # type: ignore[call-overload]
-                return degrees if known is None else known.exponents.max(axis=0)
+                return np.asarray(known.get(cast(Formula, node.data), degrees))
             join = np.sum if node.operation in ("multiply", "matmul") else np.max
             return np.asarray(join([np.zeros(d, dtype=int), *parts], axis=0))
 
-        return _Layout(domain, interpret([structure.skeleton], rule)[0][None], 0, splits).count
+        return Layout(domain, interpret([structure.skeleton], rule)[0][None], 0, splits).count
 
     unknowns = 1 + sum(math.prod(leaf.shape) for leaf in structure.unknown_leaves)
-    each = unknowns * math.prod(structure.skeleton.shape)
-    budget = min(_BLOCKS_FOR_REMAINDER, _NUMBERS_FOR_REMAINDER / each)
-    covers, error = Coverer(structure.irrational, domain.box, ~domain.is_weight).covers(
-        cost, budget
+    numbers = unknowns * math.prod(structure.skeleton.shape)
+    budget = min(_BLOCKS_FOR_REMAINDER, _NUMBERS_FOR_REMAINDER / numbers)
+    pieces, error = Coverer(structure.irrational, domain).covers(cost, budget)
+    counts = (sum(cost(piece.degrees, splits) for piece in pieces) for splits in (1, 2))
+    return pieces, error, sum(count <= budget / 4 for count in counts)
+
+
+def _advice(structure: Structure, layout: Layout, elevation: int, splits: int) -> str:
+    """Only what would make the coefficients fewer."""
+    is_curved = max(layout.own.values(), default=0) > 1
+    options = {
+        "its splits": is_curved and splits,
+        "its elevation": is_curved and elevation,
+        "the degrees of its variables": any(x.shape[0] > 1 for x in structure.unknown_leaves),
+    }
+    if lowered := [name for name, helps in options.items() if helps]:
+        return f"Lower {', or '.join(lowered)}."
+    if layout.count == 1:
+        return "Lower the sizes of its matrices."
+    return (
+        "Fix the parameters that matter least with .at. For a gain or a bound on the whole box, "
+        "lqr, certify and worst_gain take far more parameters."
     )
-    counts = (sum(cost(cover.degrees, splits) for cover in covers) for splits in (1, 2))
-    return covers, error, sum(count <= budget / 4 for count in counts)
 
 
-class _Layout:
-    """The Bernstein coefficients of a polynomial with some exponents: their degrees and pieces.
-
-    A *factor* of the domain is an interval or a simplex. Along one of degree 1 the vertices decide,
-    so only the others are tightened. A simplex is not cut: each split doubles its degree instead.
-    """
-
-    def __init__(self, domain: Domain, exponents: Array, elevation: int, splits: int) -> None:
-        self._domain, self._elevation, self._splits = domain, elevation, splits
-        self._factors = [[axis] for axis in np.flatnonzero(~domain.is_weight).tolist()]
-        self._factors += map(list, domain.simplex_axes)
-        self._own = [int(exponents[:, axes].sum(axis=1).max()) for axes in self._factors]
-        self._degrees, self._pieces, self.count = [], [], 1
-        for axes, own in zip(self._factors, self._own, strict=True):
-            degree, pieces = (own + elevation, 2 ** min(splits, 64)) if own > 1 else (own, 1)
-            if domain.is_weight[axes[0]]:
-                degree, pieces = degree * pieces, 1
-                self.count *= multi.count(len(axes) - 1, degree)
-            else:
-                self.count *= degree * pieces + 1
-            self._degrees.append(degree)
-            self._pieces.append(pieces)
-
-    def coefficients(self, exponents: Array, terms: Array) -> Array:
-        """Stacked on the first axis. Those that two pieces share come once."""
-        own = [multi.distinct(exponents[:, axes]) for axes in self._factors]
-        dense = np.zeros((*(len(powers) for powers, _ in own), *terms.shape[1:]))
-        dense[tuple(position for _, position in own)] = terms if own else terms[0]
-        done = 1
-        for axes, (powers, _), degree, pieces in zip(
-            self._factors, own, self._degrees, self._pieces, strict=True
-        ):
-            if self._domain.is_weight[axes[0]]:
-                table = _on_simplex(powers, degree)
-            else:
-                table = _on_interval(powers, degree, pieces)
-            dense = table @ dense.reshape(done, len(powers), -1)
-            done *= len(table)
-        return dense.reshape(-1, *terms.shape[1:])
-
-    def boxes(self, centre: Array, reach: Array) -> list[tuple[Array, Array, Array]]:
-        degrees, pieces = np.zeros(len(centre), dtype=int), np.ones(len(centre), dtype=int)
-        for axes, degree, count in zip(self._factors, self._degrees, self._pieces, strict=True):
-            degrees[axes], pieces[axes] = degree, count
-        offsets = grid([(2 * np.arange(k) + 1) / k - 1 for k in pieces])
-        return [(centre + reach * offset, reach / pieces, degrees) for offset in offsets]
-
-    def text(self) -> str:
-        """Each factor's degree."""
-        names = [*np.compress(~self._domain.is_weight, self._domain.names), *self._domain.simplices]
-        return ", ".join(f"{k} in {name}" for name, k in zip(names, self._own, strict=True) if k)
-
-    def advice(self, structure: Structure) -> str:
-        """Only what would make the coefficients fewer."""
-        is_curved = max(self._own, default=0) > 1
-        options = {
-            "its splits": is_curved and self._splits,
-            "its elevation": is_curved and self._elevation,
-            "the degrees of its variables": any(x.shape[0] > 1 for x in structure.unknown_leaves),
-        }
-        if lowered := [name for name, helps in options.items() if helps]:
-            return f"Lower {', or '.join(lowered)}."
-        if not any(self._own):
-            return "Lower the sizes of its matrices."
-        return (
-            "Fix the parameters that matter least with .at. For a gain or a bound on the whole "
-            "box, lqr, certify and worst_gain take far more parameters."
-        )
-
-
-def _on_interval(powers: Array, degree: int, pieces: int) -> Array:
-    """Column k holds the Bernstein coefficients of z^powers[k], piece after piece."""
-    centres = (2 * np.arange(pieces)[:, None] + 1) / pieces - 1
-    local = Polynomial(powers, np.eye(len(powers))).on_boxes(
-        centres, np.ones_like(centres) / pieces
-    )
-    table = local.bernstein(np.array([degree]))
-    return np.vstack([table[0, :1], table[1:].swapaxes(0, 1).reshape(-1, len(powers))])
-
-
-def _on_simplex(powers: Array, degree: int) -> Array:
-    """Column k holds the Bernstein coefficients of w^powers[k]."""
-    ways = scipy.special.perm(homogeneous(powers.shape[1], degree)[:, None], powers).prod(axis=-1)
-    return np.asarray(ways / scipy.special.perm(degree, powers.sum(axis=1)))
-
-
-def _require_size(count: int, affine: Affine, layout: _Layout, advice: str) -> None:
-    what = f"it has the degree {layout.text()}, and with {count:,} Bernstein coefficients it"
+def _require_size(count: int, affine: Affine, layout: Layout, advice: str) -> None:
+    degrees = ", ".join(f"{k} in {name}" for name, k in layout.own.items() if k) or "0"
+    what = f"it has the degree {degrees}, and with {count:,} Bernstein coefficients it"
     if count > MAX_BLOCKS:
         raise InputError(f"{what} is too large to solve; the limit is {MAX_BLOCKS:,}. {advice}")
     _checks.require_memory(8.0 * count * affine.sizes.size, what, advice)

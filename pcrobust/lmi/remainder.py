@@ -14,10 +14,10 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust._display import point_text
-from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import InputError
 from pcrobust.formulas.parts import written_out
 from pcrobust.lmi.affine import Affine
+from pcrobust.lmi.domain import Domain
 from pcrobust.verifier.formula import Formula, block
 from pcrobust.verifier.remainders import Memory, series_of
 from pcrobust.verifier.scalars import DEGREE
@@ -56,16 +56,16 @@ class _Cell:
 
 
 class Coverer:
-    """Encloses some formulas on ever more pieces of a box. It cuts only the axes that `can_cut`."""
+    """Encloses some formulas on ever more pieces of a domain. A simplex is never cut."""
 
     def __init__(
         self,
         data: Sequence[Formula],
-        box: Parameters,
-        can_cut: Array,
+        domain: Domain,
         settings: RemainderSettings = RemainderSettings(),
     ) -> None:
-        self._data, self._box, self._can_cut, self._settings = data, box, can_cut, settings
+        box, self._can_cut = domain.box, ~domain.is_weight
+        self._data, self._box, self._settings = data, box, settings
         entries = (part.take(np.arange(np.prod(part.shape))[:, None]) for part in data)
         self._column = written_out(block([[each] for each in entries]))
         self._memory: Memory = WeakKeyDictionary()
@@ -116,6 +116,12 @@ class Coverer:
                 cells.append(cell)
                 continue
             if len(cells) + len(pending) >= self._settings.most_pieces or not self._can_cut.any():
+                if not self._can_cut.all():
+                    raise InputError(
+                        "no bound was found on a function that is no ratio of polynomials. Beside "
+                        "a simplex, it must be defined for all weights from -1 to 1, and so must "
+                        "every denominator. Multiply through by those"
+                    )
                 place = point_text(self._box.named(self._box.physical(centre[None])[0]), 6)
                 raise InputError(
                     f"no bound was found on the plant's matrices near {place}. They may be "
@@ -134,10 +140,10 @@ class Coverer:
 
     def _cell(self, centre: Array, reach: Array) -> _Cell | None:
         series = series_of(self._column, self._box.ranges, centre, reach, DEGREE, self._memory)
-        return series and _Cell(centre, reach, series)
+        return None if series is None else _Cell(centre, reach, series)
 
     def _refined(self, cells: list[_Cell], allowed: Array) -> list[_Cell]:
-        pending, done = list(cells), []
+        pending, done = list(cells), list[_Cell]()
         while pending:
             cell = pending.pop()
             is_large = cell.series.radius > allowed
@@ -173,7 +179,7 @@ class Coverer:
         return parts
 
 
-def _halves(centre: Array, reach: Array, axis: int) -> list[tuple[Array, Array]]:
+def _halves(centre: Array, reach: Array, axis: int | np.integer) -> list[tuple[Array, Array]]:
     step = reach / 2 * (np.arange(len(reach)) == axis)
     return [(centre + step, reach - step), (centre - step, reach - step)]
 

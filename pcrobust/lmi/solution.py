@@ -13,12 +13,11 @@ from pcrobust.errors import InputError, SolverError
 from pcrobust.formulas.enclosure import Grounds
 from pcrobust.formulas.parts import patches_of
 from pcrobust.formulas.values import evaluate
-from pcrobust.lmi.context import Context
+from pcrobust.lmi.context import Context, pickled
 from pcrobust.lmi.determinant import root_of_determinant
 from pcrobust.lmi.expression import Expression, Operand, as_expression, context_of, formula_of
 from pcrobust.lmi.relaxations import Kind, Relaxation
 from pcrobust.lmi.variables import numbers
-from pcrobust.proving.inequality import prove_semidefinite
 from pcrobust.systems.family import Family
 from pcrobust.verifier import formula
 from pcrobust.verifier.enclosure import Encloser
@@ -40,10 +39,13 @@ class Imposed:
     kind: Kind
     relaxation: Relaxation
 
+    def __getstate__(self) -> dict[str, object]:
+        return pickled(self, "difference")
+
     @property
     def can_be_proved(self) -> bool:
         """Whether it is an inequality for all members."""
-        return self.kind != "zero" and bool(self.relaxation.boxes)
+        return bool(self.relaxation.boxes)
 
     def is_proved(self, x: Array) -> bool:
         """Whether the verifier accepts that it holds on the whole domain, with these unknowns."""
@@ -59,7 +61,7 @@ class Imposed:
             sizes = self.relaxation.sizes(x, matrix.shape[0])
             boxes = self.relaxation.boxes
             first = [BernsteinPiece(c, r, DEGREE, k, sizes) for c, r, k in boxes]
-            if not prove_semidefinite(matrix, domain.box, domain.simplex_axes, first):
+            if not domain.proves(matrix, first):
                 return False
         return True
 

@@ -41,9 +41,9 @@ def equilibrated(
         rows, columns = list(map(np.multiply, rows, factors)), columns * scales
     columns[list(alike)] = columns[list(alike.values())]
     result = list(stacks)
-    for group, factors in zip(groups.values(), rows, strict=True):
+    for group, joint in zip(groups.values(), rows, strict=True):
         ends = np.cumsum([len(summaries[i]) for i in group])[:-1]
-        for i, d in zip(group, np.split(factors, ends), strict=True):
+        for i, d in zip(group, np.split(joint, ends), strict=True):
             F, unknowns = stacks[i]
             F = _scaled(F, d, columns[unknowns])
             # A cleared denominator makes some matrices of a stack far smaller than others.

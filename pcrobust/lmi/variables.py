@@ -75,10 +75,9 @@ def variable(name: str, pattern: Array, degree: Degree, domain: Domain, first: i
 def _caps(degree: Degree, domain: Domain) -> dict[tuple[int, ...], int] | None:
     """The degree in each interval and simplex, by its axes. None if only their total is given."""
     if not isinstance(degree, Mapping):
-        factors = [*domain.simplices, *np.compress(~domain.is_weight, domain.names).tolist()]
-        if _checks.integer(degree, "degree") and len(factors) > 1:
+        if _checks.integer(degree, "degree") and len(domain.factors) > 1:
             return None
-        degree = dict.fromkeys(factors, degree)
+        degree = dict.fromkeys(domain.factors, degree)
     caps = {domain.axes(name): _checks.integer(cap, "degree") for name, cap in degree.items()}
     for axes in caps:
         if domain.is_weight[axes[0]] and axes not in domain.simplex_axes:

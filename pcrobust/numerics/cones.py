@@ -88,7 +88,7 @@ class _Slopes:
         self._F = _packed(F) if self._is_small else np.ascontiguousarray(F)
 
     def scaled(self, R: Array) -> Array:
-        """RᵀFR, packed, as (blocks, unknowns, entries). Blocks that share their unknowns are one."""
+        """RᵀFR, packed, as (blocks, unknowns, entries). With shared unknowns there is one block."""
         (count, width), size = self._F.shape[:2], self._size
         is_shared = len(self.unknowns) == 1
         result = np.empty((width, count, size) if is_shared else (count, width, size))

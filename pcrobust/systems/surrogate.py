@@ -114,7 +114,7 @@ def _projected(family: Family, degree: float) -> Expansion:
         found = projection(values, family.box, degree, most)
     if found is not None:
         expansion, error = found
-        words = f"the projection of the plant may be off by {error:.1%} of an entry"
+        words = f"the projection of the plant is inexact, by an estimated {error:.1%} of an entry"
     else:
         expansion = family.fit.expansion.over(family.box)
         # Samples have no plant but their fit.

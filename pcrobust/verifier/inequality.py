@@ -23,6 +23,8 @@ from pcrobust.verifier.proofs import BernsteinPiece
 
 _LEAST_DENOMINATOR = 2**-200
 """A denominator that stays above this part of its least coefficient is positive."""
+_HIGHEST_ELEVATION = 64
+"""It only bounds the work."""
 
 
 def holds(claim: Semidefinite, piece: BernsteinPiece, encloser: Encloser) -> bool:
@@ -33,7 +35,8 @@ def holds(claim: Semidefinite, piece: BernsteinPiece, encloser: Encloser) -> boo
     if not (is_whole and are_weights and len(set(on_simplices)) == len(on_simplices)):
         return False
     enclosure = encloser.enclose(system.D, system.box, piece.centre, piece.radius, piece.order)
-    if enclosure is None or not (piece.sizes > 0).all():
+    fits = system.D.shape == 2 * piece.sizes.shape and piece.degrees.shape == piece.centre.shape
+    if enclosure is None or not (fits and (piece.sizes > 0).all()):
         return False
     top, bottom = enclosure.numerator, enclosure.denominator
     R, g = fractions(enclosure.radius), fractions(piece.sizes)
@@ -55,14 +58,16 @@ def _is_semidefinite(
     """Of a polynomial with integer matrices, on the box and the simplices."""
     terms = dict(zip(map(tuple, exponents.tolist()), coefficients, strict=True))
     for axes in simplices:
-        terms = _homogeneous(terms, axes, int(degrees[axes[0]]))
+        terms = _homogeneous(terms, axes, min(int(degrees[axes[0]]), _HIGHEST_ELEVATION))
     is_weight = np.isin(np.arange(len(degrees)), [axis for axes in simplices for axis in axes])
     exponents = np.array(list(terms), dtype=int).reshape(len(terms), len(degrees))
     on_box, term = distinct(exponents[:, ~is_weight])
     on_weights, group = distinct(exponents[:, is_weight])
     stack = np.zeros((len(on_box), len(on_weights), *coefficients.shape[1:]), dtype=object)
     stack[term, group] = list(terms.values())
-    return is_semidefinite_on_box(on_box, stack, degrees[~is_weight])
+    return is_semidefinite_on_box(
+        on_box, stack, np.minimum(degrees[~is_weight], _HIGHEST_ELEVATION)
+    )
 
 
 def _homogeneous(

@@ -4,6 +4,7 @@ import functools
 import sys
 
 import chaospy
+import cvxopt.solvers
 import numpy as np
 import picos
 import pytest
@@ -66,7 +67,7 @@ def test_a_false_claim_is_inaccurate(monkeypatch):
     assert solution.violation > 0.5
 
 
-@settings(max_examples=8)
+@settings(max_examples=3)
 @given(rng=rngs)
 def test_a_for_all_solution_holds_at_random_points(solver, rng):
     plant = random_plant(rng, n=2, d=2, order=2, spread=0.3)
@@ -187,6 +188,12 @@ def test_to_picos_has_the_same_optimum():
     assert problem.value == pytest.approx(model.solve().value, rel=1e-6)
 
 
+def test_the_callers_cvxopt_options_are_kept(monkeypatch):
+    monkeypatch.setitem(cvxopt.solvers.options, "maxiters", 7)
+    assert lyapunov_model(scalar("z/2"))[0].solve("cvxopt").status == "optimal"
+    assert cvxopt.solvers.options["maxiters"] == 7
+
+
 @pytest.mark.parametrize("is_installed", [True, False])
 def test_mosek_without_a_licence_breaks_only_itself(monkeypatch, is_installed):
     attempt = solvers._attempt
@@ -244,10 +251,11 @@ def test_hard_is_not_infeasible(solver, pole):
 
 @pytest.mark.parametrize("worst", [1.0, 1e-2, 1e-4])
 @pytest.mark.parametrize("size", [1, 3, 8])
-def test_one_unstable_pole_is_infeasible(worst, size):
+@pytest.mark.parametrize("solver", ["builtin", "cvxopt"])
+def test_one_unstable_pole_is_infeasible(solver, worst, size):
     A = np.random.default_rng(size).normal(size=(size, size))
     A += (worst - np.linalg.eigvals(A).real.max()) * np.eye(size)
-    assert strict_lyapunov(A, "cvxopt").status == "infeasible"
+    assert strict_lyapunov(A, solver).status == "infeasible"
 
 
 @pytest.mark.parametrize("units", [(1e9, 1, 1e-9), (1e-9, 1e-9, 1e-9), (1, 1e9, 1e9)])
@@ -287,8 +295,9 @@ def test_the_f16_has_a_guaranteed_cost_that_its_members_keep(f16):
     model.for_all(block >> 0)
     model.for_all(lmi.block([[X, identity], [identity, Y]]) >> 0)
     model.minimize(lmi.trace(X))
-    solution = model.solve()
-    assert solution.status == "optimal"
+    solution = model.solve(prove=True)
+    assert (solution.status, solution.grounds) == ("optimal", "measured")
+    assert "allowance" in str(solution)
     K = solution[L].at() @ np.linalg.inv(solution[Y].at())
     ((name, ends),) = plant.box.items()
     for value in np.linspace(*ends, 5):

@@ -6,6 +6,7 @@ import scipy.signal
 import sympy
 
 import pcrobust as pr
+from pcrobust.models.plant import family_of
 
 import cases
 from support import assert_close, random_point, scalar
@@ -58,9 +59,8 @@ def test_discretize_holds_each_member():
 
 def test_the_fit_error_is_that_of_fresh_points():
     plant = pr.Plant.from_function(lambda z: (np.exp(z), 1), {"z": (-1, 1)}, dt=1, degree=4)
-    lmi = pr.lmi.Model(plant.parameters)
-    A, _ = lmi.matrices(plant)
-    worst = max(abs(A.at(z=z).item() - np.exp(z)) for z in np.linspace(-1, 1, 200)) / np.e
+    z = np.linspace(-1, 1, 200)
+    worst = np.abs(family_of(plant).fit.expansion(z[:, None])[:, 0, 0] - np.exp(z)).max() / np.e
     assert plant.fit_error == pytest.approx(worst, rel=0.2)
 
 
@@ -73,9 +73,9 @@ def test_a_smooth_function_of_many_parameters_is_fitted_and_proved():
 
     plant = pr.Plant.from_function(rates, aircraft.parameters, dt=0).discretize(0.05)
     values = random_point(np.random.default_rng(0), plant)
-    A, _ = pr.lmi.Model(plant.parameters).matrices(plant)
+    fitted = family_of(plant).fit.expansion(np.array([[*values.values()]]))[0, :, :4]
     assert 0 < plant.fit_error < 1e-4
-    assert_close(A.at(**values), plant.at(**values)[0], plant.fit_error)
+    assert_close(fitted, plant.at(**values)[0], plant.fit_error)
     assert pr.certify(plant, cases.DESIGNS["aircraft"].K).verdict == "stable"
 
 

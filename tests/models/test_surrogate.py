@@ -107,3 +107,33 @@ def test_the_f16_surrogate_is_the_authors(f16):
 def test_an_order_that_would_not_fit_is_refused(f16, method):
     with pytest.raises(pr.InputError, match=r"too large.*Lower the order"):
         pr.lqr(f16.plant, f16.Q, f16.R, method=method, order=100_000)
+
+
+@pytest.mark.parametrize("sampled", [False, True])
+def test_a_plant_that_is_no_polynomial_is_projected_itself(sampled):
+    box = {"R": (2, 50), "C": (160e-6, 240e-6)}
+    plant = pr.Plant.from_sympy([["-1/(R*C)"]], ["1/C"], box, dt=0)
+    plant = plant.discretize(1e-4) if sampled else plant
+    model, rule = pr.surrogate(plant, 1, 1, order=3), list(legendre_rule(plant.box, 40))
+    phi = np.hstack([model.basis(**values) for _, values in rule])
+    for found, k in ((model.A_pc, 0), (model.B_pc, 1)):
+        weighted = [weight * plant.at(**values)[k].item() for weight, values in rule]
+        assert_close(found, phi * weighted @ phi.T, 1e-9)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda plant: pr.surrogate(plant, 1, 1, order=2),
+        lambda plant: pr.mean_square_test(plant, order=1),
+        lambda plant: pr.lqr(plant, 1, 1, method="galerkin", order=2, certify=False),
+        lambda plant: pr.lqr(plant, 1, 1, method="lmi", order=2, certify=False),
+    ],
+)
+def test_a_fit_that_stands_for_the_plant_comes_with_its_error(call):
+    """The entry is small beside the others, so the plant's own `fit_error` does not show it."""
+    plant = pr.Plant.from_function(
+        lambda R: ([[-1 / R, 0], [0, -1e3]], [1, 1]), {"R": (1, 3)}, dt=0, degree=2
+    )
+    with pytest.warns(pr.AccuracyWarning, match=r"fit stands for it, and is off by [23]\.\d%"):
+        call(plant)

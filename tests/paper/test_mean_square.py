@@ -55,7 +55,9 @@ def test_the_blocks_are_the_papers_sums_over_moments(rng):
     assert_close(from_the_layer(plant, P, 2), -W.reshape(6, 6), 1e-10)
 
 
-@pytest.mark.parametrize("order", range(1, 6))
+@pytest.mark.parametrize(
+    ("solver", "order"), [*((None, order) for order in range(1, 6)), ("cvxopt", 3), ("qics", 3)]
+)
 @pytest.mark.parametrize("K", [cases.PAPERS_GAIN, None], ids=["closed", "open"])
 def test_the_f16_passes(f16, solver, K, order):
     result = pr.mean_square_test(f16.plant, K, order=order, solver=solver)
@@ -80,3 +82,12 @@ def test_it_fails_plants_that_are_unstable_throughout(solver):
 def test_several_parameters_in_continuous_time():
     K = cases.DESIGNS["two_mass_continuous"].K
     assert pr.mean_square_test(cases.two_mass_continuous(), K, order=1).feasible
+
+
+def test_the_blocks_of_a_rational_plant_are_its_own():
+    plant, P = scalar("1/z", z=(1, 30)), np.array([[2.0, 1], [1, 3]])
+    rule, basis, expected = legendre_rule(plant.box, 80), pr.Basis(plant.parameters, 1), 0
+    for weight, values in rule:
+        phi = basis(**values)
+        expected += weight * phi @ phi.T @ P @ phi @ phi.T * (1 - values["z"] ** -2)
+    assert_close(from_the_layer(plant, P, 1), expected, 1e-9)

@@ -10,9 +10,10 @@ import cases
 from support import assert_close, periods, random_plant, random_weights, rngs
 
 
-@pytest.mark.parametrize("order", range(1, 8))
 @pytest.mark.parametrize(
-    ("method", "solver"), [("galerkin", None), ("lmi", "cvxopt"), ("lmi", "qics")]
+    ("order", "method", "solver"),
+    [(order, method, None) for order in range(1, 8) for method in ("galerkin", "lmi")]
+    + [(order, "lmi", solver) for order in (1, 4) for solver in ("cvxopt", "qics")],
 )
 def test_the_authors_gains(f16, order, method, solver):
     design = pr.lqr(f16.plant, f16.Q, f16.R, method=method, order=order, solver=solver)

@@ -66,7 +66,8 @@ def bundled(quick: bool) -> Table:
         "Expected cost on the bundled plants",
         f"""A number is the cost of a gain that is proved stable. *Guaranteed cost* is the LMI with
         one Lyapunov matrix; for the 13 parameters of `lateral-aircraft` it is imposed on 200 random
-        corners. *Random samples* is SciPy's BFGS on {SAMPLES} samples, from the first of the
+        corners, and for `f16-envelope` on 200 random members. For `f16` it covers the allowance.
+        *Random samples* is SciPy's BFGS on {SAMPLES} samples, from the first of the
         nominal, the paper's and the guaranteed-cost gains that is stable on them. *Paper* is
         `method="galerkin"` at its default order. *Floor* is the cost that no controller can beat.
         Parentheses mean the verdict "unknown". The Jacobian of `f16-envelope` jumps, so a proof

@@ -61,11 +61,6 @@ def is_bounded_by_data(formula: Formula) -> bool:
     return any(part.is_bounded_by_data for part in parts_of(formula))
 
 
-def is_polynomial(formula: Formula, box: Parameters) -> bool:
-    ratio = ENCLOSER.ratio(formula, box.ranges)
-    return bool(ratio and not ratio.on(np.zeros(len(box)), np.ones(len(box)))[1].exponents.any())
-
-
 def as_polynomial(formula: Formula, box: Parameters) -> Expansion | None:
     """The formula as an expansion that holds beyond the box too, if it is a polynomial."""
     if parts_of(formula) or not (ratio := ENCLOSER.ratio(formula, box.ranges)):

@@ -12,7 +12,7 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._types import Distribution
 from pcrobust.errors import InputError, located
-from pcrobust.formulas.enclosure import is_polynomial
+from pcrobust.formulas.enclosure import as_polynomial
 from pcrobust.lmi import relaxations, solvers, variables
 from pcrobust.lmi.affine import without_noise
 from pcrobust.lmi.context import Context, reaches_further, require_within
@@ -115,7 +115,7 @@ class Model:
         parts: list[Formula] = [getattr(family, letter) for letter in letters]
         for name, lower, upper in family.box.ranges:
             is_bounded = parameters.laws[parameters.axis(name)].bounded
-            if not (is_bounded or all(is_polynomial(part, family.box) for part in parts)):
+            if not (is_bounded or all(as_polynomial(part, family.box) for part in parts)):
                 raise reaches_further(name, lower, upper)
         require_within(family, self._domain, set(family.box.names))
         return [Expression(part, replace(self._context, plants=(family,))) for part in parts]

@@ -95,28 +95,37 @@ def solve(cones: Cones, solver: str, max_iterations: int, gap: float = GAP) -> A
     problem = to_picos(Cones(cones.stacks, gradient / size))
     users_options = dict(cvxopt.solvers.options)
     try:
-        status, point, duals = _attempt(
-            problem, solver=solver, max_iterations=max_iterations, **_options(solver, gap)
-        )
-    except Exception as fault:
-        raise SolverError(
-            f"the solver {solver!r} broke down ({type(fault).__name__}: {fault}). Add a margin to "
-            "the inequalities, or try another solver"
-        ) from fault
+        for options in _options(solver, gap):
+            try:
+                status, point, duals = _attempt(
+                    problem, solver=solver, max_iterations=max_iterations, **options
+                )
+            except Exception as error:
+                fault = error
+            else:
+                return Answer(
+                    status, point, None if duals is None else _factors(cones, size * duals)
+                )
     finally:
         # PICOS wipes them.
         cvxopt.solvers.options.clear()
         cvxopt.solvers.options.update(users_options)
-    return Answer(status, point, None if duals is None else _factors(cones, size * duals))
+    raise SolverError(
+        f"the solver {solver!r} broke down ({type(fault).__name__}: {fault}). Add a margin to the "
+        "inequalities, or try another solver"
+    ) from fault
 
 
-def _options(solver: str, gap: float) -> dict[str, Any]:
+def _options(solver: str, gap: float) -> list[dict[str, Any]]:
+    """The second are for a breakdown. Asked for more than rounding allows, CVXOPT drifts."""
     if solver != "cvxopt":
-        return {}
-    # Asked for more than rounding allows, CVXOPT drifts from the optimum.
+        return [{}]
     residuals = dict.fromkeys(["rel_prim_fsb_tol", "rel_dual_fsb_tol"], 1e-7)
-    gaps = {"rel_ipm_opt_tol": max(gap, 1e-7), "abs_ipm_opt_tol": 1e-14}
-    return {"cvxopt_kktsolver": "chol", **residuals, **gaps}
+    both = {"rel_ipm_opt_tol": max(gap, 1e-7), **residuals}
+    return [
+        {"cvxopt_kktsolver": "chol", "abs_ipm_opt_tol": 1e-14, **both},
+        {"cvxopt_kktsolver": "qr", **both},
+    ]
 
 
 def _attempt(problem: Any, **options: Any) -> tuple[str, Array | None, Array | None]:

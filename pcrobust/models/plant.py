@@ -88,7 +88,7 @@ class Plant(Readable):
             Whether to read the formulas out of `f`, by one call on stand-ins. Proofs are then about
             those formulas. If that fails, or is switched off, they rest on measurements of `f`.
         degree
-            The total degree of the polynomial fit, which surrogates and LMIs use, and proofs on
+            The total degree of the polynomial fit, which surrogates then use, and proofs on
             measured grounds. It is chosen if left out.
         executor
             Spreads the calls. `f` is called once for each point, and must not change later.

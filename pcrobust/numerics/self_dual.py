@@ -26,8 +26,10 @@ class PathSettings:
     first_slack: float = 1e2
     first_dual: float = 1e3
     """S and Z start as these multiples of I. While they are above the optimum's, steps are long."""
-    to_the_edge: float = 0.98
-    """The fraction of the longest step that is taken: progress against staying well centred."""
+    to_the_edge: tuple[float, float] = (0.85, 0.99)
+    """The fraction of the longest step that is taken, after the shortest and the longest predictor.
+    Where the path bends, it pays to stay well centred."""
+    most_centring: float = 0.4
     least_error: float = 1e-22
     """Beside a unit c. This ends a run whose optimum is zero."""
     patience: int = 4
@@ -88,19 +90,19 @@ def _follow(cones: Cones, max_iterations: int, settings: PathSettings) -> tuple[
         if has_vanished or idle > settings.patience or iteration == max_iterations:
             break
         try:
-            now, kappa, progress = _step(newton, now, kappa, settings.to_the_edge)
+            now, kappa, length = _step(newton, now, kappa, settings)
         except np.linalg.LinAlgError:
             break
-        idle += progress < 0.03
+        idle += length < 0.01
     if kappa > settings.vanished * first:
         return "unbounded" if -c[1:] @ now.y[1:] > kappa / 2 else "infeasible", now
     return "unknown", best
 
 
 def _step(
-    newton: Newton, now: Iterate, kappa: float, to_the_edge: float
+    newton: Newton, now: Iterate, kappa: float, settings: PathSettings
 ) -> tuple[Iterate, float, float]:
-    """The next iterate and κ, and the fraction of the residuals that is gone.
+    """The next iterate and κ, and the length of the step.
 
     The origin is moved to the present y, so that F₀ becomes F(y). That keeps the terms small.
     """
@@ -128,15 +130,17 @@ def _step(
         return max(now.shrinkage(dS), now.shrinkage(dZ), -d_tau, -d_kappa / kappa)
 
     _, dS, dZ, d_tau, d_kappa = direction(combination((-1, middle)), -kappa, 1)
-    centring = (1 - 1 / max(1, shrinkage(dS, dZ, d_tau, d_kappa))) ** 2
+    reach = 1 / max(1, shrinkage(dS, dZ, d_tau, d_kappa))
+    centring = min((1 - reach) ** 2, settings.most_centring)
     aims = [corrector(x, centring * mean, S, Z) for x, S, Z in zip(now.levels, dS, dZ, strict=True)]
     product = centring * mean - kappa - d_tau * d_kappa
     target = combination((1, aims), (-1, middle))
     dy, dS, dZ, d_tau, d_kappa = direction(target, product, 1 - centring)
-    length = to_the_edge / max(to_the_edge, shrinkage(dS, dZ, d_tau, d_kappa))
+    edge = float(np.interp(reach, (0, 1), settings.to_the_edge))
+    length = edge / max(edge, shrinkage(dS, dZ, d_tau, d_kappa))
     growth = 1 + length * d_tau
     if not np.isfinite(dy).all():
         raise np.linalg.LinAlgError("the Newton equations are singular")
     dS, dZ = combination((length, dS)), combination((length, dZ))
     following = now.moved(length / growth * dy, dS, dZ, growth)
-    return following, (kappa + length * d_kappa) / growth, length * (1 - centring)
+    return following, (kappa + length * d_kappa) / growth, length

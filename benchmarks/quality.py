@@ -28,6 +28,7 @@ def compare(problem: pr.Problem) -> dict[str, Outcome]:
     for name, method in {"nominal": "nominal", "paper": "galerkin", "optimal": "optimal"}.items():
         with contextlib.suppress(pr.DesignError), warnings.catch_warnings():
             warnings.simplefilter("ignore", pr.StabilityWarning)
+            warnings.simplefilter("ignore", pr.AccuracyWarning)
             gains[name] = pr.lqr(plant, Q, R, method=method, certify=name == "optimal").K
     gains["guaranteed cost"] = peers.guaranteed_cost_gain(problem)
     starts = [gains[name] for name in ("nominal", "paper", "guaranteed cost")]

@@ -35,9 +35,10 @@ class Simplex:
 
     Examples
     --------
-    >>> model = Model({"w": Simplex(3)})
+    >>> from pcrobust import lmi
+    >>> model = lmi.Model({"w": lmi.Simplex(3)})
     >>> pole = sum(w * vertex for w, vertex in zip(model.parameter("w"), [-1, -2, -6]))
-    >>> float(expectation(pole))
+    >>> round(float(lmi.expectation(pole)), 6)
     -3.0
     """
 

@@ -73,7 +73,8 @@ class Expression:
 
         Examples
         --------
-        >>> model = Model({"v": (0, 10), "step": (-1, 1)})
+        >>> from pcrobust import lmi
+        >>> model = lmi.Model({"v": (0, 10), "step": (-1, 1)})
         >>> v, step = model.parameter("v"), model.parameter("step")
         >>> float((v**2).at(v=v + step).at(v=3, step=1))
         16.0

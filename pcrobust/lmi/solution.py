@@ -84,9 +84,11 @@ def with_values(whole: Formula, x: Array) -> Formula:
 def holds(constraints: Sequence[Imposed], x: Array) -> bool:
     """Whether each inequality for all members is proved, of plants that are as they were read."""
     for plant in _plants(constraints):
-        if plant.source:
-            plant.source.confront(plant.box, plant.box.physical(corners(len(plant.box), 32)))
-        if plant.disagreement:
+        # The model's ranges may be wider than those on which the plant was read.
+        own, model = plant.box, constraints[0].context.domain.box
+        laws = dict(zip(model.names, model.laws, strict=True))
+        box = own.with_laws(map(laws.get, own.names, own.laws))
+        if plant.source and plant.source.confront(box, box.physical(corners(len(box), 32))):
             return False
     is_finite = bool(np.isfinite(x).all())
     return is_finite and all(each.is_proved(x) for each in constraints if each.can_be_proved)

@@ -109,7 +109,7 @@ def _projected(family: Family, degree: float) -> Expansion:
         return repeated(values_at([AB], family.box, x)[0], len(x))
 
     found = None
-    if family.degree is None and not parts_of(AB):
+    if family.degree is None and all(part.is_bounded_by_data for part in parts_of(AB)):
         most = min(_MOST_POINTS, _MOST_NUMBERS / math.prod(AB.shape))
         found = projection(values, family.box, degree, most)
     if found is not None:

@@ -137,6 +137,19 @@ def without_calls(wholes: Sequence[Formula]) -> list[Formula]:
     return rewritten(wholes, rule)
 
 
+def as_fits(whole: Formula) -> Formula:
+    """With each measured part as its one polynomial fit, and no allowance."""
+
+    def rule(node: Formula, _: list[Formula]) -> Formula | None:
+        if node.operation != "measured":
+            return None
+        fit = cast(Part, node.part).fit.expansion
+        z = [standard(*each) for each in fit.parameters.ranges]
+        return polynomial(Polynomial(*fit.monomials()), z)
+
+    return rewritten([whole], rule)[0]
+
+
 def as_plain_data(system: System) -> System:
     """With each measured part as it stands now, and none of the user's code."""
 

@@ -42,9 +42,6 @@ if TYPE_CHECKING:
 
 Shape = tuple[int, int]
 
-_PROBES = 4
-"""The points at which an objective must be the same."""
-
 
 class Model:
     """Variables, constraints and an objective.
@@ -78,6 +75,8 @@ class Model:
         self._variables: dict[str, Expression] = {}
         self._width = 1
         self._constraints: list[Imposed] = []
+        self._count = 0
+        """Of the constraints that the user imposed. A `root_det` brings others."""
         self._objective = np.zeros(1)
         """Its slope in each of the unknowns that there were when it was set."""
         self._sign = 1
@@ -87,7 +86,7 @@ class Model:
     def __repr__(self) -> str:
         return (
             f"Model(parameters={list(self._domain.names)}, variables={list(self._variables)}, "
-            f"unknowns={self._width - 1}, constraints={len(self._constraints)})"
+            f"unknowns={self._width - 1}, constraints={self._count})"
         )
 
     def parameter(self, name: str) -> Any:
@@ -173,9 +172,16 @@ class Model:
             if (slopes < 0).any() or (kind == "zero" and slopes.any()):
                 raise InputError(ONLY_CONCAVE)
         self._constraints += [imposed, *implied]
+        self._count += 1
 
     def _for_all(
-        self, label: str, matrix: Formula, context: Context, kind: Kind, elevation: int, splits: int
+        self,
+        label: str,
+        matrix: Formula,
+        context: Context,
+        kind: Kind,
+        elevation: int = 0,
+        splits: int = 0,
     ) -> Imposed:
         structure = Structure(matrix, self._domain)
         with located(label):
@@ -197,13 +203,13 @@ class Model:
         with located(label := self._label("projected", difference, kind)):
             relaxation = relaxations.galerkin(Structure(matrix, self._domain), kind, order)
         self._constraints.append(Imposed(label, matrix, context, kind, relaxation))
+        self._count += 1
 
     def _label(self, how: str, difference: Expression, kind: Kind) -> str:
         """Constraints count from 1, in the order in which they were imposed."""
-        number = 1 + sum(each.label != _ROOT_DET for each in self._constraints)
         sign = {"semidefinite": ">>", "entrywise": ">=", "zero": "=="}[kind]
         shape = " x ".join(map(str, difference.shape)) or "scalar"
-        return f"constraint {number} ({how}, {sign}, {shape})"
+        return f"constraint {self._count + 1} ({how}, {sign}, {shape})"
 
     def _without_root_det(self, whole: Formula) -> tuple[Formula, list[int], list[Imposed]]:
         """With a new unknown for each root_det; those unknowns; and the LMIs that bound them."""
@@ -222,9 +228,7 @@ class Model:
             root, matrices = hypograph(operands[0], new)
             roots.append(variables.numbers(root).item())
             for matrix in matrices:
-                implied.append(
-                    self._for_all(_ROOT_DET, matrix, self._context, "semidefinite", 0, 0)
-                )
+                implied.append(self._for_all("root_det", matrix, self._context, "semidefinite"))
             return root
 
         return rewritten([whole], rule)[0], roots, implied
@@ -243,15 +247,12 @@ class Model:
             raise InputError(f"the objective must be a scalar; found shape {shape}. Use lmi.trace")
         scalar, roots, implied = self._without_root_det(formula_of(objective))
         structure = Structure(scalar, self._domain)
-        probed = structure.at(structure.domain.probes(_PROBES))
-        # Probes show whether a ratio of polynomials varies. Anything else may hide between them.
-        is_varying = without_noise(np.ptp(probed.coefficients, axis=0) / 10, probed.sizes).any()
-        if is_varying or any(map(structure.domain.dependence, structure.irrational)):
+        if structure.varies():
             raise InputError(
                 "the objective depends on the parameters. Take its lmi.expectation, or bound it "
                 "by a scalar variable with for_all"
             )
-        slopes = np.zeros(self._width)
+        slopes, probed = np.zeros(self._width), structure.at(structure.domain.probes(1))
         slopes[probed.unknowns] = without_noise(probed.coefficients[0], probed.sizes)[:, 0, 0]
         if (sign * slopes[roots] > 0).any():
             raise InputError(ONLY_CONCAVE)
@@ -312,21 +313,12 @@ class Model:
     def _program(self, sign: int) -> Program:
         constraints = [*self._constraints, *self._for_objective]
         _require_solvable(constraints, self._width)
-        inequalities, equalities = (
-            [
-                s
-                for each in constraints
-                if (each.kind == "zero") == is_zero
-                for s in each.relaxation.stacks
-            ]
-            for is_zero in (False, True)
-        )
+        inequalities, equalities = list[Pencils](), list[Pencils]()
+        for each in constraints:
+            (equalities if each.kind == "zero" else inequalities).extend(each.relaxation.stacks)
         slopes = np.append(self._objective, np.zeros(self._width - len(self._objective)))
         magnitudes = {t: x for each in constraints for t, x in each.relaxation.magnitudes.items()}
         return Program(inequalities, equalities, sign * slopes, magnitudes)
-
-
-_ROOT_DET = "root_det"
 
 
 def _require_solvable(constraints: list[Imposed], width: int) -> None:

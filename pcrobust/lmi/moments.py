@@ -15,8 +15,7 @@ from pcrobust.chaos.fitting import entry_error
 from pcrobust.chaos.quadrature import gauss
 from pcrobust.chaos.resolution import NOTABLE_ERROR, Resolution, resolution
 from pcrobust.errors import AccuracyWarning, InputError, warn
-from pcrobust.formulas.enclosure import is_bounded_by_data
-from pcrobust.formulas.parts import parts_of, without_calls
+from pcrobust.formulas.parts import as_fits, parts_of
 from pcrobust.lmi.affine import Affine, without_noise
 from pcrobust.lmi.domain import Domain
 from pcrobust.lmi.remainder import Coverer
@@ -34,11 +33,8 @@ _MOST_NUMBERS = 2e8
 
 def expected(structure: Structure, left: int, right: int) -> tuple[Array, Array]:
     """E[φᵢφⱼF] for two orders, shaped (i, j, unknowns, rows, columns); and those unknowns."""
+    structure = fitted(structure, "an expectation")
     domain = structure.domain
-    if functions := [part for part in parts_of(structure.whole) if not part.is_bounded_by_data]:
-        # A rule would cost thousands of calls.
-        _warn_of(max(entry_error(part.fit) for part in functions), "an expectation")
-        structure = Structure(without_calls([structure.whole])[0], domain)
     d, probed = len(domain.names), structure.at(domain.probes(1))
     pairs = math.prod(multi.count(d - len(domain.simplices), order) for order in (left, right))
     what = f"a projection with {pairs:,} blocks and {len(probed.unknowns) - 1:,} unknowns"
@@ -84,6 +80,18 @@ def expected(structure: Structure, left: int, right: int) -> tuple[Array, Array]
     return without_noise(total, sizes), probed.unknowns
 
 
+def fitted(structure: Structure, purpose: str) -> Structure:
+    """With its fit for a measured plant, and a warning if that is poor for a function.
+
+    Samples have no plant but their fit.
+    """
+    if not (parts := parts_of(structure.whole)):
+        return structure
+    errors = (entry_error(part.fit) for part in parts if not part.is_bounded_by_data)
+    _warn_of(max(errors, default=0), purpose)
+    return Structure(as_fits(structure.whole), structure.domain)
+
+
 def stand_ins(structure: Structure, data: list[Formula], purpose: str) -> dict[Formula, Affine]:
     """Polynomials for some data on the whole domain, with a warning if they are poor."""
     whole = Coverer(data, structure.domain).whole()
@@ -92,9 +100,7 @@ def stand_ins(structure: Structure, data: list[Formula], purpose: str) -> dict[F
             f"{purpose} needs one polynomial for the plant, and none was found. Narrow the ranges, "
             "or fix some parameters with .at"
         )
-    # Samples have no plant but their fit.
-    if not all(map(is_bounded_by_data, data)):
-        _warn_of(whole[1], purpose)
+    _warn_of(whole[1], purpose)
     return whole[0]
 
 

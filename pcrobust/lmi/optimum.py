@@ -45,6 +45,7 @@ class Judgement(NamedTuple):
     is_proved: bool = False
 
 
+@np.errstate(all="ignore")
 def optimise(
     program: Program, solver: str, max_iterations: int, proves: Callable[[Array], bool] | None
 ) -> Judgement:
@@ -52,15 +53,21 @@ def optimise(
     if program.is_contradictory:
         return Judgement("infeasible", "infeasible")
     search = _Attempts(program, solver, max_iterations)
-    judgement = (
-        Judgement("unbounded", "unbounded") if program.has_free_descent else search.optimum()
-    )
+    if program.has_free_descent:
+        judgement = Judgement("unbounded", "unbounded")
+    else:
+        judgement = search.optimum()
     if judgement.status == "unbounded":
         # The claim is only that a direction of descent exists. There may be no point to start from.
         start = _Attempts(program.without_objective(), solver, max_iterations).optimum().status
         status = {"optimal": "unbounded", "infeasible": "infeasible"}.get(start, "unknown")
         return judgement._replace(status=status)
-    return search.proved(judgement, proves) if proves and judgement.point else judgement
+    if proves and judgement.point:
+        if proved := search.proved(judgement.point, judgement.claimed, proves):
+            return proved._replace(is_proved=True)
+        if judgement.status == "optimal":
+            return judgement._replace(status="inaccurate")
+    return judgement
 
 
 class _Attempts:
@@ -106,24 +113,20 @@ class _Attempts:
             raise fault
         return self._judged(best, claimed)
 
-    def proved(self, judgement: Judgement, proves: Callable[[Array], bool]) -> Judgement:
-        """The judgement with a point that is proved: its own, or one that lies further inside."""
-        best = judgement.point
-        assert best is not None
+    def proved(
+        self, best: Rechecked, claimed: str, proves: Callable[[Array], bool]
+    ) -> Judgement | None:
+        """Of a point that is proved: the best, or one that lies further inside."""
         if proves(best.x):
-            return judgement._replace(is_proved=True)
-        centre = best.iterate
-        for price in _SETTINGS.prices if centre and best.violation <= TOLERANCE else ():
-            assert centre is not None
-            found = self._rechecked(self._solved_about(centre, self._margin(best, price)))
+            return self._judged(best, claimed)
+        if best.iterate is None or best.violation > TOLERANCE:
+            return None
+        for price in _SETTINGS.prices:
+            found = self._rechecked(self._solved_about(best.iterate, self._margin(best, price)))
             if found and proves(found.x):
                 error = min(found.error, best.error + abs(found.value - best.value))
-                return self._judged(found._replace(error=error), judgement.claimed)._replace(
-                    is_proved=True
-                )
-        return (
-            judgement._replace(status="inaccurate") if judgement.status == "optimal" else judgement
-        )
+                return self._judged(found._replace(error=error), claimed)
+        return None
 
     def _margin(self, best: Rechecked, price: float) -> float:
         """The part of its terms that each row can keep to spare, for a part of the objective."""
@@ -182,14 +185,10 @@ class _Attempts:
             G *= scales[unknowns, None, None]
         objective = np.append(0, (cones.objective * scales)[1:]) / root**2
         # The new objective is only the change from the centre's, so it needs fewer digits.
-        gap = min(
-            max(float(solvers.GAP * abs(cones.objective @ centre.y) / centre.gap), solvers.GAP),
-            1e-2,
-        )
+        needed = float(solvers.GAP * abs(cones.objective @ centre.y) / centre.gap)
+        moved, gap = Cones(stacks, objective), min(max(needed, solvers.GAP), _SETTINGS.rough_gap)
         try:
-            answer = solvers.solve(
-                Cones(stacks, objective), self._solver, self._max_iterations, gap
-            )
+            answer = solvers.solve(moved, self._solver, self._max_iterations, gap)
         except SolverError:
             return Answer("unknown")
         if answer.point is None:

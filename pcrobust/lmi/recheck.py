@@ -71,7 +71,6 @@ def iterate_of(cones: Cones, y: Array, factors: Matrices) -> Iterate:
     return Iterate(y, [L @ U / np.sqrt(x)[:, None] for L, (_, U), x in parts], levels)
 
 
-@np.errstate(all="ignore")
 def rechecked(program: Program, start: Iterate) -> Rechecked:
     """The point and the dual, each made feasible by a few of Newton's steps, and their gap."""
     cones, now = program.cones, start
@@ -147,7 +146,6 @@ def _dual_terms(cones: Cones, factors: Matrices) -> Array:
     return np.asarray(terms[1:])
 
 
-@np.errstate(all="ignore")
 def is_certificate(cones: Cones, factors: Matrices | None) -> bool:
     """Whether a solver's Z = LLᵀ can be refined to a certificate of infeasibility.
 

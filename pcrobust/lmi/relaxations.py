@@ -12,7 +12,7 @@ from pcrobust.errors import InputError
 from pcrobust.formulas.calculus import names_in
 from pcrobust.lmi.affine import Affine, without_noise
 from pcrobust.lmi.bernstein import Layout
-from pcrobust.lmi.moments import expected, stand_ins
+from pcrobust.lmi.moments import expected, fitted, stand_ins
 from pcrobust.lmi.remainder import Coverer, EnclosedPiece
 from pcrobust.lmi.structure import Structure
 from pcrobust.numerics.cones import Pencils
@@ -59,7 +59,7 @@ class Relaxation:
         M = self.spare(x)[0] / np.outer(roots, roots) + 1e-14 * np.eye(side)
         diagonal = np.diag(M.diagonal())
         g = solve(diagonal + (M - diagonal) / _SPARE, M.diagonal()[:, None])[:, 0]
-        return np.asarray(np.fmax(g, 1) / roots)
+        return np.asarray(np.where(np.isfinite(g) & (g > 1), g, 1) / roots)
 
 
 def galerkin(structure: Structure, kind: Kind, order: int) -> Relaxation:
@@ -111,6 +111,7 @@ def bernstein(
 
 def identity(structure: Structure) -> Relaxation:
     """An equality on the whole domain: each coefficient of its numerator must be zero."""
+    structure = fitted(structure, "an equality")
     domain, data = structure.domain, structure.ratios()
     if structure.irrational:
         data |= stand_ins(structure, structure.irrational, "an equality")

@@ -96,9 +96,8 @@ class Coverer:
         error = float(max((series.radius / self._scales).max() for series in short))
         _log.info("enclosed the data on %d pieces, to %.1g of their variation", len(chosen), error)
         pieces = zip(chosen, short, strict=True)
-        return [
-            EnclosedPiece(c.centre, c.reach, k, self._parts(series)) for (c, k), series in pieces
-        ], error
+        found = [EnclosedPiece(c.centre, c.reach, k, self._parts(s)) for (c, k), s in pieces]
+        return found, error
 
     def whole(self) -> tuple[dict[Formula, Affine], float] | None:
         """The data on the whole box, and their largest radius as a part of its entry's size."""
@@ -127,16 +126,14 @@ class Coverer:
                     f"no bound was found on the plant's matrices near {place}. They may be "
                     "undefined or infinite there. Narrow the ranges"
                 )
-            # Cut where the least harm is left: across the axis without which there is an enclosure.
-            axes = np.flatnonzero(self._can_cut & (reach > 2.0**-45))
-            axes = axes[np.argsort(-reach[axes], kind="stable")]
-            flat = (
-                a
-                for a in axes
-                if self._cell(centre, np.where(np.arange(len(reach)) == a, 0, reach))
-            )
-            pending += _halves(centre, reach, next(flat, axes[0] if len(axes) else 0))
+            pending += _halves(centre, reach, self._axis_at_fault(centre, reach))
         return cells
+
+    def _axis_at_fault(self, centre: Array, reach: Array) -> int:
+        """The widest axis without which there would be an enclosure; or else the widest of all."""
+        axes = sorted(np.flatnonzero(self._can_cut).tolist(), key=lambda axis: -reach[axis])
+        flattened = ((axis, reach * (np.arange(len(reach)) != axis)) for axis in axes)
+        return int(next((axis for axis, flat in flattened if self._cell(centre, flat)), axes[0]))
 
     def _cell(self, centre: Array, reach: Array) -> _Cell | None:
         series = series_of(self._column, self._box.ranges, centre, reach, DEGREE, self._memory)

@@ -121,9 +121,9 @@ class Solution(Readable):
     claimed
         The solver's own status.
     violation
-        The worst error in a constraint, relative to the size of its terms. It allows 1e-12.
+        The worst error in a constraint, relative to the size of its terms. "optimal" allows 1e-12.
     gap
-        How far the optimum can be from the value, relative to the value. The recheck allows 1e-4.
+        How far the optimum can be from the value, relative to the value. "optimal" allows 1e-4.
         If the optimum is zero, it is relative to the size of the objective's terms.
     """
 
@@ -184,9 +184,8 @@ class Solution(Readable):
             rows += [("remainder", f"up to {error:.1g} of an entry's variation, which is covered")]
         rows += self._proof_rows() if self._wants_proof and self.value is not None else []
         width = max(len(name) for name, _ in rows)
-        return "\n".join(
-            [f"LMI solution: {self.status}", *(f"  {k:{width}}  {v}" for k, v in rows)]
-        )
+        lines = (f"  {name:{width}}  {words}" for name, words in rows)
+        return "\n".join([f"LMI solution: {self.status}", *lines])
 
     def _proof_rows(self) -> list[tuple[str, str]]:
         if not (grounds := self.grounds):

@@ -12,8 +12,7 @@ from pcrobust._checks import Array
 from pcrobust.errors import SolverError
 from pcrobust.numerics import self_dual
 from pcrobust.numerics.cones import Cones, Matrices, Pencils
-from pcrobust.numerics.self_dual import Answer as Answer
-from pcrobust.numerics.self_dual import PathSettings
+from pcrobust.numerics.self_dual import Answer, PathSettings
 from pcrobust.numerics.stacks import symmetric_part, unit_diagonal
 
 MAX_ITERATIONS = 100
@@ -69,9 +68,9 @@ def to_picos(cones: Cones, direction: str = "min") -> Any:
         flat = coefficients.reshape(len(coefficients), -1)
         terms: dict[Any, Any] = {(): cvxopt.matrix(np.ascontiguousarray(flat[0]))}
         if len(flat) > 1:
-            k, entry = np.nonzero(flat[1:])
-            places = entry.tolist(), (unknowns[1:][k] - 1).tolist()
-            terms[(y,)] = cvxopt.spmatrix(flat[1:][k, entry], *places, (flat.shape[1], len(y)))
+            slopes = np.zeros((len(y), flat.shape[1]))
+            slopes[unknowns[1:] - 1] = flat[1:]
+            terms[(y,)] = cvxopt.sparse(cvxopt.matrix(slopes.T))
         return AffineExpression(name, coefficients.shape[1:], terms)
 
     for k, (stack, unknowns) in enumerate(cones.stacks):

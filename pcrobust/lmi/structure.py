@@ -18,7 +18,15 @@ from pcrobust.errors import InputError
 from pcrobust.formulas.calculus import names_in
 from pcrobust.formulas.enclosure import ENCLOSER
 from pcrobust.formulas.values import values_at
-from pcrobust.lmi.affine import OVERFLOW, Affine, combined, product, times_entries, times_matrices
+from pcrobust.lmi.affine import (
+    OVERFLOW,
+    Affine,
+    combined,
+    product,
+    times_entries,
+    times_matrices,
+    without_noise,
+)
 from pcrobust.lmi.domain import Domain
 from pcrobust.lmi.variables import numbers
 from pcrobust.verifier import formula
@@ -26,6 +34,7 @@ from pcrobust.verifier.formula import Formula, interpret, nodes, placed
 from pcrobust.verifier.numbers import Monomials, rational
 
 ONLY_CONCAVE = "root_det can only be maximised, or bounded from below with >="
+_PROBES = 32
 _WIDE = 10
 """A range is wide if its largest value is so many times its least, in size."""
 _MOST_GROWTH = 1e4
@@ -65,6 +74,17 @@ class Structure:
         stacks = values_at(self.data, self.domain.box, x)
         known = (Affine.known(stack, None) for stack in stacks)
         return self._joined(dict(zip(self.data, known, strict=True)), None)
+
+    def varies(self) -> bool:
+        """Whether it depends on the parameters."""
+        if any(map(self.domain.dependence, self.irrational)):
+            return True
+        if not (self.irrational or self.domain.simplices):
+            polynomial = self.polynomial(self.ratios())
+            return bool(polynomial.terms()[0].any() or polynomial.denominator != 1)
+        # Terms in the weights of a simplex can add up to a constant.
+        probed = self.at(self.domain.probes(_PROBES))
+        return bool(without_noise(np.ptp(probed.coefficients, axis=0) / 10, probed.sizes).any())
 
     def ratios(self) -> dict[Formula, Affine]:
         """The rational data, in powers of z. A denominator that vanishes raises an error."""

@@ -73,11 +73,13 @@ def _follow(cones: Cones, max_iterations: int, settings: PathSettings) -> tuple[
     least_error, idle = np.inf, 0
     for iteration in range(max_iterations + 1):
         newton = Newton(cones, now)
-        if not c[1:].any() and now.shrinkage(newton.primal_residual) < 0.5:
-            return "optimal", now
         error = now.gap + abs(inner(newton.primal_residual, newton.middle))
         error += np.abs(now.y) @ np.abs(newton.dual_residual)
         _log.debug("step %d: objective %.9g, error %.2g", iteration, c @ now.y, error)
+        if not np.isfinite(error):
+            break
+        if not c[1:].any() and now.shrinkage(newton.primal_residual) < 0.5:
+            return "optimal", now
         size = min(abs(c @ now.y), abs(c[1:] @ now.y[1:]))
         if error <= max(settings.gap * size, settings.least_error):
             return "optimal", now

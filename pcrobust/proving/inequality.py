@@ -56,10 +56,10 @@ def prove_semidefinite(
     halver = _Halver(claim, box)
     with np.errstate(all="ignore"):
         first = tuple(map(halver.with_degrees, pieces or [whole]))
-        found = (
-            None if (is_done := is_proved(claim, BernsteinProof(first))) else halver.pieces(first)
-        )
-    return is_done or (found is not None and is_proved(claim, BernsteinProof(tuple(found))))
+        if is_proved(claim, BernsteinProof(first)):
+            return True
+        found = halver.pieces(first)
+    return found is not None and is_proved(claim, BernsteinProof(tuple(found)))
 
 
 class _Halver:
@@ -75,9 +75,8 @@ class _Halver:
             piece = pending.pop()
             extras = _SETTINGS.elevations if claim.simplices else [0]
             raised = (replace(piece, degrees=piece.degrees + k * is_weight) for k in extras)
-            if found := next(
-                (p for p in raised if inequality.holds(claim, p, self._encloser)), None
-            ):
+            passing = (each for each in raised if inequality.holds(claim, each, self._encloser))
+            if found := next(passing, None):
                 passed.append(found)
                 continue
             bends, known = np.ones(len(self._box)), self._enclosure(piece)
@@ -110,9 +109,7 @@ class _Halver:
         is_ready = piece.degrees.any() and self._encloser.ratio(system.D, system.box)
         if is_ready or (known := self._enclosure(piece)) is None:
             return piece
-        own = np.maximum(
-            *(part.exponents.max(axis=0) for part in (known.numerator, known.denominator))
-        )
+        own = np.vstack([known.numerator.exponents, known.denominator.exponents]).max(axis=0)
         for cap in range(own.max(initial=0), -1, -1):
             raised = replace(piece, degrees=np.maximum(piece.degrees, np.minimum(own, cap)))
             if self._entries(raised) <= _SETTINGS.most_entries:

@@ -21,8 +21,8 @@ from pcrobust.verifier.enclosure import Encloser
 from pcrobust.verifier.numbers import Exact, Indices, distinct, fractions, integers
 from pcrobust.verifier.proofs import BernsteinPiece
 
-_LEAST_DENOMINATOR = 2**-200
-"""A denominator that stays above this part of its least coefficient is positive."""
+_FINE = 2**200
+"""A polynomial d is positive if this multiple of it, less one, is not negative."""
 _HIGHEST_ELEVATION = 64
 """It only bounds the work."""
 
@@ -43,7 +43,7 @@ def holds(claim: Semidefinite, piece: BernsteinPiece, encloser: Encloser) -> boo
     N = fractions(top.coefficients)
     N[0] -= np.diag((R + R.T) @ g / (2 * g))
     N = integers(N)[0]
-    d = integers(bottom.coefficients)[0][:, None, None] * int(1 / _LEAST_DENOMINATOR)
+    d = integers(bottom.coefficients)[0][:, None, None] * _FINE
     for sign in (1, -1):
         strict = sign * d
         strict[0] -= 1
@@ -56,18 +56,17 @@ def _is_semidefinite(
     exponents: Indices, coefficients: Exact, simplices: Sequence[Sequence[int]], degrees: Indices
 ) -> bool:
     """Of a polynomial with integer matrices, on the box and the simplices."""
+    degrees = np.minimum(degrees, _HIGHEST_ELEVATION)
     terms = dict(zip(map(tuple, exponents.tolist()), coefficients, strict=True))
     for axes in simplices:
-        terms = _homogeneous(terms, axes, min(int(degrees[axes[0]]), _HIGHEST_ELEVATION))
+        terms = _homogeneous(terms, axes, int(degrees[axes[0]]))
     is_weight = np.isin(np.arange(len(degrees)), [axis for axes in simplices for axis in axes])
     exponents = np.array(list(terms), dtype=int).reshape(len(terms), len(degrees))
     on_box, term = distinct(exponents[:, ~is_weight])
     on_weights, group = distinct(exponents[:, is_weight])
     stack = np.zeros((len(on_box), len(on_weights), *coefficients.shape[1:]), dtype=object)
     stack[term, group] = list(terms.values())
-    return is_semidefinite_on_box(
-        on_box, stack, np.minimum(degrees[~is_weight], _HIGHEST_ELEVATION)
-    )
+    return is_semidefinite_on_box(on_box, stack, degrees[~is_weight])
 
 
 def _homogeneous(

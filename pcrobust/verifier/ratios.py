@@ -160,9 +160,8 @@ class _Field:
                 value = self._value(node, operands)
                 if node.operation not in ("constant", "polynomial", "take", "assemble"):
                     value = value._replace(work=_work(value.entries))
-                if any(
-                    len(entry.top) > self.room * _MOST_TERMS for entry in value.entries.values()
-                ):
+                terms = max((len(entry.top) for entry in value.entries.values()), default=0)
+                if terms > self.room * _MOST_TERMS:
                     raise _NoRatio
                 known[self.ranges] = value
             _, divisor, spent = known[self.ranges]
@@ -312,10 +311,8 @@ class Ratio:
                     raise _NoRatio
         self._tops = {p: _product(e.top, common / e.bottom) for p, e in entries.items()}
         terms = max(map(len, self._tops.values()), default=0)
-        if (
-            terms > field.room * _MOST_TERMS
-            or terms * math.prod(formula.shape) > _MOST_COEFFICIENTS
-        ):
+        coefficients = terms * math.prod(formula.shape)
+        if terms > field.room * _MOST_TERMS or coefficients > _MOST_COEFFICIENTS:
             raise _NoRatio
         self._bottom, self._shape, self._ring = common, formula.shape, field.ring
         divisors = {str(divisor): divisor for divisor in field.divisors}.values()

@@ -114,6 +114,7 @@ def test_zero_fills_a_block_and_vectors_fit_their_side():
         (lambda m, P, X: P + np.full((2, 2), np.nan), "NaN"),
         (lambda m, P, X: m.minimize(P), "must be a scalar"),
         (lambda m, P, X: m.minimize(lmi.trace(P)), "depends on the parameters"),
+        (lambda m, P, X: m.minimize(X[0, 0] * (1 + (m.parameter("k") - 1) ** 300)), "depends on"),
         (lambda m, P, X: m.for_all(P), "expected a constraint"),
         (lambda m, P, X: m.symmetric("P", 2), "name of its own"),
         (lambda m, P, X: m.scalar("t", degree={"K": 1}), "Did you mean 'k'"),

@@ -182,7 +182,7 @@ def pole_region(
         The least damping ratio.
     frequency
         The largest size of a pole, in rad/s. For these two a discrete pole z counts as ln(z)/dt.
-        Those regions are not convex, so a lens and a disk inside them stand for them.
+        No LMI gives those regions exactly, so a lens and a disk inside them stand for them.
     """
     time, n = TimeBase.of(dt), formula_of(A).shape[0]
     P, PA, *_ = _products(A, np.zeros((n, 1)), np.zeros((1, n)), 0, P, L, Bu, 0)

@@ -62,13 +62,8 @@ def minimise(cones: Cones, max_iterations: int, settings: PathSettings = _SETTIN
 def _follow(cones: Cones, max_iterations: int, settings: PathSettings) -> tuple[str, Iterate]:
     c = cones.objective
     kappa = first = settings.first_dual * settings.first_slack
-    R = [
-        np.tile(
-            np.eye(F.shape[-1]) * (settings.first_dual / settings.first_slack) ** 0.25,
-            (len(F), 1, 1),
-        )
-        for F, _ in cones.stacks
-    ]
+    root = (settings.first_dual / settings.first_slack) ** 0.25
+    R = [np.tile(root * np.eye(F.shape[-1]), (len(F), 1, 1)) for F, _ in cones.stacks]
     now = best = Iterate(np.eye(len(c))[0], R, [np.full(M.shape[:2], first**0.5) for M in R])
     least_error, idle = np.inf, 0
     for iteration in range(max_iterations + 1):
@@ -89,8 +84,11 @@ def _follow(cones: Cones, max_iterations: int, settings: PathSettings) -> tuple[
         else:
             idle += 1
         has_vanished = kappa > settings.vanished**2 * first
-        if has_vanished or idle > settings.patience or iteration == max_iterations:
+        if has_vanished or idle > settings.patience:
             break
+        if iteration == max_iterations:
+            # τ also falls for a while on the way to an optimum that is very far off.
+            return "unknown", best
         try:
             now, kappa, length = _step(newton, now, kappa, settings)
         except np.linalg.LinAlgError:

@@ -126,6 +126,16 @@ def test_optima_that_are_zero_unattained_or_without_an_interior(
     assert (solution.status, solution.value) == ("optimal", pytest.approx(optimum, 1e-5, 1e-14))
 
 
+@pytest.mark.parametrize("iterations", range(2, 30, 3))
+def test_a_run_that_is_cut_short_does_not_take_a_far_optimum_for_none(iterations):
+    model = lmi.Model()
+    x, y = model.scalar("x"), model.scalar("y")
+    for constraint in (x >= y, x + y >= 1, y >= 1, x + 2 * y <= 1e15, x <= 2 * y + 1):
+        model.for_all(constraint)
+    model.maximize(x + y)
+    assert model.solve(max_iterations=iterations).status in ("unknown", "optimal")
+
+
 def test_a_narrow_range_keeps_its_high_powers():
     model = lmi.Model({"f": (49.5, 50.5)})
     z, bound = (model.parameter("f") - 50) / 0.5, model.scalar("bound")

@@ -103,7 +103,7 @@ def bernstein(
         blocks, radius = symmetric_part(blocks), symmetric_part(radius)
     result = Relaxation([Pencils(blocks, affine.unknowns)], advice, boxes, error)
     if radius.any():
-        result = _covered(result, radius, kind, first)
+        result = _covered(result, radius, structure.to_powers(affine.unknowns), kind, first)
     if kind == "entrywise":
         result.stacks[0] = Pencils(_entries(result.stacks[0][0]), result.stacks[0].unknowns)
     return result
@@ -186,15 +186,16 @@ def _entries(coefficients: Array) -> Array:
     return np.moveaxis(coefficients, 1, -1).reshape(-1, coefficients.shape[1], 1, 1)
 
 
-def _covered(plain: Relaxation, radius: Array, kind: Kind, first: int) -> Relaxation:
+def _covered(plain: Relaxation, radius: Array, change: Array, kind: Kind, first: int) -> Relaxation:
     """Conditions that hold for every remainder Σₖ xₖEₖ with |Eₖ| ≤ radius[k].
 
+    Here x is `change` times the stack's unknowns.
     New unknowns tₖ ≥ |xₖ| bound it by R = Σₖ tₖ·radius[k], entry by entry. For a symmetric matrix,
     vᵀEv ≥ −|v|ᵀR|v|. So a new diagonal D ⪰ R covers it, and the solver chooses D's scaling.
     """
     [(F, unknowns)] = plain.stacks
     used = np.flatnonzero(radius.any(axis=(1, 2)))
-    t, x = first + np.arange(len(used)), np.eye(len(unknowns))[used]
+    t, x = first + np.arange(len(used)), change[used]
     signs = np.block([[x, np.eye(len(t))], [-x, np.eye(len(t))]])
     magnitudes = Pencils(signs[:, :, None, None], np.append(unknowns, t))
     plain = replace(plain, magnitudes=dict(zip(t.tolist(), unknowns[used].tolist(), strict=True)))

@@ -35,6 +35,8 @@ from pcrobust.verifier.numbers import Monomials, rational
 
 ONLY_CONCAVE = "root_det can only be maximised, or bounded from below with >="
 _PROBES = 32
+_MOST_CONDITION = 1e8
+"""Of a change of basis."""
 _WIDE = 10
 """A range is wide if its largest value is so many times its least, in size."""
 _MOST_GROWTH = 1e4
@@ -122,13 +124,17 @@ class Structure:
 
         On a wide range, the terms in powers of w cancel where the parameter is small: on [1, 10⁴],
         those of its fourth power leave no digit. So the origin is then at that end, and each term
-        has its own size.
+        has its own size. The radius is for the unknowns `to_powers` · x.
         """
         data, origin = self._moved(centre, reach) | dict(enclosed), 0 * centre
         lower, upper = self.domain.box.lower, self.domain.box.upper
         least = np.maximum(0, np.maximum(lower, -upper))
         is_wide = (_WIDE * least < np.maximum(-lower, upper)) & ~self.domain.is_weight
         is_bounded = np.array([law.bounded for law in self.domain.parameters.laws], dtype=bool)
+        constant = np.zeros((1, len(centre)), dtype=int)
+        if enclosed and self._in_powers:
+            radius = self._joined(data, constant, bases=self._in_powers).radius
+            return replace(self.polynomial(data), radius=radius), origin
         if enclosed or not (is_wide | ~is_bounded).any():
             return self.polynomial(data), origin
         ends = (1.0 * (upper <= 0) - (lower >= 0)) * is_wide * is_bounded
@@ -136,8 +142,33 @@ class Structure:
         if all((_norm(moved[p], ends) <= _MOST_GROWTH * x.sizes).all() for p, x in data.items()):
             data, origin = moved, ends
         sizes = {part: replace(x, coefficients=np.abs(x.coefficients)) for part, x in data.items()}
-        term_sizes = self._joined(sizes, np.zeros((1, len(centre)), dtype=int), are_sizes=True)
+        term_sizes = self._joined(sizes, constant, are_sizes=True)
         return replace(self.polynomial(data), term_sizes=term_sizes.coefficients), origin
+
+    def to_powers(self, unknowns: Array) -> Array:
+        """The map from some unknowns to the variables' coefficients of powers of z.
+
+        A remainder is bounded by the sizes of those. In the Bernstein basis a constant has many
+        coefficients, so a variable of a higher degree could do worse.
+        """
+        change = np.eye(len(unknowns))
+        for leaf, M in self._in_powers.items():
+            own = np.searchsorted(unknowns, numbers(leaf).ravel())
+            change[np.ix_(own, own)] = np.kron(M, np.eye(leaf.shape[1]))
+        return change
+
+    @functools.cached_property
+    def _in_powers(self) -> dict[Formula, Array]:
+        """For a leaf of unknowns: its basis in powers of z, a column for each polynomial."""
+        known, result = self.ratios(), dict[Formula, Array]()
+        for node in nodes([self.skeleton]):
+            if node.operation == "matmul" and node.operands[1].operation == "unknowns":
+                basis, leaf = known.get(cast(Formula, node.operands[0].data)), node.operands[1]
+                if basis is not None and leaf.shape[0] > 1:
+                    M = basis.coefficients[basis.coefficients.any(axis=(1, 2, 3)), 0, 0]
+                    if M.shape[0] == M.shape[1] and np.linalg.cond(M) < _MOST_CONDITION:
+                        result.setdefault(leaf, M)
+        return result
 
     def _require_one_sign(self, bottom: Monomials) -> None:
         if len(used := np.flatnonzero(bottom.exponents.any(axis=0))):
@@ -193,9 +224,16 @@ class Structure:
 
     @np.errstate(all="ignore")
     def _joined(
-        self, data: Mapping[Formula, Affine], constant: Array | None, are_sizes: bool = False
+        self,
+        data: Mapping[Formula, Affine],
+        constant: Array | None,
+        are_sizes: bool = False,
+        bases: Mapping[Formula, Array] | None = None,
     ) -> Affine:
-        """`constant` is the exponents of a constant. If the data `are_sizes`, nothing cancels."""
+        """`constant` is the exponents of a constant. If the data `are_sizes`, nothing cancels.
+
+        With `bases`, the unknowns of those leaves are taken as coefficients of powers.
+        """
 
         def rule(node: Formula, parts: list[Affine]) -> Affine:
             match node.operation:
@@ -204,7 +242,9 @@ class Structure:
                 case "unknowns":
                     own = np.append(0, numbers(node))
                     units = np.eye(len(own), len(own) - 1, -1).reshape(-1, *node.shape)
-                    return Affine(units[None], constant, own, units, np.zeros(units.shape))
+                    if bases and node in bases:
+                        units = np.linalg.inv(bases[node]) @ units
+                    return Affine(units[None], constant, own, np.abs(units), np.zeros(units.shape))
                 case "take":
                     return parts[0].map(lambda M: M.reshape(*M.shape[:-2], -1)[..., node.positions])
                 case "multiply":

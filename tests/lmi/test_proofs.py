@@ -95,6 +95,20 @@ def test_a_remainder_is_covered_in_products_with_variables(rng, sampled):
     assert 1 <= least < 1.01
 
 
+def test_a_higher_degree_bears_an_allowance_no_worse(f16):
+    def bound(degree):
+        model = lmi.Model(f16.plant.parameters)
+        P = model.symmetric("P", 4, degree=degree)
+        model.for_all(P >> 0)
+        model.for_all(lmi.lyapunov_decrease(model.matrices(f16.plant)[0], P, dt=0.01) >> f16.Q)
+        model.minimize(lmi.expectation(lmi.trace(P)))
+        solution = model.solve(prove=True)
+        assert solution.status == "optimal"
+        return solution.value
+
+    assert bound(0) > bound(1) > bound(3)
+
+
 def test_a_plant_that_is_unstable_at_one_end_has_no_lyapunov_matrix():
     for entry in ("1/R - 0.9", "exp(1 - R) - 0.999"):
         plant = scalar(entry, dt=0, R=(1, 1000))

@@ -88,8 +88,9 @@ class Context:
             return formula.constant(self.value(node, numbers))
 
         result = substituted(rewritten([whole], fixed)[0], scalars)
-        left = set(measurements([result]))
-        plants = (p for p in self.plants if set(measurements([p.matrix])) <= left)
+        if measurements([result]):
+            return result, self
+        plants = (plant for plant in self.plants if not measurements([plant.matrix]))
         return result, replace(self, plants=tuple(plants))
 
     def _require_between(self, name: str, value: Formula, lower: float, upper: float) -> None:

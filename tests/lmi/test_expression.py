@@ -276,3 +276,13 @@ def test_a_solution_with_a_long_sum_and_a_black_box_can_be_pickled():
     model.minimize(x)
     copy = pickle.loads(pickle.dumps(model.solve(prove=True)))
     assert (float(copy["x"]), copy.grounds) == (pytest.approx(1), "measured")
+
+
+def test_a_copy_of_a_measured_plant_stays_measured_when_another_parameter_is_fixed():
+    plant = pr.Plant.from_function(lambda a: (a * a, 1), {"a": (0, 1)}, dt=0, trace=False)
+    model = lmi.Model({"a": (0, 1), "b": (0, 1)})
+    x = model.scalar("x")
+    model, x, room = pickle.loads(pickle.dumps((model, x, x - model.matrices(plant)[0])))
+    model.for_all(room.at(b=0.5) >= 0)
+    model.minimize(x)
+    assert model.solve(prove=True).grounds == "measured"

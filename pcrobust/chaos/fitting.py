@@ -104,7 +104,7 @@ def fit_error(fit: Fit, state_count: int) -> float:
 
 
 def entry_error(fit: Fit) -> float:
-    """A fit's largest error relative to its own entry's size, which no change of units alters."""
+    """A fit's largest error relative to its own entry's size, or to `_scales` for round-off."""
     box = fit.expansion.parameters
     return _worst(fit.errors, _scales(fit.expansion(check_points(box)), fit.errors))
 

@@ -120,10 +120,6 @@ def product(left: Affine, right: Affine, times: Callable[[Array, Array], Array])
     return Affine(total, exponents, unknowns, sizes, radius, left.denominator * right.denominator)
 
 
-def times_entries(a: Array, b: Array) -> Array:
-    return np.asarray(a * b)
-
-
 def times_matrices(a: Array, b: Array) -> Array:
     """a @ b. As one product where it can be, which is far faster than many small ones."""
     return np.asarray(np.einsum("...ij,...jk->...ik", a, b, optimize=True))

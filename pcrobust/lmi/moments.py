@@ -11,7 +11,9 @@ import scipy.special
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
+from pcrobust.chaos.basis import orthonormal_values
 from pcrobust.chaos.fitting import entry_error
+from pcrobust.chaos.polynomial import powers
 from pcrobust.chaos.quadrature import gauss
 from pcrobust.chaos.resolution import NOTABLE_ERROR, Resolution, resolution
 from pcrobust.errors import AccuracyWarning, InputError, warn
@@ -112,13 +114,8 @@ def _warn_of(error: float, purpose: str) -> None:
 
 def _basis_values(domain: Domain, indices: Array, x: Array) -> Array:
     """Orthonormal polynomials on the intervals, and powers of the weights."""
-    values = np.ones((len(indices), len(x)))
-    for axis, (law, degrees) in enumerate(zip(domain.parameters.laws, indices.T, strict=True)):
-        if domain.is_weight[axis]:
-            values *= x[:, axis] ** degrees[:, None]
-        else:
-            values *= law.polynomials(law.standard(x[:, axis]), int(degrees.max()))[degrees]
-    return values
+    on_intervals = orthonormal_values(domain.parameters, indices * ~domain.is_weight, x)
+    return np.asarray(on_intervals * powers(indices * domain.is_weight, x).T)
 
 
 def _by_moments(polynomial: Affine, domain: Domain, left: Array, right: Array) -> Array:
@@ -130,9 +127,9 @@ def _by_moments(polynomial: Affine, domain: Domain, left: Array, right: Array) -
         i, j, k = np.ix_(left[:, axis], right[:, axis], exponents[:, axis])
         law, order = domain.parameters.laws[axis], int(max(i.max(), j.max()))
         z, weights = law.gauss(int(i.max() + j.max() + k.max()) // 2 + 1)
-        phi, powers = law.polynomials(z, order), z ** np.arange(k.max() + 1)[:, None]
-        own = np.einsum("ip,jp,kp->ijk", phi * weights, phi, powers)
-        bounds = np.einsum("ip,jp,kp->ijk", np.abs(phi) * weights, np.abs(phi), np.abs(powers))
+        phi, monomials = law.polynomials(z, order), z ** np.arange(k.max() + 1)[:, None]
+        own = np.einsum("ip,jp,kp->ijk", phi * weights, phi, monomials)
+        bounds = np.einsum("ip,jp,kp->ijk", np.abs(phi) * weights, np.abs(phi), np.abs(monomials))
         table *= np.where(np.abs(own) > 1e-13 * bounds, own, 0.0)[i, j, k]
     for axes in domain.simplex_axes:
         # Dirichlet's integral: E[Π wᵢ^kᵢ] = (n − 1)! Π kᵢ! / (n − 1 + Σ kᵢ)!

@@ -189,7 +189,7 @@ def _refined(
         history.append(left)
         rows = [np.linalg.norm(L, axis=2, keepdims=True) ** is_relative for L in factors]
         parts = list(zip(cones.stacks, factors, rows, strict=True))
-        U = np.vstack([_triangle(F, L, W, len(cones.objective)) for F, L, W in parts])
+        U = np.vstack([_qr_factor(F, L, W, len(cones.objective)) for F, L, W in parts])
         if not np.isfinite(U).all():
             return None
         sizes = np.linalg.norm(U, axis=0)
@@ -200,7 +200,7 @@ def _refined(
     return factors
 
 
-def _triangle(stack: Pencils, L: Array, W: Array, width: int) -> Array:
+def _qr_factor(stack: Pencils, L: Array, W: Array, width: int) -> Array:
     """The R of a QR factorisation of the matrix whose column k ≥ 1 holds W·Fₖ·L."""
     F, unknowns = stack
     R = np.zeros((0, len(unknowns)))

@@ -23,7 +23,6 @@ from pcrobust.lmi.affine import (
     Affine,
     combined,
     product,
-    times_entries,
     times_matrices,
     without_noise,
 )
@@ -189,10 +188,10 @@ class Structure:
         if not bottom.exponents.any():
             return numerator
         d = self._exact(bottom)
-        scaled = self._times(numerator, d.context().constant(1) / self._size(d))
-        return replace(scaled, denominator=d / self._size(d))
+        scaled = self._times(numerator, d.context().constant(1) / self._at_one_point(d))
+        return replace(scaled, denominator=d / self._at_one_point(d))
 
-    def _size(self, polynomial: Any) -> Any:
+    def _at_one_point(self, polynomial: Any) -> Any:
         """Its value at a point of the domain: the origin, and a vertex of each simplex."""
         firsts = [axes[0] for axes in self.domain.simplex_axes]
         return polynomial(*(int(axis in firsts) for axis in range(len(self.domain.names))))
@@ -207,7 +206,7 @@ class Structure:
             np.abs(stack) if is_size else stack,
             np.array([list(map(int, row)) for row in exponents]),
         )
-        return product(factor, affine, times_entries)
+        return product(factor, affine, np.multiply)
 
     def _over_one_denominator(self, parts: list[Affine], are_sizes: bool) -> list[Affine]:
         """Over their least common multiple."""
@@ -216,7 +215,7 @@ class Structure:
             common = d if common is None else common * (d / d.gcd(common))
         if common is None:
             return parts
-        common /= self._size(common)
+        common /= self._at_one_point(common)
         return [
             replace(self._times(p, common / p.denominator, are_sizes), denominator=common)
             for p in parts
@@ -248,7 +247,7 @@ class Structure:
                 case "take":
                     return parts[0].map(lambda M: M.reshape(*M.shape[:-2], -1)[..., node.positions])
                 case "multiply":
-                    return product(parts[0], parts[1], times_entries)
+                    return product(parts[0], parts[1], np.multiply)
                 case "matmul":
                     return product(parts[0], parts[1], times_matrices)
                 case "add":

@@ -17,6 +17,7 @@ from pcrobust.models.arguments import Connection, connect
 from pcrobust.models.controller import Controller, Gain
 from pcrobust.models.plant import Plant
 from pcrobust.numerics.budget import Budget
+from pcrobust.numerics.scaling import state_scales
 from pcrobust.proving import cases
 from pcrobust.proving.bands.kyp import lyapunov_matrix
 from pcrobust.proving.counterexample import confirmed_pole, pole_excess
@@ -26,7 +27,16 @@ from pcrobust.proving.rates.motion import clean_rates, motion_text
 from pcrobust.proving.standing import Standing, becomes, lapse_of, lapsing, members_text
 from pcrobust.proving.verification import is_proved
 from pcrobust.systems.family import Family
-from pcrobust.verifier.proofs import AnyProof, BandPiece, BandProof, CaseProof, Piece, Proof
+from pcrobust.verifier.proofs import (
+    AnyProof,
+    BandPiece,
+    BandProof,
+    CaseProof,
+    FrequencyPiece,
+    FrequencyProof,
+    Piece,
+    Proof,
+)
 
 TIME_LIMIT = 30
 _VERDICTS = {"proved": "stable", "refuted": "unstable"}
@@ -51,8 +61,8 @@ class Certificate(Readable):
     counterexample, pole
         If unstable: each parameter's value, in the user's units, and the offending pole there.
     proof
-        If stable: boxes that cover the plant's, each with a Lyapunov matrix, or each with
-        multipliers on bands of frequency.
+        If stable: boxes that cover the plant's. Each has a Lyapunov matrix, or multipliers on
+        bands of frequency, or boxes on which the characteristic polynomial stays clear of zero.
     proved
         The probability of the parameter values that were proved stable.
     decay
@@ -104,7 +114,7 @@ class Certificate(Readable):
     def lyapunov(self, /, **values: float) -> Array:
         """The proof's Lyapunov matrix at one point, in the loop's own coordinates.
 
-        A proof by multipliers holds none, so the member's own Lyapunov equation is solved.
+        A proof in frequency holds none, so the member's own Lyapunov equation is solved.
         """
         family, proof = self._closed, self.proof
         x = family.box.point(values)
@@ -115,12 +125,13 @@ class Certificate(Readable):
             family, proof = cases.sides(family, proof.switch)[is_above], proof.sides[is_above]
         z = family.box.standard(x)
 
-        def covers(piece: Piece | BandPiece) -> bool:
+        def covers(piece: Piece | BandPiece | FrequencyPiece) -> bool:
             return bool((np.abs(z - piece.centre) <= piece.radius + 1e-12).all())
 
-        if isinstance(proof, BandProof) and (near := next(filter(covers, proof.pieces), None)):
+        if isinstance(proof, BandProof | FrequencyProof) and any(map(covers, proof.pieces)):
             bound, [A] = family.time.bound(self.decay), family.at(x).A
-            return lyapunov_matrix(family.time, bound, A, near.sizes)
+            sizes = state_scales(A - family.time.edge * np.eye(len(A)))
+            return lyapunov_matrix(family.time, bound, A, sizes)
         if isinstance(proof, Proof) and (piece := next(filter(covers, proof.pieces), None)):
             [P] = Polynomial(piece.exponents, piece.P)((z - piece.centre) / piece.radius)
             return np.asarray(proof.coordinates.T @ P @ proof.coordinates)
@@ -139,6 +150,8 @@ class Certificate(Readable):
             if isinstance(self.proof, BandProof):
                 count = sum(len(piece.bands) for piece in self.proof.pieces)
                 lines.append(f"by multipliers on {count} band{'s' * (count > 1)} of frequency")
+            elif isinstance(self.proof, FrequencyProof):
+                lines.append("by the characteristic polynomial, at all frequencies")
         elif self.counterexample is not None and self.pole is not None:
             growth = float(time_base.growth(np.array(self.pole)))
             lines = [

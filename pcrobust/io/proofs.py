@@ -24,6 +24,9 @@ _HIGHEST_POWER_OF_A_CHANNEL = 1023
 def encode_proof(proof: AnyProof) -> dict[str, Any]:
     if isinstance(proof, proofs.BandProof):
         return {"kind": "bands", "pieces": list(map(_encode_band_piece, proof.pieces))}
+    if isinstance(proof, proofs.FrequencyProof):
+        names = "centre", "radius", "order", "scale", "centres", "radii"
+        return {"kind": "frequency", "pieces": [fields.attributes(p, *names) for p in proof.pieces]}
     if isinstance(proof, proofs.CaseProof):
         name, value, is_rising = proof.switch
         switch = {"parameter": name, "value": value.as_integer_ratio(), "rising": is_rising}
@@ -82,12 +85,14 @@ def _filled_floats(data: dict[str, Any]) -> int:
 
 
 def _proof_without_motion(data: dict[str, Any]) -> AnyProof:
-    kinds = "lyapunov", "bands", "cases"
+    kinds = "lyapunov", "bands", "frequency", "cases"
     kind = _checks.one_of(data.get("kind", "lyapunov"), "the proof's kind", kinds)
     if kind == "lyapunov":
         return proofs.Proof(*_coordinates_and_pieces(data))
     if kind == "bands":
         return proofs.BandProof(tuple(map(_band_piece, data["pieces"])))
+    if kind == "frequency":
+        return proofs.FrequencyProof(tuple(map(_frequency_piece, data["pieces"])))
     below, above = map(_proof_without_motion, data["sides"])
     top, bottom = data["value"]
     switch = proofs.Switch(str(data["parameter"]), Fraction(top, bottom), data["rising"] is True)
@@ -128,6 +133,17 @@ def _piece(data: dict[str, Any], cells: list[EnclosureBox], n: int) -> Piece:
     if (kept := data.get("kept")) is not None:
         kept = fields.exponents(kept, len(centre), _HIGHEST_POWER)
     return Piece(centre, radius, exponents, P, frozen(degrees.astype(int)), cell, kept)
+
+
+def _frequency_piece(data: dict[str, Any]) -> proofs.FrequencyPiece:
+    cell = _cell(data)
+    if type(data["scale"]) is not int:
+        raise InputError(f"a piece's scale must be an integer; found {data['scale']!r:.40}")
+    centres = fields.floats(data["centres"], "centres", (None, len(cell.centre) + 1))
+    radii = fields.floats(data["radii"], "radii", centres.shape)
+    return proofs.FrequencyPiece(
+        cell.centre, cell.radius, cell.order, data["scale"], centres, radii
+    )
 
 
 def _band_piece(data: dict[str, Any]) -> BandPiece:

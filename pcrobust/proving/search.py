@@ -4,8 +4,10 @@
       decide
         guess
           look for a counterexample                        counterexample.py
-          Lyapunov matrices, by branch and bound           lyapunov/search.py
-          multipliers on bands of frequency, in turns      bands/search.py
+          three searches, in turns:
+            Lyapunov matrices, by branch and bound         lyapunov/search.py
+            the transfer function, by branch and bound     frequency.py
+            multipliers on bands of frequency              bands/search.py
         verify the guess; if it is refused, guess again or give up
 
 The claim is that every member's poles are within a bound. With a `Measure`, it is that every member
@@ -13,6 +15,8 @@ is stable and has a gain or a cost within a limit.
 """
 
 import logging
+import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,15 +28,16 @@ from pcrobust.proving import cases
 from pcrobust.proving.bands.search import BandSearch
 from pcrobust.proving.counterexample import Refuter, is_black_box
 from pcrobust.proving.finding import OUT_OF_TIME, TOO_NEAR, TOO_ROUGH, Finding
+from pcrobust.proving.frequency import Expansions, FrequencySearch, is_within_reach
 from pcrobust.proving.lyapunov.enclosures import Enclosures
 from pcrobust.proving.lyapunov.search import LyapunovSearch
-from pcrobust.proving.measures import Measure
+from pcrobust.proving.measures import GainMeasure, Measure
 from pcrobust.proving.supply import Supply
 from pcrobust.proving.verification import is_proved, is_proved_on_pieces, verification_work
 from pcrobust.systems.family import Family
 from pcrobust.verifier.check import boxes_of
 from pcrobust.verifier.claims import Stable
-from pcrobust.verifier.proofs import BandPiece, CaseProof, Proof, Switch
+from pcrobust.verifier.proofs import BandPiece, CaseProof, FrequencyPiece, Proof, Switch
 
 _log = logging.getLogger(__name__)
 _BAR = "{l_bar}{bar}| {elapsed}"
@@ -55,6 +60,12 @@ class SearchSettings:
     """On a large loop, they get this much for each unit."""
     turn_after_a_miss: float = 1.0
     """On a large loop, they get this much once multipliers have failed on the whole box."""
+    head_start_for_poles: float = 0.3
+    """For stability, Lyapunov matrices get this much before the transfer function is tried."""
+    head_start_for_a_gain: float = 1.0
+    """For a gain, the transfer function gets this much before Lyapunov matrices begin."""
+    turn_beside_frequency: float = 0.5
+    """They then get this much for each unit of work that the transfer function takes."""
     work_on_a_part: float = 0.25
     """This much is spent on verifying the pieces of a proof that was not finished."""
 
@@ -79,16 +90,18 @@ class Search:
         self.family = family
         self.bound = bound
         self._enclosures: Enclosures | None = None
+        self._expansions: dict[bool, Expansions] = {}
         self._begun: dict[Supply | None, LyapunovSearch] = {}
-        """Asked about the same supply object again, the branch and bound goes on where it was."""
+        """Asked about the same supply object again, a branch and bound goes on where it was."""
+        self._begun_in_frequency: dict[Supply | None, FrequencySearch] = {}
 
     def decide(self, budget: Budget, measure: Measure | None = None) -> Finding:
         """A measure's claim is about plain stability, so with one the bound must be the edge."""
         assert measure is None or self.bound == self.family.time.edge
         claim = measure.claim() if measure else Stable(self.family.system, self.bound)
-        with_multipliers = measure is None
+        rivals: set[type] = {FrequencyPiece} if measure else {FrequencyPiece, BandPiece}
         for _ in range(SETTINGS.most_guesses):
-            finding = self.guess(budget, measure, with_multipliers)
+            finding = self.guess(budget, measure, rivals)
             if finding.verdict != "guessed":
                 _log.info("%s %s", finding.verdict, finding.reason)
                 if finding.reason == OUT_OF_TIME and is_black_box(self.family) and not measure:
@@ -98,9 +111,9 @@ class Search:
             if is_proved(claim, finding.guess):
                 _log.info("proved, by a %s", type(finding.guess).__name__)
                 return Finding("proved", proof=finding.guess, proved=1.0)
-            if finding.guess and any(isinstance(p, BandPiece) for p in finding.guess.pieces):
-                _log.info("the guess is refused; going on without multipliers")
-                with_multipliers = False
+            if finding.guess and (used := rivals & set(map(type, finding.guess.pieces))):
+                _log.info("the guess is refused; going on without its search")
+                rivals -= used
             elif is_black_box(self.family):
                 _log.info("the guess is refused; a new value may have widened an allowance")
                 self._forget()
@@ -111,11 +124,14 @@ class Search:
         return Finding("unknown", reason=f"the verifier refused the proof. Most likely {cause}")
 
     def guess(
-        self, budget: Budget, supply: Supply | None = None, with_multipliers: bool = False
+        self, budget: Budget, supply: Supply | None = None, rivals: Collection[type] = ()
     ) -> Finding:
-        """A counterexample, or pieces that pass in floating point, or why there is neither."""
+        """A counterexample, or pieces that pass in floating point, or why there is neither.
+
+        `rivals` are the kinds of piece that are sought beside Lyapunov matrices.
+        """
         if self._cases:
-            return self._by_cases(*self._cases, budget, supply, with_multipliers)
+            return self._by_cases(*self._cases, budget, supply, rivals)
         refuter = Refuter(self.family, self.bound, supply)
         # A proof would make a thorough search needless, except on a black box.
         x, excess = refuter.worst(budget, is_thorough=bool(supply) or is_black_box(self.family))
@@ -126,38 +142,60 @@ class Search:
             self._enclosures = self._enclosures or Enclosures(self.family)
             self._begun[supply] = LyapunovSearch(self._enclosures, refuter)
         lyapunov = self._begun[supply]
-        finding = lyapunov.unless_stable_at(x, excess, budget) if is_suspect else None
-        finding = finding or self._in_turns(lyapunov, with_multipliers, budget)
+        given_up = lyapunov.unless_stable_at(x, excess, budget) if is_suspect else None
+        frequency = self._in_frequency(supply) if FrequencyPiece in rivals else None
+        bands = BandSearch(self.family, self.bound, budget) if BandPiece in rivals else None
+        finding = self._in_turns(lyapunov, given_up, frequency, None if given_up else bands, budget)
         if finding.verdict == "unknown" and is_black_box(self.family):
             # Fitting box by box has called the function at new points.
             x, excess = refuter.worst_observed()
             return (excess >= 0 and refuter.confirmed(x)) or finding
         return finding
 
-    def _in_turns(
-        self, lyapunov: LyapunovSearch, with_multipliers: bool, budget: Budget
-    ) -> Finding:
-        """Step both searches by turns of counted work, since no rule tells which will end first.
+    def _in_frequency(self, supply: Supply | None) -> FrequencySearch | None:
+        """The search for stability or for a gain. A cost has none."""
+        is_gain = isinstance(supply, GainMeasure)
+        if (supply and not is_gain) or not is_within_reach(self.family):
+            return None
+        if is_gain not in self._expansions:
+            self._expansions[is_gain] = Expansions(self.family, self.bound, has_ports=is_gain)
+        if supply not in self._begun_in_frequency:
+            limit = math.sqrt(supply.level) if supply else 1.0
+            self._begun_in_frequency[supply] = FrequencySearch(self._expansions[is_gain], limit)
+        return self._begun_in_frequency[supply]
 
-        It ends when either fills the box, when a counterexample is found, or when both have given
-        up. On a small loop it is enough that Lyapunov matrices give up, since they are the sharper.
+    def _in_turns(
+        self,
+        lyapunov: LyapunovSearch,
+        given_up: Finding | None,
+        frequency: FrequencySearch | None,
+        bands: BandSearch | None,
+        budget: Budget,
+    ) -> Finding:
+        """Step the searches by turns of counted work, since no rule tells which will end first.
+
+        It ends when one fills the box or finds a counterexample, or when all have given up. On a
+        small loop multipliers stop with Lyapunov matrices, which are the sharper.
         """
-        bands = BandSearch(self.family, self.bound, budget)
         is_small = len(self.family.states) <= SETTINGS.small_loop
-        start = lyapunov.work
-        given_up: Finding | None = None
+        start, frequency_start = lyapunov.work, frequency.work if frequency else 0.0
         with progress("proving stability", 1.0, bar_format=_BAR, miniters=0) as bar:
-            while not bands.is_complete:
-                bar.update(max(lyapunov.progress - bar.n, bands.progress - bar.n, 0))
-                is_ahead = lyapunov.is_oversized or lyapunov.work - start >= _turn(is_small, bands)
-                if with_multipliers and bands.is_running and (given_up or is_ahead):
+            while not (bands and bands.is_complete):
+                searches = (each for each in (lyapunov, frequency, bands) if each)
+                bar.update(max(0.0, *(each.progress - bar.n for each in searches)))
+                had = math.inf if given_up or lyapunov.is_oversized else lyapunov.work - start
+                if frequency and had >= _turn_beside(frequency.work - frequency_start, lyapunov):
+                    if (finding := frequency.step(budget)) and finding.verdict != "unknown":
+                        return finding
+                    frequency = None if finding else frequency
+                elif bands and bands.is_running and had >= _turn(is_small, bands):
                     bands.step()
                 elif given_up:
                     return given_up
                 elif finding := lyapunov.step(budget):
-                    if is_small or finding.verdict != "unknown":
+                    if finding.verdict != "unknown":
                         return finding
-                    given_up = finding
+                    given_up, bands = finding, None if is_small else bands
         return Finding("guessed", guess=bands.guess)
 
     @cached_property
@@ -173,7 +211,7 @@ class Search:
         sides: list["Search"],
         budget: Budget,
         supply: Supply | None,
-        with_multipliers: bool,
+        rivals: Collection[type],
     ) -> Finding:
         """Guess each side of a jump by itself.
 
@@ -185,7 +223,7 @@ class Search:
         for i, part in (0, budget.share(1 / 2)), (1, budget), (0, budget):
             if findings[i].reason != OUT_OF_TIME:
                 continue
-            findings[i] = finding = sides[i].guess(part, supply, with_multipliers)
+            findings[i] = finding = sides[i].guess(part, supply, rivals)
             if finding.verdict == "refuted" and finding.point is not None:
                 # A side's box ends one float past the switch, where its formulas are no member's.
                 inside = finding.point + 2.0**-40 * (sides[i].family.box.mean[0] - finding.point)
@@ -228,3 +266,10 @@ def _turn(is_small: bool, bands: BandSearch) -> float:
     if is_small:
         return SETTINGS.head_start + SETTINGS.turn_if_small * work
     return work * (SETTINGS.turn_after_a_miss if bands.has_missed else SETTINGS.turn_if_large)
+
+
+def _turn_beside(work: float, lyapunov: LyapunovSearch) -> float:
+    """The same before the next step of the search in frequency, which has done this `work`."""
+    if lyapunov.supply:
+        return SETTINGS.turn_beside_frequency * (work - SETTINGS.head_start_for_a_gain)
+    return SETTINGS.head_start_for_poles + SETTINGS.turn_beside_frequency * work

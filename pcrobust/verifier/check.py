@@ -1,5 +1,6 @@
 """`verify`: which theorem each kind of claim rests on."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from fractions import Fraction
@@ -7,7 +8,16 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pcrobust.verifier import cases, claims, inequality, lyapunov, motion, multipliers, poles
+from pcrobust.verifier import (
+    cases,
+    claims,
+    frequency,
+    inequality,
+    lyapunov,
+    motion,
+    multipliers,
+    poles,
+)
 from pcrobust.verifier.definite import is_definite
 from pcrobust.verifier.enclosure import Encloser
 from pcrobust.verifier.formula import measurements, reachable, support
@@ -22,14 +32,17 @@ from pcrobust.verifier.proofs import (
     BernsteinProof,
     CaseProof,
     Evidence,
+    FrequencyPiece,
+    FrequencyProof,
     MovingProof,
     Piece,
     PoleProof,
     Proof,
 )
+from pcrobust.verifier.series import TINY
 from pcrobust.verifier.system import System, edge
 
-_AnyPiece: TypeAlias = Piece | BandPiece | BernsteinPiece
+_AnyPiece: TypeAlias = Piece | BandPiece | BernsteinPiece | FrequencyPiece
 
 
 def verify(claim: claims.Claim, proof: Evidence) -> bool:
@@ -87,7 +100,29 @@ def _on_whole_box(
     if isinstance(proof, CaseProof):
         sides = zip(cases.sides(system, proof.switch, encloser), proof.sides, strict=True)
         return all(_on_whole_box(side, bound, supply, own, encloser) for side, own in sides)
-    return _volume(system, proof.pieces) == 1 and _on_pieces(system, bound, supply, proof, encloser)
+    if _volume(system, proof.pieces) != 1:
+        return False
+    if isinstance(proof, FrequencyProof):
+        return _in_frequency(system, bound, supply, proof, encloser)
+    return _on_pieces(system, bound, supply, proof, encloser)
+
+
+def _in_frequency(
+    system: System, bound: float, supply: SupplyRate | None, proof: FrequencyProof, own: Encloser
+) -> bool:
+    """The only supply that it can show is that of a gain."""
+    if supply is None:
+        system, limit = system.without_ports(), 1.0
+    elif supply.noise is None and np.array_equal(supply.weight, np.eye(system.C.shape[0])):
+        limit = math.sqrt(supply.level)
+    else:
+        return False
+    return limit > TINY and all(
+        piece.centres.shape[1:] == (len(system.box) + 1,) == piece.radii.shape[1:]
+        and volume(piece.centres, piece.radii) == 1
+        and frequency.holds(system, bound, limit, piece, own)
+        for piece in proof.pieces
+    )
 
 
 def _on_pieces(

@@ -9,7 +9,7 @@ import numpy as np
 from pcrobust.verifier import ratios, remainders
 from pcrobust.verifier.formula import Formula
 from pcrobust.verifier.numbers import Exact, Floats, Monomials, Numbers, fractions
-from pcrobust.verifier.series import above
+from pcrobust.verifier.series import Series, above
 from pcrobust.verifier.system import Box
 
 
@@ -65,11 +65,16 @@ class Encloser:
             top, bottom = ratio.on(centre, reach)
             if not (divide and bottom.exponents.any()):
                 return Enclosure(top, bottom, np.zeros(formula.shape))
-        series = remainders.series_of(formula, box, centre, reach, order, self._series)
-        if series is None:
+        if (series := self.series(formula, box, centre, reach, order)) is None:
             return None
         numerator, radius = series.in_powers()
         return Enclosure(numerator, Monomials(np.zeros((1, len(box)), int), np.ones(1)), radius)
+
+    def series(
+        self, formula: Formula, box: Box, centre: Numbers, reach: Numbers, order: int
+    ) -> Series | None:
+        """The formula as a Chebyshev model on that box, even if it is a ratio."""
+        return remainders.series_of(formula, box, centre, reach, order, self._series)
 
     def at_point(self, formula: Formula, box: Box, x: Floats) -> tuple[Exact, Floats] | None:
         """The value at a point in the user's units, and a radius about it. None if undefined."""

@@ -93,6 +93,27 @@ class BandProof:
     pieces: tuple[BandPiece, ...]
 
 
+@dataclass(frozen=True, eq=False)
+class FrequencyPiece:
+    """A box on which the transfer function is expanded, to this `order` if it is not rational."""
+
+    centre: Floats
+    radius: Floats
+    order: int
+    scale: int
+    """The unit of frequency is two to this power."""
+    centres: Floats
+    radii: Floats
+    """Of boxes in w and the frequency, one to a row, which fill [−1, 1]ᵈ⁺¹."""
+
+
+@dataclass(frozen=True, eq=False)
+class FrequencyProof:
+    """A proof from the transfer function, with no Lyapunov matrix. See `frequency`."""
+
+    pieces: tuple[FrequencyPiece, ...]
+
+
 class Switch(NamedTuple):
     """The value of a parameter at which the test of a `select` is zero, rising or falling."""
 
@@ -109,7 +130,7 @@ class CaseProof:
     sides: tuple["AnyProof", "AnyProof"]
 
     @property
-    def pieces(self) -> tuple[Piece | BandPiece, ...]:
+    def pieces(self) -> tuple[Piece | BandPiece | FrequencyPiece, ...]:
         return (*self.sides[0].pieces, *self.sides[1].pieces)
 
 
@@ -150,6 +171,6 @@ class BernsteinProof:
     pieces: tuple[BernsteinPiece, ...]
 
 
-AnyProof: TypeAlias = Proof | BandProof | CaseProof
+AnyProof: TypeAlias = Proof | BandProof | FrequencyProof | CaseProof
 """Of a claim about all the members' poles."""
 Evidence: TypeAlias = AnyProof | PoleProof | BernsteinProof

@@ -54,6 +54,10 @@ class System:
         """[A B; C D]."""
         return block([[self.A, self.B], [self.C, self.D]])
 
+    def without_ports(self) -> "System":
+        n = self.A.shape[0]
+        return replace(self, B=zeros(n, 0), C=zeros(0, n), D=zeros(0, 0))
+
     def rewritten(self, rule: Callable[[Formula, list[Formula]], Formula | None]) -> "System":
         """With some nodes of its formulas replaced, as in `formula.rewritten`."""
         A, B, C, D = rewritten([self.A, self.B, self.C, self.D], rule)

@@ -1,0 +1,248 @@
+"""The search for a proof in frequency: a branch and bound on the parameters and the frequency.
+
+`verifier.frequency` has the test. The transfer function is expanded on one piece at a time, at
+first the whole box. Where its radius is in the way, the order rises, or else the piece is halved.
+"""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pcrobust._checks import Array, frozen
+from pcrobust.formulas.enclosure import ENCLOSER, enclosure_work
+from pcrobust.numerics.boxes import Boxes
+from pcrobust.numerics.budget import Budget
+from pcrobust.numerics.stacks import eigenvalues
+from pcrobust.proving.finding import OUT_OF_TIME, TOO_NEAR, TOO_ROUGH, Finding
+from pcrobust.systems.family import Family
+from pcrobust.verifier import frequency
+from pcrobust.verifier.frequency import Balls
+from pcrobust.verifier.minors import TooLarge
+from pcrobust.verifier.proofs import FrequencyPiece, FrequencyProof
+from pcrobust.verifier.transfer import Polynomials, Quotient
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class FrequencySettings:
+    """Work is in the units of `Budget`."""
+
+    most_states: int = 24
+    """A larger loop is left to Lyapunov matrices and multipliers."""
+    orders: tuple[int, ...] = (4, 6, 8)
+    """Of the series, in turn."""
+    most_work_to_expand: float = 1.5
+    """It stays below the verifier's limit."""
+    most_cuts: int = 10
+    """Of one piece, each for a new expansion."""
+    most_boxes: int = 2**18
+    boxes_at_once: int = 256
+    heavy_load: float = 0.5
+    """The fraction of a member's slack that the radius may take, before it is expanded anew."""
+
+
+SETTINGS = FrequencySettings()
+
+
+def is_within_reach(family: Family) -> bool:
+    """A measured allowance is left to Lyapunov matrices, which can be chosen to bear it."""
+    return family.grounds != "measured" and len(family.states) <= SETTINGS.most_states
+
+
+class Expansions:
+    """A family's quotients on pieces of its box. They serve every limit that is tried."""
+
+    def __init__(self, family: Family, bound: float, has_ports: bool) -> None:
+        self.family, self._bound = family, bound
+        self._system = family.system if has_ports else family.system.without_ports()
+        self._known: dict[tuple[bytes, bytes, int], list[Quotient] | None] = {}
+        origin = np.zeros(len(family.box))
+        order = SETTINGS.orders[-1 if family.grounds == "exact" else 0]
+        empty = np.zeros((0, len(origin) + 1))
+        self.whole = FrequencyPiece(origin, origin + 1, order, self._scale(), empty, empty)
+
+    @np.errstate(all="ignore")
+    def _scale(self) -> int:
+        """The exponent of two that is nearest to the mean member's poles, in the half-plane."""
+        a, b, c, d = self.family.time.half_plane_map(self._bound)
+        poles = eigenvalues(self.family.at(self.family.box.mean).A)
+        logs = np.log2(np.abs((d * poles - b) / (a - c * poles)))
+        return round(float(np.nan_to_num(logs, nan=0, posinf=0, neginf=0).mean()))
+
+    def on(self, piece: FrequencyPiece, budget: Budget) -> list[Quotient] | None:
+        """None if they are too much work, or if the formulas have no enclosure there."""
+        key = piece.centre.tobytes(), piece.radius.tobytes(), piece.order
+        if key not in self._known:
+            most = SETTINGS.most_work_to_expand
+            budget.spend(enclosure_work(self._system.matrix, self.family.box, piece.order))
+            try:
+                expansion = Polynomials(self._system, self._bound, piece, ENCLOSER, most)
+            except (TooLarge, OverflowError):
+                self._known[key] = None
+            else:
+                budget.spend(expansion.work)
+                self._known[key] = expansion.quotients
+        return self._known[key]
+
+
+class _Doubt(NamedTuple):
+    """What the open boxes show at their corners, where a coefficient is a member's own value."""
+
+    corner: Array
+    """In the piece's coordinates."""
+    is_violated: bool
+    """Whether the member there breaks the limit. Otherwise the radius is in the way."""
+
+
+class FrequencySearch:
+    """A proof in the making. Call `step` until it gives a finding."""
+
+    def __init__(self, expansions: Expansions, limit: float) -> None:
+        self.work = 0.0
+        """That its steps have counted."""
+        self.progress = 0.0
+        """The probability of the pieces that have passed."""
+        self._expansions, self._limit = expansions, limit
+        self._box = expansions.family.box
+        self._waiting = [expansions.whole]
+        self._pieces: list[FrequencyPiece] = []
+        self._count = 0
+        self._begin()
+
+    def _begin(self) -> None:
+        """On the last piece that waits. The smallest boxes go first, to meet any trouble early."""
+        self._boxes = Boxes(len(self._box) + 1, lambda _, radii: -np.log2(radii).sum(axis=1))
+        self._passed: list[tuple[Array, Array]] = []
+
+    def step(self, budget: Budget) -> Finding | None:
+        """Test some boxes, and split those that fail. None if the search is to go on."""
+        if not self._waiting:
+            _log.debug("%d boxes on %d pieces", self._count, len(self._pieces))
+            return Finding("guessed", guess=FrequencyProof(tuple(self._pieces)))
+        if budget.is_over():
+            return Finding("unknown", reason=OUT_OF_TIME)
+        if self._count > SETTINGS.most_boxes:
+            return Finding("unknown", reason="the proof outgrew its memory")
+        before = budget.work
+        with np.errstate(all="ignore"):
+            finding = self._test_some(self._waiting[-1], budget)
+        self.work += budget.work - before
+        return finding
+
+    def _test_some(self, piece: FrequencyPiece, budget: Budget) -> Finding | None:
+        if (quotients := self._expansions.on(piece, budget)) is None:
+            return Finding("unknown", reason=TOO_ROUGH)
+        if not self._passed and not all(map(frequency.is_stable_at_centre, quotients)):
+            return Finding("unknown", reason=TOO_NEAR)
+        size = sum(quotient.coefficients.size for quotient in quotients)
+        count = min(1 + 4 * frequency.NUMBERS_AT_ONCE // size, SETTINGS.boxes_at_once)
+        centres, radii = self._boxes.take(count)
+        # Each box is tested once more, by the verifier.
+        budget.spend(2 * sum(_work(quotient, len(centres)) for quotient in quotients))
+        scores = np.zeros(radii.shape)
+        for quotient in quotients:
+            found = frequency.balls(quotient, self._limit, centres, radii)
+            if (is_open := ~frequency.excludes(found)).any():
+                found = Balls(*(part[is_open] for part in found))
+                sizes = quotient.coefficients.shape[2:]
+                if doubt := _doubt(found, sizes, centres[is_open], radii[is_open]):
+                    return self._resolved(piece, doubt, quotient, budget)
+                scores[is_open] = _scores(found, sizes, radii[is_open])
+        is_open = scores.any(axis=1)
+        self._passed.append((centres[~is_open], radii[~is_open]))
+        self._count += int((~is_open).sum())
+        self._boxes.split(centres[is_open], radii[is_open], scores[is_open])
+        if not self._boxes.is_whole:
+            return Finding("unknown", reason=TOO_NEAR)
+        if not len(self._boxes):
+            centres, radii = (frozen(np.vstack(part)) for part in zip(*self._passed, strict=True))
+            self._pieces.append(replace(self._waiting.pop(), centres=centres, radii=radii))
+            self.progress += float(self._box.mass(piece.centre[None], piece.radius[None])[0])
+            self._begin()
+        return None
+
+    def _resolved(
+        self, piece: FrequencyPiece, doubt: _Doubt, quotient: Quotient, budget: Budget
+    ) -> Finding | None:
+        """Give the member that breaks the limit, or begin again on a better expansion."""
+        if doubt.is_violated:
+            z = piece.centre + piece.radius * doubt.corner
+            return Finding("refuted", self._box.physical(z[None])[0])
+        _log.debug("the radius of order %d is in the way on ± %s", piece.order, piece.radius)
+        self._waiting.pop()
+        self._begin()
+        higher = [replace(piece, order=k) for k in SETTINGS.orders if k > piece.order][:1]
+        if higher and self._expansions.on(higher[0], budget):
+            self._waiting += higher
+            return None
+        scores = _last_terms(quotient)
+        if not scores.any() or piece.radius.prod() <= 2.0**-SETTINGS.most_cuts:
+            return Finding("unknown", reason=TOO_NEAR)
+        step = piece.radius / 2 * np.eye(len(scores))[scores.argmax()]
+        # The half with the trouble goes first.
+        step *= 1 if doubt.corner[scores.argmax()] > 0 else -1
+        halves = piece.centre - step, piece.centre + step
+        radius = frozen(piece.radius - np.abs(step))
+        self._waiting += [replace(piece, centre=frozen(half), radius=radius) for half in halves]
+        return None
+
+
+def _work(quotient: Quotient, boxes: int) -> float:
+    """Of testing so many boxes. A matrix needs eigenvectors, which cost the most."""
+    each = 3e-8 if min(quotient.shape) <= 1 else 1e-6
+    return 5e-4 + boxes * (1e-5 + each * quotient.coefficients.size)
+
+
+def _doubt(found: Balls, sizes: tuple[int, ...], centres: Array, radii: Array) -> _Doubt | None:
+    corners = np.s_[:, *(slice(None, None, max(k - 1, 1)) for k in (*sizes, found.d.shape[2]))]
+    d, gain, radius = (
+        np.broadcast_to(part, found.d.shape).reshape(len(centres), *sizes, -1)[corners]
+        for part in found
+    )
+    slack = (np.abs(d) - gain) / radius
+    box, *place = np.unravel_index(np.nan_to_num(slack).argmin(), slack.shape)
+    if (least := slack[box, *place]) * SETTINGS.heavy_load > 1:
+        return None
+    corner = centres[box] + radii[box] * (2 * np.array(place) - 1)
+    return _Doubt(corner[:-1], bool(least < -1))
+
+
+def _scores(found: Balls, sizes: tuple[int, ...], radii: Array) -> Array:
+    """How much each axis stands in the way: by the turn of d, and the bend of the gain, along the
+    lines through the two coefficients that leave no direction between them."""
+    count, shape = len(radii), (*sizes, found.d.shape[2])
+    phase, room = (part.reshape(count, -1) for part in frequency.phases(found))
+    d, gain = found.d.reshape(count, -1), found.gain.reshape(count, -1)
+    ratio = gain / np.abs(d)
+    is_above = ratio.max(axis=1) >= 1
+    conflicts = (phase - room).argmax(axis=1), (phase + room).argmin(axis=1)
+    scores, rows = np.zeros(radii.shape), np.arange(count)[:, None]
+    for conflict in conflicts:
+        chosen = np.where(is_above, ratio.argmax(axis=1), conflict)
+        for axis, (size, place) in enumerate(zip(shape, np.unravel_index(chosen, shape))):
+            stride = math.prod(shape[axis + 1 :])
+            line = chosen[:, None] + stride * (np.arange(size) - place[:, None])
+            turn = np.ptp(np.angle(d[rows, line] / d[rows, chosen[:, None]]), axis=1)
+            along = ratio[rows, line]
+            chord = np.linspace(along[:, 0], along[:, -1], size, axis=1)
+            scores[:, axis] += turn**2 / 8 + np.abs(along - chord).max(axis=1)
+    scores = np.nan_to_num(scores, nan=1.0, posinf=1.0)
+    # An axis that is left wide for long is cut at last, since the lines may miss its part.
+    floor = 1e-3 * scores.max(axis=1, keepdims=True) + 1e-300
+    return np.asarray(
+        (scores + floor * radii / radii.min(axis=1, keepdims=True)) * (np.array(shape) > 1)
+    )
+
+
+def _last_terms(quotient: Quotient) -> Array:
+    """For each parameter, the size of its terms in d, with more weight on the higher powers."""
+    sizes = np.abs(quotient.coefficients[0])
+    sizes = (sizes.T / sizes.reshape(len(sizes), -1).sum(axis=1)).T.sum(axis=0)
+    powers = np.indices(sizes.shape)
+    total = powers.sum(axis=0)
+    is_last = total >= total[sizes > 0].max() - 1
+    return np.asarray(powers[:, is_last] @ sizes[is_last])

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from pcrobust import _checks
 from pcrobust._checks import Array
@@ -26,6 +27,7 @@ from pcrobust.proving.rates import search as moving
 from pcrobust.proving.rates.motion import clean_rates, motion_text
 from pcrobust.proving.standing import Standing, becomes, lapse_of, lapsing, members_text
 from pcrobust.proving.verification import is_proved
+from pcrobust.systems.coordinates import unmixed
 from pcrobust.systems.family import Family
 from pcrobust.verifier.proofs import (
     AnyProof,
@@ -116,6 +118,13 @@ class Certificate(Readable):
 
         A proof in frequency holds none, so the member's own Lyapunov equation is solved.
         """
+        P = self._lyapunov(values)
+        if T := unmixed(connect(self.plant, self.K).plant)[1]:
+            back = scipy.linalg.block_diag(np.linalg.inv(T.array), np.eye(len(P) - len(T.array)))
+            return np.asarray(back.T @ P @ back)
+        return P
+
+    def _lyapunov(self, values: Mapping[str, float]) -> Array:
         family, proof = self._closed, self.proof
         x = family.box.point(values)
         while isinstance(proof, CaseProof):

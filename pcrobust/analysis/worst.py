@@ -171,11 +171,12 @@ def worst_gain(
     K
         The gain or controller. None is the open loop.
     inputs
-        The names of the inputs at which a disturbance adds, by default all; or the matrix through
-        which it enters the state.
+        The sources: inputs, at which a disturbance adds, and "reference[y]" for a measured y. By
+        default they are all the inputs. A matrix is the one through which they enter the state.
     outputs
-        Names of states, outputs and inputs, or a matrix on the state. By default they are the
-        plant's outputs, or else its states.
+        The targets: states, outputs, inputs, "command[u]" and "error[y]"; or a matrix on the state.
+        By default they are the plant's outputs, or else its states. From "reference[y]", the gain
+        to "error[y]" is the peak of S, and that to "y" the peak of T.
     tolerance, time_limit
         As in `worst_cost`.
 
@@ -212,7 +213,8 @@ def disk_margin(
     K
         The gain or controller.
     inputs
-        The names of the inputs at which the loop is broken, by default all. The others stay closed.
+        The inputs, or the measured signals, at which the loop is broken together. By default they
+        are all the inputs that the controller drives. The others stay closed.
     tolerance, time_limit
         As in `worst_cost`.
 

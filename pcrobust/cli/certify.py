@@ -14,6 +14,7 @@ from pcrobust.analysis.certificate import Certificate, budget_of, certify_within
 from pcrobust.analysis.worst import Bounds, disk_margin_within
 from pcrobust.cli.targets import Report, load_problem, rates_from
 from pcrobust.design.design import Design
+from pcrobust.design.report import weakest_sensor
 from pcrobust.design.request import disk, with_integrators
 from pcrobust.errors import AccuracyWarning, InputError
 from pcrobust.io.certificates import summary
@@ -61,7 +62,7 @@ def run(arguments: argparse.Namespace) -> Report:
         title = "the saved proof was rechecked in exact arithmetic"
     else:
         title = "the saved design has a counterexample"
-    if certificate.verdict != "stable" or K is None or not plant.inputs:
+    if certificate.verdict != "stable" or K is None or not family_of(plant).inputs:
         margin = None
     elif margin is None or margin.lower < (required or 0):
         with warnings.catch_warnings():
@@ -69,10 +70,11 @@ def run(arguments: argparse.Namespace) -> Report:
             warnings.simplefilter("ignore", AccuracyWarning)
             rest = budget if required else budget.within(_SECONDS_FOR_A_MARGIN)
             margin = disk_margin_within(rest, connect(plant, K))
+    at_one_sensor = weakest_sensor(connect(plant, K)) if margin else []
     # The verdict is read last, since the margin's calls of the user's function can undo a proof.
     lines, is_good = [title, str(certificate)], certificate.verdict == "stable"
     if margin:
-        lines.append(str(margin))
+        lines += [str(margin), *(f"at one sensor {words}" for words in at_one_sensor[:1])]
         if required and margin.lower < required:
             lines.append(f"the required margin of {required:g} is not proved")
             is_good = False
@@ -117,7 +119,7 @@ def _loop(plant: Plant, given: Any) -> tuple[Plant, Any]:
     """
     base = Plant(family) if (family := family_of(plant).base) else plant
     if isinstance(given, Design):
-        K, names = given.controller, Labels(given.plant.states, given.plant.inputs)
+        K, names = given.controller, Labels(given.plant.states, family_of(given.plant).inputs)
         is_plain = given.V is None and K.measured is None and not K.schedule
         if is_plain and given.integral_action is not None and _has_integrators(base, given.K):
             _require_order(base, names, None)
@@ -144,7 +146,7 @@ def _loop(plant: Plant, given: Any) -> tuple[Plant, Any]:
 def _require_order(plant: Plant, names: Labels, measured: Any) -> None:
     """A matrix's rows and columns have no names, so the signals must stand where they did."""
     states = None if _checks.are_names(measured) else names.states
-    Labels(plant.states, plant.inputs).require_order_of(Labels(states, names.inputs))
+    Labels(plant.states, family_of(plant).inputs).require_order_of(Labels(states, names.inputs))
 
 
 def _has_integrators(plant: Plant, K: Array) -> bool:

@@ -18,6 +18,7 @@ from pcrobust.io.certificates import summary
 from pcrobust.io.controllers import described
 from pcrobust.io.fields import attributes, finite_or_none
 from pcrobust.io.files import require_writable, write_atomically
+from pcrobust.models.plant import family_of
 from pcrobust.models.problem import Problem
 from pcrobust.systems.c_source import require_sampled
 
@@ -65,7 +66,8 @@ def run(arguments: argparse.Namespace) -> Report:
     lines = [problem.description, "", report, "", comparison, *written]
     data = {
         **described(design.controller),
-        **attributes(design.plant, "states", "inputs", "dt"),
+        **attributes(family_of(design.plant), "states", "inputs"),
+        "dt": design.plant.dt,
         **attributes(design, "method", "order"),
         **_outcome(design),
         **attributes(design, "cost_error", "lower_bound"),

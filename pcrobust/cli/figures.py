@@ -47,7 +47,7 @@ def write(
 
     plant, units, K, Q, R = problem.plant, problem.units, design.controller, problem.Q, problem.R
     order = design.order or default_order(family_of(plant), 200)
-    outputs = dict(list(problem.outputs.items())[:_MOST_PANELS])
+    outputs = dict(list(problem.outputs.items())[:_MOST_PANELS]) or plant.outputs[:_MOST_PANELS]
     response = cache(lambda: _response(problem, K, outputs))
     gains = {method: rival.controller for method, rival in rivals.items()}
     weights: dict[str, Any] = {"N": problem.N, "W": problem.W, "V": problem.V}
@@ -87,13 +87,17 @@ def write(
     return written
 
 
-def _response(problem: Problem, K: Controller, outputs: dict[str, Any]) -> Response:
-    """From the problem's x0, or else from ones, until the slowest corner has settled."""
+def _response(problem: Problem, K: Controller, outputs: Any) -> Response:
+    """Until the slowest corner has settled, from the problem's x0 or else from ones. A transfer
+    function gets a step of the first reference instead."""
     plant, steps = problem.plant, 600
     if plant.dt:
         closed = connect(plant, K).closed()
         ends = closed.box.physical(corners(len(plant.parameters), 16))
         radius = closed.time.worst_growth(closed.at(ends).A).max()
         steps = int(np.clip(6 / abs(1 - radius + 1e-9), 20, 5000))
+    if problem.x0 is None and family_of(plant).is_transfer:
+        step = {f"reference[{connect(plant, K).sensor_names[0]}]": 1.0}
+        return simulate(plant, K, None, steps, outputs=outputs, tolerance=0.02, step=step)
     x0 = np.ones(len(plant.states)) if problem.x0 is None else problem.x0
     return simulate(plant, K, x0, steps, outputs=outputs, tolerance=0.02)

@@ -28,6 +28,7 @@ from pcrobust.models.controller import Controller, as_control, controller_of, fe
 from pcrobust.models.plant import Plant, family_of
 from pcrobust.proving.standing import unnamed_ranges
 from pcrobust.synthesis.cost import Estimate, cost_of, floor_of
+from pcrobust.systems.coordinates import unmixed
 from pcrobust.systems.family import Family
 
 _AGREEMENT = 1e-5
@@ -108,8 +109,8 @@ class Design(Readable):
 
     @property
     def W(self) -> Array | MaybeNone:
-        """The noise on the state; None for `lqr`."""
-        return None if self.V is None else self._request.task.weights.X0
+        """The noise on the state; a dict by name, if an input has one too. None for `lqr`."""
+        return None if self.V is None else self._request.W
 
     @property
     def V(self) -> Array | MaybeNone:
@@ -173,7 +174,7 @@ class Design(Readable):
         if (path := require_writable(path)).suffix.lower() in (".mat", ".npz"):
             write_variables(path, _exported(self))
         else:
-            designs.write(path, _document(self))
+            designs.write(path, _document(self), _version_of(self))
 
     @classmethod
     def load(cls, path: PathLike) -> "Design":
@@ -203,7 +204,9 @@ class Design(Readable):
     def __str__(self) -> str:
         order = "" if self.order is None else f", order {self.order}"
         task, K = self._request.task, self._gain
-        rows = report.figures(task, K, self._cost, self.lower_bound, self.disk_margin)
+        rows = report.figures(
+            task, self._request.connection(K), self._cost, self.lower_bound, self.disk_margin
+        )
         # The verdict is read last, since the figures call the user's function, which can undo it.
         unchecked = ["not checked", *task.plant.scope()]
         rows["verdict"] = str(self.certificate).splitlines() if self.certificate else unchecked
@@ -215,7 +218,8 @@ def _exported(design: Design) -> dict[str, Any]:
     weights, certificate = design._request.task.weights, design.certificate
     variables = {
         **variables_of(design._request.as_given(design._gain)),
-        **fields.attributes(design.plant, "dt", "states", "inputs"),
+        "dt": design.plant.dt,
+        **fields.attributes(family_of(design.plant), "states", "inputs"),
         "Q": weights.Q,
         "R": weights.R,
         "N": weights.N,
@@ -224,10 +228,18 @@ def _exported(design: Design) -> dict[str, Any]:
         "certificate": str(certificate or "not checked"),
         "integral_action": design.integral_action,
         "output_weights": weights.outputs if weights.outputs.any() else None,
-        "W": design.W,
+        "input_noises": weights.inputs if weights.inputs.any() else None,
+        "W": None if design.V is None else weights.X0,
         "V": design.V,
     }
     return {name: value for name, value in variables.items() if value is not None}
+
+
+def _version_of(design: Design) -> int:
+    """The lowest that holds the design, so that an earlier release opens all that it can."""
+    plant, weights = design._request.task.plant, design._request.task.weights
+    is_new = plant.disturbances or plant.is_transfer or weights.inputs.any() or unmixed(plant)[1]
+    return 3 if is_new else 2
 
 
 def _document(design: Design) -> dict[str, Any]:
@@ -248,7 +260,8 @@ def _document(design: Design) -> dict[str, Any]:
         **fields.attributes(design, "method", "order", "decay", "integral_action"),
         "margin": task.margin and {"required": task.margin, "proof": proof and encode_proof(proof)},
         **{name: _encoded(estimate) for name, estimate in figures.items()},
-        "weights": {"Q": design.Q, **fields.attributes(task.weights, "R", "N", "X0", "V")},
+        "weights": {"Q": design.Q, **fields.attributes(task.weights, "R", "N")}
+        | {"X0": design._request.W, "V": task.weights.V},
         "plant": encode_plant(task.plant, keep),
         "certificate": certificate and encode_certificate(certificate),
         "about_fit": bool(certificate and version1.is_about_fit(family_of(certificate.plant))),

@@ -12,7 +12,7 @@ from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
 from pcrobust.errors import InputError
 from pcrobust.models import arguments
-from pcrobust.models.arguments import feeds_through, on_states, sensors_of
+from pcrobust.models.arguments import Connection, feeds_through, on_states, sensors_of
 from pcrobust.models.controller import Controller, controller_of
 from pcrobust.models.plant import Plant, family_of
 from pcrobust.numerics.stacks import unit_diagonal
@@ -22,7 +22,7 @@ from pcrobust.systems.feedback import Feedback
 from pcrobust.systems.labels import axes_of, in_order
 from pcrobust.systems.loop import Loop, integrated
 from pcrobust.systems.weights import Weights, require_definite
-from pcrobust.verifier.formula import nodes
+from pcrobust.verifier.formula import block, nodes, support
 from pcrobust.verifier.loop import Schedule, Wiring
 
 METHODS = ("optimal", "nominal", "galerkin", "lmi")
@@ -53,13 +53,13 @@ class Request:
         return Plant(integrated(family, self.task.wiring, names)) if names else self.base
 
     @property
-    def Q(self) -> Array | dict[str, float]:
-        """The weight of the states; by name, if it has outputs too."""
-        weights, names = self.task.weights, self.plant.states + self.plant.outputs
-        if not weights.outputs.any():
-            return weights.Q
-        pairs = zip(names, [*weights.Q.diagonal(), *weights.outputs], strict=True)
-        return {name: float(weight) for name, weight in pairs if weight}
+    def Q(self) -> Array | Any:
+        return arguments.weight_of(self.task.plant, self.task.weights, self.integrator_names)
+
+    @property
+    def W(self) -> Array | Any:
+        """The noise, or without V the matrix E[x0 x0ᵀ]."""
+        return arguments.noise_of(self.task.plant, self.task.weights, self.integrator_names)
 
     def feedback(self, K: Array) -> Feedback:
         family, wiring = self.task.plant, self.task.wiring
@@ -81,6 +81,11 @@ class Request:
         feedback = self.feedback(K)
         is_static = not (feedback.states or feedback.schedule.ranges)
         return K if is_static and feedback.measured is None else controller_of(feedback)
+
+    def connection(self, K: Array) -> Connection:
+        """The loop with the design's own sensors and integrators."""
+        names = self.sensor_names, self.integrator_names
+        return Connection(self.task.plant, self.task.wiring, K, self.as_given(K), *names)
 
     def requiring(self, decay: Any, margin: Any) -> "Request":
         """The same request with a bound on the poles and a disk margin. Either may be None."""
@@ -120,7 +125,9 @@ def request_for(
     """
     family = family_of(plant)
     if not family.inputs:
-        raise InputError("the plant has no input (B is None), so there is no gain to design")
+        cause = "but its disturbances" if family.disturbances else "(B is None)"
+        raise InputError(f"the plant has no input {cause}, so there is no gain to design")
+    measured = family.outputs if measured is None and family.is_transfer else measured
     count = arguments.noisy_sensors(family, weights.get("V"))
     sensors, names = sensors_of(family, measured, count)
     action = None if integral_action is None else _action(family, integral_action)
@@ -148,15 +155,28 @@ def _weights(
     is_named = isinstance(Q, Mapping) or any(axes_of(Q))
     try:
         weights = arguments.weights_for(family, integrators, sensors, **given)
-        if k and not is_named and np.shape(Q)[-1:] == (family.own,) != (1,):
+        if (
+            k
+            and not (is_named or weights.outputs.any())
+            and np.shape(Q)[-1:] == (family.own,) != (1,)
+        ):
             raise InputError("Q has no entries for the integrators")
     except InputError as error:
         remark = f" (the {len(family.states)} states are followed by {k} integrators)" if k else ""
         raise InputError(f"{error}{remark}") from None
     if weights.V is not None:
         require_definite(weights.V, "V", "Give every measurement some noise, however small")
-        if not weights.X0.any():
+        if not (weights.X0.any() or weights.inputs.any()):
             raise InputError("W must not be zero: give some state a noise")
+        D = support(block([[family.D, family.disturbance_matrices[1]]]))
+        if (
+            not family.time.dt
+            and (is_direct := (weights.outputs > 0) & (D @ weights.inputs > 0)).any()
+        ):
+            raise InputError(
+                f"the noise of an input reaches {family.outputs[is_direct.argmax()]} directly, and "
+                "in continuous time its cost is then infinite. Filter it, or sample the plant"
+            )
     return weights
 
 

@@ -7,9 +7,11 @@ from typing import cast
 import numpy as np
 
 from pcrobust._checks import Array
+from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import InputError
 from pcrobust.formulas.parts import Part
 from pcrobust.verifier import formula
+from pcrobust.verifier.enclosure import Encloser
 from pcrobust.verifier.formula import (
     Formula,
     apply,
@@ -21,6 +23,7 @@ from pcrobust.verifier.formula import (
     zeros,
 )
 from pcrobust.verifier.numbers import Monomials, fractions
+from pcrobust.verifier.system import Range
 
 
 def _gaussian(x: Formula) -> Formula:
@@ -44,6 +47,7 @@ _SLOPES: dict[str, Callable[[Formula, Formula], Formula]] = {
     "erfc": lambda x, y: -_gaussian(x),
 }
 """The slope of y = f(x)."""
+_PIECES = ("maximum", "minimum", "select")
 
 
 def names_in(whole: Formula) -> set[str]:
@@ -96,6 +100,36 @@ def substituted(whole: Formula, values: Mapping[str, Formula]) -> Formula:
         return values.get(node.name) if node.operation == "parameter" else None
 
     return rewritten([whole], rule)[0]
+
+
+def multiplied_out(whole: Formula, box: Parameters) -> Formula | None:
+    """The same matrix as one ratio of polynomials, in which constants have cancelled exactly.
+
+    Its variables are the parameters, and the scalars that are not rational in them. None if it
+    is too large, or has a matrix that is not rational.
+    """
+    variables = {name: formula.standard(name, *ends) for name, *ends in box.ranges}
+    ranges = list(box.ranges)
+
+    def rule(node: Formula, _: list[Formula]) -> Formula | None:
+        is_root = node.operation == "power" and node.exponent.denominator > 1
+        if not is_root and node.operation not in (*formula.FUNCTIONS, *_PIECES):
+            return None
+        name = f"{max(box.names, key=len, default='')} {len(ranges)}"
+        variables[name] = node
+        ranges.append(Range(name, -1.0, 1.0))
+        return formula.parameter(name)
+
+    [rational] = rewritten([whole], rule)
+    if not (ratio := Encloser().ratio(rational, tuple(ranges))):
+        return None
+    top, bottom = ratio.on(np.zeros(len(ranges)), np.ones(len(ranges)))
+    bottom = Monomials(bottom.exponents, bottom.coefficients[:, None, None])
+    used = np.flatnonzero(top.exponents.any(axis=0) | bottom.exponents.any(axis=0))
+    chosen = [list(variables.values())[axis] for axis in used]
+    N, d = (Monomials(part.exponents[:, used], part.coefficients) for part in (top, bottom))
+    divisor = formula.polynomial(d, chosen)
+    return formula.polynomial(N, chosen) * (divisor if divisor.is_identity else 1 / divisor)
 
 
 def derivative(whole: Formula, name: str) -> Formula:

@@ -12,16 +12,16 @@ from pcrobust.errors import InputError
 from pcrobust.io.files import require_readable, write_atomically
 
 FORMAT = "pcrobust design"
-VERSION = 2
+VERSION = 3
 CONVENTION = "u = Kx"
 _BYTES_PARSED = {b"[": 88, b"{": 232, b",": 40, b'"': 28}
 """The bytes that Python needs for a list, an object, a number and half a string."""
 _MOST_BYTES_PARSED = 2**30
 
 
-def write(path: PathLike, fields: dict[str, Any]) -> None:
+def write(path: PathLike, fields: dict[str, Any], version: int) -> None:
     """One field to a line. Arrays become lists."""
-    head = {"format": FORMAT, "version": VERSION, "written_by": f"pcrobust {__version__}"}
+    head = {"format": FORMAT, "version": version, "written_by": f"pcrobust {__version__}"}
     lines = (
         f' "{key}": {json.dumps(value, allow_nan=False, default=lambda array: array.tolist())}'
         for key, value in (head | {"convention": CONVENTION} | fields).items()

@@ -17,7 +17,7 @@ from pcrobust.errors import InputError
 from pcrobust.io import fields
 from pcrobust.io.formulas import decode_formulas, encode_formulas
 from pcrobust.models.readers import Support, assembled
-from pcrobust.systems.family import Contradiction, Family
+from pcrobust.systems.family import Contradiction, Disturbances, Family
 from pcrobust.systems.labels import Labels
 
 _CLASSICAL = ("uniform", "beta", "normal", "gamma")
@@ -31,6 +31,7 @@ _TABLE_RESOLUTION = 1e-6
 def encode_plant(family: Family, keep: Sequence[dict[str, float]] = ()) -> dict[str, Any]:
     """`keep` lists points whose measured values the file must hold, such as a counterexample."""
     laws = zip(family.box.names, family.parameters.laws, family.box.laws, strict=True)
+    extra = family.disturbance_matrices if family.disturbances else ()
     return {
         "dt": family.time.dt,
         **fields.attributes(family, "states", "inputs", "outputs", "coverage"),
@@ -40,7 +41,9 @@ def encode_plant(family: Family, keep: Sequence[dict[str, float]] = ()) -> dict[
         ],
         **fields.attributes(family, "past", "limits", "degree", "notes"),
         **({"disagreement": family.disagreement} if family.disagreement else {}),
-        "formulas": encode_formulas([family.A, family.B, family.C, family.D], keep=keep),
+        **({"transfer": True} if family.is_transfer else {}),
+        **({"disturbances": family.disturbance_names, "order": family.all_inputs} if extra else {}),
+        "formulas": encode_formulas([family.A, family.B, family.C, family.D, *extra], keep=keep),
     }
 
 
@@ -48,16 +51,26 @@ def decode_plant(data: dict[str, Any]) -> Family:
     support = decode_support(data)
     matrices = decode_formulas(data["formulas"], support.box)
     n, m, p = (len(data[key]) for key in Labels._fields)
-    if [M.shape for M in matrices] != [(n, n), (n, m), (p, n), (p, m)]:
+    k = len(data.get("disturbances", ()))
+    if [M.shape for M in matrices] != [(n, n), (n, m), (p, n), (p, m), *[(n, k), (p, k)] * bool(k)]:
         raise InputError("the plant's matrices do not fit its states, inputs and outputs")
     family = replace(
-        assembled(matrices, support, data["dt"], Labels(*(data[key] for key in Labels._fields))),
+        assembled(
+            matrices[:4], support, data["dt"], Labels(*(data[key] for key in Labels._fields))
+        ),
         past=_checks.integer(data["past"], "past"),
         limits={name: _range(ends, "a limit") for name, ends in data["limits"].items()},
         degree=None if data["degree"] is None else _checks.integer(data["degree"], "degree"),
         notes=tuple(map(str, data["notes"])),
         source=Contradiction(str(data["disagreement"])) if data.get("disagreement") else None,
+        is_transfer=data.get("transfer") is True,
     )
+    if k:
+        names = _checks.labels(data["disturbances"], "disturbances", k, "d")
+        order = _checks.labels(data["order"], "the inputs' order", m + k, "u")
+        if {*order} != {*family.inputs, *names}:
+            raise InputError("the order of the inputs must list each input and each disturbance")
+        family = replace(family, disturbances=Disturbances(names, matrices[4], matrices[5], order))
     lower, upper = family.domain()
     if family.own < 1 or (lower > family.box.lower).any() or (upper < family.box.upper).any():
         raise InputError("the plant's delay contradicts its states or its box")

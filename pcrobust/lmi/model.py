@@ -104,13 +104,14 @@ class Model:
         """A, B, C and D of the plant itself. The model needs its parameters, by name.
 
         A ratio of polynomials stays exact. For anything else, `for_all` covers the remainder of a
-        polynomial, and for a measured plant its allowance.
+        polynomial, and for a measured plant its allowance. B and D have a column for each of
+        `plant.inputs`, the disturbances too.
         """
         A, B, C, D = self._plant(plant, "ABCD")
         return A, B, C, D
 
     def _plant(self, plant: Plant, letters: str) -> list[Expression]:
-        family, parameters = family_of(plant), self._domain.parameters
+        family, parameters = family_of(plant).whole, self._domain.parameters
         parts: list[Formula] = [getattr(family, letter) for letter in letters]
         for name, lower, upper in family.box.ranges:
             is_bounded = parameters.laws[parameters.axis(name)].bounded

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,12 +12,13 @@ from pcrobust._checks import Array
 from pcrobust._types import Matrix, Signals
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.models.controller import Controller, feedback_of
-from pcrobust.models.functions import fits_dt
+from pcrobust.models.libraries import fits_dt
 from pcrobust.models.plant import Plant, family_of
+from pcrobust.models.signals import Ports
 from pcrobust.systems.family import Family
 from pcrobust.systems.feedback import Feedback
 from pcrobust.systems.labels import axes_of, in_order, on_one_list, places
-from pcrobust.systems.loop import Cost, Loop, cost_loop, disk_loop, whole_state
+from pcrobust.systems.loop import Cost, Loop, cost_loop, less_a_half, whole_state
 from pcrobust.systems.weights import Weights, covariance
 from pcrobust.verifier.formula import support
 from pcrobust.verifier.loop import Wiring
@@ -42,9 +44,17 @@ class Connection:
         """The names of the plant's states, and then of the integrators."""
         return (*self.plant.states, *self.integrator_names)
 
+    @cached_property
+    def ports(self) -> Ports:
+        return Ports(self.plant, self.wiring.sensors, self.sensor_names, self.integrator_names)
+
+    def loop(self, into: Array | None = None, out_of: Array | None = None) -> Loop:
+        """From sources to targets, in the states that suit floats and enclosures."""
+        return Loop.of(self.plant, self.wiring, into, out_of, is_unmixed=True)
+
     def closed(self) -> Family:
         """The closed loop, without ports."""
-        return Loop.of(self.plant, self.wiring).closed(self.gain)
+        return self.loop().closed(self.gain)
 
     def weights(
         self, Q: Any, R: Any, N: Any = None, x0: Any = None, W: Any = None, V: Any = None
@@ -52,41 +62,52 @@ class Connection:
         return weights_for(self.plant, self.integrator_names, self.sensor_names, Q, R, N, x0, W, V)
 
     def cost(self, weights: Weights) -> Cost:
-        return cost_loop(self.plant, self.wiring, weights)
+        return cost_loop(self.plant, self.wiring, weights, is_unmixed=True)
 
-    def disk(self, inputs: Any = None) -> Loop:
-        """The loop of S − I/2 at the named inputs, by default all."""
-        return disk_loop(self.plant, self.wiring, self._inputs(inputs))
+    def disk(self, at: Any = None) -> Loop:
+        """The loop of S − I/2 at the named inputs or measurements, by default all driven inputs."""
+        return less_a_half(self.loop(*self.ports.cuts(at)))
+
+    def disk_at_sensors(self, names: Sequence[str]) -> Loop:
+        """The same at measurements, even if an input has the name of one."""
+        return less_a_half(self.loop(*self.ports.sensor_cuts(names)))
 
     def transfer(self, inputs: Any = None, outputs: Any = None) -> Loop:
-        """From disturbances at the named inputs, or through a matrix into the state, to outputs.
+        """From named sources, or through a matrix into the state, to `Rows`.
 
-        Those are names of states, outputs and inputs, or a matrix on the state. By default they
-        are the plant's outputs, or else its states.
+        By default that is from all the inputs to the plant's outputs, or else to its states.
         """
-        (n, m), (k, p) = self.plant.B.shape, self.wiring.integrators.shape
+        plant, k = self.plant, len(self.integrator_names)
+        if inputs is None and not plant.all_inputs:
+            raise InputError("the plant has no input (B is None)")
         if inputs is None or _checks.are_names(inputs):
-            into = np.eye(n + k + m + p)[:, n + k + self._inputs(inputs)]
+            into = self.ports.columns(plant.all_inputs if inputs is None else inputs, "inputs")
         else:
             inputs = _checks.real_array(in_order(inputs, "inputs", self.states), "inputs")
-            into = on_states(self.plant, inputs.T, "inputs.T", k).T
-            into = np.pad(into, [(0, m + p), (0, 0)])
-        if outputs is None and self.plant.outputs:
-            out_of = np.eye(n + k + m + len(self.plant.outputs))[n + k + m :]
+            into = on_states(plant, inputs.T, "inputs.T", k).T
+            into = np.pad(into, [(0, self.ports.height - len(into)), (0, 0)])
+        if outputs is None:
+            rows = self.output_rows() or self.rows(plant.states[: plant.own])
         else:
-            outputs = self.plant.states[: self.plant.own] if outputs is None else outputs
-            out_of = np.array([*self.rows(outputs).values()])
-        return Loop.of(self.plant, self.wiring, into, out_of)
+            rows = self.rows(outputs)
+        return self.loop(into, np.array([*rows.values()]))
+
+    def output_rows(self) -> dict[str, Array]:
+        """The plant's outputs as targets, even if a state or an input has the name of one."""
+        names = self.plant.outputs
+        rows = np.eye(self.ports.width)[self.ports.width - len(names) :]
+        return dict(zip(names, map(self.ports.target, rows), strict=True))
 
     def rows(self, outputs: Any) -> dict[str, Array]:
-        """Named rows on (x, q, u, outputs), from `Rows`. None gives the states."""
+        """Named targets, from `Rows`. None gives the states."""
         family, k, states = self.plant, len(self.integrator_names), self.states
-        rest = len(family.inputs) + len(family.outputs)
-        if outputs is None or (_checks.are_names(outputs) and not isinstance(outputs, Mapping)):
-            names = states if outputs is None else _checks.signals(outputs, "outputs")
-            known = (*states, *family.inputs)
-            chosen = range(len(states)) if outputs is None else _located(family, names, known)
-            return dict(zip(names, np.eye(len(states) + rest)[chosen], strict=True))
+        if outputs is None:
+            return dict(zip(states, map(self.ports.target, np.eye(len(states))), strict=True))
+        if _checks.are_names(outputs) and not isinstance(outputs, Mapping):
+            names, targets = list(_checks.signals(outputs, "outputs")), self.ports.targets
+            for name in names:
+                _require_one_meaning(family, _checks.one_of(name, "signal", targets))
+            return {name: targets[name] for name in names}
         if not isinstance(outputs, Mapping):
             C = on_states(family, in_order(outputs, "outputs", None, states), "outputs", k)
             outputs = dict(zip(_checks.labels(None, "outputs", len(C), "y"), C, strict=True))
@@ -95,18 +116,9 @@ class Connection:
 
         def padded(row: Any, name: str) -> Array:
             vector = _checks.vector(on_one_list(row, name, states), name)
-            return np.pad(on_states(family, vector, name, k, rows=1)[0], (0, rest))
+            return self.ports.target(on_states(family, vector, name, k, rows=1)[0])
 
         return {name: padded(row, f"output {name!r}") for name, row in outputs.items()}
-
-    def _inputs(self, inputs: Any) -> Array:
-        known = self.plant.inputs
-        if not known:
-            raise InputError("the plant has no input (B is None)")
-        if inputs is not None and not _checks.are_names(inputs):
-            raise InputError(f"inputs must be names among {', '.join(known)}; found {inputs!r:.80}")
-        names = known if inputs is None else _checks.signals(inputs, "inputs")
-        return np.array([known.index(_checks.one_of(name, "input", known)) for name in names])
 
 
 def connect(plant: Plant, K: Any) -> Connection:
@@ -120,6 +132,8 @@ def connect(plant: Plant, K: Any) -> Connection:
             "design.controller, or Controller.from_control(system)"
         )
     (n, m), wiring = family.B.shape, whole_state(family)
+    if family.is_transfer and not family.base and (on_outputs := _on_outputs(family, K)):
+        return on_outputs
     K = in_order(K, "K", family.inputs, family.states)
     try:
         gain = _checks.frozen(np.zeros((m, n)) if K is None else on_states(family, K, "K", rows=m))
@@ -129,7 +143,20 @@ def connect(plant: Plant, K: Any) -> Connection:
     return Connection(family, wiring, gain, gain, family.states)
 
 
-def _connected(family: Family, feedback: Feedback, given: Controller) -> Connection:
+def _on_outputs(family: Family, K: Any) -> Connection | None:
+    """The loop of u = Ky, if the gain has that size."""
+    shape = len(family.inputs), len(family.outputs)
+    if any(label in family.states for axis in axes_of(K) for label in axis or ()):
+        return None
+    K = np.zeros(shape) if K is None else in_order(K, "K", family.inputs, family.outputs)
+    if _checks.real_array(K, "K").size != shape[0] * shape[1]:
+        return None
+    gain = _checks.frozen(_checks.matrix(K, "K", *shape))
+    feedback = Feedback(gain, np.zeros((0, shape[1])), 0, None, None)
+    return _connected(family, feedback, gain)
+
+
+def _connected(family: Family, feedback: Feedback, given: Array | Controller) -> Connection:
     _require_period(feedback.dt, family.time.dt)
     integrators, (m, p) = feedback.integrator_names, feedback.sizes
     # A design's own plant lists the integrators too, and they must not be counted twice.
@@ -138,8 +165,9 @@ def _connected(family: Family, feedback: Feedback, given: Controller) -> Connect
     table = feedback.sensor_table
     sensors, names = sensors_of(family, feedback.measured if table is None else table, p)
     if m != len(family.inputs):
+        besides = ", besides its disturbances" * bool(family.disturbances)
         raise InputError(
-            f"the controller drives {m} inputs, but the plant has {len(family.inputs)}"
+            f"the controller drives {m} inputs, but the plant has {len(family.inputs)}{besides}"
         )
     if p != len(sensors):
         raise InputError(
@@ -160,14 +188,21 @@ def _connected(family: Family, feedback: Feedback, given: Controller) -> Connect
     gain = _checks.frozen(np.vstack([feedback.gain[rows], feedback.gain[m:]]))
     for name in feedback.schedule.ranges:
         _checks.one_of(name, "scheduling parameter", family.box.names)
-    terms = np.stack(np.hsplit(feedback.gain[:m], len(feedback.schedule.exponents)))
-    if (tied := terms[..., :p].any(axis=(0, 1)) & feeds_through(family, sensors)).any():
+    # `verifier.loop.closed` needs (KD)²K = 0, for the signals that pass through a direct term.
+    K = (np.stack(np.hsplit(gain, len(feedback.schedule.exponents))) != 0).any(axis=0)
+    D = (sensors[:, len(family.states) :] != 0) @ support(family.D)
+    if (tied := (D @ K[:m]).any(axis=1) & _reaches(K[:, :p], D)).any():
         raise InputError(
             f"{names[tied.argmax()]} depends directly on the input (D is not 0), and the "
             "controller has a direct term from it. That is an algebraic loop: filter or delay it"
         )
     wiring = Wiring(sensors, feedback.integrators, feedback.states, feedback.schedule)
     return Connection(family, wiring, gain, given, names, integrators)
+
+
+def _reaches(K: Array, D: Array) -> Array:
+    """Which measurements reach the gain again at once, by its direct term and the plant's."""
+    return np.asarray((K @ D @ K[: D.shape[1]]).any(axis=0))
 
 
 def _require_period(own: float | None, dt: float) -> None:
@@ -183,9 +218,12 @@ def sensors_of(
 ) -> tuple[Array, tuple[str, ...]]:
     """The rows that give y from (x, outputs), and y's names.
 
-    None is the whole state; or without the past inputs, if that makes `count` measurements.
+    None is the whole state; or without the past inputs, if that makes `count` measurements. For a
+    transfer function it is the outputs.
     """
     n, outputs = len(family.states), len(family.outputs)
+    if measured is None and family.is_transfer:
+        return np.eye(n + outputs)[n:], family.outputs
     if measured is None:
         size = family.own if count == family.own else n
         return np.eye(size, n + outputs), family.states[:size]
@@ -216,16 +254,19 @@ def _located(family: Family, names: Any, before: Sequence[str]) -> Array:
     """The places of the names among `before` and then the outputs."""
     known = [*before, *family.outputs]
     for name in names:
-        _checks.one_of(name, "signal", dict.fromkeys(known))
-        if name in family.states and name in family.outputs:
-            _, _, [C], [D] = family.at(family.box.mean)
-            row = np.append(C[i := family.outputs.index(name)], D[i])
-            if not np.array_equal(row, np.eye(len(row))[family.states.index(name)]):
-                raise InputError(
-                    f"{name!r} names both a state and an output that differs from it. Rename one, "
-                    "with states= or outputs="
-                )
+        _require_one_meaning(family, _checks.one_of(name, "signal", dict.fromkeys(known)))
     return np.array([known.index(name) for name in names], dtype=int)
+
+
+def _require_one_meaning(family: Family, name: str) -> None:
+    if name in family.states and name in family.outputs:
+        _, _, [C], [D] = family.whole.at(family.box.mean)
+        row = np.append(C[i := family.outputs.index(name)], D[i])
+        if not np.array_equal(row, np.eye(len(row))[family.states.index(name)]):
+            raise InputError(
+                f"{name!r} names both a state and an output that differs from it. Rename one, "
+                "with states= or outputs="
+            )
 
 
 def _layouts(family: Family, integrators: int) -> dict[int, Array]:
@@ -263,6 +304,14 @@ def weights_for(
     states, k, m = (*family.states, *integrators), len(integrators), len(family.inputs)
     layouts, n, own = _layouts(family, k), len(states), np.arange(family.own)
     outputs, inputs = np.zeros(len(family.outputs)), family.inputs
+    noisy = (*inputs, *family.disturbance_names)
+    if family.is_transfer:
+        Q, W = (
+            _for_signals(Q, (*family.outputs, *integrators), n),
+            _for_signals(W, family.all_inputs, n),
+        )
+    if len(axes := axes_of(W)) == 1 and {*(axes[0] or ())} & {*noisy}:
+        W = dict(zip(axes[0] or (), W, strict=True))
     is_series = len(axes := axes_of(Q)) == 1
     names_outputs = is_series and {*(axes[0] or ())} & {*family.outputs}
     Q = dict(zip(axes[0] or (), Q, strict=True)) if names_outputs else on_one_list(Q, "Q", states)
@@ -285,9 +334,45 @@ def weights_for(
     weights = replace(weights, outputs=_checks.frozen(outputs))
     if W is None and V is None:
         return weights
-    W = _padded(_by_name(0 if W is None else W, "W", "state", states), "W", layouts, n, own)
+    at_inputs = np.zeros(len(noisy))
+    if isinstance(W, Mapping):
+        W, at_inputs = np.split(_by_name(W, "W", "state or input", (*states, *noisy)), [n])
+    W = _padded(0 if W is None else W, "W", layouts, n, own)
     V = None if V is None else covariance(_by_name(V, "V", "signal", sensors), "V", len(sensors))
-    return replace(weights, X0=covariance(W, "W", n), V=V)
+    return replace(weights, X0=covariance(W, "W", n), V=V, inputs=_checks.frozen(at_inputs))
+
+
+def _for_signals(value: Any, names: Sequence[str], states: int) -> Any:
+    """A number or a diagonal as a map from these names, if it fits them. A full matrix of the
+    states' size stays one."""
+    if value is None or isinstance(value, Mapping) or any(axes_of(value)):
+        return value
+    array = _checks.real_array(value, "a weight")
+    if array.shape == (len(names),) * 2 != (states,) * 2 and not np.triu(array + array.T, 1).any():
+        array = array.diagonal()
+    if array.ndim > 1 or array.size not in (1, len(names)):
+        return value
+    return dict(zip(names, np.broadcast_to(array, len(names)).tolist(), strict=True))
+
+
+def weight_of(family: Family, weights: Weights, integrators: Sequence[str] = ()) -> Array | Any:
+    """Q as a user gives it: a matrix, or a map from names if an output has a weight."""
+    if not weights.outputs.any():
+        return weights.Q
+    names = (*family.states, *integrators, *family.outputs)
+    return _named(names, [*weights.Q.diagonal(), *weights.outputs])
+
+
+def noise_of(family: Family, weights: Weights, integrators: Sequence[str] = ()) -> Array | Any:
+    """W as a user gives it: a matrix, or a map from names if an input has a noise."""
+    if not weights.inputs.any():
+        return weights.X0
+    names = (*family.states, *integrators, *family.inputs, *family.disturbance_names)
+    return _named(names, [*weights.X0.diagonal(), *weights.inputs])
+
+
+def _named(names: Sequence[str], entries: Sequence[float]) -> dict[str, float]:
+    return {name: float(entry) for name, entry in zip(names, entries, strict=True) if entry}
 
 
 def _entries(given: Mapping[str, Any], name: str) -> Array:

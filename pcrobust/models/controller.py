@@ -11,9 +11,15 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import Readable, matrix_table
 from pcrobust._types import Matrix, Signals
+from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import InputError
-from pcrobust.models.functions import dt_of, names_of, partition
-from pcrobust.models.transfer import Transfer
+from pcrobust.formulas.values import evaluate
+from pcrobust.models.functions import partition
+from pcrobust.models.libraries import dt_of, is_state_space, names_of, period_of, unless_default
+from pcrobust.models.transfer import written
+from pcrobust.models.transfer.numeric import Transfer
+from pcrobust.models.transfer.realisation import realised
+from pcrobust.numerics.stacks import inverse
 from pcrobust.systems.c_source import c_source
 from pcrobust.systems.feedback import Feedback
 from pcrobust.systems.labels import Labels, aligned, axes_of, places
@@ -74,13 +80,39 @@ class Controller(Readable):
         that was designed for the usual negative feedback. A transfer function, which may be a
         matrix, gets a minimal realisation. Signals that have the plant's names are matched by name.
         """
+        if not (Transfer.of(system) or is_state_space(system)):
+            raise InputError(
+                "system must be a linear state-space system or a transfer function of "
+                f"python-control or scipy.signal; found {type(system).__name__}"
+            )
+        return cls.from_transfer(system, measured=measured, sign=sign)
+
+    @classmethod
+    def from_transfer(
+        cls, C: object, *, measured: Signals | None = None, sign: int = 1, dt: float | None = None
+    ) -> "Controller":
+        """From a transfer function, written as for `Plant.from_transfer`, with no parameters.
+
+        The plant's input is `sign` times its output, so u = C·(r − y) needs `sign=-1`. One in s is
+        continuous. One in z has the period `dt`, or by default the plant's.
+
+        Examples
+        --------
+        >>> lag = Controller.from_transfer("4/(s + 2)", measured=["level"], sign=-1)
+        >>> lag.A, lag.dt
+        (array([[-2.]]), 0.0)
+        """
         if isinstance(sign, bool) or not np.isscalar(sign) or sign not in (1, -1):
             raise InputError(f"sign must be 1, or -1 for negative feedback; found {sign!r}")
-        A, B, C, D = _realised(system)
-        controller = cls(A, B, sign * C, sign * D, measured=measured, dt=dt_of(system))
-        _, inputs, outputs = names_of(system)
-        own = Labels(None, _unless_default(inputs, "u"), _unless_default(outputs, "y"))
-        controller._feedback = _labelled(controller._feedback, own)
+        dt = dt if dt is None or dt is True else TimeBase.of(dt).dt
+        count = None if measured is None else len(_checks.signals(measured, "measured"))
+        (A, B, output, D), own = _realised(C, dt, is_column=count == 1)
+        period = own if dt is None or (dt is True and own) else period_of(own, dt)
+        period = True if dt is True and own in (None, True) else period
+        controller = cls(A, B, sign * output, sign * D, measured=measured, dt=period)
+        _, inputs, outputs = names_of(C)
+        names = Labels(None, unless_default(inputs, "u"), unless_default(outputs, "y"))
+        controller._feedback = _labelled(controller._feedback, names)
         return controller
 
     @property
@@ -138,6 +170,35 @@ class Controller(Readable):
         z = (x - (lower + upper) / 2) / ((upper - lower) / 2)
         [S] = self._feedback.system()(z[None])
         return partition(S, m, p)[::-1]
+
+    def discretize(self, dt: float) -> "Controller":
+        """The sampled controller of Tustin's rule, s = (2/dt)(z − 1)/(z + 1).
+
+        Nothing that was proved of this one carries over, so certify it on the sampled plant.
+
+        Examples
+        --------
+        >>> Controller.from_transfer("1/s").discretize(0.1).D
+        array([[0.05]])
+        """
+        feedback, period = self._feedback, _checks.positive(_checks.number(dt, "dt"), "dt")
+        if self.dt:
+            raise InputError(f"the controller is already discrete, with dt = {self.dt}")
+        if self.schedule:
+            raise InputError("a schedule cannot be sampled; design it on plant.discretize(dt)")
+        A, B, C, D = self.at()
+        half = period / 2
+        with np.errstate(all="ignore"):
+            W = inverse(np.eye(len(A)) - half * A)
+            gain = np.block(
+                [[D + half * C @ W @ B, C @ W], [period * W @ B, 2 * W - np.eye(len(A))]]
+            )
+        if not np.isfinite(gain).all():
+            raise InputError(f"the controller has a pole at 2/dt = {2 / period:g}; change dt")
+        # Its integrators become plain states, since the rule gives them a direct term.
+        plain = {"integrators": feedback.integrators[:0], "integrator_names": (), "claims": ()}
+        sampled = replace(feedback, gain=_checks.frozen(gain), states=len(A), dt=period, **plain)
+        return controller_of(sampled)
 
     def to_control(self, /, **values: float) -> Any:
         """The controller as a `control.StateSpace`; a scheduled one, frozen at `values`.
@@ -248,18 +309,13 @@ def _labelled(feedback: Feedback, labels: Labels) -> Feedback:
     return replace(feedback, gain=gain, sensor_names=measured, input_names=rows, labels=given)
 
 
-def _unless_default(names: Sequence[str] | None, letter: str) -> Sequence[str] | None:
-    """python-control calls any inputs u[i] and any outputs y[i], which says nothing of them."""
-    return None if names == _checks.labels(None, "", len(names or ()), letter) else names
-
-
-def _realised(system: Any) -> tuple[Array, Array, Array, Array]:
-    """The matrices of another library's system."""
+def _realised(system: Any, dt: Any, is_column: bool) -> tuple[Sequence[Array], Any]:
+    """The matrices of a system or a transfer function, and the time base that it tells."""
     if transfer := Transfer.of(system):
-        return transfer.minimal()
-    if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
-        raise InputError(
-            "system must be a linear state-space system or a transfer function of python-control "
-            f"or scipy.signal; found {type(system).__name__}"
-        )
-    return system.A, system.B, system.C, system.D
+        return transfer.minimal(), dt_of(system)
+    if is_state_space(system):
+        return (system.A, system.B, system.C, system.D), dt_of(system)
+    nothing = Parameters({})
+    rows, own, _ = written.read(system, nothing, dt, is_column)
+    matrices = realised(rows, nothing, TimeBase.of(own or 0)).matrices
+    return [M for [M] in evaluate(matrices, {})], own

@@ -16,7 +16,10 @@ from pcrobust.chaos.fitting import check_points
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import InputError
 from pcrobust.formulas.measured import Seen
-from pcrobust.models.transfer import Transfer
+from pcrobust.models.libraries import dt_of, names_of, period_of
+from pcrobust.models.transfer import written
+from pcrobust.models.transfer.numeric import Transfer
+from pcrobust.models.transfer.realisation import constant_transfer
 from pcrobust.systems.labels import Labels, aligned
 from pcrobust.systems.timebase import TimeBase
 
@@ -54,6 +57,15 @@ class Member(NamedTuple):
     """A linearisation's own error in each entry."""
     is_trim: bool = False
     """Whether the model returned an operating point."""
+    transfer: Transfer | None = None
+    """What the model returned, if that was a transfer function."""
+
+    @property
+    def compared(self) -> Array:
+        """What formulas that are read from the model must agree with."""
+        if self.transfer is None:
+            return self.system
+        return self.transfer.response(written.probes(self.transfer.time.dt))
 
     @property
     def sizes(self) -> tuple[int, int, int]:
@@ -97,9 +109,13 @@ def system_matrix(A: Any, B: Any, C: Any = None, D: Any = None) -> tuple[Array, 
 
 def as_member(result: Any) -> Member:
     """Read (A, B), (A, B, C), (A, B, C, D), a state-space object or a transfer function."""
-    if transfer := Transfer.of(result):
+    if written.is_transfer(result):
+        transfer, dt = Transfer.of(result), dt_of(result)
+        if transfer is None:
+            rows, dt, _ = written.read(result, Parameters({}))
+            transfer = constant_transfer(rows, TimeBase.of(dt or 0))
         names = names_of(result)._replace(states=None)
-        return Member(*system_matrix(*transfer.as_written()), dt_of(result), names, names)
+        return Member(*system_matrix(*transfer.as_written()), dt, names, names, transfer=transfer)
     if hasattr(result, "A") and hasattr(result, "B"):
         system, n = system_matrix(*(getattr(result, name, None) for name in "ABCD"))
         names = names_of(result)
@@ -112,32 +128,6 @@ def as_member(result: Any) -> Member:
             f"transfer function, with B = None if there is no input; found {type(result).__name__}"
         )
     return Member(*system_matrix(*result), headings=aligned(*[*result, None, None][:4])[1])
-
-
-def names_of(system: Any) -> Labels:
-    """The names of a python-control system's signals."""
-    labels = (getattr(system, f"{kind}_labels", None) for kind in ("state", "input", "output"))
-    return Labels(*(tuple(names) if names else None for names in labels))
-
-
-def dt_of(system: Any) -> Any:
-    """For scipy.signal None means continuous time, and for python-control any time base."""
-    is_scipy = any(kind.__name__ == "lti" for kind in type(system).__mro__)
-    return 0 if is_scipy else getattr(system, "dt", None)
-
-
-def fits_dt(found: Any, dt: float) -> bool:
-    """python-control's None fits any time base, and its True any discrete one."""
-    return found is None or bool(dt > 0 if found is True else np.isclose(found, dt, 1e-9, 0))
-
-
-def period_of(found: Any, dt: float | None) -> float:
-    """The user's dt, which must agree with the model's own; or else that one."""
-    period = TimeBase.of(found if dt is None else dt).dt
-    if not fits_dt(found, period):
-        advice = "Pass dt=0, then call discretize" if found == 0 else "Pass the model's dt"
-        raise InputError(f"dt = {period:g} disagrees with the model's dt = {found}. {advice}")
-    return period
 
 
 def require_arguments(function: Any, names: Iterable[str], leading: int = 0) -> None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,21 +9,20 @@ import numpy as np
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import Readable
-from pcrobust._types import Distribution, Laws, Matrix, Names, StateSpace
-from pcrobust.chaos.parameters import Parameters
+from pcrobust._types import Laws, Matrix, Names, StateSpace
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.models import readers
+from pcrobust.models.delays import Delays, with_delays
 from pcrobust.models.functions import ModelFunction
-from pcrobust.models.readers import Support
+from pcrobust.models.readers import COVERAGE, Support
 from pcrobust.models.tracing.equilibria import read_linearization
 from pcrobust.models.tracing.reading import read_function
 from pcrobust.models.trim import Dynamics, Guess, Linearizer
+from pcrobust.systems.coordinates import conditioned
 from pcrobust.systems.family import Family
 from pcrobust.systems.labels import Labels
 from pcrobust.systems.sampling import held
 from pcrobust.verifier.formula import measurements
-
-COVERAGE = 0.9999
 
 Entries: TypeAlias = Matrix | Sequence[object]
 """A matrix of numbers, SymPy expressions and strings."""
@@ -33,7 +31,6 @@ _POOR_FIT = 0.01
 """The relative error of a fit that deserves a warning."""
 _POOR_FIT_OF_SAMPLES = 0.05
 """The same for samples. Their error is measured by leaving one out, which overstates it."""
-_MOST_PERIODS_OF_DELAY = 200
 
 
 class Plant(Readable):
@@ -52,6 +49,9 @@ class Plant(Readable):
         Optional outputs, in the form that the constructor takes for A and B. D is zero by default.
     states, inputs, outputs
         Their names.
+    disturbances
+        The names of the inputs that no controller drives, such as a road or a load. Gains and R
+        leave them out, and W may name them.
     coverage
         If a distribution is unbounded, costs and proofs are taken on the central box that holds
         this much of the probability.
@@ -77,10 +77,12 @@ class Plant(Readable):
         outputs: Names = None,
         trace: bool = True,
         max_evaluations: int | None = None,
+        disturbances: Names = None,
     ) -> "Plant":
         """From `f(**values)`, which returns (A, B), (A, B, C), (A, B, C, D) or a system.
 
-        A state-space system or a transfer function brings its own names and `dt`.
+        A state-space system or a transfer function brings its own names and `dt`. A transfer
+        function is then treated as in `from_transfer`.
 
         Parameters
         ----------
@@ -99,7 +101,9 @@ class Plant(Readable):
         support, labels = Support.of(parameters, coverage), Labels(states, inputs, outputs)
         tracer = read_function if trace else None
         function = ModelFunction(f, support.box, dt, executor, max_evaluations)
-        return _checked(readers.of_function(function, support, labels, tracer, degree))
+        return _checked(
+            readers.of_function(function, support, labels, tracer, degree), disturbances
+        )
 
     @classmethod
     def from_nonlinear(
@@ -123,6 +127,7 @@ class Plant(Readable):
         outputs: Names = None,
         trace: bool = True,
         max_evaluations: int | None = None,
+        disturbances: Names = None,
     ) -> "Plant":
         """From nonlinear equations, trimmed and linearised at each parameter value.
 
@@ -138,7 +143,7 @@ class Plant(Readable):
         labels, tracer = Labels(model.states, model.inputs), read_linearization if trace else None
         function = ModelFunction(model, support.box, model.dt, executor, max_evaluations)
         family = readers.of_function(function, support, labels, tracer, degree)
-        return _checked(readers.with_outputs(family, C, D, outputs))
+        return _checked(readers.with_outputs(family, C, D, outputs), disturbances)
 
     @classmethod
     def from_sympy(
@@ -154,6 +159,7 @@ class Plant(Readable):
         C: Entries | None = None,
         D: Entries | None = None,
         outputs: Names = None,
+        disturbances: Names = None,
     ) -> "Plant":
         """From matrices of SymPy expressions, whose symbols match the parameters by name.
 
@@ -168,7 +174,38 @@ class Plant(Readable):
         (array([[0.95]]), array([[0.05]]))
         """
         support, labels = Support.of(parameters, coverage), Labels(states, inputs, outputs)
-        return _checked(readers.of_expressions((A, B, C, D), support, dt, labels))
+        return _checked(readers.of_expressions((A, B, C, D), support, dt, labels), disturbances)
+
+    @classmethod
+    def from_transfer(
+        cls,
+        G: object,
+        parameters: Laws,
+        *,
+        dt: float,
+        inputs: Names = None,
+        outputs: Names = None,
+        disturbances: Names = None,
+        coverage: float = COVERAGE,
+    ) -> "Plant":
+        """From a transfer function in s, or in z if `dt` is above 0.
+
+        G is a number, a string or a SymPy expression, a system of python-control or scipy.signal,
+        or rows of these, outputs by inputs. Strings are read as in `from_sympy`. A pole that G
+        cancels is left out, and named.
+
+        The states have no meaning, so the signals stand in for them. The outputs are measured by
+        default, and a matrix K is that of u = Ky. A number or a diagonal for Q weighs the outputs,
+        and one for W is a noise at the inputs.
+
+        Examples
+        --------
+        >>> tank = Plant.from_transfer("k/(T*s + 1)", {"k": (2, 3), "T": (2, 4)}, dt=0)
+        >>> tank.at(k=2, T=4)
+        (array([[-0.25]]), array([[0.5]]))
+        """
+        support, labels = Support.of(parameters, coverage), Labels(None, inputs, outputs)
+        return _checked(readers.of_transfer(G, support, dt, labels), disturbances)
 
     @classmethod
     def from_samples(
@@ -186,6 +223,7 @@ class Plant(Readable):
         C: Matrix | Sequence[Matrix] | None = None,
         D: Matrix | Sequence[Matrix] | None = None,
         outputs: Names = None,
+        disturbances: Names = None,
     ) -> "Plant":
         """From linearisations: `points` maps each name to its values, and A is (samples, n, n).
 
@@ -196,7 +234,8 @@ class Plant(Readable):
         """
         labels = Labels(states, inputs, outputs)
         given = points, (A, B, C, D), parameters, coverage
-        return _checked(readers.of_samples(*given, dt, labels, degree), _POOR_FIT_OF_SAMPLES)
+        family = readers.of_samples(*given, dt, labels, degree)
+        return _checked(family, disturbances, _POOR_FIT_OF_SAMPLES)
 
     @classmethod
     def from_coefficients(
@@ -212,13 +251,14 @@ class Plant(Readable):
         C: Matrix | Sequence[Matrix] | None = None,
         D: Matrix | Sequence[Matrix] | None = None,
         outputs: Names = None,
+        disturbances: Names = None,
     ) -> "Plant":
         """From A(Δ) = Σᵢ A[i] φᵢ(Δ), and B alike, in the orthonormal `Basis` of the parameters.
 
         C and D are coefficients too, or constant matrices.
         """
         support, labels = Support.of(parameters, coverage), Labels(states, inputs, outputs)
-        return _checked(readers.of_coefficients((A, B, C, D), support, dt, labels))
+        return _checked(readers.of_coefficients((A, B, C, D), support, dt, labels), disturbances)
 
     @property
     def parameters(self) -> Mapping[str, Any]:
@@ -247,8 +287,13 @@ class Plant(Readable):
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        """The inputs' names."""
-        return self._family.inputs
+        """The inputs' names, those of the disturbances too."""
+        return self._family.all_inputs
+
+    @property
+    def disturbances(self) -> tuple[str, ...]:
+        """The names of the inputs that no controller drives."""
+        return self._family.disturbance_names
 
     @property
     def outputs(self) -> tuple[str, ...]:
@@ -261,11 +306,11 @@ class Plant(Readable):
 
         It is 0 on exact grounds. It is a measurement away from the fitted points, not a bound.
         """
-        return self._family.fit_error
+        return self._family.whole.fit_error
 
     def at(self, /, **values: float) -> tuple[Array, Array]:
-        """(A, B) at one point, in the user's units."""
-        family = self._family
+        """(A, B) at one point, in the user's units. B has a column for each of `inputs`."""
+        family = self._family.whole
         x = family.box.point(values)
         (lower, upper), slack = family.domain(), 1e-9 * (family.box.upper - family.box.lower)
         if ((x < lower - slack) | (x > upper + slack)).any():
@@ -273,35 +318,26 @@ class Plant(Readable):
         A, B, _, _ = family.at(x)
         return A[0].copy(), B[0].copy()
 
-    def discretize(self, dt: float, *, delay: Distribution = 0) -> "Plant":
+    def discretize(self, dt: float, *, delay: Delays = 0) -> "Plant":
         """The zero-order hold of each member of a continuous plant.
 
         Parameters
         ----------
         delay
-            A delay at the input, in seconds. A distribution or a range adds the parameter "delay".
+            A delay in seconds, at all the inputs that are driven. A distribution or a range adds
+            the parameter "delay". A map from inputs gives each its own, such as "delay[u2]".
             Past inputs become states after the plant's own, newest first. Weights, gains and
             sensors that are sized for the plant's own states are padded with zeros for them.
         """
         if self.dt:
             raise InputError(f"the plant is already discrete, with dt = {self.dt:g}")
-        family, period = self._family, _checks.positive(_checks.number(dt, "dt"), "dt")
-        late: float | str = "delay"
-        if np.isscalar(delay) or (isinstance(delay, np.ndarray) and not delay.ndim):
-            late = shortest = longest = _checks.number(delay, "delay")
-        else:
-            family = _with_delay(family, delay)
-            shortest, longest = family.box.lower[-1], family.box.upper[-1]
-        if shortest < 0 or longest > _MOST_PERIODS_OF_DELAY * period:
-            raise InputError(
-                f"a delay is in seconds, from 0 to {_MOST_PERIODS_OF_DELAY} periods; found "
-                f"{shortest if shortest < 0 else longest:g} with dt = {period:g}"
-            )
-        family = held(family, period, late)
+        period = _checks.positive(_checks.number(dt, "dt"), "dt")
+        family, delays = with_delays(self._family, delay, period)
+        family = held(family, period, delays)
         _checks.labels(family.states, "states and past inputs", len(family.states), "x")
         self._family.at(self._family.box.mean)
         try:
-            family.at(family.box.mean)
+            family.whole.at(family.box.mean)
         except InputError:
             raise InputError(
                 f"the hold over dt = {dt:g} overflows; take a shorter period"
@@ -309,18 +345,23 @@ class Plant(Readable):
         return Plant(family)
 
     def __str__(self) -> str:
-        family, time = self._family, f"dt = {self.dt:g}" if self.dt else "continuous time"
+        family, time = self._family.whole, f"dt = {self.dt:g}" if self.dt else "continuous time"
         ranges = [f"{name} in [{lo:g}, {hi:g}]" for name, (lo, hi) in self.box.items()]
+        states = ", ".join(self.states)
+        states = f"{len(self.states)}, with no meaning" if family.is_transfer else states
         rows = {
-            "states": ", ".join(self.states),
-            "inputs": ", ".join(self.inputs) or "none",
+            "states": states,
+            "inputs": ", ".join(self._family.inputs) or "none",
+            "disturbances": ", ".join(self.disturbances),
             "outputs": ", ".join(self.outputs),
             "parameters": ", ".join(ranges) or "none",
             "coverage": f"{self.coverage:.12g} of the probability" * (self.coverage < 1),
             "grounds": "; ".join([family.grounds, *family.notes]),
             "fit error": f"{self.fit_error:.2g}" if family.grounds == "measured" else "",
         }
-        return "\n".join([f"Plant ({time})", *(f"  {k:10}  {v}" for k, v in rows.items() if v)])
+        width = 12 if self.disturbances else 10
+        lines = (f"  {label:{width}}  {text}" for label, text in rows.items() if text)
+        return "\n".join([f"Plant ({time})", *lines])
 
 
 def family_of(plant: Plant) -> Family:
@@ -333,7 +374,7 @@ def family_of(plant: Plant) -> Family:
     return plant._family
 
 
-def _checked(family: Family, limit: float = _POOR_FIT) -> Plant:
+def _checked(family: Family, disturbances: Names, limit: float = _POOR_FIT) -> Plant:
     family.at(family.box.physical(np.zeros((1, len(family.box)))))
     is_measured = bool(measurements([family.matrix]))
     if (is_measured or family.degree is not None) and (error := family.fit_error) > limit:
@@ -343,17 +384,14 @@ def _checked(family: Family, limit: float = _POOR_FIT) -> Plant:
         advice = "Raise the degree, add samples, narrow the parameters or smooth the model"
         words = f"the polynomial fit has an error of {error:.1%}, {users}. {advice}"
         warn("; ".join([words, *family.notes]), AccuracyWarning)
-    return Plant(family)
+    if disturbances is not None and (names := _listed(disturbances)):
+        family = family.disturbed_at(
+            [_checks.one_of(name, "input", family.inputs) for name in names]
+        )
+    return Plant(conditioned(family))
 
 
-def _with_delay(family: Family, law: Any) -> Family:
-    """The family with one more parameter, on which it does not depend yet."""
-    if "delay" in family.box:
-        raise InputError("the plant has a parameter named 'delay' already; rename that one")
-    added = Support.of({"delay": law}, COVERAGE)
-    return replace(
-        family,
-        parameters=Parameters({**family.parameters, **added.parameters}),
-        box=Parameters({**family.box, **added.box}),
-        coverage=family.coverage * added.coverage,
-    )
+def _listed(disturbances: Any) -> list[str]:
+    if not _checks.are_names(disturbances):
+        raise InputError(f"disturbances must be names of inputs; found {disturbances!r:.80}")
+    return [disturbances] if isinstance(disturbances, str) else list(disturbances)

@@ -2,14 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import Readable
 from pcrobust._types import Matrix, MaybeNone, Signals, Weight
 from pcrobust.errors import InputError
-from pcrobust.models.arguments import Rows, connect, noisy_sensors, sensors_of, weights_for
+from pcrobust.models.arguments import (
+    Rows,
+    connect,
+    noise_of,
+    noisy_sensors,
+    sensors_of,
+    weight_of,
+    weights_for,
+)
 from pcrobust.models.plant import Plant, family_of
 from pcrobust.systems.labels import in_order, on_one_list
 from pcrobust.systems.weights import require_definite
@@ -23,13 +31,14 @@ class Problem(Readable):
     ----------
     plant, Q, R, N
         The arguments of `lqr`. The weights are stored as full matrices, but for a Q that weighs
-        outputs, which stays a map from names.
+        outputs, which stays a map from names. So does a W with a noise at an input.
     measured, W, V
         The sensors and the noises, as in `lqg`, or None. With noises the command designs by `lqg`.
     x0
         An initial state for responses, or None. Costs use it only if it is passed to `lqr`.
     outputs
-        Maps a name to the row c of an output y = cx. By default, the states.
+        Maps a name to the row c of an output y = cx. By default, the states. For a transfer
+        function it is empty by default, and responses show the plant's outputs.
     units
         Maps names of states, inputs, outputs and parameters to their units. "time" is in seconds
         unless it is named too.
@@ -71,7 +80,8 @@ class Problem(Readable):
         weights = weights_for(family, (), names, Q, R, N, None, W, V)
         if weights.V is not None:
             require_definite(weights.V, "V", "Give every measurement some noise, however small")
-        rows = output_rows(plant, None if isinstance(outputs, Mapping) and not outputs else outputs)
+        outputs = None if isinstance(outputs, Mapping) and not outputs else outputs
+        rows = {} if outputs is None and family.is_transfer else output_rows(plant, outputs)
         for name in units or ():
             known = [*plant.states, *plant.inputs, *plant.outputs, *rows, *plant.parameters, "time"]
             _checks.one_of(name, "name in units", dict.fromkeys(known))
@@ -81,7 +91,7 @@ class Problem(Readable):
         size = family.own if x0 is not None and _checks.vector(x0, "x0").size == family.own else n
         vars(self).update(  # A frozen dataclass refuses plain assignment.
             plant=plant,
-            Q=dict(cast(Any, Q)) if weights.outputs.any() else weights.Q,
+            Q=weight_of(family, weights),
             R=weights.R,
             N=weights.N,
             x0=None if x0 is None else _checks.vector(x0, "x0", size),
@@ -89,7 +99,7 @@ class Problem(Readable):
             units=units or {},
             description=description,
             measured=None if measured is None else _checks.signals(measured, "measured"),
-            W=None if V is None else weights.X0,
+            W=None if V is None else noise_of(family, weights),
             V=weights.V,
         )
 

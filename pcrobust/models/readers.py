@@ -21,8 +21,11 @@ from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.chaos.quadrature import chebyshev_points, corners
 from pcrobust.errors import AccuracyWarning, InputError, located, warn
 from pcrobust.formulas.measured import FunctionMatrices, fit_to_samples
-from pcrobust.models.functions import Member, ModelFunction, as_member, partition, period_of
+from pcrobust.models.functions import Member, ModelFunction, as_member, partition
+from pcrobust.models.libraries import dt_of, is_state_space, names_of, period_of
 from pcrobust.models.tracing.reading import Traced, Witness
+from pcrobust.models.transfer import written
+from pcrobust.models.transfer.realisation import realised
 from pcrobust.models.trim import RECORDS
 from pcrobust.systems.family import Family
 from pcrobust.systems.labels import Labels, aligned, axes_of, in_order
@@ -32,6 +35,7 @@ from pcrobust.verifier.formula import Formula
 
 _log = logging.getLogger(__name__)
 
+COVERAGE = 0.9999
 _TRACE_CALLS = 1 + RECORDS
 """The most evaluations that a trace makes: one on stand-ins, and the trims to compare it with."""
 
@@ -79,7 +83,9 @@ def of_function(
     fit_points = fitting.points_needed(multi.count(len(box), 1 if degree is None else degree))
     trace_calls = _TRACE_CALLS if tracer else 0
     function.require_evaluations(len(x) - 1 + trace_calls + fit_points)
-    values = function(x)
+    function(x)
+    members = [function.member(point) for point in x]
+    values = np.array([member.compared for member in members])
 
     function.charge(trace_calls)
     found = tracer(f, box, x, values) if tracer else None
@@ -102,16 +108,21 @@ def of_function(
     labels = function.centre.named(labels)
     if isinstance(found, Traced):
         _log.info("the model was traced")
-        family = assembled(found, support, function.dt, labels)
+        if found.rows:
+            family = _of_rows(found.rows, support, function.dt, labels)
+        else:
+            family = assembled(found, support, function.dt, labels)
         return replace(family, degree=degree, limits=found.limits, source=witness)
     _log.info("the model was not traced: %s", found or "trace=False")
+    for transfer in (member.transfer for member in members if member.transfer):
+        transfer.require_unshared()
     if is_capped:
         measured = formula.measured(FunctionMatrices(function, box, degree, len(survey)).settled())
     else:
         measured = formula.measured(FunctionMatrices(function, box, degree))
     family = assembled(partition(measured, function.state_count), support, function.dt, labels)
     notes = (f"the trace of the model stopped: {found}",) if found else ()
-    return replace(family, degree=degree, notes=notes)
+    return replace(family, degree=degree, notes=notes, is_transfer=bool(function.centre.transfer))
 
 
 def of_expressions(matrices: Sequence[Any], support: Support, dt: float, labels: Labels) -> Family:
@@ -123,6 +134,25 @@ def of_expressions(matrices: Sequence[Any], support: Support, dt: float, labels:
     if isinstance(found, Traced):
         return assembled(found, support, dt, labels)
     return of_function(ModelFunction(f, support.box, dt), support, labels, lambda *_: found, None)
+
+
+def of_transfer(G: Any, support: Support, dt: float, labels: Labels) -> Family:
+    """A state-space system keeps its matrices. Anything else is realised."""
+    dt = TimeBase.of(dt).dt
+    own = Member(np.zeros(0), names=names_of(G), headings=names_of(G)._replace(states=None))
+    if is_state_space(G) and np.size(G.A):
+        member, period = as_member(G), period_of(dt_of(G), dt)
+        matrices = partition(formula.constant(member.system), member.state_count)
+        return replace(assembled(matrices, support, period, own.named(labels)), is_transfer=True)
+    is_column = any(np.size(names) > 1 for names in labels[2:] if names is not None)
+    rows, found, _ = written.read(G, support.box, dt, is_column)
+    return _of_rows(rows, support, period_of(found, dt), own.named(labels))
+
+
+def _of_rows(rows: list[list[Formula]], support: Support, dt: float, labels: Labels) -> Family:
+    time = TimeBase.of(dt)
+    matrices, notes = realised(rows, support.box, time).with_a_state(time)
+    return replace(assembled(matrices, support, dt, labels), notes=notes, is_transfer=True)
 
 
 def of_samples(

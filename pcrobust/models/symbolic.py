@@ -4,7 +4,7 @@ import contextlib
 import functools
 import operator
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -16,26 +16,17 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import point_text
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.chaos.polynomial import Polynomial
 from pcrobust.errors import InputError
-from pcrobust.formulas.enclosure import enclose
+from pcrobust.formulas.signs import probes, zero_of
 from pcrobust.formulas.switches import beside_switches
 from pcrobust.formulas.values import evaluate
 from pcrobust.models.elementary import ELEMENTARY, exact, raised, value_of
 from pcrobust.models.functions import partition, system_matrix
 from pcrobust.models.tracing.reading import Traced, agrees, contradicted
-from pcrobust.numerics.boxes import Boxes
 from pcrobust.verifier.formula import Formula, apply, assemble, constant, parameter, power
 
-_BOXES_AT_ONCE = 2000
-"""On which the sign of a denominator is tested. Those where it is smallest go first."""
-_PROBES = 64
-"""Points at which a formula must give SymPy's value. More would be slower, and find a smaller
-region in which it is undefined."""
 _IMAGINARY_ROUND_OFF = 1e-9
 """What cancelling complex parts may leave behind, relative to the real part of a row or column."""
-_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*\b(?!\s*\()")
-"""A name in a string that is not called as a function."""
 _ZERO = constant(0.0)
 _NAMES = {"Abs": "abs", "Max": "maximum", "Min": "minimum"}
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
@@ -94,14 +85,13 @@ def from_expressions(A: Any, B: Any, C: Any, D: Any, box: Parameters) -> tuple[A
     B, C and D may be None.
     """
     matrices = _cleaned({name: sympy.Dummy(name) for name in box.names}, A, B, C, D)
-    z = np.random.default_rng(0).uniform(-1.25, 1.25, (_PROBES, len(box))).clip(-1, 1)
-    x = box.physical(np.vstack([np.zeros((1, len(box))), z]))
+    x = probes(box)
     translate = Translator(box.columns(x[:1]))
     symbols = set(matrices.symbols)
     divisors = sorted({d for entry in matrices.entries for d in _divisors(entry)}, key=str)
     # A divisor inside an integral may hold the variable of integration.
     for divisor in (d for d in divisors if _is_rational(d) and d.free_symbols <= symbols):
-        _require_no_zero(divisor, translate, box, x)
+        _require_no_zero(divisor, translate, box)
     try:
         formulas = [translate(entry).real for entry in matrices.entries]
     except NoFormula as error:
@@ -114,6 +104,19 @@ def from_expressions(A: Any, B: Any, C: Any, D: Any, box: Parameters) -> tuple[A
     if all(map(_is_rational, matrices.entries)) or _agrees(traced.system, matrices, box, x):
         return matrices, traced
     return matrices, "an expression that is not real throughout"
+
+
+def real_formula(expression: sympy.Expr, box: Parameters) -> Formula:
+    """Of one expression, whose symbols are parameters by name."""
+    if expression.has(sympy.I, sympy.nan, sympy.oo, -sympy.oo, sympy.zoo):
+        raise InputError(f"coefficients must be real and finite; found {expression}")
+    try:
+        real, imag = Translator(box.columns(box.mean))(_with_rational_constants(expression))
+    except NoFormula as error:
+        raise InputError(f"no formula covers {error}. Use Plant.from_function") from None
+    if not imag.is_zero:
+        raise InputError(f"coefficients must be real, and {expression} is not")
+    return real
 
 
 def _agrees(system: Formula, matrices: _Matrices, box: Parameters, x: Array) -> bool:
@@ -139,14 +142,22 @@ def _divisors(expression: sympy.Expr) -> Iterator[sympy.Expr]:
             yield from _divisors(argument)
 
 
+def declared(text: str, parameters: Collection[str]) -> dict[str, Any]:
+    """A symbol for each name in a string that is not called as a function, but for π.
+
+    Left to SymPy, an undeclared E would be Euler's number, and gamma a function.
+    """
+    words = re.findall(r"(?<![\w.])[^\W\d]\w*\b(?!\s*\()", text)
+    return {word: sympy.Symbol(word) for word in words if word != "pi" or word in parameters}
+
+
 def _cleaned(symbols: dict[str, Any], *matrices: Any) -> _Matrices:
     """A, B, C and D, as expressions in the given symbols, with rational constants."""
 
     def cleaned(value: Any) -> sympy.Expr:
-        # Left to SymPy, an undeclared E would be Euler's number, and gamma a function.
-        words = _NAME.findall(value) if isinstance(value, str) else []
-        declared = {word: sympy.Symbol(word) for word in words if word != "pi" or word in symbols}
-        entry = sympy.sympify(value, locals=declared)
+        entry = sympy.sympify(
+            value, locals=declared(value, symbols) if isinstance(value, str) else {}
+        )
         if not isinstance(entry, sympy.Expr):
             raise TypeError(f"{value!r} is not a number or an expression")
         if entry.is_Rational:
@@ -197,37 +208,9 @@ def _is_rational(entry: sympy.Expr) -> bool:
     return bool(entry.is_Rational or entry.is_Symbol)
 
 
-def _zero_of(polynomial: Formula, box: Parameters, probes: Array) -> Array | None:
-    """A point at or next to which a polynomial vanishes, or None if it keeps its sign on the box.
-
-    The box is split until the constant term outweighs the others on every part. This is only for
-    an early and clear message, since no proof can pass over a pole.
-    """
-    enclosure = enclose(polynomial, box, np.zeros(len(box)), np.ones(len(box)), 1)
-    if enclosure is None or enclosure.radius.any():  # It is too large to multiply out.
-        values = evaluate([polynomial], box.columns(probes))[0]
-        return probes[np.abs(values).argmin()] if values.min() <= 0 <= values.max() else None
-    terms = Polynomial.of(enclosure.numerator)
-    factor = terms.map(lambda c: (c.ravel() / np.abs(c).sum()).astype(float))
-    boxes = Boxes(len(box), lambda centres, _: -np.abs(factor(centres)), narrowest=2.0**-60)
-    for _ in range(60 * len(box)):
-        centres, radii = boxes.take(_BOXES_AT_ONCE)
-        local = factor.on_boxes(centres, radii)
-        size = np.abs(local.coefficients)
-        slack = np.sign(factor.coefficients[0]) * local.coefficients[0] - size[1:].sum(axis=0)
-        if (in_doubt := slack <= 1e-14).any():
-            nearest = centres[np.where(in_doubt, size[0], np.inf).argmin()]
-            boxes.split(centres[in_doubt], radii[in_doubt], (size.T @ local.exponents)[in_doubt])
-        if not len(boxes):
-            break
-    if boxes.is_whole and not len(boxes):
-        return None
-    return np.asarray(box.physical(nearest.round(12)[None])[0])
-
-
-def _require_no_zero(divisor: sympy.Expr, translate: Any, box: Parameters, probes: Array) -> None:
+def _require_no_zero(divisor: sympy.Expr, translate: Any, box: Parameters) -> None:
     for factor, _ in sympy.factor_list(divisor.as_numer_denom()[0])[1]:
-        if (zero := _zero_of(translate(factor).real, box, probes)) is not None:
+        if (zero := zero_of(translate(factor).real, box)) is not None:
             plain = {symbol: sympy.Symbol(symbol.name) for symbol in divisor.free_symbols}
             plain |= {x: sympy.Float(x, 6) for x in divisor.atoms(sympy.Rational) if x.q > 1000}
             raise InputError(

@@ -17,7 +17,8 @@ from pcrobust._types import Matrix, Names
 from pcrobust.chaos.parameters import by_name
 from pcrobust.errors import InputError, located
 from pcrobust.models.differences import Jacobian, jacobian
-from pcrobust.models.functions import period_of, require_arguments
+from pcrobust.models.functions import require_arguments
+from pcrobust.models.libraries import period_of
 from pcrobust.numerics.stacks import EPS
 from pcrobust.systems.labels import in_order
 from pcrobust.systems.timebase import TimeBase

@@ -9,6 +9,7 @@ import numpy as np
 
 from pcrobust import _checks
 from pcrobust.errors import InputError
+from pcrobust.models.plant import family_of
 from pcrobust.models.problem import Problem
 
 _GROUP = "pcrobust.plants"
@@ -35,7 +36,7 @@ def check(plugin: str | Callable[..., Problem], /, **options: Any) -> Problem:
     rules = {
         "it needs a docstring, whose first line `pcrobust plants` shows": inspect.getdoc(function),
         "its Problem needs a description that names the source": first.description,
-        "its plant needs an input": first.plant.inputs,
+        "its plant needs an input": family_of(first.plant).inputs,
         "two calls must give the same problem": is_repeatable,
     }
     if broken := [rule for rule, kept in rules.items() if not kept]:
@@ -47,8 +48,8 @@ def _fingerprint(problem: Problem) -> _checks.Array:
     """Numbers that tell problems apart: the weights, the box, and A and B at two of its corners."""
     plant = problem.plant
     ends = [plant.at(**{name: box[end] for name, box in plant.box.items()}) for end in (0, 1)]
-    Q = list(problem.Q.values()) if isinstance(problem.Q, dict) else problem.Q
-    noises = [] if problem.V is None else [problem.W, problem.V]
+    Q, W = (list(M.values()) if isinstance(M, dict) else M for M in (problem.Q, problem.W))
+    noises = [] if problem.V is None else [W, problem.V]
     parts: list[Any] = [Q, problem.R, problem.N, *noises, *plant.box.values(), *ends[0], *ends[1]]
     return np.concatenate([np.ravel(part) for part in parts])
 

@@ -1,10 +1,12 @@
 """Figures of a plant's members: poles, controllability, sensitivity, and where they are stable."""
 
+import textwrap
 import warnings
 from typing import Any
 
 import numpy as np
 
+from pcrobust import _checks
 from pcrobust._display import outwards, point_text
 from pcrobust._types import Names
 from pcrobust.analysis import sweeps
@@ -27,9 +29,11 @@ from pcrobust.plot._axes import (
     one_axes,
     swept,
 )
-from pcrobust.proving.extremes import THOROUGH, lowest_margin
+from pcrobust.proving.extremes import THOROUGH, highest_gain
 
 _MOST_CURVES = 40
+_WIDTH = 56
+"""The characters of a line that fits a figure."""
 _SHADES = {"proved stable": "#9ecae1", "proved unstable": "#e6550d", "undecided": "0.3"}
 _BANNER: dict[str, Any] = {
     "ha": "center",
@@ -147,32 +151,49 @@ def sensitivity(
     parameter: str | None = None,
     units: Units = None,
     ax: Target = None,
+    outputs: Names = None,
 ) -> Axes:
     """The members' sensitivity S at the `inputs` against frequency; or their loop gain, S⁻¹ − I.
 
-    With several inputs a curve is the largest singular value. The member with the lowest disk
-    margin found is marked.
+    The loop is broken as in `disk_margin`, and the member with the lowest margin found is marked.
+    With `outputs`, or from a reference, it is the gain of `worst_gain` instead, with its highest
+    peak marked. With several signals a curve is the largest singular value.
     """
     loop = connect(plant, K)
-    closed, line = loop.disk(inputs).closed(loop.gain), sweeps.scatter(loop.plant.box, parameter)
-    worst = lowest_margin(closed, THOROUGH)
+    sources = [] if inputs is None else list(_checks.signals(inputs, "inputs"))
+    errors = {f"reference[{name}]": f"error[{name}]" for name in loop.sensor_names}
+    if outputs is None and sources and all(str(name) in errors for name in sources):
+        outputs = [errors[name] for name in sources]
+    if loop_gain and outputs is not None:
+        raise InputError("a loop gain is taken at inputs or measured signals, and has no outputs")
+    ports = loop.disk(inputs) if outputs is None else loop.transfer(inputs, outputs)
+    closed, line = ports.closed(loop.gain), sweeps.scatter(loop.plant.box, parameter)
+    worst = highest_gain(closed, THOROUGH)
     where = label(point_text(closed.box.named(worst.point), digits=3), None)
-    if worst.value == 0:
+    if worst.value == np.inf:
         raise InputError(f"the loop is unstable at {where}, so it has no sensitivity there")
     chosen = np.unique(np.linspace(0, len(line.points) - 1, _MOST_CURVES).astype(int))
     points = np.vstack([line.points[chosen], worst.point])
     rates, identity = sweeps.frequencies(closed, points), np.eye(len(closed.inputs))
-    S = closed.time.response(*closed.at(points), rates) + identity / 2
+    S = closed.time.response(*closed.at(points), rates) + (identity / 2 if outputs is None else 0)
     sizes = largest_singular_value(inverse(S) - identity if loop_gain else S)
     ax = one_axes(ax)
     scale = colour_scale(line)
     for curve, value in zip(sizes, line.values[chosen], strict=False):
         ax.loglog(rates, curve, color=scale.to_rgba(value), linewidth=0.7)
-    mark = f"lowest disk margin found, {worst.value:.3g}" + f", at {where}" * (len(where) < 60)
+    if outputs is None:
+        mark = f"lowest disk margin found, {1 / worst.value:.3g}"
+        at = "the plant's input" if {*sources} <= {*loop.plant.inputs} else ", ".join(sources)
+        title = f"{'Loop gain' if loop_gain else 'Sensitivity'} at {at}"
+    else:
+        mark, targets = f"highest peak found, {worst.value:.3g}", loop.rows(outputs)
+        title = f"Gain from {', '.join(map(str, sources)) or 'the inputs'} to {', '.join(targets)}"
+    mark += "\n" + textwrap.fill(f"at {where}", _WIDTH) if 0 < len(where) < 2 * _WIDTH else ""
     ax.loglog(rates, sizes[-1], color="C3", linewidth=1.8, label=mark)
     ax.axhline(1, color="0.4", linewidth=0.8)
-    name = "Loop gain" if loop_gain else "Sensitivity"
-    ax.set(xlabel="frequency (rad/s)", ylabel="size", title=f"{name} at the plant's input")
+    ax.set(
+        xlabel="frequency (rad/s)", ylabel="size", title=textwrap.fill(label(title, None), _WIDTH)
+    )
     ax.margins(x=0)
     legend_below(ax, fontsize="small")
     if line.name:

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from pcrobust import _checks
-from pcrobust.analysis.response import Response, Signals, box_of
-from pcrobust.analysis.sweeps import sweep
+from pcrobust.analysis.response import Response, Signals, box_of, member_paths
+from pcrobust.analysis.sweeps import scatter, sweep
 from pcrobust.errors import InputError
+from pcrobust.numerics.stacks import chunks
 from pcrobust.plot._axes import Panels, Target, Units, colour_scale, label, stacked_axes, swept
 
 
@@ -19,16 +20,29 @@ def trajectories(
     units: Units = None,
     ax: Target = None,
 ) -> Panels:
-    """The responses of single members, coloured by a parameter."""
+    """The responses of single members, coloured by a parameter.
+
+    With several parameters, a grey band spans the box's corners and 256 members between them.
+    """
     chosen = _chosen(response, signals)
     box = box_of(chosen)
-    line = sweep(box, parameter, 11)
+    line = sweep(box, parameter, 11) if box else scatter(box, parameter)
     axes = _labelled(response, chosen, units, ax)
     scale = colour_scale(line)
-    for point, colour in zip(line.points, np.asarray(scale.to_rgba(line.values)), strict=True):
-        for each, values in zip(axes, chosen.trajectory(**box.named(point)), strict=True):
+    colours = np.asarray(scale.to_rgba(line.values))
+    for paths, colour in zip(member_paths(chosen, line.points), colours, strict=True):
+        for each, values in zip(axes, paths, strict=True):
             each.plot(response.time, values, color=colour, linewidth=1)
-    axes[0].figure.colorbar(scale, ax=list(axes), label=swept(line, units), aspect=30)
+    if len(box) > 1:
+        points = scatter(box, parameter).points
+        parts = (member_paths(chosen, points[part]) for part in chunks(len(points), 1, 16))
+        ends = np.array([[paths.min(axis=0), paths.max(axis=0)] for paths in parts])
+        for each, low, high in zip(axes, ends.min(axis=0)[0], ends.max(axis=0)[1], strict=True):
+            name = f"range of {len(points)} members"
+            each.fill_between(response.time, low, high, facecolor="0.85", label=name, zorder=0)
+        axes[0].legend()
+    if box:
+        axes[0].figure.colorbar(scale, ax=list(axes), label=swept(line, units), aspect=30)
     return axes
 
 

@@ -37,7 +37,7 @@ class FrequencySettings:
     """Of the series, in turn."""
     most_work_to_expand: float = 1.5
     """It stays below the verifier's limit."""
-    most_cuts: int = 10
+    most_cuts: int = 24
     """Of one piece, each for a new expansion."""
     most_boxes: int = 2**18
     boxes_at_once: int = 256
@@ -87,6 +87,26 @@ class Expansions:
                 budget.spend(expansion.work)
                 self._known[key] = expansion.quotients
         return self._known[key]
+
+    def blame(self, piece: FrequencyPiece, quotient: Quotient, budget: Budget) -> Array:
+        """How much each parameter adds to the radius."""
+        matrix, box = self._system.matrix, self.family.box
+        if self.family.grounds == "exact":
+            # The radius is then rounding, of terms that are far larger than their sum.
+            sizes = np.abs(quotient.coefficients[0]).T
+            sizes = (sizes / sizes.reshape(-1, sizes.shape[-1]).sum(axis=0)).sum(axis=-1).T
+            return np.asarray(np.indices(sizes.shape).reshape(len(box), -1) @ sizes.ravel())
+        # A kink leaves no trace in the polynomial, so each parameter is moved alone.
+        scores, order = np.zeros(len(box)), SETTINGS.orders[0]
+        whole = ENCLOSER.series(matrix, box.ranges, piece.centre, piece.radius, order)
+        for axis, radius in enumerate(np.diag(piece.radius)):
+            budget.spend(enclosure_work(matrix, box, 1))
+            alone = ENCLOSER.series(matrix, box.ranges, piece.centre, radius, order)
+            if alone is None or whole is None:
+                scores[axis] = radius[axis] * (1 if alone else 1e9)
+            else:
+                scores[axis] = np.nansum(alone.radius / whole.radius)
+        return scores
 
 
 class _Doubt(NamedTuple):
@@ -179,7 +199,7 @@ class FrequencySearch:
         if higher and self._expansions.on(higher[0], budget):
             self._waiting += higher
             return None
-        scores = _last_terms(quotient)
+        scores = self._expansions.blame(piece, quotient, budget)
         if not scores.any() or piece.radius.prod() <= 2.0**-SETTINGS.most_cuts:
             return Finding("unknown", reason=TOO_NEAR)
         step = piece.radius / 2 * np.eye(len(scores))[scores.argmax()]
@@ -223,7 +243,9 @@ def _scores(found: Balls, sizes: tuple[int, ...], radii: Array) -> Array:
     scores, rows = np.zeros(radii.shape), np.arange(count)[:, None]
     for conflict in conflicts:
         chosen = np.where(is_above, ratio.argmax(axis=1), conflict)
-        for axis, (size, place) in enumerate(zip(shape, np.unravel_index(chosen, shape))):
+        for axis, (size, place) in enumerate(
+            zip(shape, np.unravel_index(chosen, shape), strict=True)
+        ):
             stride = math.prod(shape[axis + 1 :])
             line = chosen[:, None] + stride * (np.arange(size) - place[:, None])
             turn = np.ptp(np.angle(d[rows, line] / d[rows, chosen[:, None]]), axis=1)
@@ -236,13 +258,3 @@ def _scores(found: Balls, sizes: tuple[int, ...], radii: Array) -> Array:
     return np.asarray(
         (scores + floor * radii / radii.min(axis=1, keepdims=True)) * (np.array(shape) > 1)
     )
-
-
-def _last_terms(quotient: Quotient) -> Array:
-    """For each parameter, the size of its terms in d, with more weight on the higher powers."""
-    sizes = np.abs(quotient.coefficients[0])
-    sizes = (sizes.T / sizes.reshape(len(sizes), -1).sum(axis=1)).T.sum(axis=0)
-    powers = np.indices(sizes.shape)
-    total = powers.sum(axis=0)
-    is_last = total >= total[sizes > 0].max() - 1
-    return np.asarray(powers[:, is_last] @ sizes[is_last])

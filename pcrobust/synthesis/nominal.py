@@ -29,7 +29,8 @@ def nominal_gain(task: Task, budget: Budget) -> Array:
             raise obstacles.riccati_failure(task)
         if not K[0][~task.free].any():
             return np.asarray(K[0])
-    A, B, C, D = (constant(stack[0]) for stack in plant.at(plant.box.mean))
+    A, B, C, D = (constant(stack[0]) for stack in plant.whole.at(plant.box.mean))
     nothing = Parameters({})
-    member = replace(plant, A=A, B=B, C=C, D=D, parameters=nothing, box=nothing)
+    member = replace(plant.whole, A=A, B=B, C=C, D=D, parameters=nothing, box=nothing)
+    member = member.disturbed_at(plant.disturbance_names)
     return optimal_gain(replace(task, plant=member), [], budget).K

@@ -65,7 +65,7 @@ def unexcited(task: Task) -> str:
     time, (n, _) = task.plant.time, task.plant.B.shape
     if task.weights.V is None or not task.wiring.states or task.bound != time.edge:
         return ""
-    G = square_root(task.weights.X0[:n, :n]).T
+    G = square_root(task.mean_noise[:n, :n]).T
     if G.shape[1] in (0, n):
         return ""
     member = Members(member_at(task.plant, task.plant.box.mean[0]).A, G, np.eye(n), 0 * G)
@@ -90,7 +90,7 @@ def riccati_failure(task: Task) -> DesignError:
     A, B, Q, R, N = _regulator(task, x)
     start = f"no gain was found: at {_where(task, x)}"
     if task.weights.V is not None:
-        mode = _unreached(task, A, square_root(task.weights.X0).T, task.bound)
+        mode = _unreached(task, A, square_root(task.mean_noise).T, task.bound)
         if mode.distance < _NEARLY_HIDDEN:
             return DesignError(
                 f"{start}, the noise does not excite {_text(task, mode)}, so a Kalman filter would "

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pcrobust._checks import Array
+from pcrobust.formulas.values import values_at
 from pcrobust.systems.family import Family
 from pcrobust.systems.loop import Cost, Loop, cost_loop, disk_loop, integrated, whole_state
 from pcrobust.systems.weights import Weights
@@ -50,12 +51,13 @@ class Task:
         loop = self.cost.loop
         integrators = (f"integrator {i}" for i in range(len(self.wiring.integrators)))
         states = (*self.plant.states, *integrators, *["the controller"] * self.wiring.states)
-        return replace(self.plant, A=loop.A, B=loop.B, C=loop.C, D=loop.D, states=states)
+        matrices = {name: getattr(loop, name) for name in "ABCD"}
+        return replace(self.plant, **matrices, states=states, disturbances=None)
 
     @cached_property
     def disk(self) -> Loop:
         """The loop whose gain, once it is closed, is the inverse of the disk margin."""
-        return disk_loop(self.plant, self.wiring, np.arange(len(self.plant.inputs)))
+        return disk_loop(self.plant, self.wiring)
 
     @cached_property
     def bare_cost(self) -> Cost:
@@ -64,6 +66,16 @@ class Task:
             return self.cost
         wiring = Wiring(self.wiring.sensors, self.wiring.integrators)
         return cost_loop(self.plant, wiring, self.weights)
+
+    @cached_property
+    def mean_noise(self) -> Array:
+        """The noise on the mean member's states and integrators, that of its inputs included."""
+        weights, n = self.weights, len(self.plant.states)
+        if not weights.inputs.any():
+            return weights.X0
+        formulas = [self.plant.B, self.plant.disturbance_matrices[0]]
+        B = np.hstack([M[0] for M in values_at(formulas, self.plant.box, self.plant.box.mean)])
+        return np.asarray(weights.X0 + np.pad(B * weights.inputs @ B.T, (0, len(weights.X0) - n)))
 
     @cached_property
     def is_state_feedback(self) -> bool:

@@ -62,7 +62,8 @@ class Textbook:
         if not self._time.dt or not self._task.free[:m, :p].any():
             return errors, L.mT, np.zeros((len(errors), m, p))
         with_innovation = errors @ C.mT / self._bound**2
-        guess = self.K[..., :n] @ with_innovation - solve(self.S, loop.B.mT @ self.P @ M)
+        through = loop.Dzu.mT @ self._task.bare_cost.weight @ loop.Dzw @ on_sensors
+        guess = self.K[..., :n] @ with_innovation - solve(self.S, loop.B.mT @ self.P @ M + through)
         return errors, L.mT, solve(V + C @ with_innovation, guess.mT).mT
 
     def controllers(self) -> Array:
@@ -85,6 +86,9 @@ class Textbook:
         errors, _, direct = self._filter
         K = self.K[..., :n]
         C = self.loop.C[:, :p, :n]
-        innovations = self._task.weights.V + C @ errors @ C.mT
+        _, Z, noise = self._task.bare_cost
+        Dyw, Dzw = self.loop.Dyw[:, :p], self.loop.Dzw
+        costs = costs + trace(Z @ Dzw @ noise, Dzw) if self._time.dt else costs
+        innovations = Dyw @ noise @ Dyw.mT + C @ errors @ C.mT
         unknown = trace(self.S, K @ errors @ K.mT - direct @ innovations @ direct.mT)
         return costs + np.where(np.isfinite(unknown), unknown, 0)

@@ -1,7 +1,7 @@
 """A linear system for each point of a box. The inner layers know a plant only in this form."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -18,7 +18,7 @@ from pcrobust.formulas.values import values_at
 from pcrobust.numerics.stacks import repeated
 from pcrobust.systems.timebase import TimeBase
 from pcrobust.verifier.enclosure import Enclosure
-from pcrobust.verifier.formula import Formula, block, nodes
+from pcrobust.verifier.formula import Formula, block, nodes, zeros
 from pcrobust.verifier.measured import Measured
 from pcrobust.verifier.system import System
 
@@ -39,6 +39,16 @@ class Members(NamedTuple):
     def select(self, which: Any) -> "Members":
         """Those at an index of the stacks' leading axes."""
         return Members(*(M[which] for M in self))
+
+
+class Disturbances(NamedTuple):
+    """The inputs that no controller drives, with their columns of B and D."""
+
+    names: tuple[str, ...]
+    B: Formula
+    D: Formula
+    order: tuple[str, ...]
+    """The names of all the inputs, as the user listed them."""
 
 
 class Source(Protocol):
@@ -91,6 +101,49 @@ class Family:
     notes: tuple[str, ...] = ()
     """What every result should say of how the family was made."""
     source: Source | None = None
+    disturbances: Disturbances | None = None
+    """`inputs`, B and D leave them out."""
+    is_transfer: bool = False
+    """Whether it was given as a transfer function, so that its states have no meaning."""
+
+    @property
+    def disturbance_names(self) -> tuple[str, ...]:
+        return self.disturbances.names if self.disturbances else ()
+
+    @property
+    def disturbance_matrices(self) -> tuple[Formula, Formula]:
+        if self.disturbances:
+            return self.disturbances.B, self.disturbances.D
+        return zeros(self.A.shape[0], 0), zeros(self.C.shape[0], 0)
+
+    @property
+    def all_inputs(self) -> tuple[str, ...]:
+        return self.disturbances.order if self.disturbances else self.inputs
+
+    @property
+    def whole(self) -> "Family":
+        """The family whose inputs are all the user's, the disturbances too."""
+        return self._joined if self.disturbances else self
+
+    @cached_property
+    def _joined(self) -> "Family":
+        names = self.inputs + self.disturbance_names
+        columns = np.array([names.index(name) for name in self.all_inputs])
+        pairs = zip((self.B, self.D), self.disturbance_matrices, strict=True)
+        B, D = (block([pair])[:, columns] for pair in pairs)
+        return replace(self, B=B, D=D, inputs=self.all_inputs, disturbances=None)
+
+    def disturbed_at(self, names: Collection[str]) -> "Family":
+        """The reverse of `whole`: with these inputs as its disturbances."""
+        if not names:
+            return self
+        is_driven = np.array([name not in names for name in self.inputs])
+        driven, others = (
+            (tuple(self.inputs[i] for i in chosen), self.B[:, chosen], self.D[:, chosen])
+            for chosen in map(np.flatnonzero, (is_driven, ~is_driven))
+        )
+        disturbances = Disturbances(*others, self.inputs)
+        return replace(self, inputs=driven[0], B=driven[1], D=driven[2], disturbances=disturbances)
 
     @property
     def own(self) -> int:
@@ -101,7 +154,8 @@ class Family:
         # With each node after its operands, pickle need not recurse through a deep formula.
         # The formulas stand by themselves, and a user's function may not be picklable.
         source = Contradiction(self.disagreement) if self.disagreement else None
-        return {"nodes": nodes([self.A, self.B, self.C, self.D]), **vars(self), "source": source}
+        formulas = self.A, self.B, self.C, self.D, *self.disturbance_matrices
+        return {"nodes": nodes(formulas), **vars(self), "source": source}
 
     @property
     def disagreement(self) -> str:
@@ -198,5 +252,5 @@ class Family:
         lines = [*(part.condition() for part in parts_of(self.matrix)), *self.notes]
         if self.coverage < 1:
             fraction = at_least(self.coverage, 12)
-            lines.append(f"a law is unbounded: coverage is {fraction} of the probability")
+            lines.append(f"a distribution is unbounded: coverage is {fraction} of the probability")
         return lines

@@ -63,14 +63,28 @@ class OpenLoop:
     Dzw: Formula
 
 
-def opened(plant: System, wiring: Wiring, into: Floats, out_of: Floats) -> OpenLoop:
+def opened(
+    plant: System,
+    wiring: Wiring,
+    into: Floats,
+    out_of: Floats,
+    disturbed: tuple[Formula, Formula] | None = None,
+    T: Formula | None = None,
+) -> OpenLoop:
     """The plant that the gain sees. The disturbance w adds `into` · w to (x⁺, q⁺, u, y), and
-    z = `out_of` · (x, q, u, outputs), where u is what reaches the plant."""
+    z = `out_of` · (x, q, u, outputs), where u is what reaches the plant.
+
+    `disturbed` has further columns of the plant's B and D, through which w enters too. With T, the
+    x of the sensors and the ports is T times the plant's state.
+    """
     n, m = plant.B.shape
     ends = np.cumsum([n, len(wiring.integrators), m])
     to_x, to_q, to_u, to_y = map(constant, np.vsplit(into, ends))
     of_x, of_q, of_u, of_outputs = map(constant, np.hsplit(out_of, ends))
     direct, through = map(constant, np.hsplit(wiring.sensors, [n]))
+    if T:
+        to_x, of_x, direct = formula.apply("inverse", T) @ to_x, of_x @ T, direct @ T
+    E, F = disturbed or (zeros(*to_x.shape), zeros(plant.C.shape[0], into.shape[1]))
     D = through @ plant.D
     Dzu = of_u + of_outputs @ plant.D
     loop = OpenLoop(
@@ -78,11 +92,11 @@ def opened(plant: System, wiring: Wiring, into: Floats, out_of: Floats) -> OpenL
         B=plant.B,
         C=direct + through @ plant.C,
         D=D,
-        Bw=to_x + plant.B @ to_u,
-        Dyw=to_y + D @ to_u,
+        Bw=to_x + plant.B @ to_u + E,
+        Dyw=to_y + D @ to_u + through @ F,
         Cz=of_x + of_outputs @ plant.C,
         Dzu=Dzu,
-        Dzw=Dzu @ to_u,
+        Dzw=Dzu @ to_u + of_outputs @ F,
     )
     loop = _integrating(loop, constant(wiring.integrators), edge(plant.dt), to_q, of_q)
     return _scheduled(_with_states(loop, wiring.states), wiring.schedule.monomials(plant.box))
@@ -130,8 +144,7 @@ def _scheduled(loop: OpenLoop, monomials: Formula) -> OpenLoop:
 def closed(loop: OpenLoop, K: Floats) -> tuple[Formula, Formula, Formula, Formula]:
     """A, B, C and D from w to z under u = Ky.
 
-    A gain has no direct term from a measurement with D ≠ 0 to the plant, which would be an
-    algebraic loop. So (KD)² = 0, and u = (K + KDK)(Cx + Dyw·w).
+    The gain closes no algebraic loop through D. So (KD)²K = 0, and u = (K + KDK)(Cx + Dyw·w).
     """
     gain = constant(K) + constant(K) @ loop.D @ K
     from_x = gain @ loop.C

@@ -47,21 +47,22 @@ class Laplace:
         """A row of its coefficients, from s⁰ to sⁿ for a pencil of n rows."""
         constant, slope = self._parts
         n = len(self._order)
-        minors = constant.constant(np.eye(1, n + 1))
+        minors = constant.constant(1.0)
         if not self._steps[-1].sources.size:
             return constant.constant(np.zeros((1, n + 1)))
         for row, columns, sources in self._steps:
-            count = len(minors.radius)
-            # A first column of zeros is shifted in where s multiplies.
-            signed = assembled((2 * count + 1, n + 2), [(0, 1), (count, 1)], [minors, -minors])
-            terms = []
+            count, width = minors.radius.shape
+            # Zeros stand on both sides, since s shifts the coefficients by one place.
+            signed = assembled((2 * count + 1, width + 2), [(0, 1), (count, 1)], [minors, -minors])
+            powers, terms = np.arange(width + slope.size[row].any()), []
             for column, chosen in zip(columns, sources, strict=True):
-                places = (n + 2) * chosen[:, None] + np.arange(n + 1)
                 for part, shift in (constant, 1), (slope, 0):
                     entry = part.take(np.array([[n * row + column]]))
                     if entry.size.any():
-                        terms.append(entry * signed.take(places + shift))
+                        places = (width + 2) * chosen[:, None] + powers + shift
+                        terms.append(entry * signed.take(places))
             minors = weighted_sum([1.0] * len(terms), terms)
+        minors = assembled((1, n + 1), [(0, 0)], [minors])
         swaps = sum(a > b for i, a in enumerate(self._order) for b in self._order[i:])
         return -minors if swaps % 2 else minors
 

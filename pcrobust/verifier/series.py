@@ -24,6 +24,8 @@ _INFLATION = 1 + 2.0**-28
 """Covers the rounding of a bound itself, which has no cancellation and under 2²⁴ terms."""
 _PRODUCT_WORK = 50_000
 """Up to this many numbers, terms beyond the order are formed, which is tighter than a bound."""
+_MANY_ENTRIES = 8
+"""From so many on, a scalar's product with them is several times faster as a dense one."""
 
 
 def above(bound: Floats) -> Floats:
@@ -63,7 +65,7 @@ class _Sums:
         order = np.argsort(rows, kind="stable")
         lengths = np.bincount(rows)
         self._starts = lengths.cumsum() - lengths
-        self._columns, self._weights = columns[order], weights[order]
+        self._rows, self._columns, self._weights = rows[order], columns[order], weights[order]
         self.longest = int(lengths.max())
         self._dense = None
         if len(lengths) * (columns.max() + 1) <= min(40 * len(rows), 2**16):
@@ -80,6 +82,13 @@ class _Sums:
             terms *= self._weights
             sums = np.add.reduceat(terms, self._starts, axis=1).T
         return sums.reshape(len(sums), *stack.shape[1:])
+
+    def of_multiples(self, factors: Floats, chosen: Indices, stack: Floats) -> Floats:
+        """The matrix times factors · stack[chosen], as one dense product. It has the same terms."""
+        places = self._rows * len(stack) + chosen[self._columns]
+        size = len(self._starts) * len(stack)
+        matrix = np.bincount(places, self._weights * factors[self._columns], size)
+        return np.tensordot(matrix.reshape(-1, len(stack)), stack, axes=1)
 
 
 class _Table(NamedTuple):
@@ -189,7 +198,10 @@ class Series:
             return Series(other.terms if len(a) == 1 else self.terms, times(a, b), above(radius))
         entries = max(magnitude.size, self.radius.size, other.radius.size)
         table = _table(self.terms, other.terms, _PRODUCT_WORK // entries)
-        product = table.weights(times(a[table.left], b[table.right]))
+        if times is np.multiply and a[0].size == 1 and b[0].size >= _MANY_ENTRIES:
+            product = table.weights.of_multiples(a.ravel()[table.left], table.right, b)
+        else:
+            product = table.weights(times(a[table.left], b[table.right]))
         kept = len(table.terms.degrees)
         radius += np.abs(product[kept:]).sum(axis=0)
         if len(table.groups):

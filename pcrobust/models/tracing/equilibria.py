@@ -7,15 +7,13 @@ steps need no trust: the result counts only if the equations then vanish identic
 import math
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
-from functools import partial
-from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.chaos.parameters import Parameters
-from pcrobust.formulas.enclosure import enclose
+from pcrobust.formulas.calculus import names_in
 from pcrobust.formulas.values import evaluate
 from pcrobust.models.elementary import exact, raised
 from pcrobust.models.tracing.derivatives import ANY_DIRECTION, KINK, Differentiator, Jet
@@ -25,7 +23,7 @@ from pcrobust.models.tracing.tape import Tape
 from pcrobust.models.tracing.terms import Expander, Terms, grouped
 from pcrobust.models.tracing.values import Scalar, Tensor, unwrap, variable, wrap
 from pcrobust.models.trim import RECORDS, Linearizer, TrimRecord
-from pcrobust.verifier.formula import Formula, nodes, zeros
+from pcrobust.verifier.formula import Formula, block, nodes, zeros
 
 _SAME = 1e-6
 """How near two trims must be to count as one equilibrium. It only chooses among true ones."""
@@ -33,8 +31,6 @@ _MOST_CALLS = 256
 """How many calls of each trim the formulas are compared with. More would take much memory."""
 _MOST_UNKNOWNS = 16
 """Entries to solve for. Each costs a pass over the equations, and lengthens the formulas."""
-_SCALES = (1, 1.25, 1.5, 2, 3, 4, 8, 16, 2**10, 2**20)
-"""The scales of the box on which a trim's limits are checked. A margin stops where they bind."""
 _NO_FORMULA = "an equilibrium that could not be written as a formula of the parameters"
 
 
@@ -56,7 +52,7 @@ def read_linearization(model: Linearizer, box: Parameters, x: Array, values: Arr
 
 def trace_linearization(model: Linearizer, box: Parameters) -> Traced | str:
     """A and B at each member's equilibrium, checked against plain calls, or why there are none."""
-    sandbox = Sandbox(is_for_slopes=True)
+    sandbox = Sandbox(box, is_for_slopes=True)
     with tracing(sandbox.tape) as tape:
         values = {name: variable(tape, name) for name in box.names}
         given = (sandbox.copy(g)(**values) if callable(g) else g for g in (model.x, model.u))
@@ -74,32 +70,17 @@ def trace_linearization(model: Linearizer, box: Parameters) -> Traced | str:
         found = np.array([[*trim.x, *trim.u] for _, trim, _ in records])
         equilibrium = solver.solve(guess, [record.values for record in records], found)
         labels = records[0].trim.states + records[0].trim.inputs
-        scales: dict[str, float] = {}
-        for name, ends in model.limits.items():
+        for name, (lower, upper) in model.limits.items():
             entry = tape.scalar(unwrap(equilibrium[labels.index(name)]))
-            scale = max(takewhile(partial(_is_within, entry, box, *ends), _SCALES), default=0)
-            if not scale:
+            excesses = [lower - entry] * (lower > -math.inf) + [entry - upper] * (upper < math.inf)
+            if any(tape.outcomes.is_positive(excess) is not False for excess in excesses):
                 tape.stop(f"the limits of {name}, which may bind for some member")
-            scales |= {key: min(scale, scales.get(key, scale)) for key in _parameters([entry])}
         AB = solver.jacobian(equilibrium, n)
         A, B = tape.formula(AB[:, :n]), tape.formula(AB[:, n:])
-        if KINK in _parameters([A, B]):
+        if KINK in names_in(block([[A, B]])):
             tape.stop("a kink at the equilibrium, where there is no derivative")
-        limits = _limits(box, scales, solver.assumed)
+        limits = tape.outcomes.limits(solver.assumed)
     return tape.reason or Traced(A, B, zeros(0, n), zeros(0, len(u)), limits)
-
-
-def _limits(
-    box: Parameters, scales: Mapping[str, float], positive: set[str]
-) -> dict[str, tuple[float, float]]:
-    """The ranges beyond which a limit of the trim may bind, or a parameter may change its sign."""
-    limits = {}
-    for name, law in zip(box.names, box.laws, strict=True):
-        if name in scales or name in positive:
-            growth = (scales.get(name, _SCALES[-1]) - 1) * (law.upper - law.lower) / 2
-            least = 0.0 if name in positive else -math.inf
-            limits[name] = max(law.lower - growth, least), law.upper + growth
-    return limits
 
 
 def _results(
@@ -151,22 +132,6 @@ def _require_agreement(
                 values.append(result[:, None])
     if not agrees_on(formula, _columns(points), np.array(values)):
         tape.stop("its formulas disagree with plain calls of it")
-
-
-def _is_within(entry: Formula, box: Parameters, lower: float, upper: float, scale: float) -> bool:
-    """Whether an enclosure shows that the entry keeps its limits on the box, scaled."""
-    if entry.operation == "constant":
-        return bool(lower <= entry.array.item() <= upper)
-    enclosure = enclose(entry, box, np.zeros(len(box)), np.full(len(box), scale), 6, divide=True)
-    if enclosure is None:
-        return False
-    terms = enclosure.numerator.coefficients.ravel() / enclosure.denominator.coefficients[0]
-    # On the box an even monomial lies in [0, 1], and any other in [−1, 1].
-    is_even = (enclosure.numerator.exponents[1:] % 2 == 0).all(axis=1)
-    extremes = np.array([terms[1:], np.where(is_even, 0, -terms[1:])])
-    least = terms[0] + extremes.min(axis=0).sum() - enclosure.radius.item()
-    most = terms[0] + extremes.max(axis=0).sum() + enclosure.radius.item()
-    return bool(lower <= least and most <= upper)
 
 
 class _Solver:

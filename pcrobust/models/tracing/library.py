@@ -19,7 +19,7 @@ import scipy.special
 
 from pcrobust._checks import Array
 from pcrobust.models.elementary import ELEMENTARY
-from pcrobust.models.tracing import algebra
+from pcrobust.models.tracing import algebra, splines, transfers
 from pcrobust.models.tracing.origins import name_of
 from pcrobust.models.tracing.tape import Opaque, Tape, varying
 from pcrobust.models.tracing.values import (
@@ -191,6 +191,12 @@ def _where(tape: Tape, condition: Any, x: Any, y: Any) -> Any:
     return typed(tape, branches, moved(tape, result))
 
 
+def _truths(tape: Tape, a: Any) -> Any:
+    return (
+        a if isinstance(a, Condition) else np.array([bool(x) for x in np.ravel(_objects(tape, a))])
+    )
+
+
 def _select(tape: Tape, condlist: Any, choicelist: Any, default: Any = 0) -> Any:
     for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
         default = _where(tape, condition, choice, default)
@@ -298,7 +304,9 @@ def _control_system(tape: Tape, *arguments: Any, **options: Any) -> TracedSystem
     return TracedSystem(tape, sys.modules["control"].ss, *arguments, **options)
 
 
-def _scipy_system(tape: Tape, *arguments: Any, **options: Any) -> TracedSystem:
+def _scipy_system(tape: Tape, *arguments: Any, **options: Any) -> Opaque:
+    if len(arguments) == 2:
+        return transfers.RULES["scipy.TransferFunction"](tape, *arguments, **options)
     return TracedSystem(tape, sys.modules["scipy.signal"].StateSpace, *arguments, **options)
 
 
@@ -315,6 +323,8 @@ _RULES: dict[Any, Callable[..., Any]] = {
     np.pad: lambda tape, array, pad_width: moved(tape, np.pad(*unwrap([array, pad_width]))),
     np.isscalar: lambda tape, element: type_test(tape, np.isscalar, element),
     np.fill_diagonal: _fill_diagonal,
+    np.all: lambda tape, a: _truths(tape, a).all(),
+    np.any: lambda tape, a: _truths(tape, a).any(),
     np.logical_and: lambda tape, a, b: Condition.__and__(a, b),
     np.logical_or: lambda tape, a, b: Condition.__or__(a, b),
     np.empty_like: lambda tape, a: moved(tape, np.full_like(unwrap(a), np.nan)),
@@ -325,6 +335,8 @@ _RULES: dict[Any, Callable[..., Any]] = {
     scipy.linalg.inv: lambda tape, a: matrix_function(tape, "inverse", a),
     scipy.linalg.expm: lambda tape, A: matrix_function(tape, "expm", A),
     scipy.linalg.solve: _scipy_solve,
+    math.isfinite: lambda tape, x: bool(compute(tape, np.isfinite, x)),
+    math.isnan: lambda tape, x: bool(compute(tape, np.isnan, x)),
     math.fsum: lambda tape, values: sum(values),
     math.prod: lambda tape, values: math.prod(values),
     math.log: lambda tape, x, base=None: (
@@ -354,6 +366,8 @@ _UFUNCS = {
 
 def call(tape: Tape, function: Any, /, *arguments: Any, **options: Any) -> Any:
     """A library's function, of arguments of which some depend on the parameters."""
+    if rule := transfers.RULES.get(name_of(function)):
+        return rule(tape, *arguments, **options)
     boxed = unwrap([arguments, options])
     tape.require_listed(boxed)
     key = function if isinstance(function, Hashable) else None
@@ -369,6 +383,8 @@ def call(tape: Tape, function: Any, /, *arguments: Any, **options: Any) -> Any:
         result = rule(tape, *arguments, **options)
     elif type(function) is np.poly1d:
         result = _polyval(tape, function.coeffs, *arguments)
+    elif splines.is_interpolator(function) and len(arguments) == 1 and not options:
+        return splines.interpolated(tape, function, *arguments)
     elif key in _MOVING and "out" not in options:
         result = moved(tape, function(*unwrap(arguments), **unwrap(options)))
         guard_memory_order(tape, function.__name__, boxed, result)

@@ -26,8 +26,10 @@ from pcrobust.models.functions import (
 from pcrobust.models.tracing.library import Codes
 from pcrobust.models.tracing.sandbox import Sandbox
 from pcrobust.models.tracing.tape import Stopped, Tape, is_copy, place
-from pcrobust.models.tracing.values import variable
-from pcrobust.verifier.formula import Formula, block, interpret, nodes
+from pcrobust.models.tracing.transfers import TracedTransfer
+from pcrobust.models.tracing.values import unwrap, variable
+from pcrobust.models.transfer import written
+from pcrobust.verifier.formula import Formula, block, constant, interpret, nodes, rewritten, zeros
 
 _ROUND_OFF = 2.0**-44
 """The relative error allowed to each step of a plain call: 256 roundings. More would hide a wrong
@@ -55,6 +57,8 @@ class Traced:
     D: Formula
     limits: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
     """Ranges around the box, beyond which the formulas may not be the model's."""
+    rows: list[list[Formula]] | None = None
+    """If the model is a transfer function: its entries. D is then what `Member.compared` is."""
 
     def __iter__(self) -> Iterator[Formula]:
         return iter((self.A, self.B, self.C, self.D))
@@ -78,15 +82,41 @@ def trace_function(f: Callable[..., Any], box: Parameters) -> Traced | str:
 
     A copy of `f` is called once. Check the formulas with `agrees` before trusting them.
     """
-    sandbox = Sandbox()
+    sandbox = Sandbox(box)
     with tracing(sandbox.tape) as tape:
         result = sandbox.copy(f)(**{name: variable(tape, name) for name in box.names})
-        is_system = hasattr(result, "A") and hasattr(result, "B")
-        given = [getattr(result, name, None) for name in "ABCD"] if is_system else result
-        codes = Codes()
-        matrices = partition(*system_matrix(*map(codes.encode, given)))
-        A, B, C, D = (tape.formula(codes.decode(M)) for M in matrices)
-    return tape.reason or Traced(A, B, C, D)
+        is_transfer = written.is_transfer(unwrap(result))
+        traced = _transfer(tape, result) if is_transfer else _matrices(tape, result)
+        traced = dataclasses.replace(traced, limits=tape.outcomes.limits())
+    return tape.reason or traced
+
+
+def _matrices(tape: Tape, result: Any) -> Traced:
+    is_system = hasattr(result, "A") and hasattr(result, "B")
+    given = [getattr(result, name, None) for name in "ABCD"] if is_system else result
+    codes = Codes()
+    matrices = partition(*system_matrix(*map(codes.encode, given)))
+    A, B, C, D = (tape.formula(codes.decode(M)) for M in matrices)
+    return Traced(A, B, C, D)
+
+
+def _transfer(tape: Tape, result: Any) -> Traced:
+    def entry(value: Any) -> Any:
+        return (
+            list(map(entry, value))
+            if type(value) in (list, tuple)
+            else TracedTransfer.of(tape, value)
+        )
+
+    rows, dt, _ = written.read(entry(result), Parameters({}))
+
+    def at(G: Formula, point: float) -> Formula:
+        return rewritten(
+            [G], lambda node, _: constant(point) if node is written.VARIABLE else None
+        )[0]
+
+    D = block([[at(G, point) for G in row for point in written.probes(dt)] for row in rows])
+    return Traced(zeros(0, 0), zeros(0, D.shape[1]), zeros(len(rows), 0), D, rows=rows)
 
 
 @contextlib.contextmanager
@@ -224,7 +254,7 @@ class Witness:
         if not called:
             return None
         points, members = np.array([p for p, _ in called]), [member for _, member in called]
-        values = np.array([member.system for member in members])
+        values = np.array([member.compared for member in members])
         columns = self._box.columns(points)
         if members[0].error is None:
             is_wrong = contradicted(system, columns, values)

@@ -22,11 +22,14 @@ from typing import Any
 
 import numpy as np
 
+from pcrobust.chaos.parameters import Parameters
 from pcrobust.models.tracing import library, origins
 from pcrobust.models.tracing.changes import Changes
 from pcrobust.models.tracing.origins import is_users, is_users_class, name_of
 from pcrobust.models.tracing.tape import Opaque, Tape
+from pcrobust.models.tracing.transfers import TracedTransfer
 from pcrobust.models.tracing.values import StandIn, Tensor, is_varying, type_test, unwrap, wrap
+from pcrobust.models.transfer.written import is_transfer
 
 _IMMUTABLE: tuple[type, ...] = (str, bytes, range, slice, numbers.Number, np.generic, np.dtype)
 _IMMUTABLE += (pathlib.PurePath, types.NoneType, types.EllipsisType, types.CodeType)
@@ -34,6 +37,7 @@ _CONTAINERS = (list, dict, set, collections.deque, types.SimpleNamespace)
 _LOCKS = (type(threading.Lock()), type(threading.RLock()))
 _STATELESS: tuple[type, ...] = (types.ModuleType, type, np.ufunc, type(np.r_), type(np.c_))
 _STATELESS += (np.errstate, logging.Logger)
+_FLOATS = (float, np.float64)
 _REPORTS = {"logging.debug", "logging.info", "logging.warning", "warnings.warn"}
 
 
@@ -103,6 +107,21 @@ class _Foreign(StandIn):
         self.boxed.__exit__(*error)
 
 
+class _Float(_Foreign):
+    """A type of doubles. Called with a number that varies, it gives that number."""
+
+    __slots__ = ()
+    dtype = np.dtype(float)
+    """By this, NumPy takes it for the type itself."""
+
+    def __call__(self, /, *arguments: Any, **options: Any) -> Any:
+        if options or len(arguments) != 1 or not is_varying(boxed := unwrap(arguments[0])):
+            return wrap(self.tape, self.boxed(*unwrap(arguments), **options))
+        if not isinstance(boxed, float | np.ndarray) or np.ndim(boxed):
+            self.tape.stop("float() of what is not one number")
+        return wrap(self.tape, float(boxed))
+
+
 def _held(value: Any, kind: type) -> list[Any]:
     """The stand-ins of one kind in a value, through its lists, tuples and dictionaries."""
     if isinstance(value, list | tuple | dict):
@@ -121,6 +140,8 @@ def _has_state(value: Any) -> bool:
 def _forwarded(function: Callable[..., Any], is_reflected: bool = False) -> Callable[..., Any]:
     def method(self: _Foreign, *other: Any) -> Any:
         operands = (*other, self) if is_reflected else (self, *other)
+        if other and is_varying(unwrap(operands)) and is_transfer(self.boxed):
+            return function(*(TracedTransfer.of(self.tape, operand) for operand in operands))
         if is_varying(unwrap(operands)):
             self.tape.stop(f"arithmetic of a parameter with a {name_of(self.boxed)}")
         if _has_state(operands):
@@ -140,8 +161,8 @@ for _function in (operator.eq, operator.ne, operator.neg, bool, len, hash, str, 
 class Sandbox:
     """Makes the copies for one trace, each once, so that what was one object stays one."""
 
-    def __init__(self, is_for_slopes: bool = False) -> None:
-        self.tape = Tape(library.call, is_for_slopes)
+    def __init__(self, box: Parameters, is_for_slopes: bool = False) -> None:
+        self.tape = Tape(library.call, box, is_for_slopes)
         self._copies: dict[int, tuple[Any, Any]] = {}
         self.changes = Changes()
         self.builtins = vars(builtins) | {
@@ -154,6 +175,8 @@ class Sandbox:
             "max": functools.partial(self._extreme, max),
             "min": functools.partial(self._extreme, min),
             "type": self._type,
+            "float": _Float(self, float),
+            "issubclass": lambda *kinds: issubclass(*unwrap(kinds)),
             **{name: self._refusal(name) for name in ("globals", "input", "dir", "id")},
         }
 
@@ -177,6 +200,8 @@ class Sandbox:
         if _has_state([_Foreign(self, function), arguments, options]):
             self.require_current()
         if is_varying([boxed, named]):
+            if name_of(function) == "control.feedback" and inspect.ismethod(function):
+                arguments = function.__self__, *arguments
             return self.tape.call(function, *arguments, **options)
         is_seeded = boxed and isinstance(boxed[0], int)
         if is_seeded and name_of(function) in ("numpy.default_rng", "numpy.RandomState"):
@@ -257,6 +282,8 @@ class Sandbox:
             return self._instance(thing)
         if getattr(builtins, name := str(getattr(thing, "__name__", "")), None) is thing:
             return self.builtins[name]
+        if thing is np.float64:
+            return _Float(self, thing)
         return thing if origins.is_transparent(thing) else _Foreign(self, thing)
 
     def _array(self, array: Any) -> Tensor:
@@ -372,10 +399,10 @@ class Sandbox:
             return default[0]
         return getattr(thing, name, *(() if isinstance(thing, StandIn) else default))
 
-    def _type(self, thing: Any) -> type:
+    def _type(self, thing: Any) -> Any:
         if isinstance(thing, StandIn | Opaque):
             self.tape.stop("a test of a type")
-        return type(thing)
+        return self.copy(type(thing)) if type(thing) in _FLOATS else type(thing)
 
     def _extreme(self, function: Any, *arguments: Any, **options: Any) -> Any:
         values = list(arguments[0]) if len(arguments) == 1 else list(arguments)

@@ -18,6 +18,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from pcrobust._checks import Array
+from pcrobust.chaos.parameters import Parameters
+from pcrobust.models.tracing.outcomes import Outcomes
 from pcrobust.verifier.formula import Formula, block, constant
 
 _TAG = 0x7FFD
@@ -73,17 +75,18 @@ def place(filename: str, line: int | None) -> str:
 class Tape:
     """The formulas made so far, each only once, and what stopped the trace."""
 
-    def __init__(self, rules: Callable[..., Any], is_for_slopes: bool) -> None:
+    def __init__(self, rules: Callable[..., Any], box: Parameters, is_for_slopes: bool) -> None:
         self.call = functools.partial(rules, self)
         """Calls a library's function with stand-ins."""
         self.is_for_slopes = is_for_slopes
         """Whether the formulas will be differentiated."""
+        self.outcomes = Outcomes(box)
         self.integers: set[bytes] = set()
         """The keys of the boxed scalars that are an int for some members."""
         self.is_open = True
         self.reason: str | None = None
         self.doubts: dict[Hashable, str] = {}
-        """The comparisons that `numpy.where` has not used yet. One that is left fails the trace."""
+        """The comparisons that are neither used nor decided yet. One that is left fails the trace."""
         self._shared: dict[Hashable, Formula] = {}
         self._addresses: dict[Formula, int] = {}
         self._formulas: list[Formula] = []

@@ -1,6 +1,7 @@
 """The numbers and arrays that the copy of a user's function computes with.
 
-Each reads a listed set of operations, and stops the trace at any other. None gives its value away.
+Each reads a listed set of operations, and stops the trace at any other. None gives its value away,
+but for a comparison that has one outcome on the whole box.
 """
 
 import numbers
@@ -14,6 +15,7 @@ import scipy.special
 from pcrobust.models.elementary import ELEMENTARY
 from pcrobust.models.tracing import algebra
 from pcrobust.models.tracing.tape import Opaque, Tape, leaves, varying
+from pcrobust.models.transfer.written import is_transfer
 from pcrobust.verifier.formula import Formula, apply, nodes, parameter
 
 _OPERATORS = {
@@ -63,6 +65,7 @@ _COMPUTING_METHODS = {"sum", "prod", "mean", "cumsum", "trace", "dot", "clip", "
 _VIEWS = {"shape", "ndim", "size", "T", "mT"}
 _VIEWS_OF_CONSTANTS = {"dtype", "real", "imag"}
 """Attributes that only a constant has: the root of a Python float that varies may be complex."""
+_HUGE = 1e100
 _VALUE = "a value that depends on the parameters"
 
 
@@ -176,7 +179,13 @@ def compute(tape: Tape, ufunc: Any, *operands: Any) -> Any:
     if ufunc in (np.greater, np.greater_equal, np.less, np.less_equal):
         return Condition.comparing(tape, ufunc, *operands)
     if ufunc in (np.equal, np.not_equal):
-        tape.stop(f"a comparison of {_VALUE}")
+        apart = Condition.comparing(tape, np.greater, *operands)
+        apart |= Condition.comparing(tape, np.less, *operands)
+        return apart.outcome() if ufunc is np.not_equal else ~apart.outcome()
+    if ufunc in (np.isfinite, np.isnan):
+        # A comparison has an outcome only where its sides are defined.
+        finite = compute(tape, np.less, compute(tape, np.absolute, *operands), _HUGE).outcome()
+        return finite if ufunc is np.isfinite else ~finite
     name = algebra.operation_of(tape, ufunc)
     is_known = any(getattr(home, ufunc.__name__, None) is ufunc for home in (np, scipy.special))
     if not is_known or name not in (*ELEMENTARY, "matmul"):
@@ -324,6 +333,11 @@ class Flat(Tensor):
 _OPERANDS = (StandIn, Opaque, numbers.Number, np.generic, np.ndarray, list, tuple, range)
 
 
+def _is_system(operand: Any) -> bool:
+    """A transfer function does its own arithmetic."""
+    return isinstance(operand, StandIn | Opaque) and is_transfer(unwrap(operand))
+
+
 def _operate(name: str, ufunc: Any, tape: Tape, *operands: Any) -> Any:
     boxed = unwrap(operands)
     if not is_varying(boxed):
@@ -335,7 +349,7 @@ def _operator(name: str, ufunc: Any, is_reflected: bool = False) -> Callable[...
     def method(self: Numeric, *other: Any) -> Any:
         if not self.tape.is_open and name in ("eq", "ne"):
             return NotImplemented
-        if name in _OPERATORS and not isinstance(other[0], _OPERANDS):
+        if name in _OPERATORS and (not isinstance(other[0], _OPERANDS) or _is_system(other[0])):
             return NotImplemented
         operands = (*other, self) if is_reflected else (self, *other)
         return _operate(name, ufunc, self.tape, *operands)
@@ -362,6 +376,8 @@ def _conversion(name: str, what: str) -> Callable[..., Any]:
             return getattr(object, f"__{name}__")(self)
         if not self.tape.is_open and name in ("str", "format"):
             return repr(self)
+        if name == "bool" and is_varying(self.boxed):
+            return bool(compute(self.tape, np.not_equal, self, 0))
         if is_varying(unwrap([self, arguments])):
             self.tape.stop(f"{what} {_VALUE}")
         return wrap(self.tape, getattr(self.boxed, f"__{name}__")(*unwrap(arguments)))
@@ -380,12 +396,15 @@ for _name, _what in _CONVERSIONS.items():
 
 
 class Condition(Opaque):
-    """A comparison. The trace fails unless `numpy.where` turns it into a formula."""
+    """A comparison. The trace fails unless `numpy.where` turns it into a formula, or it is asked
+    for its outcome and has only one on the box."""
 
     __array_ufunc__ = None
 
-    def __init__(self, tape: Tape, choose: Callable[[Any, Any], Any]) -> None:
-        self._tape, self._choose = tape, choose
+    def __init__(
+        self, tape: Tape, choose: Callable[[Any, Any], Any], decide: Callable[[], Any]
+    ) -> None:
+        self._tape, self._choose, self._decide = tape, choose, decide
         self._reason = tape.doubts[choose] = tape.here(f"a comparison of {_VALUE}")
 
     @classmethod
@@ -408,29 +427,61 @@ class Condition(Opaque):
             is_scalar = not result.ndim and is_varying(chosen)
             return marked_as_integer(tape, Chosen(tape, chosen.item()) if is_scalar else result)
 
-        return cls(tape, choose)
+        def decide() -> Any:
+            entries = (tape.shared(tape.scalar(x)) for x in np.ravel(test).tolist())
+            signs = [tape.outcomes.is_positive(entry) for entry in entries]
+            return None if None in signs else np.reshape(signs, np.shape(test)) == is_strict
+
+        return cls(tape, choose, decide)
+
+    def outcome(self) -> Any:
+        """Plain truth values."""
+        if (truth := self._decide()) is None:
+            self._refuse()
+        self._tape.doubts.pop(self._choose, None)
+        return truth
+
+    def __bool__(self) -> bool:
+        return bool(self.outcome())
+
+    def all(self) -> bool:
+        return bool(self.outcome().all())
+
+    def any(self) -> bool:
+        return bool(self.outcome().any())
+
+    def __iter__(self) -> Iterator[bool]:
+        return iter(self.outcome())
 
     def where(self, yes: Any, no: Any) -> Any:
         self._tape.doubts.pop(self._choose, None)
         return self._choose(yes, no)
 
     def __invert__(self) -> "Condition":
-        return Condition(self._tape, lambda yes, no: self.where(no, yes))
+        return Condition(self._tape, lambda yes, no: self.where(no, yes), lambda: ~self.outcome())
 
     def __and__(self, other: Any) -> "Condition":
         if not isinstance(other, Condition):
             self._refuse()
-        return Condition(self._tape, lambda yes, no: self.where(other.where(yes, no), no))
+        return Condition(
+            self._tape,
+            lambda yes, no: self.where(other.where(yes, no), no),
+            lambda: self.outcome() & other.outcome(),
+        )
 
     def __or__(self, other: Any) -> "Condition":
         if not isinstance(other, Condition):
             self._refuse()
-        return Condition(self._tape, lambda yes, no: self.where(yes, other.where(yes, no)))
+        return Condition(
+            self._tape,
+            lambda yes, no: self.where(yes, other.where(yes, no)),
+            lambda: self.outcome() | other.outcome(),
+        )
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         self._tape.refuse(self._reason)
 
-    __bool__ = __eq__ = __ne__ = __hash__ = __repr__ = __array__ = __getattr__ = _refuse
+    __eq__ = __ne__ = __hash__ = __repr__ = __array__ = __getattr__ = _refuse
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __index__ = _refuse
 
 

@@ -1,4 +1,4 @@
-"""From a transfer matrix to a state-space system.
+"""From a transfer matrix of floats to a state-space system.
 
 Each entry is put in controller form, and the states that the entries share are then merged in
 rational arithmetic, by the Kalman decomposition (Kailath, Linear Systems, 1980, section 6.2).
@@ -76,16 +76,17 @@ class Transfer:
     @classmethod
     def of(cls, system: Any) -> "Transfer | None":
         """That of a transfer function of python-control or scipy.signal; None for all else."""
-        kinds = {kind.__name__ for kind in type(system).__mro__}
-        if "ZerosPolesGain" in kinds:
-            pairs = [[(system.gain * np.poly(system.zeros), np.poly(system.poles))]]
-        elif "TransferFunction" not in kinds or not hasattr(system, "dt"):
-            return None
-        elif "LinearTimeInvariant" in kinds:
-            pairs = [[(top, system.den)] for top in np.atleast_2d(system.num)]
-        else:
-            pairs = [[*zip(*row, strict=True)] for row in zip(system.num, system.den, strict=True)]
-        return cls([[_proper(*pair) for pair in row] for row in pairs], TimeBase.of(system.dt or 0))
+        pairs = coefficients_of(system)
+        return None if pairs is None else cls.from_coefficients(pairs, TimeBase.of(system.dt or 0))
+
+    @classmethod
+    def from_coefficients(cls, pairs: Sequence[Sequence[Any]], time: TimeBase) -> "Transfer":
+        return cls([[_proper(*pair) for pair in row] for row in pairs], time)
+
+    def response(self, points: Array) -> Array:
+        """Shaped (outputs, inputs × points)."""
+        rows = [[np.divide(*(np.polyval(p, points) for p in g)) for g in row] for row in self.rows]
+        return np.reshape(rows, (len(rows), -1))
 
     def minimal(self) -> Realisation:
         """With the fewest states, well scaled. An unstable pole that cancels is named."""
@@ -99,14 +100,16 @@ class Transfer:
 
     def as_written(self) -> Realisation:
         """Each entry with states of its own, which vary smoothly with its coefficients."""
-        whole = self._side_by_side().rounded()
-        can_share = len(self._entries) > 1 and self._unstable(whole.A)
+        return self._side_by_side().rounded()
+
+    def require_unshared(self) -> None:
+        """Refuse if `as_written` has an unstable mode twice, which no controller could move."""
+        can_share = len(self._entries) > 1 and self._unstable(self.as_written().A)
         if can_share and len(hidden := self._reduced()[1]) > len(self._cancelled()):
             raise InputError(
                 f"entries of the transfer matrix share the pole at {pole_text(hidden[0])}, which "
-                "is not stable. Return a state-space system that has this mode once"
+                "is not stable. Use Plant.from_transfer, or return a state-space system"
             )
-        return whole
 
     @property
     def _entries(self) -> list[Siso]:
@@ -142,11 +145,7 @@ class Transfer:
         return system, lost
 
     def _unstable(self, A: Array) -> list[complex]:
-        """The poles that are not clearly stable, with one for each conjugate pair."""
-        poles = np.linalg.eigvals(A)
-        poles = np.where(np.abs(poles.imag) <= _SPLIT * np.abs(poles), poles.real, poles)
-        is_near = self.time.growth(poles) + _SPLIT * np.abs(poles) >= self.time.edge
-        return [complex(pole) for pole in poles[is_near & (poles.imag >= 0)]]
+        return unstable_poles(np.linalg.eigvals(A), self.time)
 
     def _deflations(self, system: Realisation) -> Iterator[Realisation]:
         for pole in self._unstable(system.A):
@@ -178,6 +177,25 @@ class Transfer:
             # The others lie among poles that only rounding has moved off the boundary.
             points += [*own[entry.is_known_at(own)]]
         return np.append(points, beside([1.0] if self.time.dt or not points else []))
+
+
+def coefficients_of(system: Any) -> list[list[Any]] | None:
+    """Each entry's numerator and denominator, if this is another library's transfer function."""
+    kinds = {kind.__name__ for kind in type(system).__mro__}
+    if "ZerosPolesGain" in kinds:
+        return [[(system.gain * np.poly(system.zeros), np.poly(system.poles))]]
+    if "TransferFunction" not in kinds or not hasattr(system, "dt"):
+        return None
+    if "LinearTimeInvariant" in kinds:
+        return [[(top, system.den)] for top in np.atleast_2d(system.num)]
+    return [[*zip(*row, strict=True)] for row in zip(system.num, system.den, strict=True)]
+
+
+def unstable_poles(poles: Array, time: TimeBase) -> list[complex]:
+    """Those that are not clearly stable, with one for each conjugate pair."""
+    poles = np.where(np.abs(poles.imag) <= _SPLIT * np.abs(poles), poles.real, poles)
+    is_near = time.growth(poles) + _SPLIT * np.abs(poles) >= time.edge
+    return [complex(pole) for pole in poles[is_near & (poles.imag >= 0)]]
 
 
 def _proper(numerator: Any, denominator: Any) -> Siso:

@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from benchmarks import engineering, loops, modelling, paper, quality, samples, scaling, speed
+from benchmarks import engineering, jobs, loops, modelling, paper, quality, samples, scaling, speed
 from benchmarks.harness import ROOT, Table
 
 RESULTS = ROOT / "benchmarks" / "results.json"
@@ -24,6 +24,8 @@ SECTIONS = {
     "static": loops.static,
     "lqg": loops.dynamic,
     "worst": loops.worst,
+    "jobs": jobs.stability,
+    "job-bounds": jobs.bounds,
     "lmi": modelling.proved_designs,
     "lmi-speed": modelling.beside_cvxpy,
     "samples": samples.false_verdicts,
@@ -48,6 +50,7 @@ that names it. Everything else runs from the repository alone.
 | `f16/trimmedF16.mat` | The F-16's trims | The paper's authors: github.com/isrlab/LqrDiscPC, MPL-2.0 | Two tests |
 | `f16/redOrdSyn.mat` | Their expanded plant and their gains | The same | One test |
 | `loops.json` | The matrices of ten plants | COMPleib 1.1 (Leibfritz, 2004) | Ten tests, and ten rows of [static gains](#static-gains-schedules-and-a-margin) |
+| `jobs.json` | Two of them with their disturbances, in the form of `benchmarks/jobs.json` | The same | Two rows of [published jobs](#published-jobs) |
 
 Write `loops.json` from COMPleib's own A, B and C, each as a list of rows, in the form
 `{"static": {"NAME": {"A": ..., "B": ..., "C": ...}}}`. The names are AC4, AC11, HE1, HE4, REA1,

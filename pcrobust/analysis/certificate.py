@@ -120,7 +120,9 @@ class Certificate(Readable):
         """
         P = self._lyapunov(values)
         if T := unmixed(connect(self.plant, self.K).plant)[1]:
-            back = scipy.linalg.block_diag(np.linalg.inv(T.array), np.eye(len(P) - len(T.array)))
+            back = scipy.linalg.block_diag(
+                np.linalg.inv(T.array.astype(float)), np.eye(len(P) - len(T.array))
+            )
             return np.asarray(back.T @ P @ back)
         return P
 

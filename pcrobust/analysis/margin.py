@@ -23,6 +23,7 @@ from pcrobust.proving.finding import OUT_OF_TIME, Finding
 from pcrobust.proving.search import decide
 from pcrobust.proving.standing import Standing, becomes, lapse_of, lapsing
 from pcrobust.proving.verification import is_proved
+from pcrobust.systems.coordinates import for_floats
 from pcrobust.systems.family import Family
 from pcrobust.verifier.claims import Stable
 from pcrobust.verifier.proofs import AnyProof
@@ -210,8 +211,8 @@ def _scaled(connection: Connection, scale: float) -> Family:
 
 
 def _is_refuted(closed: Family, x: Array) -> bool:
-    refuter = Refuter(closed, closed.time.edge)
-    is_suspect = refuter.is_suspect(x, float(refuter.excess(closed.at(x[None]))[0]))
+    refuter = Refuter(floats := for_floats(closed), closed.time.edge)
+    is_suspect = refuter.is_suspect(x, float(refuter.excess(floats.at(x[None]))[0]))
     return is_suspect and confirmed_pole(closed, closed.time.edge, x) is not None
 
 
@@ -233,7 +234,9 @@ def _first_unstable(connection: Connection, scale: float, x: Array, tolerance: f
     with contextlib.suppress(InputError):
         while (highs[-1] - low) * _scale_of(z) > tolerance / 100 and highs[-1] - low > 1e-14:
             steps = np.linspace(low, highs[-1], 9)
-            unstable = refuter.excess(closed.at(box.physical(steps[1:-1, None] * z))) >= 0
+            unstable = (
+                refuter.excess(for_floats(closed).at(box.physical(steps[1:-1, None] * z))) >= 0
+            )
             first = int(np.append(unstable, True).argmax())
             low, highs = steps[first], [*highs, steps[first + 1]]
     # So near the boundary a point may be impossible to confirm, so fall back on earlier ones.

@@ -20,6 +20,7 @@ from pcrobust.models.arguments import Connection, Rows, connect
 from pcrobust.models.controller import Gain
 from pcrobust.models.plant import Plant
 from pcrobust.numerics.stacks import chunks
+from pcrobust.systems.coordinates import for_floats
 from pcrobust.systems.family import Family
 from pcrobust.systems.labels import on_one_list
 
@@ -164,8 +165,9 @@ def simulate(
     seen = [
         np.column_stack([M[:, : ports.width], M[:, ports.width :] @ sources[:, 1]]) for M in seen
     ]
-    is_used = np.vstack(seen).any(axis=0)
+    is_used = np.asarray(np.vstack(seen).any(axis=0))
     closed = loop.loop(sources, np.eye(ports.width)[is_used[:-1]]).closed(loop.gain)
+    closed = for_floats(closed)
     period, steps = _horizon(closed, steps, dt)
     size = max(int(is_used.sum()), len(closed.states)) * (steps + 1)
     paths = functools.partial(_paths, closed, bool(is_used[-1]), steps, period)

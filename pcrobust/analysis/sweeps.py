@@ -38,7 +38,7 @@ def scatter(box: Parameters, parameter: str | None) -> ParameterSweep:
     line = sweep(box, parameter, 60)
     if len(box) == 1:
         return line
-    points = box.physical(np.vstack([corners(len(box), 16), 2 * unit_points(len(box), 256) - 1]))
+    points = box.physical(np.vstack([corners(len(box), 64), 2 * unit_points(len(box), 256) - 1]))
     return ParameterSweep(line.name, points[:, box.axis(line.name)], points)
 
 

@@ -18,6 +18,7 @@ from pcrobust.numerics.budget import Budget
 from pcrobust.proving import bounds, extremes, measures
 from pcrobust.proving.bounds import Bracketed
 from pcrobust.proving.standing import Standing, becomes, disk_text, lapse_of, lapsing
+from pcrobust.systems.coordinates import for_a_cost
 from pcrobust.systems.family import Family
 from pcrobust.verifier.proofs import AnyProof
 
@@ -151,7 +152,8 @@ def worst_cost(
     budget = budget_of(time_limit)
     connection = connect(plant, K)
     loop, weight, noise = connection.cost(connection.weights(Q, R, N, x0, W, V))
-    measure = measures.CostMeasure.of(loop.closed(connection.gain), weight, noise)
+    closed = for_a_cost(loop.closed(connection.gain), weight, noise)
+    measure = measures.CostMeasure.of(closed, weight, noise)
     return _enclosed(_COST, measure, tolerance, budget)
 
 

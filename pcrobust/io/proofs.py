@@ -27,6 +27,9 @@ def encode_proof(proof: AnyProof) -> dict[str, Any]:
     if isinstance(proof, proofs.FrequencyProof):
         names = "centre", "radius", "order", "scale", "centres", "radii"
         return {"kind": "frequency", "pieces": [fields.attributes(p, *names) for p in proof.pieces]}
+    if isinstance(proof, proofs.AxisProof):
+        axes = fields.attributes(proof.axes, *proof.axes._fields)
+        return {"kind": "axes", **axes, "parts": list(map(encode_proof, proof.parts))}
     if isinstance(proof, proofs.CaseProof):
         name, value, is_rising = proof.switch
         switch = {"parameter": name, "value": value.as_integer_ratio(), "rising": is_rising}
@@ -79,13 +82,14 @@ def decode_proof(data: dict[str, Any]) -> AnyProof:
 def _filled_floats(data: dict[str, Any]) -> int:
     """How many numbers the sparse matrices have once they are filled with their zeros."""
     if data.get("kind") != "bands":
-        return sum(map(_filled_floats, [*data.get("sides", ()), *data.get("decreases", ())]))
+        inner = [part for key in ("sides", "decreases", "parts") for part in data.get(key, ())]
+        return sum(map(_filled_floats, inner))
     sizes = ((len(p["N"]), len(p["bands"]), len(p["exponents"])) for p in data["pieces"])
     return sum(channels * (2 * bands * channels + terms) for channels, bands, terms in sizes)
 
 
 def _proof_without_motion(data: dict[str, Any]) -> AnyProof:
-    kinds = "lyapunov", "bands", "frequency", "cases"
+    kinds = "lyapunov", "bands", "frequency", "axes", "cases"
     kind = _checks.one_of(data.get("kind", "lyapunov"), "the proof's kind", kinds)
     if kind == "lyapunov":
         return proofs.Proof(*_coordinates_and_pieces(data))
@@ -93,6 +97,8 @@ def _proof_without_motion(data: dict[str, Any]) -> AnyProof:
         return proofs.BandProof(tuple(map(_band_piece, data["pieces"])))
     if kind == "frequency":
         return proofs.FrequencyProof(tuple(map(_frequency_piece, data["pieces"])))
+    if kind == "axes":
+        return proofs.AxisProof(_axes(data), tuple(map(_proof_without_motion, data["parts"])))
     below, above = map(_proof_without_motion, data["sides"])
     top, bottom = data["value"]
     switch = proofs.Switch(str(data["parameter"]), Fraction(top, bottom), data["rising"] is True)
@@ -133,6 +139,18 @@ def _piece(data: dict[str, Any], cells: list[EnclosureBox], n: int) -> Piece:
     if (kept := data.get("kept")) is not None:
         kept = fields.exponents(kept, len(centre), _HIGHEST_POWER)
     return Piece(centre, radius, exponents, P, frozen(degrees.astype(int)), cell, kept)
+
+
+def _axes(data: dict[str, Any]) -> proofs.Axes:
+    left, right = (
+        fields.floats(data[key], key, (None, len(data[key]))) for key in ("left", "right")
+    )
+    count = len(data["parts"])
+    of_rows, of_inputs = (
+        fields.integers(data[k], k, (None,), count) for k in ("of_rows", "of_inputs")
+    )
+    into, out_of = (fields.floats(data[key], key, (None,)) for key in ("into", "out_of"))
+    return proofs.Axes(left, right, of_rows, of_inputs, into, out_of)
 
 
 def _frequency_piece(data: dict[str, Any]) -> proofs.FrequencyPiece:

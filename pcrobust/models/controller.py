@@ -196,8 +196,8 @@ class Controller(Readable):
         if not np.isfinite(gain).all():
             raise InputError(f"the controller has a pole at 2/dt = {2 / period:g}; change dt")
         # Its integrators become plain states, since the rule gives them a direct term.
-        plain = {"integrators": feedback.integrators[:0], "integrator_names": (), "claims": ()}
-        sampled = replace(feedback, gain=_checks.frozen(gain), states=len(A), dt=period, **plain)
+        plain = replace(feedback, integrators=feedback.integrators[:0], integrator_names=())
+        sampled = replace(plain, gain=_checks.frozen(gain), states=len(A), dt=period, claims=())
         return controller_of(sampled)
 
     def to_control(self, /, **values: float) -> Any:

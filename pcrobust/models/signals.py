@@ -114,7 +114,7 @@ class Ports:
         return np.array([to_y[name] for name in names]).T, np.array(list(map(self.seen, names)))
 
     def _require_integrators(self, sources: Sequence[str]) -> None:
-        """A design's own plant has its integrators as states, and no sensor's signal reaches those."""
+        """A design's own plant has its integrators as states, which no reference reaches."""
         if self.plant.base and not {*sources} <= {*self.plant.all_inputs}:
             raise InputError(
                 "this plant includes a design's integrators, which a reference must reach too. "

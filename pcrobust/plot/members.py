@@ -30,6 +30,7 @@ from pcrobust.plot._axes import (
     swept,
 )
 from pcrobust.proving.extremes import THOROUGH, highest_gain
+from pcrobust.systems.coordinates import for_floats
 
 _MOST_CURVES = 40
 _WIDTH = 56
@@ -55,7 +56,7 @@ def poles(
     """The members' poles, coloured by a parameter, and those of the surrogate of `order`."""
     closed = connect(plant, K).closed()
     line, time = sweeps.scatter(closed.box, parameter), closed.time
-    found = eigenvalues(closed.at(line.points).A)
+    found = eigenvalues(for_floats(closed).at(line.points).A)
     reduced = None if order is None else sweeps.surrogate_poles(closed, order)
     ax = one_axes(ax)
     colours = np.repeat(line.values, found.shape[1])
@@ -167,7 +168,8 @@ def sensitivity(
     if loop_gain and outputs is not None:
         raise InputError("a loop gain is taken at inputs or measured signals, and has no outputs")
     ports = loop.disk(inputs) if outputs is None else loop.transfer(inputs, outputs)
-    closed, line = ports.closed(loop.gain), sweeps.scatter(loop.plant.box, parameter)
+    closed = for_floats(ports.closed(loop.gain))
+    line = sweeps.scatter(closed.box, parameter)
     worst = highest_gain(closed, THOROUGH)
     where = label(point_text(closed.box.named(worst.point), digits=3), None)
     if worst.value == np.inf:

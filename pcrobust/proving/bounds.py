@@ -18,6 +18,7 @@ from pcrobust.proving.measures import CostMeasure, GainMeasure, Measure
 from pcrobust.proving.search import Search, decide_limit
 from pcrobust.proving.standing import Standing
 from pcrobust.proving.verification import is_proved
+from pcrobust.systems.coordinates import for_floats
 from pcrobust.systems.family import Family, Members
 from pcrobust.verifier.proofs import AnyProof
 
@@ -61,7 +62,7 @@ class Bracketed(NamedTuple):
 def enclose_worst(measure: Measure, tolerance: float, budget: Budget) -> Bracketed:
     """Prove a limit just above the worst member found, or failing that, the lowest one in reach."""
     family, edge = measure.family, measure.family.time.edge
-    if (point := unstable_suspect(family, edge, budget)) is not None and _is_infinite(
+    if (point := unstable_suspect(for_floats(family), edge, budget)) is not None and _is_infinite(
         measure, point
     ):
         return Bracketed(Extreme(point, math.inf))
@@ -187,7 +188,7 @@ def is_noise_direct(measure: Measure, x: Array) -> bool:
 
 def _members_at(family: Family, x: Array) -> Members:
     """The member at x, and any sample that was taken there."""
-    pairs = zip(family.observed_at(x), family.at(x[None]), strict=True)
+    pairs = zip(family.observed_at(x), for_floats(family).at(x[None]), strict=True)
     return Members(*map(np.concatenate, pairs))
 
 

@@ -15,6 +15,7 @@ from pcrobust.proving.finding import Finding
 from pcrobust.proving.supply import Supply
 from pcrobust.proving.verification import is_proved
 from pcrobust.proving.worst import Score, survey, worst_member, worst_observed
+from pcrobust.systems.coordinates import for_floats
 from pcrobust.systems.family import Family, Members
 from pcrobust.systems.timebase import TimeBase
 from pcrobust.verifier.claims import UnstableAt
@@ -66,11 +67,19 @@ def unstable_suspect(
 class Refuter:
     """Looks for a member whose poles pass the bound, or which breaks the supply's limit.
 
-    A member's *excess* is zero or more if it does. Points are in the user's units.
+    A member's *excess* is zero or more if it does. Points are in the user's units. The search is on
+    `floats`, if that is given: the same family in other states.
     """
 
-    def __init__(self, family: Family, bound: float, supply: Supply | None = None) -> None:
+    def __init__(
+        self,
+        family: Family,
+        bound: float,
+        supply: Supply | None = None,
+        floats: Family | None = None,
+    ) -> None:
         self.family = family
+        self._floats = floats or family
         self.bound = bound
         self.supply = supply
         n = len(family.states)
@@ -103,12 +112,12 @@ class Refuter:
             count = max(count // 4, 8)
         climbs = SETTINGS.climbs // (2 if n > SETTINGS.large_loop else 1) if is_thorough else 1
         starts = self.family.box.physical(survey(dimension, count))
-        return worst_member(self.family, self._score, starts, climbs, budget)[:2]
+        return worst_member(self._floats, self._score, starts, climbs, budget)[:2]
 
     def worst_near(self, z: Array, budget: Budget, climbs: int) -> tuple[Array, float]:
         """The same, from some points in standard coordinates."""
         starts = self.family.box.physical(z[: int(min(len(z), self.family.most_points / 4))])
-        return worst_member(self.family, self._score, starts, climbs, budget)[:2]
+        return worst_member(self._floats, self._score, starts, climbs, budget)[:2]
 
     def _to_first_order(self, members: Members) -> Array:
         """The excess of members close to the first, from the eigenvectors of its worst pole."""
@@ -123,7 +132,7 @@ class Refuter:
         """Whether the excess at x is zero or more, as far as rounding can tell."""
         if excess >= 0 or self.supply is not None:
             return excess >= 0
-        poles = eigenvalues(self.family.at(x[None]).A)
+        poles = eigenvalues(self._floats.at(x[None]).A)
         return bool(excess >= -64 * EPS * poles.size * np.abs(poles).max())
 
     def confirmed(self, x: Array) -> Finding | None:
@@ -157,7 +166,10 @@ def confirmed_pole(family: Family, bound: float, x: Array) -> complex | None:
         return None
     A, radius = known
     if _is_unstable(UnstableAt(family.system, bound, x), family.time, A, radius, not radius.any()):
-        return _worst_pole(family.time, A.astype(float))
+        floats = for_floats(family)
+        return _worst_pole(
+            family.time, A.astype(float) if floats is family else floats.at(x[None]).A[0]
+        )
     return None
 
 

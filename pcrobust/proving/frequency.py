@@ -17,6 +17,7 @@ from pcrobust.numerics.boxes import Boxes
 from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.stacks import eigenvalues
 from pcrobust.proving.finding import OUT_OF_TIME, TOO_NEAR, TOO_ROUGH, Finding
+from pcrobust.systems.coordinates import for_floats
 from pcrobust.systems.family import Family
 from pcrobust.verifier import frequency
 from pcrobust.verifier.frequency import Balls
@@ -35,7 +36,7 @@ class FrequencySettings:
     """A larger loop is left to Lyapunov matrices and multipliers."""
     orders: tuple[int, ...] = (4, 6, 8)
     """Of the series, in turn."""
-    most_work_to_expand: float = 1.5
+    most_work_to_expand: float = 3.0
     """It stays below the verifier's limit."""
     most_cuts: int = 24
     """Of one piece, each for a new expansion."""
@@ -69,7 +70,7 @@ class Expansions:
     def _scale(self) -> int:
         """The exponent of two that is nearest to the mean member's poles, in the half-plane."""
         a, b, c, d = self.family.time.half_plane_map(self._bound)
-        poles = eigenvalues(self.family.at(self.family.box.mean).A)
+        poles = eigenvalues(for_floats(self.family).at(self.family.box.mean).A)
         logs = np.log2(np.abs((d * poles - b) / (a - c * poles)))
         return round(float(np.nan_to_num(logs, nan=0, posinf=0, neginf=0).mean()))
 
@@ -109,7 +110,7 @@ class Expansions:
         return scores
 
 
-class _Doubt(NamedTuple):
+class _Obstacle(NamedTuple):
     """What the open boxes show at their corners, where a coefficient is a member's own value."""
 
     corner: Array
@@ -161,18 +162,18 @@ class FrequencySearch:
         size = sum(quotient.coefficients.size for quotient in quotients)
         count = min(1 + 4 * frequency.NUMBERS_AT_ONCE // size, SETTINGS.boxes_at_once)
         centres, radii = self._boxes.take(count)
-        # Each box is tested once more, by the verifier.
-        budget.spend(2 * sum(_work(quotient, len(centres)) for quotient in quotients))
+        # Half of the boxes pass, and the verifier tests those once more.
+        budget.spend(1.5 * sum(_work(quotient, len(centres)) for quotient in quotients))
         scores = np.zeros(radii.shape)
         for quotient in quotients:
             found = frequency.balls(quotient, self._limit, centres, radii)
             if (is_open := ~frequency.excludes(found)).any():
-                found = Balls(*(part[is_open] for part in found))
+                found = Balls(found.d[is_open], found.gain[is_open], found.radius[is_open])
                 sizes = quotient.coefficients.shape[2:]
-                if doubt := _doubt(found, sizes, centres[is_open], radii[is_open]):
-                    return self._resolved(piece, doubt, quotient, budget)
+                if obstacle := _obstacle(found, sizes, centres[is_open], radii[is_open]):
+                    return self._resolved(piece, obstacle, quotient, budget)
                 scores[is_open] = _scores(found, sizes, radii[is_open])
-        is_open = scores.any(axis=1)
+        is_open = np.asarray(scores.any(axis=1))
         self._passed.append((centres[~is_open], radii[~is_open]))
         self._count += int((~is_open).sum())
         self._boxes.split(centres[is_open], radii[is_open], scores[is_open])
@@ -186,11 +187,11 @@ class FrequencySearch:
         return None
 
     def _resolved(
-        self, piece: FrequencyPiece, doubt: _Doubt, quotient: Quotient, budget: Budget
+        self, piece: FrequencyPiece, obstacle: _Obstacle, quotient: Quotient, budget: Budget
     ) -> Finding | None:
         """Give the member that breaks the limit, or begin again on a better expansion."""
-        if doubt.is_violated:
-            z = piece.centre + piece.radius * doubt.corner
+        if obstacle.is_violated:
+            z = piece.centre + piece.radius * obstacle.corner
             return Finding("refuted", self._box.physical(z[None])[0])
         _log.debug("the radius of order %d is in the way on ± %s", piece.order, piece.radius)
         self._waiting.pop()
@@ -204,7 +205,7 @@ class FrequencySearch:
             return Finding("unknown", reason=TOO_NEAR)
         step = piece.radius / 2 * np.eye(len(scores))[scores.argmax()]
         # The half with the trouble goes first.
-        step *= 1 if doubt.corner[scores.argmax()] > 0 else -1
+        step *= 1 if obstacle.corner[scores.argmax()] > 0 else -1
         halves = piece.centre - step, piece.centre + step
         radius = frozen(piece.radius - np.abs(step))
         self._waiting += [replace(piece, centre=frozen(half), radius=radius) for half in halves]
@@ -213,11 +214,13 @@ class FrequencySearch:
 
 def _work(quotient: Quotient, boxes: int) -> float:
     """Of testing so many boxes. A matrix needs eigenvectors, which cost the most."""
-    each = 3e-8 if min(quotient.shape) <= 1 else 1e-6
+    each = 3e-8 if min(quotient.shape) <= 1 else 3e-7
     return 5e-4 + boxes * (1e-5 + each * quotient.coefficients.size)
 
 
-def _doubt(found: Balls, sizes: tuple[int, ...], centres: Array, radii: Array) -> _Doubt | None:
+def _obstacle(
+    found: Balls, sizes: tuple[int, ...], centres: Array, radii: Array
+) -> _Obstacle | None:
     corners = np.s_[:, *(slice(None, None, max(k - 1, 1)) for k in (*sizes, found.d.shape[2]))]
     d, gain, radius = (
         np.broadcast_to(part, found.d.shape).reshape(len(centres), *sizes, -1)[corners]
@@ -228,7 +231,7 @@ def _doubt(found: Balls, sizes: tuple[int, ...], centres: Array, radii: Array) -
     if (least := slack[box, *place]) * SETTINGS.heavy_load > 1:
         return None
     corner = centres[box] + radii[box] * (2 * np.array(place) - 1)
-    return _Doubt(corner[:-1], bool(least < -1))
+    return _Obstacle(corner[:-1], bool(least < -1))
 
 
 def _scores(found: Balls, sizes: tuple[int, ...], radii: Array) -> Array:

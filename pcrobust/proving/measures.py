@@ -27,6 +27,7 @@ from pcrobust.numerics.stacks import (
 from pcrobust.proving import extremes
 from pcrobust.proving.extremes import Effort, Extreme
 from pcrobust.proving.supply import Supply
+from pcrobust.systems.coordinates import for_floats
 from pcrobust.systems.family import Family, Members
 from pcrobust.verifier.check import paths
 from pcrobust.verifier.claims import Claim, CostAtMost, GainAtMost
@@ -106,7 +107,7 @@ class Measure(Supply):
         return np.abs(np.einsum("kii->ki", P)), np.abs(np.einsum("kii->ki", Y))
 
     def _cancelled_energy(self, x: Array) -> float:
-        energy = np.multiply(*self._gramians(self.family.at(x[None]))).sum()
+        energy = np.multiply(*self._gramians(for_floats(self.family).at(x[None]))).sum()
         return SETTINGS.cancellation * (float(energy) or 1.0)
 
     @property
@@ -138,7 +139,7 @@ class GainMeasure(Measure):
         return self.family.time.peak_gain(*members)[0]
 
     def highest(self, effort: Effort, budget: Budget, hints: Array | None = None) -> Extreme:
-        return extremes.highest_gain(self.family, effort, budget, hints)
+        return extremes.highest_gain(for_floats(self.family), effort, budget, hints)
 
     def least_provable(self, x: Array) -> float:
         return math.sqrt(self._cancelled_energy(x))

@@ -4,6 +4,7 @@
       decide
         guess
           look for a counterexample                        counterexample.py
+          for a gain, each axis by itself if they part   axes.py
           three searches, in turns:
             Lyapunov matrices, by branch and bound         lyapunov/search.py
             the transfer function, by branch and bound     frequency.py
@@ -23,8 +24,10 @@ from functools import cached_property
 import numpy as np
 
 from pcrobust._display import progress
+from pcrobust.formulas.enclosure import ENCLOSER
 from pcrobust.numerics.budget import Budget
 from pcrobust.proving import cases
+from pcrobust.proving.axes import separate
 from pcrobust.proving.bands.search import BandSearch
 from pcrobust.proving.counterexample import Refuter, is_black_box
 from pcrobust.proving.finding import OUT_OF_TIME, TOO_NEAR, TOO_ROUGH, Finding
@@ -34,10 +37,20 @@ from pcrobust.proving.lyapunov.search import LyapunovSearch
 from pcrobust.proving.measures import GainMeasure, Measure
 from pcrobust.proving.supply import Supply
 from pcrobust.proving.verification import is_proved, is_proved_on_pieces, verification_work
+from pcrobust.systems.coordinates import for_floats
 from pcrobust.systems.family import Family
+from pcrobust.verifier import axes
 from pcrobust.verifier.check import boxes_of
 from pcrobust.verifier.claims import Stable
-from pcrobust.verifier.proofs import BandPiece, CaseProof, FrequencyPiece, Proof, Switch
+from pcrobust.verifier.proofs import (
+    Axes,
+    AxisProof,
+    BandPiece,
+    CaseProof,
+    FrequencyPiece,
+    Proof,
+    Switch,
+)
 
 _log = logging.getLogger(__name__)
 _BAR = "{l_bar}{bar}| {elapsed}"
@@ -62,7 +75,7 @@ class SearchSettings:
     """On a large loop, they get this much once multipliers have failed on the whole box."""
     head_start_for_poles: float = 0.3
     """For stability, Lyapunov matrices get this much before the transfer function is tried."""
-    head_start_for_a_gain: float = 1.0
+    head_start_for_a_gain: float = 2.0
     """For a gain, the transfer function gets this much before Lyapunov matrices begin."""
     turn_beside_frequency: float = 0.5
     """They then get this much for each unit of work that the transfer function takes."""
@@ -99,7 +112,7 @@ class Search:
         """A measure's claim is about plain stability, so with one the bound must be the edge."""
         assert measure is None or self.bound == self.family.time.edge
         claim = measure.claim() if measure else Stable(self.family.system, self.bound)
-        rivals: set[type] = {FrequencyPiece} if measure else {FrequencyPiece, BandPiece}
+        rivals: set[type] = {FrequencyPiece, Axes if measure else BandPiece}
         for _ in range(SETTINGS.most_guesses):
             finding = self.guess(budget, measure, rivals)
             if finding.verdict != "guessed":
@@ -111,7 +124,8 @@ class Search:
             if is_proved(claim, finding.guess):
                 _log.info("proved, by a %s", type(finding.guess).__name__)
                 return Finding("proved", proof=finding.guess, proved=1.0)
-            if finding.guess and (used := rivals & set(map(type, finding.guess.pieces))):
+            used = set(map(type, finding.guess.pieces if finding.guess else ()))
+            if used := rivals & ({Axes} if isinstance(finding.guess, AxisProof) else used):
                 _log.info("the guess is refused; going on without its search")
                 rivals -= used
             elif is_black_box(self.family):
@@ -128,16 +142,19 @@ class Search:
     ) -> Finding:
         """A counterexample, or pieces that pass in floating point, or why there is neither.
 
-        `rivals` are the kinds of piece that are sought beside Lyapunov matrices.
+        `rivals` are the kinds of piece that are sought beside Lyapunov matrices, and `Axes`.
         """
         if self._cases:
             return self._by_cases(*self._cases, budget, supply, rivals)
-        refuter = Refuter(self.family, self.bound, supply)
+        refuter = Refuter(self.family, self.bound, supply, for_floats(self.family))
         # A proof would make a thorough search needless, except on a black box.
         x, excess = refuter.worst(budget, is_thorough=bool(supply) or is_black_box(self.family))
         is_suspect = refuter.is_suspect(x, excess)
         if is_suspect and (refuted := refuter.confirmed(x)):
             return refuted
+        if isinstance(supply, GainMeasure) and Axes in rivals:
+            if finding := self._by_axes(supply, refuter, budget, {*rivals} - {Axes}):
+                return finding
         if supply not in self._begun:
             self._enclosures = self._enclosures or Enclosures(self.family)
             self._begun[supply] = LyapunovSearch(self._enclosures, refuter)
@@ -151,6 +168,24 @@ class Search:
             x, excess = refuter.worst_observed()
             return (excess >= 0 and refuter.confirmed(x)) or finding
         return finding
+
+    def _by_axes(
+        self, gain: GainMeasure, refuter: Refuter, budget: Budget, rivals: Collection[type]
+    ) -> Finding | None:
+        """Guess each axis by itself. None if the loop has only one, or if that settles nothing."""
+        if (found := separate(self.family, math.sqrt(gain.level))) is None:
+            return None
+        level, guesses = axes.SHRINKING * gain.limit**2, []
+        for part in map(Family.of, axes.parts(self.family.system, found, level, ENCLOSER)):
+            _log.info("by axes, on one of %d states", len(part.states))
+            own = GainMeasure.of(part).at_most(axes.SHRINKING * gain.limit)
+            finding = Search(part, self.bound).guess(budget, own, rivals)
+            if finding.verdict != "guessed" or finding.guess is None:
+                x = finding.point
+                is_worse = x is not None and refuter.excess(self.family.at(x[None]))[0] >= 0
+                return Finding("refuted", x) if is_worse else None
+            guesses.append(finding.guess)
+        return Finding("guessed", guess=AxisProof(found, tuple(guesses)))
 
     def _in_frequency(self, supply: Supply | None) -> FrequencySearch | None:
         """The search for stability or for a gain. A cost has none."""
@@ -218,7 +253,7 @@ class Search:
         The first gets half of the work, so that a counterexample on the second is not missed. If
         that is too little, it goes on afterwards.
         """
-        refuter = Refuter(self.family, self.bound, supply)
+        refuter = Refuter(self.family, self.bound, supply, for_floats(self.family))
         findings = [Finding("unknown", reason=OUT_OF_TIME)] * 2
         for i, part in (0, budget.share(1 / 2)), (1, budget), (0, budget):
             if findings[i].reason != OUT_OF_TIME:

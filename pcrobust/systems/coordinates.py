@@ -5,37 +5,76 @@ plant is written as x = Tx̃, with matrices for x̃ that are formed exactly. It 
 with the same states. But it is sampled in x̃, and so are its loops when they are judged.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy.linalg
 
 from pcrobust._checks import Array
 from pcrobust.chaos.quadrature import chebyshev_points
 from pcrobust.formulas.calculus import multiplied_out
 from pcrobust.formulas.values import evaluate
 from pcrobust.numerics.scaling import state_scales
+from pcrobust.numerics.stacks import eigenvalues
 from pcrobust.systems.family import Family
 from pcrobust.verifier.formula import Formula, apply, constant
 
 _MOST_STATES = 24
 _CANCELLATION = 64
-"""Other states must shrink A by this factor to be worth having."""
-_ROUNDS = 3
+"""Other states are worth having if they shrink A, or the paths through them, by this factor."""
+_FURTHER = 4
+"""Once there are other states, a further change must shrink it by this factor."""
+_ROUNDS = 5
 _MEMBERS = 6
+_BESIDE = 0.87
+"""The ratio of a frequency to its pole's, which may be undamped."""
+_HIDDEN = 1e-8
+"""The fraction of a state's size that it is given by itself, in case no port sees its mode."""
+_FOR_FLOATS: WeakKeyDictionary[Family, Family | None] = WeakKeyDictionary()
 
 
 def conditioned(family: Family) -> Family:
     """The same family, written as `mixed` if that removes a cancellation in A."""
+    inner, T = _improved(family, _separating)
+    return family if inner is family else mixed(inner, constant(T))
+
+
+def for_floats(closed: Family) -> Family:
+    """A loop with the same poles and ports, whose values floating point gets right.
+
+    A high gain cancels in A + BKC, even where the plant's own matrices do not.
+    """
+    if closed not in _FOR_FLOATS:
+        inner = for_a_cost(closed, *map(np.eye, closed.D.shape))
+        _FOR_FLOATS[closed] = None if inner is closed else inner
+    return _FOR_FLOATS[closed] or closed
+
+
+def for_a_cost(closed: Family, weight: Array, noise: Array) -> Family:
+    """The same, where only the ports count that have a weight, or a noise."""
+    balancing = partial(_balancing, np.sqrt(weight.diagonal()), np.sqrt(noise.diagonal()))
+    return _improved(_improved(closed, _separating)[0], balancing)[0]
+
+
+def _improved(
+    family: Family, step_for: Callable[[Family, float], Array | None]
+) -> tuple[Family, Array]:
+    """The family in x̃, and T. Floats suggest each step from what the last one made clearer."""
     n, inner, T = len(family.states), family, np.eye(len(family.states))
-    for _ in range(_ROUNDS if 1 < n <= _MOST_STATES else 0):
-        if (step := _separating(inner)) is None:
+    for _ in range(_ROUNDS if 1 < n <= _MOST_STATES and family.grounds != "measured" else 0):
+        with np.errstate(all="ignore"):
+            step = step_for(inner, _CANCELLATION if inner is family else _FURTHER)
+        if step is None:
             break
         moved = _changed(family, apply("inverse", T @ step), constant(T @ step))
         formulas = [multiplied_out(M, family.box) for M in _with_states(moved)]
         if None in formulas:
             break
         inner, T = _replaced(family, *filter(None, formulas)), T @ step
-    return family if inner is family else mixed(inner, constant(T))
+    return inner, T
 
 
 def mixed(inner: Family, T: Formula) -> Family:
@@ -78,15 +117,13 @@ def _changed(family: Family, T: Formula, back: Formula) -> Family:
     return _replaced(family, T @ A @ back, T @ B, C @ back, T @ E)
 
 
-@np.errstate(all="ignore")
-def _separating(family: Family) -> Array | None:
+def _separating(family: Family, factor: float) -> Array | None:
     """A change of states that shrinks A, if there is one.
 
     The size of A is the spectral radius of |A|, which no units change. An ill-conditioned change
-    of states UΣVᵀ inflates it. The singular vectors of A then show U, and Σ is only units.
+    of states UΣVᵀ inflates it. The singular vectors or the Schur vectors of A then show U, and Σ
+    is only units.
     """
-    if family.grounds == "measured":
-        return None
     box, n = family.box, len(family.states)
     [A] = evaluate([family.A], box.columns(box.physical(chebyshev_points(len(box), _MEMBERS))))
     A = A - family.time.edge * np.eye(n)
@@ -96,9 +133,35 @@ def _separating(family: Family) -> Array | None:
     def size(M: Array) -> float:
         return float(np.abs(np.linalg.eigvals(np.abs(M).max(axis=0))).max())
 
-    if size(A) <= _CANCELLATION * np.abs(np.linalg.eigvals(A)).max():
+    if size(A) <= factor * np.abs(np.linalg.eigvals(A)).max():
         return None
     scales = state_scales(np.abs(A).max(axis=0))
     A = A * scales / scales[:, None]
-    U = np.linalg.svd(np.hstack(list(A)), full_matrices=False)[0]
-    return scales[:, None] * U if _CANCELLATION * size(U.T @ A @ U) < size(A) else None
+    singular = np.linalg.svd(np.hstack(list(A)), full_matrices=False)[0]
+    U = min(singular, scipy.linalg.schur(A[0])[1], key=lambda U: size(U.T @ A @ U))
+    return scales[:, None] * U if factor * size(U.T @ A @ U) < size(A) else None
+
+
+def _balancing(outputs: Array, inputs: Array, closed: Family, factor: float) -> Array | None:
+    """A change of states that shrinks the paths from the inputs through each state to the outputs,
+    if those cancel. It is to balanced states (Moore, IEEE Trans. Autom. Control, 1981), with the
+    members' responses near their poles as the roots of the Gramians. Each port has a weight.
+    """
+    box, time = closed.box, closed.time
+    if not min(closed.D.shape):
+        return None
+    A, B, C, _ = closed.at(box.physical(chebyshev_points(len(box), _MEMBERS)))
+    rates = np.minimum(np.abs(time.as_rates(eigenvalues(A))) * _BESIDE, 1 / np.float64(time.dt))
+    identity = np.broadcast_to(np.eye(A.shape[-1]), A.shape)
+    roots = []
+    for M, ports in (A, B * inputs), (A.mT, C.mT * outputs):
+        X = time.response(M, ports, identity, 0 * ports, rates) * np.sqrt(rates)[..., None, None]
+        X = X.mT.reshape(-1, A.shape[-1])
+        sizes = np.linalg.norm(X, axis=0)
+        if not (np.isfinite(sizes).all() and sizes.all()):
+            return None
+        roots.append(np.linalg.qr(np.vstack([X.real, X.imag, np.diag(_HIDDEN * sizes)])).R)
+    driven, seen = roots
+    _, values, V = np.linalg.svd(seen @ driven.T)
+    apart = np.linalg.norm(driven, axis=0) @ np.linalg.norm(seen, axis=0)
+    return driven.T @ V.T if apart > factor * values.sum() else None

@@ -64,8 +64,8 @@ class Loop(OpenLoop):
         direct = out_of[:, width:] @ into[: out_of.shape[1] - width]
         inner, T = unmixed(plant) if is_unmixed else (plant, None)
         E, F = (M @ into[height:] for M in inner.disturbance_matrices)
-        loop = opened(inner.system, wiring, into[:height], out_of[:, :width], (E, F), T)
-        return cls(**vars(loop) | {"Dzw": loop.Dzw + direct}, plant=plant)
+        loop = opened(inner.system, wiring, into[:height], out_of[:, :width], (E, F), T, direct)
+        return cls(**vars(loop), plant=plant)
 
     def at(self, x: Array) -> Blocks:
         formulas = [getattr(self, name) for name in Blocks._fields]

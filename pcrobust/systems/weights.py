@@ -29,7 +29,7 @@ class Weights:
     outputs: Array = field(default_factory=lambda: np.zeros(0))
     V: Array | None = None
     inputs: Array = field(default_factory=lambda: np.zeros(0))
-    """With V: the variance of a noise at each input that is driven, and then at each disturbance."""
+    """The variance of a noise at each input that is driven, and then at each disturbance."""
 
     @classmethod
     def of(cls, n: int, m: int, Q: Any, R: Any, N: Any = None, x0: Any = None) -> "Weights":

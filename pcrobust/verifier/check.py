@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from pcrobust.verifier import (
+    axes,
     cases,
     claims,
     frequency,
@@ -26,6 +27,7 @@ from pcrobust.verifier.measured import Patches
 from pcrobust.verifier.numbers import Floats, integers, matrices
 from pcrobust.verifier.proofs import (
     AnyProof,
+    AxisProof,
     BandPiece,
     BandProof,
     BernsteinPiece,
@@ -100,11 +102,30 @@ def _on_whole_box(
     if isinstance(proof, CaseProof):
         sides = zip(cases.sides(system, proof.switch, encloser), proof.sides, strict=True)
         return all(_on_whole_box(side, bound, supply, own, encloser) for side, own in sides)
+    if isinstance(proof, AxisProof):
+        return supply is not None and _is_gain(supply) and _by_axes(system, supply, proof, encloser)
     if _volume(system, proof.pieces) != 1:
         return False
     if isinstance(proof, FrequencyProof):
         return _in_frequency(system, bound, supply, proof, encloser)
     return _on_pieces(system, bound, supply, proof, encloser)
+
+
+def _is_gain(supply: SupplyRate) -> bool:
+    return supply.noise is None and np.array_equal(supply.weight, np.eye(len(supply.weight)))
+
+
+def _by_axes(system: System, supply: SupplyRate, proof: AxisProof, encloser: Encloser) -> bool:
+    """A supply comes only with plain stability."""
+    level = axes.SHRINKING * supply.level
+    return all(
+        _on_whole_box(
+            part, edge(system.dt), SupplyRate(np.eye(part.C.shape[0]), level), own, encloser
+        )
+        for part, own in zip(
+            axes.parts(system, proof.axes, level, encloser), proof.parts, strict=True
+        )
+    )
 
 
 def _in_frequency(
@@ -113,7 +134,7 @@ def _in_frequency(
     """The only supply that it can show is that of a gain."""
     if supply is None:
         system, limit = system.without_ports(), 1.0
-    elif supply.noise is None and np.array_equal(supply.weight, np.eye(system.C.shape[0])):
+    elif _is_gain(supply):
         limit = math.sqrt(supply.level)
     else:
         return False

@@ -70,12 +70,13 @@ def opened(
     out_of: Floats,
     disturbed: tuple[Formula, Formula] | None = None,
     T: Formula | None = None,
+    through_w: Floats | None = None,
 ) -> OpenLoop:
     """The plant that the gain sees. The disturbance w adds `into` · w to (x⁺, q⁺, u, y), and
     z = `out_of` · (x, q, u, outputs), where u is what reaches the plant.
 
     `disturbed` has further columns of the plant's B and D, through which w enters too. With T, the
-    x of the sensors and the ports is T times the plant's state.
+    x of the sensors and the ports is T times the plant's state. `through_w` · w is added to z.
     """
     n, m = plant.B.shape
     ends = np.cumsum([n, len(wiring.integrators), m])
@@ -86,7 +87,9 @@ def opened(
         to_x, of_x, direct = formula.apply("inverse", T) @ to_x, of_x @ T, direct @ T
     E, F = disturbed or (zeros(*to_x.shape), zeros(plant.C.shape[0], into.shape[1]))
     D = through @ plant.D
-    Dzu = of_u + of_outputs @ plant.D
+    # What passes from w to z by the wiring alone is a matrix of signs, which may cancel.
+    at_u = slice(*ends[1:])
+    wired = out_of[:, at_u] @ into[at_u] + (0 if through_w is None else through_w)
     loop = OpenLoop(
         A=plant.A,
         B=plant.B,
@@ -95,8 +98,8 @@ def opened(
         Bw=to_x + plant.B @ to_u + E,
         Dyw=to_y + D @ to_u + through @ F,
         Cz=of_x + of_outputs @ plant.C,
-        Dzu=Dzu,
-        Dzw=Dzu @ to_u + of_outputs @ F,
+        Dzu=of_u + of_outputs @ plant.D,
+        Dzw=constant(wired) + of_outputs @ (plant.D @ to_u + F),
     )
     loop = _integrating(loop, constant(wiring.integrators), edge(plant.dt), to_q, of_q)
     return _scheduled(_with_states(loop, wiring.states), wiring.schedule.monomials(plant.box))

@@ -36,8 +36,8 @@ class Laplace:
     def __init__(self, constant: Series, slope: Series) -> None:
         self._parts = constant, slope
         is_used = (constant.size > 0) | (slope.size > 0)
-        varying = (part.coefficients[1:].any(axis=(0, 2)) for part in self._parts)
-        varies = np.logical_or(*varying)
+        terms = np.concatenate([constant.coefficients[1:], slope.coefficients[1:]])
+        varies = np.asarray(terms.any(axis=(0, 2)))
         self._order = _row_order(is_used, varies)
         self._steps = _steps(is_used, self._order)
         self.products = sum(step.sources.size for step in self._steps if varies[step.row])

@@ -134,6 +134,32 @@ class CaseProof:
         return (*self.sides[0].pieces, *self.sides[1].pieces)
 
 
+class Axes(NamedTuple):
+    """How a system falls into blocks, once its ports are turned by two orthogonal matrices."""
+
+    left: Floats
+    right: Floats
+    of_rows: Indices
+    """The axis of each state, and then of each output."""
+    of_inputs: Indices
+    into: Floats
+    """The weight of the further input on each row of [A B; C D]."""
+    out_of: Floats
+    """The weight of the further output from each column."""
+
+
+@dataclass(frozen=True, eq=False)
+class AxisProof:
+    """A proof of a gain for each axis, in their order. See `axes`."""
+
+    axes: Axes
+    parts: tuple["AnyProof", ...]
+
+    @property
+    def pieces(self) -> tuple[Piece | BandPiece | FrequencyPiece, ...]:
+        return tuple(piece for part in self.parts for piece in part.pieces)
+
+
 @dataclass(frozen=True, eq=False)
 class MovingProof(Proof):
     """Pieces that are cut across constant parameters only, each with a proof that its Lyapunov
@@ -171,6 +197,6 @@ class BernsteinProof:
     pieces: tuple[BernsteinPiece, ...]
 
 
-AnyProof: TypeAlias = Proof | BandProof | FrequencyProof | CaseProof
+AnyProof: TypeAlias = Proof | BandProof | FrequencyProof | CaseProof | AxisProof
 """Of a claim about all the members' poles."""
 Evidence: TypeAlias = AnyProof | PoleProof | BernsteinProof

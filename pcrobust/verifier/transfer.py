@@ -18,12 +18,12 @@ from flint import fmpq_mpoly, fmpq_mpoly_ctx
 from pcrobust.verifier.enclosure import Encloser
 from pcrobust.verifier.formula import Formula, assemble, reachable, support, zeros
 from pcrobust.verifier.minors import Laplace, TooLarge
-from pcrobust.verifier.numbers import Exact, Floats, Indices, Monomials, rational
+from pcrobust.verifier.numbers import Exact, Floats, Indices, Monomials, Numbers, rational
 from pcrobust.verifier.proofs import FrequencyPiece
 from pcrobust.verifier.series import ROUNDING, Series, above, assembled
 from pcrobust.verifier.system import System, half_plane_map
 
-MOST_WORK = 3.0
+MOST_WORK = 6.0
 """Of one expansion, in units of about a second."""
 _MOST_COEFFICIENTS = 10**6
 _WIDEST_SCALE = 400
@@ -164,12 +164,12 @@ class Polynomials:
         ]
         inner = list(range(size))
         borders = [([*inner, size + i], [*inner, size + j]) for i, j in np.ndindex(p, m)]
-        plans = []
+        varying = int(F.terms.degrees[F.coefficients.any(axis=(1, 2))].any(axis=0).sum())
+        plans, pairs = [], math.comb(varying + F.terms.order, varying) ** 1.5
         for rows, columns in [(inner, inner), *borders]:
             places = (size + m) * np.array(rows)[:, None] + np.array(columns)
             plans.append(Laplace(*(part.take(places) for part in pencil)))
-            terms = len(F.terms.degrees), math.comb(len(system.box) + F.terms.order, F.terms.order)
-            self._spend(1e-3 * size + 2e-9 * plans[-1].products * size * math.prod(terms) ** 0.75)
+            self._spend(1e-3 * size + 4e-9 * plans[-1].products * size * pairs)
         first, *others = (plan.determinant().take(np.arange(n + 1)[None]) for plan in plans)
         entries = [first, *(-other for other in others)]
         joined = assembled((len(entries), n + 1), [(i, 0) for i in range(len(entries))], entries)
@@ -192,7 +192,7 @@ def _diagonal_blocks(system: System, piece: FrequencyPiece, encloser: Encloser) 
     ]
 
 
-def _polynomial(ring: fmpq_mpoly_ctx, exponents: Indices, coefficients: Exact) -> fmpq_mpoly:
+def _polynomial(ring: fmpq_mpoly_ctx, exponents: Indices, coefficients: Numbers) -> fmpq_mpoly:
     """In the ring whose first variable is the pole."""
     terms = zip(exponents.tolist(), coefficients.tolist(), strict=True)
     return ring.from_dict({(0, *powers): rational(number) for powers, number in terms if number})

@@ -102,7 +102,7 @@ def test_an_edited_file_is_not_called_stable(saved, change):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.update(version=3), "version 3, which is newer.*Upgrade"),
+        (lambda d: d.update(version=4), "version 4, which is newer.*Upgrade"),
         (lambda d: d.pop("format"), "not a pcrobust design"),
         (lambda d: d.pop("weights"), "the field 'weights' is missing"),
         (lambda d: d.update(K=[[1, 2]]), "damaged: K must have shape"),

@@ -32,7 +32,7 @@ def refuted(request):
         "formulas": lambda: scalar("a", 1, a=(0.2, 2.4)),
         "samples": lambda: pr.Plant.from_samples({"a": a}, a[:, None, None], [[1]], dt=1),
         "function": lambda: pr.Plant.from_function(
-            lambda a: (float(a), 1), {"a": (0.2, 2.4)}, dt=1
+            lambda a: (np.real(a), 1), {"a": (0.2, 2.4)}, dt=1
         ),
     }[request.param]()
     return pr.lqr(plant, 1, 1, method="nominal")

@@ -126,6 +126,6 @@ def test_the_last_evaluations_check_the_formulas(monkeypatch):
 
 def test_the_log_says_why_a_model_was_not_traced_and_which_degree_fits(caplog):
     with caplog.at_level("INFO", logger="pcrobust"):
-        pr.Plant.from_function(lambda k: (float(k) ** 3, 1), {"k": (0, 1)}, dt=1)
-    assert "not traced: float() of a value" in caplog.text
+        pr.Plant.from_function(lambda k: (np.real(k) ** 3, 1), {"k": (0, 1)}, dt=1)
+    assert "not traced: numpy.real of a value" in caplog.text
     assert "a fit of degree 3" in caplog.text

@@ -327,7 +327,7 @@ def test_a_view_is_not_taken_for_a_copy(f):
 
 def test_an_entry_that_is_all_round_off_has_not_changed():
     def f(k):
-        M = np.array([[2 * float(k), 0.3], [0.3, 1]])
+        M = np.array([[2 * np.real(k), 0.3], [0.3, 1]])
         return -np.linalg.inv(M) @ (M * k), None
 
     assert pr.certify(pr.Plant.from_function(f, {"k": (1, 2)}, dt=0)).verdict == "stable"
@@ -336,7 +336,7 @@ def test_an_entry_that_is_all_round_off_has_not_changed():
 @pytest.mark.parametrize("wrap", [lambda f: f, functools.cache])
 def test_a_measured_function_that_has_changed_is_refused(wrap):
     state = {"gain": 0.9}
-    plant = pr.Plant.from_function(wrap(lambda z: (state["gain"] * float(z), 1)), Z, dt=1)
+    plant = pr.Plant.from_function(wrap(lambda z: (state["gain"] * np.real(z), 1)), Z, dt=1)
     state["gain"] = 0.3
     with pytest.raises(pr.InputError, match="has changed since the plant was built"):
         pr.expected_cost(plant, 0, 1, 1)

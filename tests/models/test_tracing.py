@@ -306,14 +306,14 @@ STOPPED = """
 1 if np.float64(1.5) < k else 2 | comparison
 1 if (k > 1.5) is True else 2 | comparison
 1 if k in (1.25, 1.5) else 2 | comparison
-1 if (_M > 0).all() else 2 | comparison
+1 if (_M > 1.5).all() else 2 | comparison
 (k > 1.5) * m | comparison
-sorted([k, m])[0] | comparison
-max(k, m, key=abs) | comparison
-1 if k - 1.5 else 2 | branch
+sorted([k, m - 1.5])[0] | comparison
+max(k, m - 1.5, key=abs) | comparison
+1 if k - 1.5 else 2 | comparison
 np.where(k - 1.5, 1, 2) | branch
-float(k) | float()
-np.float64(k) | a value
+float(_M) | float()
+np.float32(k) | a value
 [1, 2, 3][int(k)] | int()
 round(k) | round()
 math.floor(k) | floor
@@ -329,8 +329,8 @@ len('%g' % k) | float()
 1 if isinstance(np.sqrt(k), np.floating) else 2 | type
 1 if k.is_integer() else 2 | is_integer
 1 if np.isclose(k, 1.2345) else 2 | isclose
-1 if math.isnan(k) else 2 | isnan
-1 if np.any(_M - 1) else 2 | any
+1 if math.isnan(np.sqrt(k - 1.5)) else 2 | isnan
+1 if np.all(_M - 1.25) else 2 | comparison
 scipy.linalg.solve(_M, [1, 1], assume_a='sym') | options
 sum(np.exp(k * np.arange(20_000))) | too long
 np.argmax([k, m]) | argmax
@@ -338,7 +338,7 @@ np.linalg.eigvals(_M).real | eigvals
 np.linalg.norm(_M, 2) | norm
 np.interp(1.5, [k, m], [0, 1]) | interp
 np.interp(k, [1, 2], [0, 1], period=1) | interp
-TABLE(k) | interp1d
+TABLE(3 * k) | beyond its table
 scipy.optimize.brentq(lambda x: x - k, 0, 5) | a value
 np.array([k], dtype=int) | int
 np.array([k], dtype=np.float32) | float32
@@ -597,7 +597,7 @@ def test_a_spot_that_is_not_stable_is_never_called_stable(damping):
 
 
 def test_a_result_says_what_stopped_the_trace():
-    plant = pr.Plant.from_function(lambda k: (-k if k > 0 else 1, None), {"k": (1, 2)}, dt=0)
+    plant = pr.Plant.from_function(lambda k: (-k if k > 1.5 else -k, None), {"k": (1, 2)}, dt=0)
     certificate = pr.certify(plant)
     assert (certificate.verdict, certificate.grounds) == ("stable", "measured")
     assert "a comparison of a value" in " ".join(str(certificate).split())

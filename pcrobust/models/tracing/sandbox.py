@@ -30,6 +30,7 @@ from pcrobust.models.tracing.tape import Opaque, Tape
 from pcrobust.models.tracing.transfers import TracedTransfer
 from pcrobust.models.tracing.values import StandIn, Tensor, is_varying, type_test, unwrap, wrap
 from pcrobust.models.transfer.written import is_transfer
+from pcrobust.verifier.formula import Formula, constant
 
 _IMMUTABLE: tuple[type, ...] = (str, bytes, range, slice, numbers.Number, np.generic, np.dtype)
 _IMMUTABLE += (pathlib.PurePath, types.NoneType, types.EllipsisType, types.CodeType)
@@ -119,6 +120,10 @@ class _Float(_Foreign):
             return wrap(self.tape, self.boxed(*unwrap(arguments), **options))
         if not isinstance(boxed, float | np.ndarray) or np.ndim(boxed):
             self.tape.stop("float() of what is not one number")
+        if self.tape.may_be_integer(boxed):
+            # A node of its own, since the tape knows the integers by theirs.
+            same = Formula("add", (1, 1), (self.tape.scalar(float(boxed)), constant(0.0)))
+            boxed = self.tape.box_scalar(same)
         return wrap(self.tape, float(boxed))
 
 

@@ -36,7 +36,7 @@ def interpolated(tape: Tape, function: Any, x: Any) -> Any:
 
     def rule(entry: tuple[int, ...]) -> Callable[[Formula], Formula]:
         def value(x: Formula) -> Formula:
-            result = _chosen(x, knots, pieces[:, :, *entry])
+            result = _chosen(x, knots, np.moveaxis(pieces, (0, 1), (-2, -1))[entry])
             for excess, end in zip((knots[0] - x, x - knots[-1]), ends, strict=True):
                 if end is not True and tape.outcomes.is_positive(tape.shared(excess)) is not False:
                     if end is False:
@@ -80,7 +80,7 @@ def _pieces(tape: Tape, function: Any) -> tuple[Array, Array]:
 
 
 def _beyond(function: Any, knots: Array, pieces: Array, side: int) -> bool | Array:
-    """True if the last piece goes on beyond that end; or a constant that holds there; else False."""
+    """True if the last piece goes on beyond that end, or a constant that does; else False."""
     x = knots[side] + (knots[side] - knots[-1 - side]) * np.array([0.13, 0.71, 2.3])
     try:
         values = np.array([function(point) for point in x])

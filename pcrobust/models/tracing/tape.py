@@ -86,7 +86,7 @@ class Tape:
         self.is_open = True
         self.reason: str | None = None
         self.doubts: dict[Hashable, str] = {}
-        """The comparisons that are neither used nor decided yet. One that is left fails the trace."""
+        """The comparisons not yet used or decided. One that is left fails the trace."""
         self._shared: dict[Hashable, Formula] = {}
         self._addresses: dict[Formula, int] = {}
         self._formulas: list[Formula] = []

@@ -65,7 +65,6 @@ _COMPUTING_METHODS = {"sum", "prod", "mean", "cumsum", "trace", "dot", "clip", "
 _VIEWS = {"shape", "ndim", "size", "T", "mT"}
 _VIEWS_OF_CONSTANTS = {"dtype", "real", "imag"}
 """Attributes that only a constant has: the root of a Python float that varies may be complex."""
-_HUGE = 1e100
 _VALUE = "a value that depends on the parameters"
 
 
@@ -182,10 +181,9 @@ def compute(tape: Tape, ufunc: Any, *operands: Any) -> Any:
         apart = Condition.comparing(tape, np.greater, *operands)
         apart |= Condition.comparing(tape, np.less, *operands)
         return apart.outcome() if ufunc is np.not_equal else ~apart.outcome()
-    if ufunc in (np.isfinite, np.isnan):
-        # A comparison has an outcome only where its sides are defined.
-        finite = compute(tape, np.less, compute(tape, np.absolute, *operands), _HUGE).outcome()
-        return finite if ufunc is np.isfinite else ~finite
+    is_number = ufunc in (np.isfinite, np.isnan) and isinstance(boxed[0], float)
+    if is_number and tape.scalar(boxed[0]).operation == "parameter":
+        return np.bool_(ufunc is np.isfinite)
     name = algebra.operation_of(tape, ufunc)
     is_known = any(getattr(home, ufunc.__name__, None) is ufunc for home in (np, scipy.special))
     if not is_known or name not in (*ELEMENTARY, "matmul"):
@@ -430,7 +428,7 @@ class Condition(Opaque):
         def decide() -> Any:
             entries = (tape.shared(tape.scalar(x)) for x in np.ravel(test).tolist())
             signs = [tape.outcomes.is_positive(entry) for entry in entries]
-            return None if None in signs else np.reshape(signs, np.shape(test)) == is_strict
+            return None if None in signs else np.array(signs).reshape(np.shape(test)) == is_strict
 
         return cls(tape, choose, decide)
 

@@ -12,7 +12,7 @@ section 6.2). All the algebra is exact, so no coefficient is judged by its size.
 
 import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -62,7 +62,7 @@ def realised(rows: Sequence[Sequence[Formula]], box: Parameters, time: TimeBase)
     if hidden is not None and not box:
         # In floats, (z − 1)(z − 0.3) and (z − 1)(z − 0.4) have no common factor.
         return Realised(list(map(constant, builder.in_floats(box.mean).minimal())), notes)
-    if hidden is not None and np.size(rows) > 1:
+    if hidden is not None and sum(map(len, rows)) > 1:
         raise InputError(
             f"entries of the transfer matrix share the pole at {pole_text(hidden)}, which is not "
             "stable, and no states were found that hold it once for every member. Write each "
@@ -121,10 +121,13 @@ class _Builder:
         found = (zero_of(self._algebra.formula(Rational.of(f)), self._box) for f in factors(p))
         return next((point for point in found if point is not None), None)
 
-    def _values(self, entries: Sequence[Rational], x: Array) -> Array:
-        """Shaped (points, entries)."""
+    def _rough_values(self, entries: Iterable[Rational], x: Array) -> Array:
+        """Shaped (points, entries). They need not be finite."""
         values = evaluate(list(map(self._algebra.formula, entries)), self._box.columns(x))
-        table = np.column_stack([np.broadcast_to(v[:, 0, 0], len(x)) for v in values])
+        return np.column_stack([np.broadcast_to(v[:, 0, 0], len(x)) for v in values])
+
+    def _values(self, entries: Iterable[Rational], x: Array) -> Array:
+        table = self._rough_values(entries, x)
         if not np.isfinite(table).all():
             where = point_text(self._box.named(x[np.isfinite(table).all(axis=1).argmin()]))
             raise InputError(f"the transfer function's coefficients are not finite at {where}")
@@ -221,7 +224,7 @@ class _Builder:
         slowest = rates[rates > 0].min() if rates.any() else self._crossover(row, n)
         steps = np.round(np.log2(np.where(rates > 0, rates, slowest)))
         scales = np.array([algebra.number(2.0**k) for k in (steps.cumsum() - steps).tolist()])
-        C = np.where(np.eye(1, n, dtype=bool), algebra.one, algebra.zero)
+        C = np.array([[algebra.number(int(k == 0)) for k in range(n)]], dtype=object)
         return A * scales / scales[:, None], B / scales[:, None], C, np.array([tops], dtype=object)
 
     def _crossover(self, row: Array, n: int) -> float:
@@ -269,15 +272,9 @@ class _Builder:
 
     def _pivot(self, vector: Array) -> int:
         """The entry that is largest where it is least, among those that do not vanish if any."""
-        sizes = np.abs(np.nan_to_num(self._rough_values(vector))).min(axis=0)
+        sizes = np.abs(np.nan_to_num(self._rough_values(vector, self._points))).min(axis=0)
         ranked = [int(i) for i in np.argsort(-sizes, kind="stable") if vector[i]]
         return next((i for i in ranked if self._zero(vector[i].top) is None), ranked[0])
-
-    def _rough_values(self, entries: Array) -> Array:
-        values = evaluate(
-            list(map(self._algebra.formula, entries)), self._box.columns(self._points)
-        )
-        return np.column_stack([np.broadcast_to(v[:, 0, 0], len(self._points)) for v in values])
 
     def in_floats(self, x: Array) -> Transfer:
         """The member at one point."""

@@ -57,7 +57,7 @@ def read(G: Any, box: Parameters, dt: Any = None, is_column: bool = False) -> Wr
 
     A flat list is one row, unless it `is_column`. `dt` tells the variable, if it is not None.
     """
-    if hasattr(G, "tolist") and getattr(G, "shape", ()):
+    if hasattr(G, "tolist") and len(getattr(G, "shape", ())):
         G = G.tolist()
     if not isinstance(G, list | tuple):
         return _one(G, box, dt)
@@ -71,7 +71,7 @@ def read(G: Any, box: Parameters, dt: Any = None, is_column: bool = False) -> Wr
         for j, entry in enumerate(row):
             with located(f"entry [{i}][{j}]"):
                 found.append(_one(entry, box, dt))
-                if np.shape(found[-1].rows) != (1, 1):
+                if sum(map(len, found[-1].rows)) != 1:
                     raise InputError("an entry must have one input and one output")
     entries = iter(each.rows[0][0] for each in found)
     period = functools.reduce(common_period, (each.dt for each in found))
@@ -169,8 +169,8 @@ def _of_expression(G: Any, box: Parameters, dt: Any) -> Written:
             raise InputError(f"the power {k} is above the limit of {_HIGHEST_POWER}")
         if part.func is sympy.exp or (part.is_Pow and part.exp.has(*expression.free_symbols)):
             raise InputError(
-                f"{part.doit()} is a dead time, which no ratio of polynomials is. Leave it out, and "
-                "pass it in seconds as delay= to plant.discretize(dt, delay=...)"
+                f"{part.doit()} is a dead time, which no ratio of polynomials is. Leave it out, "
+                "and pass it in seconds to plant.discretize(dt, delay=...)"
             )
         raise InputError(f"{part.doit()} is not a ratio of polynomials in {name}")
 

@@ -16,7 +16,7 @@ from pcrobust.errors import InputError
 from pcrobust.formulas.enclosure import Grounds
 from pcrobust.models.arguments import Connection, connect
 from pcrobust.models.controller import Controller, Gain
-from pcrobust.models.plant import Plant
+from pcrobust.models.plant import Plant, family_of
 from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.scaling import state_scales
 from pcrobust.proving import cases
@@ -227,8 +227,9 @@ def certify_within(
 ) -> Certificate:
     """`certify`, on a budget that other work may share."""
     closed = connect(plant, K).closed()
-    rates = clean_rates(closed.box, rates)
-    finding = moving.decide_with_rates(closed, closed.time.bound(decay), rates, budget)
+    family = family_of(plant)
+    rates = clean_rates(family, rates)
+    finding = moving.decide_with_rates(closed, family.bound(decay), rates, budget)
     return certificate_of(plant, K, decay, finding, rates, is_fresh=True)
 
 

@@ -104,8 +104,9 @@ class Design(Readable):
 
     @property
     def x0(self) -> Array | MaybeNone:
-        """The matrix E[x0 x0ᵀ] of the cost; None for `lqg`."""
-        return self._request.task.weights.X0 if self.V is None else None
+        """The matrix E[x0 x0ᵀ] of the cost; None for `lqg`, and for impulses at the inputs."""
+        weights = self._request.task.weights
+        return weights.X0 if self.V is None and not weights.inputs.any() else None
 
     @property
     def W(self) -> Array | MaybeNone:
@@ -277,7 +278,8 @@ def _request_in(document: dict[str, Any], plant: Family) -> Request:
             f"states; found {len(document['K'])} rows"
         )
     weights = {name: saved[name] for name in "QRNV"}
-    weights["x0" if saved["V"] is None else "W"] = saved["X0"]
+    is_x0 = saved["V"] is None and not isinstance(saved["X0"], dict)
+    weights["x0" if is_x0 else "W"] = saved["X0"]
     form = controller["measured"], controller["structure"], document["integral_action"], states
     request = request_for(Plant(plant), weights, *form)
     request = request.requiring(document["decay"], margin and margin["required"])

@@ -201,10 +201,11 @@ def _solved(
     if is_papers and (not task.is_state_feedback or task.weights.outputs.any()):
         raise InputError(
             f"method={method!r} designs a full gain on the whole state, with weights on states and "
-            "inputs. For measured=, structure= or weights on outputs, use 'optimal' or 'nominal'"
+            "inputs. For measured=, structure=, weights on outputs or a transfer function, use "
+            "'optimal' or 'nominal'"
         )
     degrees = {} if schedule is None else degrees_of(schedule, task.plant)
-    rates = clean_rates(task.plant.box, rates)
+    rates = clean_rates(task.plant, rates)
     if method != "optimal" and (degrees or task.margin):
         raise InputError(f"{'schedule' if degrees else 'margin'}= needs method='optimal'")
     if rates and not certify:

@@ -22,7 +22,7 @@ from pcrobust.systems.feedback import Feedback
 from pcrobust.systems.labels import axes_of, in_order
 from pcrobust.systems.loop import Loop, integrated
 from pcrobust.systems.weights import Weights, require_definite
-from pcrobust.verifier.formula import block, nodes, support
+from pcrobust.verifier.formula import nodes
 from pcrobust.verifier.loop import Schedule, Wiring
 
 METHODS = ("optimal", "nominal", "galerkin", "lmi")
@@ -89,7 +89,7 @@ class Request:
 
     def requiring(self, decay: Any, margin: Any) -> "Request":
         """The same request with a bound on the poles and a disk margin. Either may be None."""
-        bound = self.task.plant.time.bound(decay)
+        bound = self.task.plant.bound(decay)
         task = replace(self.task, bound=bound, margin=None if margin is None else disk(margin))
         return replace(self, task=task, decay=None if decay is None else bound)
 
@@ -168,15 +168,6 @@ def _weights(
         require_definite(weights.V, "V", "Give every measurement some noise, however small")
         if not (weights.X0.any() or weights.inputs.any()):
             raise InputError("W must not be zero: give some state a noise")
-        D = support(block([[family.D, family.disturbance_matrices[1]]]))
-        if (
-            not family.time.dt
-            and (is_direct := (weights.outputs > 0) & (D @ weights.inputs > 0)).any()
-        ):
-            raise InputError(
-                f"the noise of an input reaches {family.outputs[is_direct.argmax()]} directly, and "
-                "in continuous time its cost is then infinite. Filter it, or sample the plant"
-            )
     return weights
 
 

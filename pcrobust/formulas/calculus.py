@@ -106,7 +106,8 @@ def multiplied_out(whole: Formula, box: Parameters) -> Formula | None:
     """The same matrix as one ratio of polynomials, in which constants have cancelled exactly.
 
     Its variables are the parameters, and the scalars that are not rational in them. None if it
-    is too large, or has a matrix that is not rational.
+    is too large, or has a matrix that is not rational. None too if a divisor or such a scalar
+    cancels, since the matrix may be undefined where the ratio is not.
     """
     variables = {name: formula.standard(name, *ends) for name, *ends in box.ranges}
     ranges = list(box.ranges)
@@ -121,11 +122,13 @@ def multiplied_out(whole: Formula, box: Parameters) -> Formula | None:
         return formula.parameter(name)
 
     [rational] = rewritten([whole], rule)
-    if not (ratio := Encloser().ratio(rational, tuple(ranges))):
+    if not (ratio := Encloser().ratio(rational, tuple(ranges))) or ratio.cancelled:
         return None
     top, bottom = ratio.on(np.zeros(len(ranges)), np.ones(len(ranges)))
     bottom = Monomials(bottom.exponents, bottom.coefficients[:, None, None])
     used = np.flatnonzero(top.exponents.any(axis=0) | bottom.exponents.any(axis=0))
+    if names_in(rational) - {*box.names} - {ranges[axis].name for axis in used}:
+        return None
     chosen = [list(variables.values())[axis] for axis in used]
     N, d = (Monomials(part.exponents[:, used], part.coefficients) for part in (top, bottom))
     divisor = formula.polynomial(d, chosen)

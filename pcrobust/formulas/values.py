@@ -12,6 +12,7 @@ from pcrobust._checks import Array, real_array
 from pcrobust._display import point_text
 from pcrobust.chaos.parameters import Parameters
 from pcrobust.chaos.polynomial import Polynomial
+from pcrobust.errors import InputError
 from pcrobust.numerics import stacks
 from pcrobust.verifier.formula import Formula, interpret, placed
 from pcrobust.verifier.measured import Measured
@@ -94,7 +95,10 @@ def _rounded(node: Formula, numbers: Array) -> Array:
     if numbers.dtype != object:
         return numbers
     if node not in _ROUNDED:
-        _ROUNDED[node] = numbers.astype(float)
+        try:
+            _ROUNDED[node] = numbers.astype(float)
+        except OverflowError:
+            raise InputError("a formula holds a number beyond the range of floats") from None
     return _ROUNDED[node]
 
 

@@ -45,7 +45,7 @@ def decode_certificate(
     if data["coverage"] != plant.coverage or not 0 <= proved <= plant.coverage:
         raise InputError("the certificate's coverage contradicts the plant's")
     rates = data["rates"] and {k: math.inf if v is None else v for k, v in data["rates"].items()}
-    rates = clean_rates(box, rates)
+    rates = clean_rates(family_of(plant), rates)
 
     def found(finding: Finding) -> Certificate:
         return certificate_of(plant, K, decay, finding, rates, is_fresh=True)

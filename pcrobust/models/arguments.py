@@ -20,7 +20,7 @@ from pcrobust.systems.feedback import Feedback
 from pcrobust.systems.labels import axes_of, in_order, on_one_list, places
 from pcrobust.systems.loop import Cost, Loop, cost_loop, less_a_half, whole_state
 from pcrobust.systems.weights import Weights, covariance
-from pcrobust.verifier.formula import support
+from pcrobust.verifier.formula import block, support
 from pcrobust.verifier.loop import Wiring
 
 Rows: TypeAlias = Signals | Mapping[str, Matrix]
@@ -107,6 +107,7 @@ class Connection:
             names, targets = list(_checks.signals(outputs, "outputs")), self.ports.targets
             for name in names:
                 _require_one_meaning(family, _checks.one_of(name, "signal", targets))
+                _question_an_input(family, name)
             return {name: targets[name] for name in names}
         if not isinstance(outputs, Mapping):
             C = on_states(family, in_order(outputs, "outputs", None, states), "outputs", k)
@@ -140,6 +141,9 @@ def connect(plant: Plant, K: Any) -> Connection:
     except InputError as error:
         hint = ". For a gain on measurements, pass a Controller" * ("have shape" in str(error))
         raise InputError(f"{error}{hint}") from None
+    if family.is_transfer and gain.any():
+        note = "K has a column for each state of the realisation, so it is that of u = Kx"
+        family = replace(family, notes=(*family.notes, note))
     return Connection(family, wiring, gain, gain, family.states)
 
 
@@ -259,14 +263,30 @@ def _located(family: Family, names: Any, before: Sequence[str]) -> Array:
 
 
 def _require_one_meaning(family: Family, name: str) -> None:
-    if name in family.states and name in family.outputs:
-        _, _, [C], [D] = family.whole.at(family.box.mean)
-        row = np.append(C[i := family.outputs.index(name)], D[i])
-        if not np.array_equal(row, np.eye(len(row))[family.states.index(name)]):
-            raise InputError(
-                f"{name!r} names both a state and an output that differs from it. Rename one, "
-                "with states= or outputs="
-            )
+    if name in family.states and _differs(family, name, family.states.index(name)):
+        raise InputError(
+            f"{name!r} names both a state and an output that differs from it. Rename one, "
+            "with states= or outputs="
+        )
+
+
+def _question_an_input(family: Family, name: str) -> None:
+    signals = (*family.states, *family.all_inputs)
+    if name in family.all_inputs and _differs(family, name, signals.index(name)):
+        warn(
+            f"{name!r} names both an input and an output that differs from it. The input is "
+            "taken; rename one, with inputs= or outputs=",
+            AccuracyWarning,
+        )
+
+
+def _differs(family: Family, name: str, place: int) -> bool:
+    """Whether an output has this name, and is not the entry of (x, inputs) at that place."""
+    if name not in family.outputs:
+        return False
+    _, _, [C], [D] = family.whole.at(family.box.mean)
+    row = np.append(C[i := family.outputs.index(name)], D[i])
+    return not np.array_equal(row, np.eye(len(row))[place])
 
 
 def _layouts(family: Family, integrators: int) -> dict[int, Array]:
@@ -306,10 +326,11 @@ def weights_for(
     outputs, inputs = np.zeros(len(family.outputs)), family.inputs
     noisy = (*inputs, *family.disturbance_names)
     if family.is_transfer:
-        Q, W = (
-            _for_signals(Q, (*family.outputs, *integrators), n),
-            _for_signals(W, family.all_inputs, n),
-        )
+        if x0 is None and W is None and V is None:
+            # A unit impulse at each input stands in for the states, and has the cost of this noise.
+            W = dict.fromkeys((*noisy, *integrators), 1.0)
+        Q = _for_signals(Q, (*family.outputs, *integrators), n)
+        W = _for_signals(W, family.all_inputs, n)
     if len(axes := axes_of(W)) == 1 and {*(axes[0] or ())} & {*noisy}:
         W = dict(zip(axes[0] or (), W, strict=True))
     is_series = len(axes := axes_of(Q)) == 1
@@ -337,6 +358,12 @@ def weights_for(
     at_inputs = np.zeros(len(noisy))
     if isinstance(W, Mapping):
         W, at_inputs = np.split(_by_name(W, "W", "state or input", (*states, *noisy)), [n])
+    D = support(block([[family.D, family.disturbance_matrices[1]]]))
+    if not family.time.dt and (is_direct := (outputs > 0) & (D @ at_inputs > 0)).any():
+        raise InputError(
+            f"a noise or an impulse at an input reaches {family.outputs[is_direct.argmax()]} "
+            "directly, and in continuous time its cost is infinite. Filter it, or sample the plant"
+        )
     W = _padded(0 if W is None else W, "W", layouts, n, own)
     V = None if V is None else covariance(_by_name(V, "V", "signal", sensors), "V", len(sensors))
     return replace(weights, X0=covariance(W, "W", n), V=V, inputs=_checks.frozen(at_inputs))

@@ -115,7 +115,8 @@ def as_member(result: Any) -> Member:
             rows, dt, _ = written.read(result, Parameters({}))
             transfer = constant_transfer(rows, TimeBase.of(dt or 0))
         names = names_of(result)._replace(states=None)
-        return Member(*system_matrix(*transfer.as_written()), dt, names, names, transfer=transfer)
+        A, B, C, D = transfer.as_written()
+        return Member(np.block([[A, B], [C, D]]), len(A), dt, names, names, transfer=transfer)
     if hasattr(result, "A") and hasattr(result, "B"):
         system, n = system_matrix(*(getattr(result, name, None) for name in "ABCD"))
         names = names_of(result)
@@ -190,6 +191,7 @@ class ModelFunction:
         self._noise = np.zeros(())
         self._watched: list[bytes] = []
         self._check_count = 0
+        self._needs_matrices, self._misfit = False, ""
         self.cap = self.evaluations_left = np.inf if max_evaluations is None else max_evaluations
         centre = box.physical(np.zeros((1, len(box))))[0]
         self.centre = next(self._members([box.named(centre)]))
@@ -206,6 +208,15 @@ class ModelFunction:
                 f"max_evaluations = {self.cap} is too few: this plant needs at least {needed}. "
                 "Raise it, or pass your own points to from_samples"
             )
+
+    def require_matrices(self) -> None:
+        """Refuse, now and from now on, a transfer function whose order varies or is zero.
+
+        Until then only its response counts, since formulas that are read have their own states.
+        """
+        self._needs_matrices = True
+        if self._misfit or not self.state_count:
+            raise InputError(self._misfit or "the model is a static gain, and could not be read")
 
     def charge(self, count: int) -> None:
         """Count evaluations that are about to be made."""
@@ -278,11 +289,15 @@ class ModelFunction:
                 period_of(member.dt, self.dt)  # It refuses another period.
                 member.headings.require_order_of(self.centre.headings)
                 if member.sizes != self.centre.sizes:
-                    raise InputError(
+                    self._misfit = (
                         f"at {point_text(points[key])}: the model has {member.sizes} states, "
                         f"inputs and outputs, but {self.centre.sizes} at the centre. The sizes "
                         "must not vary"
                     )
+                    is_alike = member.transfer and member.sizes[1:] == self.centre.sizes[1:]
+                    if self._needs_matrices or not (is_alike and self.centre.transfer):
+                        raise InputError(self._misfit)
+                    member = member._replace(system=self.centre.system)
                 results[key] = member
                 bar.update()
         return results

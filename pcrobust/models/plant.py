@@ -195,8 +195,9 @@ class Plant(Readable):
         cancels is left out, and named.
 
         The states have no meaning, so the signals stand in for them. The outputs are measured by
-        default, and a matrix K is that of u = Ky. A number or a diagonal for Q weighs the outputs,
-        and one for W is a noise at the inputs.
+        default, and a matrix K with a column for each is that of u = Ky. A number or a diagonal
+        for Q weighs the outputs, and one for W is a noise at the inputs. Without x0 or W, a cost
+        is that of a unit impulse at each input. The parameters must be constant.
 
         Examples
         --------

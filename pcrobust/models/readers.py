@@ -114,6 +114,7 @@ def of_function(
             family = assembled(found, support, function.dt, labels)
         return replace(family, degree=degree, limits=found.limits, source=witness)
     _log.info("the model was not traced: %s", found or "trace=False")
+    function.require_matrices()
     for transfer in (member.transfer for member in members if member.transfer):
         transfer.require_unshared()
     if is_capped:

@@ -41,7 +41,8 @@ def solve(M: Array, right: Array) -> Array:
     try:
         return np.linalg.solve(M, right)
     except np.linalg.LinAlgError:
-        right = np.broadcast_to(right, M.shape[:-1] + right.shape[-1:])
+        stack = np.broadcast_shapes(M.shape[:-2], right.shape[:-2])
+        M, right = (np.broadcast_to(X, stack + X.shape[-2:]) for X in (M, right))
         result = np.full(right.shape, np.nan, dtype=np.result_type(M, right, float))
         for i in np.ndindex(M.shape[:-2]):
             with contextlib.suppress(np.linalg.LinAlgError):

@@ -27,7 +27,8 @@ _FEWEST_STATES = 6
 def separate(family: Family, limit: float) -> Axes | None:
     """None unless there are several, and each has an input and an output."""
     n, (p, m) = len(family.states), family.D.shape
-    if n < _FEWEST_STATES or min(p, m) < 2 or family.grounds == "measured":
+    has_ports = 2 <= min(p, m) <= max(p, m) <= axes.MOST_PORTS
+    if n < _FEWEST_STATES or not has_ports or family.grounds == "measured":
         return None
     members = family.at(family.box.physical(survey(len(family.box), _MEMBERS)))
     seen, driven = _reach(family, members)

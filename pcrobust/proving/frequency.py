@@ -166,7 +166,10 @@ class FrequencySearch:
         budget.spend(1.5 * sum(_work(quotient, len(centres)) for quotient in quotients))
         scores = np.zeros(radii.shape)
         for quotient in quotients:
-            found = frequency.balls(quotient, self._limit, centres, radii)
+            try:
+                found = frequency.balls(quotient, self._limit, centres, radii)
+            except OverflowError:
+                return Finding("unknown", reason=TOO_ROUGH)
             if (is_open := ~frequency.excludes(found)).any():
                 found = Balls(found.d[is_open], found.gain[is_open], found.radius[is_open])
                 sizes = quotient.coefficients.shape[2:]

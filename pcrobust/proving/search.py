@@ -152,9 +152,9 @@ class Search:
         is_suspect = refuter.is_suspect(x, excess)
         if is_suspect and (refuted := refuter.confirmed(x)):
             return refuted
-        if isinstance(supply, GainMeasure) and Axes in rivals:
-            if finding := self._by_axes(supply, refuter, budget, {*rivals} - {Axes}):
-                return finding
+        gain = supply if isinstance(supply, GainMeasure) and Axes in rivals else None
+        if gain and (finding := self._by_axes(gain, refuter, budget, {*rivals} - {Axes})):
+            return finding
         if supply not in self._begun:
             self._enclosures = self._enclosures or Enclosures(self.family)
             self._begun[supply] = LyapunovSearch(self._enclosures, refuter)

@@ -11,6 +11,7 @@ from pcrobust._checks import Array
 from pcrobust._display import at_least
 from pcrobust.chaos.fitting import Fit, fit_error
 from pcrobust.chaos.parameters import Parameters
+from pcrobust.errors import InputError
 from pcrobust.formulas import enclosure
 from pcrobust.formulas.enclosure import Grounds
 from pcrobust.formulas.parts import parts_of
@@ -18,7 +19,7 @@ from pcrobust.formulas.values import values_at
 from pcrobust.numerics.stacks import repeated
 from pcrobust.systems.timebase import TimeBase
 from pcrobust.verifier.enclosure import Enclosure
-from pcrobust.verifier.formula import Formula, block, nodes, zeros
+from pcrobust.verifier.formula import Formula, block, nodes, support, zeros
 from pcrobust.verifier.measured import Measured
 from pcrobust.verifier.system import System
 
@@ -149,6 +150,15 @@ class Family:
     def own(self) -> int:
         """How many states the plant has by itself."""
         return len(self.states) - self.past
+
+    def bound(self, decay: float | None) -> float:
+        """The bound on the poles that a user's `decay` asks for."""
+        if decay is not None and self.is_transfer and not support(self.C)[:, : self.own].any():
+            raise InputError(
+                "decay= needs a plant with a pole. This transfer function has none, and the state "
+                "that stands in for one would decide the result. Give it its lag"
+            )
+        return self.time.bound(decay)
 
     def __getstate__(self) -> dict[str, object]:
         # With each node after its operands, pickle need not recurse through a deep formula.

@@ -21,17 +21,21 @@ from pcrobust.verifier.system import System
 
 SHRINKING = 1 - Fraction(1, 2**36)
 """The squared gain of each block must be smaller by this factor, since the changes are rounded."""
+MOST_PORTS = 64
+"""It only bounds the work."""
 _ORTHOGONAL = Fraction(1, 2**40)
 
 
 def parts(system: System, axes: Axes, level: Fraction, encloser: Encloser) -> list[System]:
     """The blocks with their further ports. `level` is γ²."""
-    if not (_is_orthogonal(axes.left) and _is_orthogonal(axes.right)):
+    (p, m), n = system.D.shape, system.A.shape[0]
+    if not (_is_orthogonal(axes.left, p) and _is_orthogonal(axes.right, m)):
         raise ValueError("a change of the ports is not orthogonal")
-    n, G = system.A.shape[0], turned(system, axes.left, axes.right)
+    G = turned(system, axes.left, axes.right)
     rows, columns = axes.of_rows, np.append(axes.of_rows[:n], axes.of_inputs)
     is_shaped = (*rows.shape, *columns.shape) == G.shape == (*axes.into.shape, *axes.out_of.shape)
-    if not (is_shaped and min(axes.into.min(), axes.out_of.min()) > 0):
+    is_whole = rows.dtype.kind == columns.dtype.kind == "i"
+    if not (is_shaped and is_whole and (axes.into > 0).all() and (axes.out_of > 0).all()):
         raise ValueError("each row and each column needs an axis and a positive weight")
     sizes = fractions(couplings(system, G, rows, columns, encloser))
     feedback = sizes / np.outer(fractions(axes.into), fractions(axes.out_of))
@@ -66,7 +70,9 @@ def _with_ports(system: System, G: Formula, axes: Axes, rows: Indices, columns: 
     return System(system.box, system.dt, M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:])
 
 
-def _is_orthogonal(U: Floats) -> bool:
+def _is_orthogonal(U: Floats, size: int) -> bool:
     """Nearly so: by Gershgorin's theorem, UᵀU is then within `_ORTHOGONAL` of the identity."""
-    error = fractions(U).T @ fractions(U) - np.eye(len(U), dtype=int)
+    if U.shape != (size, size) or size > MOST_PORTS:
+        return False
+    error = fractions(U).T @ fractions(U) - np.eye(size, dtype=int)
     return bool(np.abs(error).sum(axis=1).max() <= _ORTHOGONAL)

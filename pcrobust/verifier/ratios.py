@@ -317,7 +317,7 @@ class Ratio:
         self._bottom, self._shape, self._ring = common, formula.shape, field.ring
         divisors = {str(divisor): divisor for divisor in field.divisors}.values()
         factors = {str(f): f for divisor in divisors for f, _ in divisor.factor()[1]}.values()
-        self._hidden = [f for f in factors if common.gcd(f).is_constant()]
+        self.cancelled = [f for f in factors if common.gcd(f).is_constant()]
 
     def on(self, centre: Numbers, reach: Numbers) -> tuple[Monomials, Monomials]:
         """The numerator and the denominator in w, where z = centre + reach · w.
@@ -332,7 +332,7 @@ class Ratio:
         def moved(polynomial: fmpq_mpoly) -> fmpq_mpoly:
             return polynomial if is_whole else polynomial.compose(*z)
 
-        doubtful = (f for f in map(moved, self._hidden) if not self._has_one_sign(f))
+        doubtful = (f for f in map(moved, self.cancelled) if not self._has_one_sign(f))
         factor = math.prod(doubtful, start=self._ring.constant(1))
         bottom = moved(self._bottom) * factor
         scale = bottom[(0,) * len(z)] or fmpq(1)

@@ -597,7 +597,7 @@ def test_a_spot_that_is_not_stable_is_never_called_stable(damping):
 
 
 def test_a_result_says_what_stopped_the_trace():
-    plant = pr.Plant.from_function(lambda k: (-k if k > 1.5 else -k, None), {"k": (1, 2)}, dt=0)
+    plant = pr.Plant.from_function(lambda k: (-k if k > 1.5 else -1.5, None), {"k": (1, 2)}, dt=0)
     certificate = pr.certify(plant)
     assert (certificate.verdict, certificate.grounds) == ("stable", "measured")
     assert "a comparison of a value" in " ".join(str(certificate).split())

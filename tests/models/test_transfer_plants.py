@@ -126,6 +126,39 @@ def test_a_mode_that_cancels_is_named():
     assert "its pole at -3" in str(pr.Plant.from_transfer("k*(s + 3)/(s**2 + 4*s + 3)", K, dt=0))
 
 
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda k: control.parallel(k / (s - 1), -k / (s - 1), 1 / (s + 1)),
+        lambda k: k / (s - 1) - 2 * k / ((s - 1) * (s + 1)),
+        lambda k: (k / (s - 1)) / ((s + 2) / (s - 1)),
+        lambda k: control.feedback(k / (s - 1), (s - 1) / (s + 3)),
+    ],
+)
+def test_so_is_one_that_a_sum_a_quotient_or_a_loop_cancels(f):
+    with pytest.warns(pr.AccuracyWarning, match="cancels its pole at 1, which is not stable"):
+        assert "cancels its pole at 1" in str(pr.Plant.from_function(f, K))
+
+
+def test_a_transfer_function_says_nothing_of_motion():
+    """With these two lags in series any motion is stable. With y'' + 2ky' + k²y = u, it is not."""
+    plant = pr.Plant.from_transfer("1/(s**2 + 2*k*s + k**2)", {"k": (1, 30)}, dt=0)
+    sampled = plant.discretize(0.1, delay=(0, 0.1))
+    for call in (pr.certify, lambda each, rates: pr.lqr(each, 1, 1, rates=rates)):
+        for each in (plant, sampled):
+            with pytest.raises(pr.InputError, match="while k moves"):
+                call(each, rates={"k": np.inf})
+    assert pr.certify(plant, rates={"k": 0}).verdict == "stable"
+    fixed = pr.Plant.from_transfer("1/(s + 1)", {}, dt=0).discretize(0.1, delay=(0, 0.1))
+    assert pr.certify(fixed, -0.5, rates={"delay": 0.1}).verdict == "stable"
+
+
+def test_the_state_of_a_static_gain_refutes_no_decay():
+    plant, integral = pr.Plant.from_transfer("k", K, dt=0), pr.Controller.from_transfer("-10/s")
+    with pytest.raises(pr.InputError, match="needs a plant with a pole"):
+        pr.certify(plant, integral, decay=5)
+
+
 def test_a_pole_that_is_shared_but_for_rounding_is_not_doubled():
     z = control.tf([1, 0], 1, 0.1)
     G = [[1 / ((z - 1) * (z - 0.3)), z / ((z - 1) * (z - 0.4))]]
@@ -140,6 +173,9 @@ def test_a_pole_that_is_shared_but_for_rounding_is_not_doubled():
         ("k*s**2/(s + 1)", 0, "not proper"),
         ("exp(-k*s)/(s + 1)", 0, r"dead time.*delay="),
         ("2**(-s)/(s + 1)", 0, "dead time"),
+        ("e**(-2*s)/(s + k)", 0, "dead time"),
+        ("1/(s**k + 1)", 0, "not a ratio of polynomials in s"),
+        ("1e400/(s + 1)", 0, "beyond the range of floats"),
         ("1/(sqrt(s) + 1)", 0, "not a ratio of polynomials in s"),
         ("K/(s + 1)", 0, "unknown parameter 'K'.*Did you mean 'k'"),
         ("1/((k - 1.3)*s**2 + s + 1)", 0, "leading coefficient.*k = 1.3"),
@@ -178,6 +214,9 @@ def test_a_damping_ratio_may_be_called_z():
         (lambda k: control.tf([[[k]], [[1]]], [[[1, 0]], [[1, 0]]]), [["k/s"], ["1/s"]]),
         (lambda k: k * control.combine_tf([[1 / s, 2 / (s + k)]]), [["k/s", "2*k/(s + k)"]]),
         (lambda k: [[k / s, 1 / (s + k)]], [["k/s", "1/(s + k)"]]),
+        (lambda k: control.tf([k - 1], [1, 1]), [["(k - 1)/(s + 1)"]]),
+        (lambda k: 1 / (s + 1) + (k - 1.5) / (s + 2), [["1/(s + 1) + (k - 1.5)/(s + 2)"]]),
+        (lambda k: control.tf([k], [1], 0), [["k"]]),
         (lambda k: control.tf([k], [1, -0.5], 0.1), [["k/(z - 0.5)"]]),
     ],
 )
@@ -188,12 +227,19 @@ def test_a_function_that_builds_a_transfer_function_is_read(f, rows):
 
 
 @pytest.mark.parametrize(
-    "f", [lambda k: control.tf([np.real(k)], [1, 2]), lambda k: f"{k}/(s + 2)"]
+    "f", [lambda k: control.tf([np.real(k)], [1, 2]), lambda k: np.array([[k / (s + 2)]])]
 )
 def test_any_other_is_measured(f):
     plant = pr.Plant.from_function(f, K)
     assert_realises(plant, [["k/(s + 2)"]])
     assert pr.certify(plant, -1).grounds == "measured"
+
+
+def test_one_that_is_measured_must_keep_its_order():
+    with pytest.raises(pr.InputError, match=r"at k = 1.*sizes must not vary"):
+        pr.Plant.from_function(lambda k: control.tf([k - 1], [1, 1]), K, trace=False)
+    with pytest.raises(pr.InputError, match="static gain"):
+        pr.Plant.from_function(lambda k: control.tf([k], [1], 0), K, trace=False)
 
 
 def test_the_outputs_stand_in_for_the_states():
@@ -205,6 +251,31 @@ def test_the_outputs_stand_in_for_the_states():
     design = pr.lqr(pr.Plant.from_transfer("k/((s + 1)*(s - 0.2))", K, dt=0), 1, 1)
     assert (design.K.shape, design.controller.measured) == ((1, 1), ("y[0]",))
     assert pr.expected_cost(design.plant, design.K, 1, 1) == pytest.approx(design.cost)
+
+
+def test_by_default_a_cost_is_that_of_an_impulse_at_the_input(tmp_path):
+    """So neither the realisation nor the unit of time changes the gain."""
+    plants = [
+        pr.Plant.from_transfer(f"k/(({T}*s + 1)**2*{T}*s)", K, dt=0) for T in ("1e-6", 1, "1e4")
+    ]
+    plants.append(pr.Plant.from_function(lambda k: k / (s + 1) ** 2 / s, K, trace=False))
+    designs = [pr.lqr(plant, 1, 1) for plant in plants]
+    assert [each.K.item() for each in designs] == pytest.approx([designs[1].K.item()] * 4, rel=1e-3)
+    assert designs[1].cost == pytest.approx(pr.expected_cost(plants[1], designs[1].K, 1, 1, W=1))
+    designs[1].save(path := tmp_path / "design.json")
+    assert (pr.Design.load(path).cost, pr.Design.load(path).x0) == (designs[1].cost, None)
+
+
+def test_a_gain_on_the_states_of_the_realisation_says_so():
+    plant = pr.Plant.from_transfer("k/((s + 1)*(s + 2))", K, dt=0)
+    assert "u = Kx" in str(pr.certify(plant, [[-1, -10]]))
+    assert "u = Kx" not in str(pr.certify(plant, -1))
+
+
+def test_an_output_that_is_named_like_an_input_is_questioned():
+    plant = pr.Plant.from_transfer("k/(s + 1)", K, dt=0, inputs=["level"], outputs=["level"])
+    with pytest.warns(pr.AccuracyWarning, match="names both an input and an output"):
+        pr.worst_gain(plant, outputs="level")
 
 
 def test_a_design_for_a_transfer_function_is_saved_whole(tmp_path):

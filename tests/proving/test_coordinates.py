@@ -100,3 +100,21 @@ def test_the_users_states_stay_the_users(tmp_path):
     assert np.linalg.eigvalsh(P - closed.T @ P @ closed).min() > 0
     design.save(tmp_path / "design.json")
     assert pr.Design.load(tmp_path / "design.json").certificate.verify()
+
+
+@pytest.mark.parametrize(
+    "one",
+    [
+        lambda p: (q := 2 + np.sqrt((p - 0.3137) ** 2 - 1e-8)) / q,
+        lambda p: (q := abs(p + 2) - 2.3137) / q,
+        lambda p: 1 + (q := np.sqrt((p - 0.3137) ** 2 - 1e-8)) - q,
+    ],
+)
+def test_no_change_of_states_hides_a_member_that_is_undefined(one):
+    T = np.array([[1, 1], [1, 1.001]])
+    A0, A1 = (T @ A @ np.linalg.inv(T) for A in ([[-1, 1], [-1, -2]], np.diag([-0.1, 0])))
+    plant = pr.Plant.from_function(lambda p: (A0 + A1 * one(p), None), {"p": (-1, 1)}, dt=0)
+    try:
+        assert pr.certify(plant, time_limit=0.3).verdict == "unknown"
+    except pr.InputError as error:
+        assert "at p = 0.313" in str(error)

@@ -1,6 +1,5 @@
 """The proof in frequency: its polynomials are right, and it passes no claim that is false."""
 
-import copy
 import json
 from dataclasses import replace
 from fractions import Fraction
@@ -17,9 +16,9 @@ from pcrobust.io.proofs import decode_proof, encode_proof
 from pcrobust.models.arguments import connect
 from pcrobust.numerics.budget import Budget
 from pcrobust.proving.frequency import Expansions, FrequencySearch
-from pcrobust.verifier import verify
+from pcrobust.verifier import formula, verify
 from pcrobust.verifier.claims import CostAtMost, GainAtMost, Stable
-from pcrobust.verifier.proofs import AxisProof, FrequencyProof
+from pcrobust.verifier.proofs import Axes, AxisProof, FrequencyProof
 from pcrobust.verifier.transfer import Polynomials
 
 from support import periods, rngs, scalar
@@ -42,11 +41,8 @@ def open_loop(plant):
 
 def random_loop(rng, dt, is_rational):
     """Two inputs and outputs, through a controller with a state. It is most often stable."""
-    A = rng.normal(size=(3, 3, 3)) * [[[0.4]], [[0.1]], [[0.1]]] - 1.5 * np.eye(3) * [
-        [[1]],
-        [[0]],
-        [[0]],
-    ]
+    A = rng.normal(size=(3, 3, 3)) * [[[0.4]], [[0.1]], [[0.1]]]
+    A[0] -= 1.5 * np.eye(3)
     B, C, D = rng.normal(size=(3, 2)), rng.normal(size=(2, 3)), rng.normal(size=(2, 2))
 
     def f(p, q):
@@ -121,27 +117,27 @@ def test_a_sliver_above_a_bound_is_never_missed(G, box, peak):
     assert not verify(GainAtMost(family.system, Fraction(1.2)), proof)
 
 
+z = formula.parameter("z")
+
+
 @pytest.mark.parametrize(
     "A",
     [
-        [["1e-12 - (z - 0.3137)**2"]],
-        [["-(z - 0.3137)**2"]],
-        [["2 + z"]],
-        [[0, 1], [-1, "1e-12 - (z - 0.3137)**2"]],
-        [[-1, "sqrt(z + 0.999)"], [0, -1]],
-        [[-1, "1/cos(2*z)"], [0, -1]],
+        [[1e-12 - (z - 0.3137) * (z - 0.3137)]],
+        [[-(z - 0.3137) * (z - 0.3137)]],
+        [[2 + z]],
+        [[0, 1], [-1, 1e-12 - (z - 0.3137) * (z - 0.3137)]],
+        [[-1, formula.power(z + 0.999, Fraction(1, 2))], [0, -1]],
+        [[-1, 1 / formula.apply("cos", 2 * z)], [0, -1]],
     ],
 )
 def test_no_proof_passes_a_member_that_is_unstable_or_undefined(A):
-    family = connect(pr.Plant.from_sympy(np.diag([-1] * len(A)), None, {"z": (-1, 1)}, dt=0), None)
-    good = searched(family.closed()).guess
-    from pcrobust.models.symbolic import from_expressions
-
-    traced = from_expressions(A, None, None, None, family.plant.box)[1]
-    if not isinstance(traced, str):
-        bad = replace(family.closed(), A=traced.A)
-        assert not verify(Stable(bad.system, 0), good)
-        assert not verify(Stable(bad.system, 0), searched(bad).guess or good)
+    plant = pr.Plant.from_sympy(-np.eye(len(A)), None, {"z": (-1, 1)}, dt=0)
+    good = connect(plant, None).closed()
+    bad, proof = replace(good, A=formula.block(A)), searched(good).guess
+    assert verify(Stable(good.system, 0), proof)
+    assert not verify(Stable(bad.system, 0), proof)
+    assert not verify(Stable(bad.system, 0), searched(bad).guess or proof)
 
 
 def test_a_hidden_unstable_mode_defeats_a_gain():
@@ -231,4 +227,27 @@ def test_axes_that_hardly_couple_are_proved_one_by_one():
     assert not holds(proof, limit=0.9999 * peak)
     assert not holds(replace(proof, parts=proof.parts[:2]))
     for change in {"left": proof.axes.left / 2}, {"into": 0 * proof.axes.into}:
-        assert not holds(replace(proof, axes=copy.copy(proof.axes)._replace(**change)))
+        assert not holds(replace(proof, axes=proof.axes._replace(**change)))
+
+
+@pytest.mark.parametrize(
+    ("A", "C", "left", "label"),
+    [
+        (-1, [[1000], [-1000]], np.ones((1, 2)), 0),
+        (1, [[1000]], np.eye(1), np.nan),
+        (-1, [[1000]], np.eye(2000), 0),
+    ],
+)
+def test_no_row_is_lost_between_the_axes(A, C, left, label):
+    family = open_loop(pr.Plant.from_sympy([[A]], [1], {}, dt=0, C=C))
+    proof = searched(open_loop(pr.Plant.from_sympy([[-1]], [1], {}, dt=0)), 2).guess
+    weights = np.full(2, 1e-3)
+    axes = Axes(left, np.eye(1), np.full(2, label), np.full(1, label), weights, weights)
+    assert not verify(GainAtMost(family.system, Fraction(1)), AxisProof(axes, (proof,)))
+
+
+@pytest.mark.filterwarnings("ignore::pcrobust.AccuracyWarning")
+def test_a_gain_near_the_end_of_the_floats_is_still_enclosed():
+    plant = pr.Plant.from_sympy([["-a"]], [1], {"a": (0.5, 1.5)}, dt=0, C=[1e125])
+    found = pr.worst_gain(plant, time_limit=1)
+    assert found.lower == pytest.approx(2e125) and found.upper >= 2e125

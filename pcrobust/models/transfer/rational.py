@@ -5,7 +5,7 @@ An atom is a parameter, or a scalar that is not rational in the parameters, such
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -65,6 +65,10 @@ def _product(left: fmpq_mpoly, right: fmpq_mpoly) -> fmpq_mpoly:
     return left * right
 
 
+def common_denominator(ratios: Iterable[Rational]) -> fmpq_mpoly:
+    return functools.reduce(lambda a, b: a * (b / a.gcd(b)), (each.bottom for each in ratios))
+
+
 def order(p: fmpq_mpoly) -> int:
     """Its degree in s or z."""
     return int(p.degrees()[0])
@@ -96,7 +100,7 @@ class Algebra:
         self.zero, self.one = self.number(0), self.number(1)
         self._symbols = dict(zip([VARIABLE, *atoms], self.ring.gens(), strict=True))
         self._cancelled: list[fmpq_mpoly] = []
-        self._inverted: list[fmpq_mpoly] = []
+        self._in_loops: list[fmpq_mpoly] = []
         self.divisors: list[fmpq_mpoly] = []
         """All that the entries divide by as they are written."""
         values: dict[Formula, Rational] = {}
@@ -113,14 +117,16 @@ class Algebra:
             return Rational.of(self._symbols[_key(node)])
         match node.operation, operands:
             case "add", [a, b]:
-                return a + b
+                total = a + b
+                self._cancelled.append(common_denominator([a, b]) / total.bottom)
+                return total
             case "multiply", [a, b]:
                 if a and b:
                     self._cancelled += [a.top.gcd(b.bottom), b.top.gcd(a.bottom)]
                 return a * b
             case "power", [base]:
                 if node.exponent < 0:
-                    self._inverted.append(base.bottom)
+                    self._in_loops += [base.bottom] * (node.operands[0].operation == "add")
                     self.divisors.append(base.top)
                     base = self.one / base
                 return math.prod([base] * abs(int(node.exponent)), start=self.one)
@@ -128,12 +134,12 @@ class Algebra:
 
     @property
     def cancelled(self) -> list[fmpq_mpoly]:
-        """The factors that a numerator takes from a denominator, each once.
+        """The factors that a product or a sum takes from a denominator, each once.
 
         In L/(1 + L) the poles of L cancel too, but no mode is lost there.
         """
         found = {str(f): f for product in self._cancelled for f in factors(product) if order(f)}
-        return [f for f in found.values() if all(p.gcd(f).is_constant() for p in self._inverted)]
+        return [f for f in found.values() if all(p.gcd(f).is_constant() for p in self._in_loops)]
 
     def formula(self, value: Rational) -> Formula:
         """Of a ratio without s or z. It is kept in factors, so that no digits cancel."""

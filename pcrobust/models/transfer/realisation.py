@@ -10,7 +10,6 @@ several rows share are then merged by the Kalman decomposition (Kailath, Linear 
 section 6.2). All the algebra is exact, so no coefficient is judged by its size.
 """
 
-import functools
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -27,7 +26,14 @@ from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.formulas.signs import zero_of
 from pcrobust.formulas.values import evaluate
 from pcrobust.models.transfer.numeric import Transfer, unstable_poles
-from pcrobust.models.transfer.rational import Algebra, Rational, coefficients, factors, order
+from pcrobust.models.transfer.rational import (
+    Algebra,
+    Rational,
+    coefficients,
+    common_denominator,
+    factors,
+    order,
+)
 from pcrobust.systems.timebase import TimeBase
 from pcrobust.verifier.formula import Formula, assemble, constant, zeros
 
@@ -152,21 +158,21 @@ class _Builder:
         x = np.vstack([box.mean, box.physical(corners(len(box), _MEMBERS)), self._points])
         for f in self._algebra.cancelled:
             if self._zero(coefficients(f)[-1]) is not None:
-                notes.append("the transfer function cancels a pole. That mode is left out")
+                notes.append("the transfer function cancels a pole. That factor is left out")
                 continue
             poles = self._roots(f, x).ravel()
             unstable = unstable_poles(poles, self._time)
             pole = pole_text((unstable or [complex(poles[0].real, abs(poles[0].imag))])[0])
             words = f"the transfer function cancels its pole at {pole}"
             notes.append(
-                f"{words}{', which is not stable' * bool(unstable)}. That mode is left out"
+                f"{words}{', which is not stable' * bool(unstable)}. That factor is left out"
             )
             if unstable:
                 warn(f"{notes[-1]}, so build the system without it too", AccuracyWarning)
         return tuple(notes)
 
     def matrices(self) -> list[Formula]:
-        by_rows, by_columns = ([_lcm(row) for row in G] for G in (self._G, self._G.T))
+        by_rows, by_columns = (list(map(common_denominator, G)) for G in (self._G, self._G.T))
         counts = [sum(map(order, denominators)) for denominators in (by_rows, by_columns)]
         if min(counts) > _MOST_STATES:
             raise InputError(f"the transfer function needs over {_MOST_STATES} states")
@@ -308,7 +314,3 @@ class _Builder:
 
 def _slowness(section: _Section) -> float:
     return -section.speed
-
-
-def _lcm(row: Array) -> fmpq_mpoly:
-    return functools.reduce(lambda a, b: a * (b / a.gcd(b)), (entry.bottom for entry in row))

@@ -42,6 +42,8 @@ def probes(dt: Any) -> Array:
 
 def is_transfer(value: Any) -> bool:
     """Whether what a function returns is a transfer function, as against matrices."""
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
     if isinstance(value, list | tuple):
         return any(map(is_transfer, value))
     is_symbolic = isinstance(value, str) or bool(getattr(value, "free_symbols", None))
@@ -152,11 +154,23 @@ def _of_expression(G: Any, box: Parameters, dt: Any) -> Written:
         raise InputError(f"{G!r:.80} is not a number or an expression")
     symbols = {symbol.name for symbol in expression.free_symbols}
     name = _variable(symbols, box, dt)
+
+    def has_variable(part: Any) -> bool:
+        return name in {symbol.name for symbol in part.free_symbols}
+
+    for part in sympy.preorder_traversal(expression):
+        if (part.is_Pow or part.func is sympy.exp) and has_variable(part.exp):
+            raise InputError(
+                f"{part.doit()} is a dead time, which no ratio of polynomials is. Leave it out, "
+                "and pass it in seconds to plant.discretize(dt, delay=...)"
+            )
     for other in sorted(symbols - {name}):
+        if not box:
+            raise InputError(f"unknown parameter {other!r}; there are none here, so give its value")
         _checks.one_of(other, "parameter", box.names)
 
     def formula(part: Any) -> Formula:
-        if name not in {symbol.name for symbol in part.free_symbols}:
+        if not has_variable(part):
             return real_formula(part.doit(), box)
         if part.is_Symbol:
             return VARIABLE
@@ -167,11 +181,6 @@ def _of_expression(G: Any, box: Parameters, dt: Any) -> Written:
             if abs(k) <= _HIGHEST_POWER:
                 return power(formula(part.base), Fraction(int(k)))
             raise InputError(f"the power {k} is above the limit of {_HIGHEST_POWER}")
-        if part.func is sympy.exp or (part.is_Pow and part.exp.has(*expression.free_symbols)):
-            raise InputError(
-                f"{part.doit()} is a dead time, which no ratio of polynomials is. Leave it out, "
-                "and pass it in seconds to plant.discretize(dt, delay=...)"
-            )
         raise InputError(f"{part.doit()} is not a ratio of polynomials in {name}")
 
     return Written([[formula(expression)]], None if name not in symbols else name == "z" or 0)

@@ -8,12 +8,13 @@ import numpy as np
 
 from pcrobust import _checks
 from pcrobust._display import at_least
-from pcrobust.chaos.parameters import Parameters, by_name
+from pcrobust.chaos.parameters import by_name
 from pcrobust.errors import InputError
+from pcrobust.formulas.calculus import names_in
 from pcrobust.systems.family import Family
 
 
-def clean_rates(box: Parameters, rates: Any) -> dict[str, float] | None:
+def clean_rates(plant: Family, rates: Any) -> dict[str, float] | None:
     """A user's `rates=`, in the order of the parameters. None if none is given."""
     if rates is None:
         return None
@@ -22,7 +23,7 @@ def clean_rates(box: Parameters, rates: Any) -> dict[str, float] | None:
             "rates must map each moving parameter to the most that it changes in a second, such "
             f"as {{'V': 20}}; found {rates!r:.80}"
         )
-    cleaned = {}
+    box, cleaned = plant.box, {}
     for name, rate in by_name(rates).items():
         _checks.one_of(name, "parameter in rates", box.names)
         is_any = isinstance(rate, float | np.floating) and rate == math.inf
@@ -32,7 +33,18 @@ def clean_rates(box: Parameters, rates: Any) -> dict[str, float] | None:
                 f"rates[{name!r}] bounds the motion in both directions, so it must not be "
                 f"negative; found {rate!r}"
             )
+    _require_state_equations(plant, {name for name, rate in cleaned.items() if rate})
     return {name: cleaned[name] for name in box.names if name in cleaned} or None
+
+
+def _require_state_equations(plant: Family, moving: set[str]) -> None:
+    """The delays that `discretize` adds lie outside a transfer function, and so may move."""
+    delays = {name for name in plant.limits if plant.past and name.partition("[")[0] == "delay"}
+    if plant.is_transfer and (inside := moving & names_in(plant.whole.matrix) - delays):
+        raise InputError(
+            f"a transfer function does not say what the plant does while {min(inside)} moves: "
+            "state equations that share it can differ in stability. For rates=, give those"
+        )
 
 
 def motion_text(family: Family, rates: Mapping[str, float]) -> list[str]:

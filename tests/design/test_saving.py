@@ -267,3 +267,11 @@ def test_a_version_2_file_opens():
     assert design.disk_margin.verify()
     assert design.plant.states == ("angle", "speed", "torque[k-1]", "integral[0]")
     assert design.controller.schedule == {"inertia": (1, 2)}
+
+
+def test_a_version_3_file_opens():
+    """Its plant is a transfer function with a disturbance. Its margin is proved in frequency."""
+    design = pr.Design.load(ROOT / "tests" / "io" / "design-v3.json")
+    assert design.certificate.verify() and design.disk_margin.verify()
+    assert (design.plant.inputs, design.plant.disturbances) == (("load", "u"), ("load",))
+    assert (design.W, design.cost) == ({"load": 1}, pytest.approx(0.443039))

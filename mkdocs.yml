@@ -11,6 +11,7 @@ nav:
   - Guide:
       - tutorial.md
       - your-plant.md
+      - transfer.md
       - sensors.md
       - margins.md
       - schedules.md

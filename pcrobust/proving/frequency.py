@@ -23,7 +23,7 @@ from pcrobust.verifier import frequency
 from pcrobust.verifier.frequency import Balls
 from pcrobust.verifier.minors import TooLarge
 from pcrobust.verifier.proofs import FrequencyPiece, FrequencyProof
-from pcrobust.verifier.transfer import Polynomials, Quotient
+from pcrobust.verifier.transfer import OutOfWork, Polynomials, Quotient
 
 _log = logging.getLogger(__name__)
 
@@ -38,6 +38,9 @@ class FrequencySettings:
     """Of the series, in turn."""
     most_work_to_expand: float = 3.0
     """It stays below the verifier's limit."""
+    work_to_expand_for_poles: float = 0.2
+    """Other searches often prove stability sooner. So an expansion first gets only this much, and
+    four times as much after each failure."""
     most_cuts: int = 24
     """Of one piece, each for a new expansion."""
     most_boxes: int = 2**18
@@ -61,6 +64,9 @@ class Expansions:
         self.family, self._bound = family, bound
         self._system = family.system if has_ports else family.system.without_ports()
         self._known: dict[tuple[bytes, bytes, int], list[Quotient] | None] = {}
+        self._work = (
+            SETTINGS.most_work_to_expand if has_ports else SETTINGS.work_to_expand_for_poles
+        )
         origin = np.zeros(len(family.box))
         order = SETTINGS.orders[-1 if family.grounds == "exact" else 0]
         empty = np.zeros((0, len(origin) + 1))
@@ -74,20 +80,35 @@ class Expansions:
         logs = np.log2(np.abs((d * poles - b) / (a - c * poles)))
         return round(float(np.nan_to_num(logs, nan=0, posinf=0, neginf=0).mean()))
 
+    def work_for(self, piece: FrequencyPiece) -> float:
+        """The most that the next attempt on the piece may take."""
+        return 0.0 if _key(piece) in self._known else self._work
+
+    def attempt(self, piece: FrequencyPiece, budget: Budget) -> bool:
+        """Try to expand on the piece. False if another attempt would be given more work."""
+        if _key(piece) in self._known:
+            return True
+        budget.spend(enclosure_work(self._system.matrix, self.family.box, piece.order))
+        quotients = None
+        try:
+            expansion = Polynomials(self._system, self._bound, piece, ENCLOSER, self._work)
+            budget.spend(expansion.work)
+            quotients = expansion.quotients
+        except OutOfWork as stop:
+            budget.spend(*stop.args)
+            if self._work < SETTINGS.most_work_to_expand:
+                self._work = min(4 * self._work, SETTINGS.most_work_to_expand)
+                return False
+        except (TooLarge, OverflowError):
+            pass
+        self._known[_key(piece)] = quotients
+        return True
+
     def on(self, piece: FrequencyPiece, budget: Budget) -> list[Quotient] | None:
         """None if they are too much work, or if the formulas have no enclosure there."""
-        key = piece.centre.tobytes(), piece.radius.tobytes(), piece.order
-        if key not in self._known:
-            most = SETTINGS.most_work_to_expand
-            budget.spend(enclosure_work(self._system.matrix, self.family.box, piece.order))
-            try:
-                expansion = Polynomials(self._system, self._bound, piece, ENCLOSER, most)
-            except (TooLarge, OverflowError):
-                self._known[key] = None
-            else:
-                budget.spend(expansion.work)
-                self._known[key] = expansion.quotients
-        return self._known[key]
+        while not self.attempt(piece, budget):
+            pass
+        return self._known[_key(piece)]
 
     def blame(self, piece: FrequencyPiece, quotient: Quotient, budget: Budget) -> Array:
         """How much each parameter adds to the radius."""
@@ -108,6 +129,10 @@ class Expansions:
             else:
                 scores[axis] = np.nansum(alone.radius / whole.radius)
         return scores
+
+
+def _key(piece: FrequencyPiece) -> tuple[bytes, bytes, int]:
+    return piece.centre.tobytes(), piece.radius.tobytes(), piece.order
 
 
 class _Obstacle(NamedTuple):
@@ -134,6 +159,11 @@ class FrequencySearch:
         self._count = 0
         self._begin()
 
+    @property
+    def next_step(self) -> float:
+        """The most work that an expansion may take in the next step."""
+        return self._expansions.work_for(self._waiting[-1]) if self._waiting else 0.0
+
     def _begin(self) -> None:
         """On the last piece that waits. The smallest boxes go first, to meet any trouble early."""
         self._boxes = Boxes(len(self._box) + 1, lambda _, radii: -np.log2(radii).sum(axis=1))
@@ -155,6 +185,8 @@ class FrequencySearch:
         return finding
 
     def _test_some(self, piece: FrequencyPiece, budget: Budget) -> Finding | None:
+        if not self._expansions.attempt(piece, budget):
+            return None
         if (quotients := self._expansions.on(piece, budget)) is None:
             return Finding("unknown", reason=TOO_ROUGH)
         if not self._passed and not all(map(frequency.is_stable_at_centre, quotients)):

@@ -219,11 +219,15 @@ class Search:
                 searches = (each for each in (lyapunov, frequency, bands) if each)
                 bar.update(max(0.0, *(each.progress - bar.n for each in searches)))
                 had = math.inf if given_up or lyapunov.is_oversized else lyapunov.work - start
-                if frequency and had >= _turn_beside(frequency.work - frequency_start, lyapunov):
+                is_bands_turn = bands and bands.is_running and had >= _turn(is_small, bands)
+                # Multipliers end at once or take long, so they get a head start too.
+                is_early = bands and bands.work < SETTINGS.head_start_for_poles
+                is_due = frequency and had >= _turn_beside(frequency, frequency_start, lyapunov)
+                if frequency and is_due and not (is_bands_turn and is_early):
                     if (finding := frequency.step(budget)) and finding.verdict != "unknown":
                         return finding
                     frequency = None if finding else frequency
-                elif bands and bands.is_running and had >= _turn(is_small, bands):
+                elif bands and is_bands_turn:
                     bands.step()
                 elif given_up:
                     return given_up
@@ -303,8 +307,10 @@ def _turn(is_small: bool, bands: BandSearch) -> float:
     return work * (SETTINGS.turn_after_a_miss if bands.has_missed else SETTINGS.turn_if_large)
 
 
-def _turn_beside(work: float, lyapunov: LyapunovSearch) -> float:
-    """The same before the next step of the search in frequency, which has done this `work`."""
+def _turn_beside(frequency: FrequencySearch, start: float, lyapunov: LyapunovSearch) -> float:
+    """The same before the next step of the search in frequency, whose work was `start` at first."""
+    work = frequency.work - start
     if lyapunov.supply:
         return SETTINGS.turn_beside_frequency * (work - SETTINGS.head_start_for_a_gain)
+    work += frequency.next_step
     return SETTINGS.head_start_for_poles + SETTINGS.turn_beside_frequency * work

@@ -42,6 +42,10 @@ class Quotient:
     """Of N. It is empty for poles that no port sees."""
 
 
+class OutOfWork(TooLarge):
+    """A higher `most_work` may be enough. Its argument is the work that was done."""
+
+
 class _Map(NamedTuple):
     a: float
     b: float
@@ -77,10 +81,10 @@ class Polynomials:
             else:
                 self._add_in_series(part)
 
-    def _spend(self, work: float) -> None:
+    def _spend(self, work: float, ahead: float = 0.0) -> None:
+        if self.work + work + ahead > self._most_work:
+            raise OutOfWork(self.work)
         self.work += work
-        if self.work > self._most_work:
-            raise TooLarge
 
     def _add_exactly(self, top: Monomials, bottom: Monomials, n: int) -> None:
         """The transfer function in lowest terms, after each factor that cancels."""
@@ -107,7 +111,8 @@ class Polynomials:
         d = over = common = divisor**0
         N, X = D * 0, _times(np.eye(n, dtype=object), over)
         for k in range(1, n + 1):
-            self._spend(_work_of_product(G[:, :n], X))
+            # No later step is cheaper, so a hopeless expansion ends early.
+            self._spend(step := _work_of_product(G[:, :n], X), ahead=(n - k) * step)
             seen, X = C @ X @ B, A @ X
             coefficient = -X.trace() / k
             X += _times(np.eye(n, dtype=object), coefficient)
@@ -217,7 +222,7 @@ def _work_of_product(left: Exact, right: Exact) -> float:
         sum(len(entry) * (1 + entry.leading_coefficient().height_bits() // 64) for entry in row)
         for row in right
     ]
-    return float(1e-6 * left.size * len(right) + 2e-8 * np.dot(terms, words))
+    return float(1e-6 * left.size * len(right) + 8e-8 * np.dot(terms, words))
 
 
 def _with_inner_signals(system: System) -> Formula:

@@ -11,10 +11,11 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.chaos import indices as multi
 from pcrobust.errors import InputError
-from pcrobust.models import arguments
-from pcrobust.models.arguments import Connection, feeds_through, on_states, sensors_of
+from pcrobust.models.arguments import Connection
 from pcrobust.models.controller import Controller, controller_of
+from pcrobust.models.layout import feeds_through, noisy_sensors, on_states, sensors_of
 from pcrobust.models.plant import Plant, family_of
+from pcrobust.models.weights import noise_of, weight_of, weights_for
 from pcrobust.numerics.stacks import unit_diagonal
 from pcrobust.synthesis.task import Task
 from pcrobust.systems.family import Family
@@ -54,12 +55,12 @@ class Request:
 
     @property
     def Q(self) -> Array | Any:
-        return arguments.weight_of(self.task.plant, self.task.weights, self.integrator_names)
+        return weight_of(self.task.plant, self.task.weights, self.integrator_names)
 
     @property
     def W(self) -> Array | Any:
         """The noise, or without V the matrix E[x0 x0ᵀ]."""
-        return arguments.noise_of(self.task.plant, self.task.weights, self.integrator_names)
+        return noise_of(self.task.plant, self.task.weights, self.integrator_names)
 
     def feedback(self, K: Array) -> Feedback:
         family, wiring = self.task.plant, self.task.wiring
@@ -128,7 +129,7 @@ def request_for(
         cause = "but its disturbances" if family.disturbances else "(B is None)"
         raise InputError(f"the plant has no input {cause}, so there is no gain to design")
     measured = family.outputs if measured is None and family.is_transfer else measured
-    count = arguments.noisy_sensors(family, weights.get("V"))
+    count = noisy_sensors(family, weights.get("V"))
     sensors, names = sensors_of(family, measured, count)
     action = None if integral_action is None else _action(family, integral_action)
     T = _integrators(family, sensors, names, action)
@@ -154,7 +155,7 @@ def _weights(
     Q, k = given["Q"], len(integrators)
     is_named = isinstance(Q, Mapping) or any(axes_of(Q))
     try:
-        weights = arguments.weights_for(family, integrators, sensors, **given)
+        weights = weights_for(family, integrators, sensors, **given)
         if (
             k
             and not (is_named or weights.outputs.any())

@@ -12,7 +12,7 @@ from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import AccuracyWarning, InputError, warn
 from pcrobust.models.readers import COVERAGE, Support
 from pcrobust.systems.family import Family
-from pcrobust.systems.labels import axes_of
+from pcrobust.systems.labels import as_map
 
 Delays: TypeAlias = Distribution | Mapping[str, Distribution]
 """Seconds, a range or a distribution; or one of those for each input, by name."""
@@ -22,8 +22,7 @@ _MOST_PERIODS = 200
 
 def with_delays(family: Family, delay: Any, period: float) -> tuple[Family, dict[str, float | str]]:
     """The family with a parameter for each uncertain delay, on which it does not depend yet."""
-    if len(axes := axes_of(delay)) == 1 and {*(axes[0] or ())} & {*family.all_inputs}:
-        delay = dict(zip(axes[0] or (), delay, strict=True))
+    delay = as_map(delay, family.all_inputs)
     if not isinstance(delay, Mapping):
         _question_a_list(delay, family.inputs if len(family.inputs) > 1 else family.all_inputs)
         family, late = _with_delay(family, delay, "delay", period)

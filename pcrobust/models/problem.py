@@ -9,16 +9,10 @@ from pcrobust._checks import Array
 from pcrobust._display import Readable
 from pcrobust._types import Matrix, MaybeNone, Signals, Weight
 from pcrobust.errors import InputError
-from pcrobust.models.arguments import (
-    Rows,
-    connect,
-    noise_of,
-    noisy_sensors,
-    sensors_of,
-    weight_of,
-    weights_for,
-)
+from pcrobust.models.arguments import Rows, connect
+from pcrobust.models.layout import noisy_sensors, sensors_of
 from pcrobust.models.plant import Plant, family_of
+from pcrobust.models.weights import noise_of, weight_of, weights_for
 from pcrobust.systems.labels import in_order, on_one_list
 from pcrobust.systems.weights import require_definite
 

@@ -13,8 +13,9 @@ from pcrobust.chaos.parameters import Parameters
 from pcrobust.design.lqr import lqg, lqr
 from pcrobust.design.request import disk
 from pcrobust.errors import AccuracyWarning, DesignError, InputError
-from pcrobust.models.arguments import Connection, connect, feeds_through
+from pcrobust.models.arguments import Connection, connect
 from pcrobust.models.controller import Controller, Gain, feedback_of
+from pcrobust.models.layout import feeds_through
 from pcrobust.models.plant import Plant, family_of
 from pcrobust.plot._axes import Axes, Target, Units, label, one_axes, swept
 from pcrobust.proving.extremes import THOROUGH, lowest_margin

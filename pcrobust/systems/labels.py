@@ -110,3 +110,10 @@ def aligned(A: Any, B: Any, C: Any, D: Any) -> tuple[list[Any], Labels]:
 def _side(value: Any, axis: int) -> Axis:
     axes = axes_of(value)
     return axes[axis] if -len(axes) <= axis < len(axes) else None
+
+
+def as_map(value: Any, names: Sequence[str]) -> Any:
+    """A pandas `Series` as a dict, if it has one of these names. Anything else stays as it is."""
+    if len(axes := axes_of(value)) == 1 and {*(axes[0] or ())} & {*names}:
+        return dict(zip(axes[0] or (), value, strict=True))
+    return value

@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse
 
 import pcrobust as pr
-from pcrobust.models.arguments import sensors_of
+from pcrobust.models.layout import sensors_of
 from pcrobust.models.plant import family_of
 
 from support import assert_close, authors_file

@@ -24,10 +24,10 @@ from pcrobust.errors import (
     SolverError,
     StabilityWarning,
 )
+from pcrobust.goals.problem import Problem
 from pcrobust.io.problems import read_problem
 from pcrobust.models.controller import Controller
 from pcrobust.models.plant import Plant
-from pcrobust.models.problem import Problem
 from pcrobust.models.surrogate import surrogate
 from pcrobust.models.trim import OperatingPoint, trim
 from pcrobust.paper.mean_square import MeanSquareTest, mean_square_test

@@ -12,7 +12,7 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.analysis.certificate import Certificate, budget_of, certify_within
 from pcrobust.analysis.worst import Bounds, disk_margin_within
-from pcrobust.cli.targets import Report, load_problem, rates_from
+from pcrobust.cli.targets import Reply, load_problem, rates_from
 from pcrobust.design.design import Design
 from pcrobust.design.report import weakest_sensor
 from pcrobust.design.request import disk, with_integrators
@@ -29,7 +29,7 @@ _SECONDS_FOR_A_MARGIN = 3.0
 """What the margin may take if it is only reported, and not required."""
 
 
-def run(arguments: argparse.Namespace) -> Report:
+def run(arguments: argparse.Namespace) -> Reply:
     required = None if arguments.margin is None else disk(arguments.margin)
     K = _gain(arguments.gain)
     decay = arguments.decay
@@ -79,7 +79,7 @@ def run(arguments: argparse.Namespace) -> Report:
             lines.append(f"the required margin of {required:g} is not proved")
             is_good = False
     data = {**described(certificate.K), **summary(certificate)}
-    return Report("\n".join(lines), data | {"disk_margin": margin_summary(margin)}, is_good)
+    return Reply("\n".join(lines), data | {"disk_margin": margin_summary(margin)}, is_good)
 
 
 def margin_summary(margin: Bounds | None) -> dict[str, Any] | None:

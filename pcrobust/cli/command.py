@@ -13,7 +13,7 @@ from typing import Any
 from pcrobust._version import __version__
 from pcrobust.analysis.certificate import TIME_LIMIT
 from pcrobust.cli import certify, design
-from pcrobust.cli.targets import Report
+from pcrobust.cli.targets import Reply
 from pcrobust.design.request import METHODS
 from pcrobust.errors import Error, InputError, StabilityWarning
 from pcrobust.lmi.solvers import SOLVERS
@@ -98,7 +98,7 @@ def _repeated(command: Any, flag: str, meaning: str, form: str = "NAME=VALUE") -
     command.add_argument(flag, action="append", default=[], metavar=form, help=text)
 
 
-def _plants(_: argparse.Namespace) -> Report:
+def _plants(_: argparse.Namespace) -> Reply:
     summaries = {}
     for name in registry.names():
         try:
@@ -107,4 +107,4 @@ def _plants(_: argparse.Namespace) -> Report:
             summaries[name] = f"broken: {error}"
     width = max(map(len, summaries), default=0)
     text = "\n".join(f"{name:{width}}  {summary}" for name, summary in summaries.items())
-    return Report(text, summaries, is_good=True)
+    return Reply(text, summaries, is_good=True)

@@ -10,20 +10,20 @@ from typing import Any
 from pcrobust._display import table
 from pcrobust.cli import figures
 from pcrobust.cli.certify import margin_summary
-from pcrobust.cli.targets import Report, load_problem, rates_from, schedule_from
+from pcrobust.cli.targets import Reply, load_problem, rates_from, schedule_from
 from pcrobust.design.design import Design
 from pcrobust.design.lqr import lqg, lqr
 from pcrobust.errors import Error, InputError
+from pcrobust.goals.problem import Problem
 from pcrobust.io.certificates import summary
 from pcrobust.io.controllers import described
 from pcrobust.io.fields import attributes, finite_or_none
 from pcrobust.io.files import require_writable, write_atomically
 from pcrobust.models.plant import family_of
-from pcrobust.models.problem import Problem
 from pcrobust.systems.c_source import require_sampled
 
 
-def run(arguments: argparse.Namespace) -> Report:
+def run(arguments: argparse.Namespace) -> Reply:
     problem = load_problem(arguments.target, arguments.option)
     _require_destinations(arguments, problem)
     folder = arguments.figures and figures.prepare(arguments.figures)
@@ -78,7 +78,7 @@ def run(arguments: argparse.Namespace) -> Report:
     }
     is_stable = design.certificate.verdict == "stable"
     has_margin = not design.margin or bool(design.disk_margin and design.disk_margin.proof)
-    return Report("\n".join(lines).strip("\n"), data, is_stable and has_margin)
+    return Reply("\n".join(lines).strip("\n"), data, is_stable and has_margin)
 
 
 def _claims(design: Design) -> tuple[str, str]:

@@ -13,11 +13,11 @@ from pcrobust.analysis.response import Response, simulate
 from pcrobust.chaos.quadrature import corners
 from pcrobust.design.design import Design
 from pcrobust.errors import Error, InputError
+from pcrobust.goals.problem import Problem
 from pcrobust.io.files import as_path, write_atomically
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Controller
 from pcrobust.models.plant import family_of
-from pcrobust.models.problem import Problem
 from pcrobust.paper.gain import default_order
 from pcrobust.plot._axes import add_axes
 

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 from pcrobust import _checks
 from pcrobust.errors import InputError
+from pcrobust.goals.problem import Problem
 from pcrobust.io.files import require_readable
 from pcrobust.io.problems import read_problem
-from pcrobust.models.problem import Problem
 from pcrobust.plants import registry
 
 
-class Report(NamedTuple):
+class Reply(NamedTuple):
     """What a command has to say, for people and for programs."""
 
     text: str

@@ -15,8 +15,6 @@ from pcrobust.analysis.worst import Bounds, margin_bounds
 from pcrobust.design.design import Design
 from pcrobust.design.request import METHODS, Request, degrees_of, request_for
 from pcrobust.errors import AccuracyWarning, DesignError, InputError, StabilityWarning, warn
-from pcrobust.goals.disk_margin import DiskMargin
-from pcrobust.goals.goal import Goal
 from pcrobust.lmi import solvers
 from pcrobust.models.arguments import connect
 from pcrobust.models.plant import Plant
@@ -25,6 +23,8 @@ from pcrobust.paper.gain import default_order, galerkin_gain, lmi_gain
 from pcrobust.proving.rates.motion import clean_rates
 from pcrobust.synthesis import obstacles
 from pcrobust.synthesis.cost import floor_of
+from pcrobust.synthesis.goals.disk_margin import DiskMargin
+from pcrobust.synthesis.goals.goal import DesignGoal
 from pcrobust.synthesis.modes import is_clearly_within
 from pcrobust.synthesis.nominal import nominal_gain
 from pcrobust.synthesis.optimal import Optimum, optimal_gain
@@ -274,7 +274,7 @@ def _claims(
     return certificate, margin
 
 
-def _goals(task: Task) -> dict[str, Goal]:
+def _goals(task: Task) -> dict[str, DesignGoal]:
     """Those besides the bound on the poles, by their keywords."""
     return {"margin": DiskMargin(task.disk, task.margin)} if task.margin else {}
 

@@ -13,6 +13,7 @@ from pcrobust.chaos.parameters import Parameters
 from pcrobust.errors import InputError
 from pcrobust.formulas.parts import parts_of, written_out
 from pcrobust.formulas.values import evaluate, values_at
+from pcrobust.numerics.budget import Budget
 from pcrobust.verifier.enclosure import Encloser, Enclosure
 from pcrobust.verifier.formula import Formula, nodes
 from pcrobust.verifier.measured import Measured
@@ -20,6 +21,7 @@ from pcrobust.verifier.measured import Measured
 Grounds: TypeAlias = Literal["exact", "enclosed", "measured"]
 
 _REARRANGING = ("measured", "take", "assemble")
+_ORDER_TO_BLAME = 4
 
 ENCLOSER = Encloser()
 """Shared by all the searches, so that another gain on a plant reuses what is known of the plant."""
@@ -47,6 +49,25 @@ def enclosure_work(formula: Formula, box: Parameters, order: int) -> float:
         2e-5 + products.get(node.operation, 0) * (5e-5 + 1e-8 * pairs * math.prod(node.shape))
         for node in nodes([formula])
     )
+
+
+def radius_by_axis(
+    formula: Formula, box: Parameters, centre: Array, reach: Array, budget: Budget
+) -> Array:
+    """How much each parameter adds to the radius of an enclosure on z = centre ± reach.
+
+    A kink leaves no trace in the polynomial, so each parameter is moved alone.
+    """
+    scores = np.zeros(len(box))
+    whole = ENCLOSER.series(formula, box.ranges, centre, reach, _ORDER_TO_BLAME)
+    for axis, own in enumerate(np.diag(reach)):
+        budget.spend(enclosure_work(formula, box, 1))
+        alone = ENCLOSER.series(formula, box.ranges, centre, own, _ORDER_TO_BLAME)
+        if alone is None or whole is None:
+            scores[axis] = own[axis] * (1 if alone else 1e9)
+        else:
+            scores[axis] = np.nansum(alone.radius / whole.radius)
+    return scores
 
 
 def grounds_of(formula: Formula, box: Parameters) -> Grounds:

@@ -1,71 +1,158 @@
-"""A requirement on every member of a closed loop, as the design loop sees it."""
+"""A goal as a user states it, and the criteria that it becomes on one closed loop."""
 
+import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from pcrobust import _checks
 from pcrobust._checks import Array
+from pcrobust._display import Readable
+from pcrobust.errors import InputError, located
+from pcrobust.models.arguments import Connection
 from pcrobust.numerics.budget import Budget
-from pcrobust.numerics.descent import Objective
-from pcrobust.proving.finding import Finding
-from pcrobust.systems.loop import Blocks, Loop
+from pcrobust.numerics.stacks import finite
+from pcrobust.proving.extremes import Effort, work_each, worst_of
+from pcrobust.proving.finding import Attempt
+from pcrobust.proving.worst import Score
+from pcrobust.systems.coordinates import for_floats
+from pcrobust.systems.family import Family, Members
+from pcrobust.verifier.claims import Claim
 
 
-@dataclass(frozen=True)
-class WorstMember:
+class Reading(NamedTuple):
+    """One member's index."""
+
     point: Array
     """In the user's units."""
     index: float
-    """Infinite if the member's poles are out of bounds, so that no penalty could mend it."""
+    place: complex
+    """The frequency, the time or the pole at which it is reached. NaN if there is none."""
 
 
-class Goal(ABC):
-    """Each member has an *index*, which is at most 1 where the goal is met.
+class Criterion(ABC):
+    """An index of the members of a closed loop, and the claim that none exceeds a *level*."""
 
-    A goal keeps no state. `members` are open loops: stacks of the matrices of `loop`, all of one
-    length. K is the gain that closes them.
-    """
+    family: Family
+    place = ""
+    """What the place of a `Reading` is: "frequency", "time" or "pole"."""
+    negligible = 0.0
+    """An index below this is bounded to within the tolerance of 1, and not of itself."""
 
-    loop: Loop
-    """The open loop, with the ports w and z that the goal is about."""
+    @abstractmethod
+    def of_stable(self, members: Members) -> tuple[Array, Array]:
+        """Each member's index, and its place."""
+
+    @abstractmethod
+    def claim(self, level: float) -> Claim:
+        """If the loop is stable, this implies that no index exceeds the level."""
+
+    @abstractmethod
+    def prover(self, level: float, found: float) -> Attempt:
+        """The search for a proof of that claim. `found` is the highest index that is known.
+
+        Its verdict is "proved" only if the verifier has said so.
+        """
 
     @property
-    def least_index(self) -> float:
-        """No controller has a lower index, so the design leaves the prover no more room."""
-        return 0.0
+    def floats(self) -> Family:
+        """The same loop, in the states in which its members are evaluated."""
+        return for_floats(self.family)
+
+    @property
+    def work(self) -> float:
+        """Of one member's index, in the units of `Budget`."""
+        return work_each(self.family)
+
+    @np.errstate(all="ignore")
+    def indices(self, members: Members) -> tuple[Array, Array]:
+        """As `of_stable`. An unstable member has an infinite index, and no place."""
+        time, count = self.family.time, len(members.A)
+        is_stable = (time.worst_growth(members.A) < time.edge) & np.all([*map(finite, members)], 0)
+        indices, places = np.full(count, np.inf), np.full(count, np.nan, dtype=complex)
+        if is_stable.any():
+            indices[is_stable], places[is_stable] = self.of_stable(members.select(is_stable))
+        return np.where(np.isnan(indices), -np.inf, indices), places
+
+    def at(self, x: Array) -> Reading:
+        """Of the member at a point. Where a sample was taken, that is the member."""
+        observed = self.family.observed_at(x)
+        indices, places = self.indices(observed if len(observed.A) else self.floats.at(x[None]))
+        return Reading(x, float(indices.max()), complex(places[indices.argmax()]))
+
+    def worst(self, effort: Effort, budget: Budget, hints: Array | None = None) -> Reading:
+        """The highest index that a survey and some climbs find."""
+
+        def score(members: Members) -> Array:
+            # It rises to zero, and stays smooth up to the loss of stability.
+            return np.asarray(-np.exp(-np.arcsinh(self.indices(members)[0])))
+
+        return self.at(worst_of(self.floats, Score(score, self.work), effort, budget, hints).point)
+
+
+class Goal(Readable, ABC):
+    """A requirement on every member of a closed loop. Its index is the highest of its criteria."""
 
     @abstractmethod
-    def __str__(self) -> str:
-        """Words that can follow "a controller with"."""
+    def criteria(self, loop: Connection) -> list[Criterion]:
+        """It raises an `InputError` if the goal does not fit the loop."""
 
     @abstractmethod
-    def index(self, members: Blocks, K: Array) -> Array:
-        """Each member's index."""
+    def in_words(self, reading: Reading, part: int) -> str:
+        """What the index of that criterion means, in the user's units."""
 
-    @abstractmethod
-    def penalty(self, members: Blocks, places: Array, level: float) -> Objective:
-        """A smooth function of K that grows as the members' indices pass the `level`.
+    def _set(self, **fields: object) -> None:
+        vars(self).update(fields)  # A frozen dataclass refuses plain assignment.
 
-        It should be about Σ max(index/level − 1, 0)². Its derivatives are in all entries of K, row
-        by row.
-        """
 
-    def places(self, members: Blocks, K: Array, earlier: Array) -> Array:
-        """Where `penalty` is to look at each member from now on: a row of frequencies, say.
+def criteria_of(goal: Goal, loop: Connection) -> list[Criterion]:
+    """With the goal named in any error."""
+    with located(f"the goal '{goal}'"):
+        return goal.criteria(loop)
 
-        `earlier` is the last answer, which has no rows for the members that were added since.
-        """
-        return earlier
 
-    @abstractmethod
-    def worst(
-        self, K: Array, budget: Budget, hints: Array, is_thorough: bool
-    ) -> WorstMember | None:
-        """Search the box, and the points `hints`. None if no member is near missing the goal."""
+def goals_in(given: Any) -> tuple[Goal, ...]:
+    """One goal or several, in their order."""
+    is_list = isinstance(given, Iterable) and not isinstance(given, str | set | frozenset)
+    goals = tuple(given) if is_list else (given,)
+    for goal in goals:
+        if not isinstance(goal, Goal):
+            raise InputError(
+                "goals must be a list of pcrobust.goals, such as [goals.Overshoot('y', 0.1)]; "
+                f"found {goal!r:.80}"
+            )
+    return goals
 
-    @abstractmethod
-    def prove(self, K: Array, budget: Budget) -> Finding:
-        """Its verdict is "proved" only if the verifier has accepted that every member meets it."""
 
-    def reached(self, index: float) -> str:
-        """A sentence on the best index that a failed design came to."""
-        return f"The best index reached was {index:.3g}"
+def limit(value: Any, name: str) -> float:
+    """A finite number above zero."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if _checks.positive(value, name) == math.inf:
+        raise InputError(f"{name} must be finite; leave out a goal that has no limit")
+    return float(value)
+
+
+def name_of(value: Any, argument: str) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{argument} must be the name of one signal; found {value!r:.80}")
+    return str(value)
+
+
+def names_in(given: Any, argument: str) -> str | tuple[str, ...]:
+    """One name, or a tuple of several."""
+    if not _checks.are_names(given) or isinstance(given, Mapping):
+        raise InputError(f"{argument} must be a name, or a list of names; found {given!r:.80}")
+    names = tuple(_checks.signals(given, argument))
+    return names[0] if len(names) == 1 else names
+
+
+def listed(names: str | Sequence[str]) -> str:
+    return names if isinstance(names, str) else f"({', '.join(names)})"
+
+
+def number_text(value: float) -> str:
+    """A limit as it was given: as short as it can be, and not rounded."""
+    return next(text for k in range(6, 18) if float(text := f"{value:.{k}g}") == value)

@@ -10,11 +10,11 @@ from pcrobust._checks import Array
 from pcrobust._types import Laws, PathLike, Signals, Weight
 from pcrobust.chaos.parameters import by_name
 from pcrobust.errors import AccuracyWarning, InputError, located, warn
+from pcrobust.goals.problem import Problem, output_rows
 from pcrobust.io.files import require_readable
 from pcrobust.io.samples import output_matrices, square_matrices, state_matrices
 from pcrobust.io.variables import MATLAB_OBJECT, Unread, leaves, period_in, read_variables
 from pcrobust.models.plant import Plant
-from pcrobust.models.problem import Problem, output_rows
 from pcrobust.numerics.stacks import eigenvalues, inverse
 
 _RESERVED = {"A", "B", "C", "D", "Q", "R", "N", "K", "x0", "dt", "Ts", "degree", "sample_axis"}

@@ -20,7 +20,7 @@ from pcrobust.models.weights import weights_for
 from pcrobust.systems.family import Family
 from pcrobust.systems.feedback import Feedback
 from pcrobust.systems.labels import axes_of, in_order, on_one_list, places
-from pcrobust.systems.loop import Cost, Loop, cost_loop, less_a_half, whole_state
+from pcrobust.systems.loop import CostLoop, Loop, cost_loop, less_a_half, whole_state
 from pcrobust.systems.weights import Weights
 from pcrobust.verifier.formula import support
 from pcrobust.verifier.loop import Wiring
@@ -63,7 +63,7 @@ class Connection:
     ) -> Weights:
         return weights_for(self.plant, self.integrator_names, self.sensor_names, Q, R, N, x0, W, V)
 
-    def cost(self, weights: Weights) -> Cost:
+    def cost(self, weights: Weights) -> CostLoop:
         return cost_loop(self.plant, self.wiring, weights, is_unmixed=True)
 
     def disk(self, at: Any = None) -> Loop:

@@ -5,6 +5,7 @@ inputs that are driven, the measurements and the disturbances. A target is a row
 (x, q, u, outputs) and then on those five, since a source can reach it directly.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -92,7 +93,16 @@ class Ports:
 
     def columns(self, given: Any, argument: str) -> Array:
         """Of the sources with these names, one to a column."""
-        names = [_checks.one_of(name, "input", self.sources) for name in _names(given, argument)]
+        names = _names(given, argument)
+        for name in names:
+            if name not in self.sources and (
+                found := re.fullmatch(r"reference\[(.*)\]", name, re.S)
+            ):
+                raise InputError(
+                    f"unknown input {name!r}: {found[1]!r} is not measured, so it has no reference. "
+                    f"The controller measures {', '.join(map(repr, self.sensor_names))}"
+                )
+            _checks.one_of(name, "input", self.sources)
         self._require_integrators(names)
         return np.array([self.sources[name] for name in names]).T
 

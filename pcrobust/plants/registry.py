@@ -9,8 +9,8 @@ import numpy as np
 
 from pcrobust import _checks
 from pcrobust.errors import InputError
+from pcrobust.goals.problem import Problem
 from pcrobust.models.plant import family_of
-from pcrobust.models.problem import Problem
 
 _GROUP = "pcrobust.plants"
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +10,13 @@ import numpy as np
 from pcrobust.chaos import distributions
 from pcrobust.formulas.enclosure import ENCLOSER
 from pcrobust.formulas.values import evaluate
+from pcrobust.numerics.budget import Budget
+from pcrobust.proving.finding import TOO_ROUGH, Attempt, Finding
+from pcrobust.proving.verification import is_proved
 from pcrobust.systems.family import Family
 from pcrobust.verifier import cases
-from pcrobust.verifier.proofs import Switch
+from pcrobust.verifier.claims import Claim
+from pcrobust.verifier.proofs import CaseProof, Switch
 
 _MOST_CASES = 16
 """With more, it is quicker to hope that the loop bears the mixtures of the sides."""
@@ -29,6 +34,36 @@ def sides(family: Family, switch: Switch) -> list[Family]:
         box = family.box.with_laws(laws)
         families.append(replace(family, box=box, A=side.A, B=side.B, C=side.C, D=side.D))
     return families
+
+
+def prover(family: Family, claim: Claim, guesser: Callable[[Family], Attempt]) -> Attempt:
+    """Guess a proof on each side of every jump, and have the verifier check the whole."""
+    guess = _by_sides(family, guesser)
+
+    def decide(budget: Budget) -> Finding:
+        if (finding := guess(budget)).verdict != "guessed":
+            return finding
+        if is_proved(claim, finding.guess):
+            return Finding("proved", proof=finding.guess, proved=1.0)
+        return Finding("unknown", reason=f"the verifier refused the proof. Most likely {TOO_ROUGH}")
+
+    return decide
+
+
+def _by_sides(family: Family, guesser: Callable[[Family], Attempt]) -> Attempt:
+    if (switch := middle_jump(family)) is None:
+        return guesser(family)
+    parts = [_by_sides(side, guesser) for side in sides(family, switch)]
+
+    def guess(budget: Budget) -> Finding:
+        guesses = []
+        for part in parts:
+            if (finding := part(budget)).guess is None:
+                return finding
+            guesses.append(finding.guess)
+        return Finding("guessed", guess=CaseProof(switch, (guesses[0], guesses[1])))
+
+    return guess
 
 
 def probability(family: Family, side: Family) -> float:

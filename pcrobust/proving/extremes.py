@@ -69,9 +69,9 @@ def highest_gain(
     def score(members: Members) -> Array:
         return _falling(family.time.peak_gain(*members, rough=is_large)[0])
 
-    work = _work_each(family)
+    work = work_each(family)
     is_large = effort.points * work > effort.work
-    point, _, member = _worst(family, Score(score, work, at_one_frequency), effort, budget, hints)
+    point, _, member = worst_of(family, Score(score, work, at_one_frequency), effort, budget, hints)
     [gain], [frequency] = family.time.peak_gain(*member)
     return Extreme(point, float(gain), float(frequency))
 
@@ -84,12 +84,12 @@ def highest_cost(
     budget: Budget | None = None,
     hints: Array | None = None,
 ) -> Extreme:
-    """The member with the highest cost found, as `loop.Cost` defines it."""
+    """The member with the highest cost found, as `loop.CostLoop` defines it."""
 
     def score(members: Members) -> Array:
         return _falling(costs(family.time, members, weight, noise))
 
-    point, _, member = _worst(family, Score(score, _work_each(family)), effort, budget, hints)
+    point, _, member = worst_of(family, Score(score, work_each(family)), effort, budget, hints)
     return Extreme(point, float(costs(family.time, member, weight, noise)[0]))
 
 
@@ -122,7 +122,7 @@ def least_damped(family: Family, effort: Effort = GLANCE, budget: Budget | None 
         def score(members: Members) -> Array:
             return np.asarray(badness(eigenvalues(members.A)).max(axis=1))
 
-        point, _, member = _worst(family, Score(score, _work_each(family)), effort, budget)
+        point, _, member = worst_of(family, Score(score, work_each(family)), effort, budget)
         [poles] = eigenvalues(member.A)
         i = badness(poles).argmax()
         return Damping(point, complex(poles[i].real, abs(poles[i].imag)), float(ratios(poles)[i]))
@@ -146,13 +146,13 @@ def _falling(values: Array) -> Array:
     return -1 / np.maximum(values, 1e-150)
 
 
-def _work_each(family: Family) -> float:
+def work_each(family: Family) -> float:
     """About the work of one member's eigenvalues and responses."""
     size = family.A.shape[0] + min(family.D.shape)
     return 1e-6 * size**2 + 1e-8 * size**3
 
 
-def _worst(
+def worst_of(
     family: Family, score: Score, effort: Effort, budget: Budget | None, hints: Array | None = None
 ) -> Worst:
     """The worst of the members at hand, at the hints, in a survey, and uphill from those."""

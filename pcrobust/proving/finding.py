@@ -1,8 +1,10 @@
 """What a search ends with."""
 
-from typing import Literal, NamedTuple
+from collections.abc import Callable
+from typing import Literal, NamedTuple, TypeAlias
 
 from pcrobust._checks import Array
+from pcrobust.numerics.budget import Budget
 from pcrobust.verifier.proofs import AnyProof
 
 OUT_OF_TIME = "the time ran out"
@@ -24,3 +26,7 @@ class Finding(NamedTuple):
     """The offending pole, if the counterexample is confirmed."""
     guess: AnyProof | None = None
     """Pieces that the verifier has not seen. With "guessed", they fill the box."""
+
+
+Attempt: TypeAlias = Callable[[Budget], Finding]
+"""A search that runs until it has a finding or the budget ends. Asked again, it goes on."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcrobust._checks import Array, frozen
-from pcrobust.formulas.enclosure import ENCLOSER, enclosure_work
+from pcrobust.formulas.enclosure import ENCLOSER, enclosure_work, radius_by_axis
 from pcrobust.numerics.boxes import Boxes
 from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.stacks import eigenvalues
@@ -20,12 +20,17 @@ from pcrobust.proving.finding import OUT_OF_TIME, TOO_NEAR, TOO_ROUGH, Finding
 from pcrobust.systems.coordinates import for_floats
 from pcrobust.systems.family import Family
 from pcrobust.verifier import frequency
+from pcrobust.verifier.curve import NoZero
 from pcrobust.verifier.frequency import Balls
 from pcrobust.verifier.minors import TooLarge
 from pcrobust.verifier.proofs import FrequencyPiece, FrequencyProof
 from pcrobust.verifier.transfer import OutOfWork, Polynomials, Quotient
 
 _log = logging.getLogger(__name__)
+_NO_ZERO = (
+    "the limit falls to zero at an end of the band, and the gain is not known to do so exactly. "
+    "Give a band that stops short of that end"
+)
 
 
 @dataclass(frozen=True)
@@ -118,17 +123,7 @@ class Expansions:
             sizes = np.abs(quotient.coefficients[0]).T
             sizes = (sizes / sizes.reshape(-1, sizes.shape[-1]).sum(axis=0)).sum(axis=-1).T
             return np.asarray(np.indices(sizes.shape).reshape(len(box), -1) @ sizes.ravel())
-        # A kink leaves no trace in the polynomial, so each parameter is moved alone.
-        scores, order = np.zeros(len(box)), SETTINGS.orders[0]
-        whole = ENCLOSER.series(matrix, box.ranges, piece.centre, piece.radius, order)
-        for axis, radius in enumerate(np.diag(piece.radius)):
-            budget.spend(enclosure_work(matrix, box, 1))
-            alone = ENCLOSER.series(matrix, box.ranges, piece.centre, radius, order)
-            if alone is None or whole is None:
-                scores[axis] = radius[axis] * (1 if alone else 1e9)
-            else:
-                scores[axis] = np.nansum(alone.radius / whole.radius)
-        return scores
+        return radius_by_axis(matrix, box, piece.centre, piece.radius, budget)
 
 
 def _key(piece: FrequencyPiece) -> tuple[bytes, bytes, int]:
@@ -147,12 +142,12 @@ class _Obstacle(NamedTuple):
 class FrequencySearch:
     """A proof in the making. Call `step` until it gives a finding."""
 
-    def __init__(self, expansions: Expansions, limit: float) -> None:
+    def __init__(self, expansions: Expansions, test: frequency.Test) -> None:
         self.work = 0.0
         """That its steps have counted."""
         self.progress = 0.0
         """The probability of the pieces that have passed."""
-        self._expansions, self._limit = expansions, limit
+        self._expansions, self._test = expansions, test
         self._box = expansions.family.box
         self._waiting = [expansions.whole]
         self._pieces: list[FrequencyPiece] = []
@@ -184,12 +179,22 @@ class FrequencySearch:
         self.work += budget.work - before
         return finding
 
+    def guess(self, budget: Budget) -> Finding:
+        """Step until there is a finding. Asked again, it goes on where it was."""
+        while (finding := self.step(budget)) is None:
+            pass
+        return finding
+
     def _test_some(self, piece: FrequencyPiece, budget: Budget) -> Finding | None:
         if not self._expansions.attempt(piece, budget):
             return None
         if (quotients := self._expansions.on(piece, budget)) is None:
             return Finding("unknown", reason=TOO_ROUGH)
-        if not self._passed and not all(map(frequency.is_stable_at_centre, quotients)):
+        try:
+            quotients = self._test.chosen(quotients)
+        except NoZero:
+            return Finding("unknown", reason=_NO_ZERO)
+        if not self._passed and not all(map(self._test.holds_at_centre, quotients)):
             return Finding("unknown", reason=TOO_NEAR)
         size = sum(quotient.coefficients.size for quotient in quotients)
         count = min(1 + 4 * frequency.NUMBERS_AT_ONCE // size, SETTINGS.boxes_at_once)
@@ -199,11 +204,11 @@ class FrequencySearch:
         scores = np.zeros(radii.shape)
         for quotient in quotients:
             try:
-                found = frequency.balls(quotient, self._limit, centres, radii)
+                found = self._test.balls(quotient, centres, radii)
             except OverflowError:
                 return Finding("unknown", reason=TOO_ROUGH)
             if (is_open := ~frequency.excludes(found)).any():
-                found = Balls(found.d[is_open], found.gain[is_open], found.radius[is_open])
+                found = Balls(*(part[is_open] for part in found))
                 sizes = quotient.coefficients.shape[2:]
                 if obstacle := _obstacle(found, sizes, centres[is_open], radii[is_open]):
                     return self._resolved(piece, obstacle, quotient, budget)
@@ -257,13 +262,13 @@ def _obstacle(
     found: Balls, sizes: tuple[int, ...], centres: Array, radii: Array
 ) -> _Obstacle | None:
     corners = np.s_[:, *(slice(None, None, max(k - 1, 1)) for k in (*sizes, found.d.shape[2]))]
-    d, gain, radius = (
+    d, gain, radius, bend = (
         np.broadcast_to(part, found.d.shape).reshape(len(centres), *sizes, -1)[corners]
         for part in found
     )
-    slack = (np.abs(d) - gain) / radius
-    box, *place = np.unravel_index(np.nan_to_num(slack).argmin(), slack.shape)
-    if (least := slack[box, *place]) * SETTINGS.heavy_load > 1:
+    room = (np.abs(d) - gain + bend) / radius
+    box, *place = np.unravel_index(np.nan_to_num(room).argmin(), room.shape)
+    if (least := room[box, *place]) * SETTINGS.heavy_load > 1:
         return None
     corner = centres[box] + radii[box] * (2 * np.array(place) - 1)
     return _Obstacle(corner[:-1], bool(least < -1))
@@ -290,7 +295,8 @@ def _scores(found: Balls, sizes: tuple[int, ...], radii: Array) -> Array:
             along = ratio[rows, line]
             chord = np.linspace(along[:, 0], along[:, -1], size, axis=1)
             scores[:, axis] += turn**2 / 8 + np.abs(along - chord).max(axis=1)
-    scores = np.nan_to_num(scores, nan=1.0, posinf=1.0)
+    scores[:, -1] += 2 * (found.bend / np.abs(found.d)).max(axis=(1, 2))
+    scores = np.nan_to_num(scores, nan=1.0, posinf=1e3)
     # An axis that is left wide for long is cut at last, since the lines may miss its part.
     floor = 1e-3 * scores.max(axis=1, keepdims=True) + 1e-300
     return np.asarray(

@@ -252,7 +252,7 @@ class GainMeasure(Measure):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CostMeasure(Measure):
-    """The cost of `systems.loop.Cost`, which is the level itself."""
+    """The cost of `systems.loop.CostLoop`, which is the level itself."""
 
     noise: Array
 

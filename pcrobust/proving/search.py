@@ -42,6 +42,7 @@ from pcrobust.systems.family import Family
 from pcrobust.verifier import axes
 from pcrobust.verifier.check import boxes_of
 from pcrobust.verifier.claims import Stable
+from pcrobust.verifier.frequency import AxisTest
 from pcrobust.verifier.proofs import (
     Axes,
     AxisProof,
@@ -195,8 +196,8 @@ class Search:
         if is_gain not in self._expansions:
             self._expansions[is_gain] = Expansions(self.family, self.bound, has_ports=is_gain)
         if supply not in self._begun_in_frequency:
-            limit = math.sqrt(supply.level) if supply else 1.0
-            self._begun_in_frequency[supply] = FrequencySearch(self._expansions[is_gain], limit)
+            test = AxisTest(math.sqrt(supply.level) if supply else 1.0)
+            self._begun_in_frequency[supply] = FrequencySearch(self._expansions[is_gain], test)
         return self._begun_in_frequency[supply]
 
     def _in_turns(

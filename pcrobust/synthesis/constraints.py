@@ -15,12 +15,12 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.errors import DesignError
-from pcrobust.goals.goal import Goal, WorstMember
 from pcrobust.numerics.barrier import BarrierPath
 from pcrobust.numerics.continuation import draw_in
 from pcrobust.numerics.descent import Objective
 from pcrobust.proving.worst import survey
 from pcrobust.synthesis.context import SearchContext
+from pcrobust.synthesis.goals.goal import DesignGoal, WorstMember
 from pcrobust.systems.loop import Blocks, Loop
 from pcrobust.verifier.formula import block
 
@@ -71,7 +71,7 @@ class StuckError(DesignError):
 class GoalConstraint(ABC):
     """One goal in one descent. It has no `objective` until a member is found that misses it."""
 
-    def __init__(self, goal: Goal, context: SearchContext) -> None:
+    def __init__(self, goal: DesignGoal, context: SearchContext) -> None:
         self.goal = goal
         self.objective: Objective | None = None
         self._context = context
@@ -214,7 +214,7 @@ class Penalty(GoalConstraint):
     stalls, the level is only a *stride* below the best index so far, and the stride shrinks.
     """
 
-    def __init__(self, goal: Goal, context: SearchContext) -> None:
+    def __init__(self, goal: DesignGoal, context: SearchContext) -> None:
         super().__init__(goal, context)
         self.weight = 0.0
         self._level = 1.0

@@ -7,13 +7,13 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.chaos.quadrature import Rule, gauss, sobol
-from pcrobust.goals.decay import Decay
 from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.descent import Descent, Evaluation, Objective
 from pcrobust.numerics.scaling import state_scales
 from pcrobust.numerics.stacks import unit_diagonal
 from pcrobust.synthesis import obstacles
 from pcrobust.synthesis.cost import is_expensive
+from pcrobust.synthesis.goals.decay import Decay
 from pcrobust.synthesis.parametrisation import Parametrisation
 from pcrobust.synthesis.task import Task
 from pcrobust.systems.costs import MemberCosts, trace, work_of

@@ -17,7 +17,7 @@ from pcrobust.synthesis.task import Task
 from pcrobust.synthesis.textbook import Textbook
 from pcrobust.systems.costs import CostSolution, MemberCosts
 from pcrobust.systems.family import Family
-from pcrobust.systems.loop import Cost
+from pcrobust.systems.loop import CostLoop
 
 WORK_TO_REFUTE = 1.0
 """What the search for an unstable member may take before a cost is integrated."""
@@ -85,7 +85,7 @@ def _expectation(
     return Estimate(found.value, found.error)
 
 
-def member_costs(cost: Cost, K: Array, x: Array) -> Array:
+def member_costs(cost: CostLoop, K: Array, x: Array) -> Array:
     """The cost at each point; infinite where the loop is unstable."""
     parts = (
         MemberCosts.of(cost, x[part]) for part in chunks(len(x), 2 * cost.loop.A.shape[0] ** 2)
@@ -100,7 +100,7 @@ def member_floors(task: Task, x: Array) -> Array:
     return np.concatenate([Textbook(task, x[part], task.plant.time.edge).costs() for part in parts])
 
 
-def cost_of(cost: Cost, K: Array, searched: bool = False) -> Estimate:
+def cost_of(cost: CostLoop, K: Array, searched: bool = False) -> Estimate:
     """The expected cost. Unless the loop was `searched` already, look for an unstable member first,
     since a rule can miss one."""
     plant = cost.loop.plant

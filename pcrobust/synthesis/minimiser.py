@@ -9,11 +9,11 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.chaos.quadrature import Rule, refinements
-from pcrobust.goals.goal import Goal
 from pcrobust.numerics.descent import Minimum, Objective, weighted_sum
 from pcrobust.synthesis.constraints import Barrier, GoalConstraint, Penalty
 from pcrobust.synthesis.context import SearchContext
 from pcrobust.synthesis.cost import most_points
+from pcrobust.synthesis.goals.goal import DesignGoal
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,11 @@ class Minimiser:
     """
 
     def __init__(
-        self, context: SearchContext, goals: Sequence[Goal], start: Array, known: float = np.inf
+        self,
+        context: SearchContext,
+        goals: Sequence[DesignGoal],
+        start: Array,
+        known: float = np.inf,
     ) -> None:
         self.context = context
         self._known = known

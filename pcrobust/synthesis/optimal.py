@@ -15,12 +15,12 @@ from typing import NamedTuple
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.errors import DesignError
-from pcrobust.goals.goal import Goal
 from pcrobust.numerics.budget import Budget
 from pcrobust.proving.finding import Finding
 from pcrobust.synthesis import obstacles
 from pcrobust.synthesis.constraints import GoalConstraint, Penalty, StuckError
 from pcrobust.synthesis.context import SearchContext
+from pcrobust.synthesis.goals.goal import DesignGoal
 from pcrobust.synthesis.minimiser import Minimiser
 from pcrobust.synthesis.parametrisation import FreeEntries, Parametrisation
 from pcrobust.synthesis.starts import starts
@@ -54,7 +54,7 @@ class MissedGoalError(DesignError):
 
 def optimal_gain(
     task: Task,
-    goals: Sequence[Goal],
+    goals: Sequence[DesignGoal],
     search: Budget,
     proofs: Budget | None = None,
     parametrisation: Parametrisation | None = None,
@@ -84,7 +84,7 @@ def optimal_gain(
         raise obstacles.no_gain(task, stuck.points) from None
 
 
-def _best_start(context: SearchContext, goals: Sequence[Goal]) -> Minimiser:
+def _best_start(context: SearchContext, goals: Sequence[DesignGoal]) -> Minimiser:
     """The lowest minimum on the coarse rule at which a search finds every goal met."""
     task = context.task
     costs: dict[Minimiser, float] = {}

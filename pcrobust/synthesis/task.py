@@ -9,7 +9,7 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust.formulas.values import values_at
 from pcrobust.systems.family import Family
-from pcrobust.systems.loop import Cost, Loop, cost_loop, disk_loop, integrated, whole_state
+from pcrobust.systems.loop import CostLoop, Loop, cost_loop, disk_loop, integrated, whole_state
 from pcrobust.systems.weights import Weights
 from pcrobust.verifier.loop import Wiring
 
@@ -32,7 +32,7 @@ class Task:
     that very loop. By default it is `loop.closed`."""
 
     @cached_property
-    def cost(self) -> Cost:
+    def cost(self) -> CostLoop:
         return cost_loop(self.plant, self.wiring, self.weights)
 
     @property
@@ -60,7 +60,7 @@ class Task:
         return disk_loop(self.plant, self.wiring)
 
     @cached_property
-    def bare_cost(self) -> Cost:
+    def bare_cost(self) -> CostLoop:
         """The cost on the plant with its sensors and integrators, and no more of the controller."""
         if not self.wiring.states and not self.wiring.schedule.ranges:
             return self.cost

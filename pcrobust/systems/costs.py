@@ -12,7 +12,7 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust.numerics.descent import Curvature, Evaluation
 from pcrobust.numerics.stacks import chunks, inverse, repeated
-from pcrobust.systems.loop import Blocks, Cost
+from pcrobust.systems.loop import Blocks, CostLoop
 from pcrobust.systems.timebase import TimeBase
 
 
@@ -74,7 +74,7 @@ def work_of(members: int, states: int) -> float:
 
 @dataclass(frozen=True, eq=False)
 class MemberCosts:
-    """The members of a `Cost` at some points, each with a quadrature weight in `weights`."""
+    """The members of a `CostLoop` at some points, each with a quadrature weight in `weights`."""
 
     time: TimeBase
     loop: Blocks
@@ -84,7 +84,7 @@ class MemberCosts:
     weights: Array
 
     @classmethod
-    def of(cls, cost: Cost, x: Array, weights: Array | None = None) -> "MemberCosts":
+    def of(cls, cost: CostLoop, x: Array, weights: Array | None = None) -> "MemberCosts":
         weights = np.ones(len(x)) if weights is None else weights
         return cls(cost.loop.plant.time, cost.loop.at(x), cost.weight, cost.noise, weights)
 

@@ -151,9 +151,14 @@ class Family:
         """How many states the plant has by itself."""
         return len(self.states) - self.past
 
+    @property
+    def has_idle_state(self) -> bool:
+        """Whether it is a transfer function without a pole, which has a state that no one sees."""
+        return self.is_transfer and not support(self.C)[:, : self.own].any()
+
     def bound(self, decay: float | None) -> float:
         """The bound on the poles that a user's `decay` asks for."""
-        if decay is not None and self.is_transfer and not support(self.C)[:, : self.own].any():
+        if decay is not None and self.has_idle_state:
             raise InputError(
                 "decay= needs a plant with a pole. This transfer function has none, and the state "
                 "that stands in for one would decide the result. Give it its lag"

@@ -92,7 +92,7 @@ class Loop(OpenLoop):
         )
 
 
-class Cost(NamedTuple):
+class CostLoop(NamedTuple):
     """E[zᵀ·weight·z] in the steady state, with w white of covariance `noise`.
 
     For a closed loop that is tr(noise · (BᵀPB + Dᵀ·weight·D)), with P the cost matrix of
@@ -104,7 +104,9 @@ class Cost(NamedTuple):
     noise: Array
 
 
-def cost_loop(plant: Family, wiring: Wiring, weights: Weights, is_unmixed: bool = False) -> Cost:
+def cost_loop(
+    plant: Family, wiring: Wiring, weights: Weights, is_unmixed: bool = False
+) -> CostLoop:
     """z is (x, q, u) and the outputs that have a weight, where u is the controller's command.
 
     w is on (x, q), with V on y, and then on the inputs that have a noise.
@@ -117,7 +119,7 @@ def cost_loop(plant: Family, wiring: Wiring, weights: Weights, is_unmixed: bool 
     into = np.eye(height)[:, np.r_[:n, n + m : n + m + len(V), inputs[noisy]]]
     out_of = np.eye(n + m + len(plant.outputs))[np.r_[: n + m, n + m + weighted]]
     direct = -np.eye(len(out_of), n + m) * (np.arange(n + m) >= n)
-    return Cost(
+    return CostLoop(
         Loop.of(plant, wiring, into, np.hstack([out_of, direct]), is_unmixed),
         scipy.linalg.block_diag(weights.joint, np.diag(weights.outputs[weighted])),
         scipy.linalg.block_diag(weights.X0, V, np.diag(weights.inputs[noisy])),

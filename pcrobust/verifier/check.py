@@ -2,9 +2,10 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from fractions import Fraction
-from typing import TypeAlias
+from functools import cache, partial
 
 import numpy as np
 
@@ -12,12 +13,15 @@ from pcrobust.verifier import (
     axes,
     cases,
     claims,
+    contours,
+    curve,
     frequency,
     inequality,
     lyapunov,
     motion,
     multipliers,
     poles,
+    transient,
 )
 from pcrobust.verifier.definite import is_definite
 from pcrobust.verifier.enclosure import Encloser
@@ -26,6 +30,7 @@ from pcrobust.verifier.lyapunov import SupplyRate
 from pcrobust.verifier.measured import Patches
 from pcrobust.verifier.numbers import Floats, integers, matrices
 from pcrobust.verifier.proofs import (
+    AnyPiece,
     AnyProof,
     AxisProof,
     BandPiece,
@@ -34,17 +39,17 @@ from pcrobust.verifier.proofs import (
     BernsteinProof,
     CaseProof,
     Evidence,
-    FrequencyPiece,
     FrequencyProof,
     MovingProof,
     Piece,
     PoleProof,
     Proof,
+    TimeProof,
 )
 from pcrobust.verifier.series import TINY
 from pcrobust.verifier.system import System, edge
 
-_AnyPiece: TypeAlias = Piece | BandPiece | BernsteinPiece | FrequencyPiece
+_ALONG_A_PATH = claims.GainBelowCurve, claims.DampedAtLeast, claims.NoFasterThan
 
 
 def verify(claim: claims.Claim, proof: Evidence) -> bool:
@@ -92,7 +97,30 @@ def _shows(claim: claims.Claim, proof: Evidence, encloser: Encloser) -> bool:
         case claims.UnstableOn(), Proof():
             is_on_them = _are_the_boxes(claim, proof.pieces)
             return is_on_them and lyapunov.holds(system, claim.bound, proof, encloser, stable=False)
+        case _, CaseProof() if isinstance(claim, (*_ALONG_A_PATH, claims.ResponseWithin)):
+            sides = zip(cases.sides(system, proof.switch, encloser), proof.sides, strict=True)
+            return all(_shows(replace(claim, system=side), own, encloser) for side, own in sides)
+        case _, FrequencyProof() if isinstance(claim, _ALONG_A_PATH):
+            has_ports = isinstance(claim, claims.GainBelowCurve)
+            tests = cache(partial(path_test, claim, encloser))
+            system = system if has_ports else system.without_ports()
+            return _all_pass(system, edge(system.dt), tests, proof, encloser)
+        case claims.ResponseWithin(), TimeProof():
+            is_whole = _volume(system, proof.pieces) == 1
+            return is_whole and all(transient.holds(claim, p, encloser) for p in proof.pieces)
     return False
+
+
+def path_test(claim: claims.Claim, encloser: Encloser, scale: int) -> frequency.Test:
+    """The test of a claim about a curve or a contour, for pieces of this scale."""
+    match claim:
+        case claims.GainBelowCurve() if min(claim.system.D.shape):
+            return curve.CurveTest(claim, scale, encloser)
+        case claims.DampedAtLeast():
+            return contours.DampingTest(claim, scale)
+        case claims.NoFasterThan():
+            return contours.SpeedTest(claim, scale)
+    raise ValueError("the claim has no such test")
 
 
 def _on_whole_box(
@@ -104,10 +132,10 @@ def _on_whole_box(
         return all(_on_whole_box(side, bound, supply, own, encloser) for side, own in sides)
     if isinstance(proof, AxisProof):
         return supply is not None and _is_gain(supply) and _by_axes(system, supply, proof, encloser)
-    if _volume(system, proof.pieces) != 1:
-        return False
     if isinstance(proof, FrequencyProof):
         return _in_frequency(system, bound, supply, proof, encloser)
+    if isinstance(proof, TimeProof) or _volume(system, proof.pieces) != 1:
+        return False
     return _on_pieces(system, bound, supply, proof, encloser)
 
 
@@ -138,10 +166,22 @@ def _in_frequency(
         limit = math.sqrt(supply.level)
     else:
         return False
-    return limit > TINY and all(
+    test = frequency.AxisTest(limit)
+    return limit > TINY and _all_pass(system, bound, lambda _: test, proof, own)
+
+
+def _all_pass(
+    system: System,
+    bound: float,
+    test_at: Callable[[int], frequency.Test],
+    proof: FrequencyProof,
+    encloser: Encloser,
+) -> bool:
+    """Whether the pieces fill the box, and each is filled by boxes that pass its scale's test."""
+    return _volume(system, proof.pieces) == 1 and all(
         piece.centres.shape[1:] == (len(system.box) + 1,) == piece.radii.shape[1:]
         and volume(piece.centres, piece.radii) == 1
-        and frequency.holds(system, bound, limit, piece, own)
+        and frequency.holds(system, bound, test_at(piece.scale), piece, encloser)
         for piece in proof.pieces
     )
 
@@ -194,7 +234,7 @@ def _are_the_boxes(
     return is_same and _volume(claim.system, pieces) is not None
 
 
-def boxes_of(pieces: Sequence[_AnyPiece], dimension: int) -> tuple[Floats, Floats]:
+def boxes_of(pieces: Sequence[AnyPiece | BernsteinPiece], dimension: int) -> tuple[Floats, Floats]:
     """The pieces' centres and radii, one to a row."""
     if any(np.shape(part) != (dimension,) for p in pieces for part in (p.centre, p.radius)):
         raise ValueError("a piece has the wrong number of parameters")
@@ -203,7 +243,7 @@ def boxes_of(pieces: Sequence[_AnyPiece], dimension: int) -> tuple[Floats, Float
     return centres, np.reshape([piece.radius for piece in pieces], shape)
 
 
-def _volume(system: System, pieces: Sequence[_AnyPiece]) -> Fraction | None:
+def _volume(system: System, pieces: Sequence[AnyPiece | BernsteinPiece]) -> Fraction | None:
     return volume(*boxes_of(pieces, len(system.box)))
 
 

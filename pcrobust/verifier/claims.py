@@ -87,3 +87,44 @@ class UnstableAt(Claim):
 
     bound: float
     point: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class GainBelowCurve(Claim):
+    """σ̄(G(jω)) ≤ |curve(jω)| on the band, for every member that is stable.
+
+    The band is in rad/s. In discrete time G is taken at exp(jω·dt), up to the Nyquist frequency.
+    """
+
+    numerator: tuple[Fraction, ...]
+    denominator: tuple[Fraction, ...]
+    """The curve's coefficients, from the lowest power of s."""
+    band: tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class DampedAtLeast(Claim):
+    """Every pole z of every member of a sampled system is 0, or ln z has this damping ratio."""
+
+    ratio: Fraction
+
+
+@dataclass(frozen=True, eq=False)
+class NoFasterThan(Claim):
+    """|ln z|/dt is at most this frequency, for every pole z of every member of a sampled system."""
+
+    frequency: Fraction
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseWithin(Claim):
+    """Every member's one output stays between the limits at all times from `start` on.
+
+    The system is at rest until time 0, when its one input gets a unit step or a unit impulse. In
+    discrete time, that impulse is one sample of height 1, and only the samples count.
+    """
+
+    is_impulse: bool
+    start: Fraction
+    lower: Fraction | None
+    upper: Fraction

@@ -114,6 +114,26 @@ class FrequencyProof:
     pieces: tuple[FrequencyPiece, ...]
 
 
+@dataclass(frozen=True, eq=False)
+class TimePiece:
+    """A box on which the response is enclosed in series of this `order`."""
+
+    centre: Floats
+    radius: Floats
+    order: int
+    step: float
+    """Of the finest grid in continuous time, in seconds."""
+    coordinates: Floats
+    """T, for the state x̃ of x = Tx̃. Bounds entry by entry are tight if the modes part in x̃."""
+
+
+@dataclass(frozen=True, eq=False)
+class TimeProof:
+    """A proof about a response. See `transient`."""
+
+    pieces: tuple[TimePiece, ...]
+
+
 class Switch(NamedTuple):
     """The value of a parameter at which the test of a `select` is zero, rising or falling."""
 
@@ -130,7 +150,7 @@ class CaseProof:
     sides: tuple["AnyProof", "AnyProof"]
 
     @property
-    def pieces(self) -> tuple[Piece | BandPiece | FrequencyPiece, ...]:
+    def pieces(self) -> tuple["AnyPiece", ...]:
         return (*self.sides[0].pieces, *self.sides[1].pieces)
 
 
@@ -156,7 +176,7 @@ class AxisProof:
     parts: tuple["AnyProof", ...]
 
     @property
-    def pieces(self) -> tuple[Piece | BandPiece | FrequencyPiece, ...]:
+    def pieces(self) -> tuple["AnyPiece", ...]:
         return tuple(piece for part in self.parts for piece in part.pieces)
 
 
@@ -197,6 +217,7 @@ class BernsteinProof:
     pieces: tuple[BernsteinPiece, ...]
 
 
-AnyProof: TypeAlias = Proof | BandProof | FrequencyProof | CaseProof | AxisProof
-"""Of a claim about all the members' poles."""
+AnyPiece: TypeAlias = Piece | BandPiece | FrequencyPiece | TimePiece
+AnyProof: TypeAlias = Proof | BandProof | FrequencyProof | TimeProof | CaseProof | AxisProof
+"""Of a claim about all the members' dynamics."""
 Evidence: TypeAlias = AnyProof | PoleProof | BernsteinProof

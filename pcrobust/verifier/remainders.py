@@ -25,8 +25,6 @@ _MOST_TERMS = 1800
 _CHEAP_TERMS = 260
 _CHEAP_NUMBERS = 35_000
 """Within these sizes the work is done at a higher order and cut once, which is far tighter."""
-_BITS = 80
-"""Of ball arithmetic, so that its errors stay below those of floats."""
 _REMEMBERED = ("assemble", "expm", "inverse", "measured", "polynomial")
 _REMEMBERED_BYTES = 2**27
 """For those nodes of a formula, so that another gain on the same plant reuses the plant's part."""
@@ -46,7 +44,7 @@ def series_of(
     expensive = (node for node in nodes([formula]) if node.operation in ("expm", "inverse"))
     entries = max((math.prod(node.shape) for node in expensive), default=1)
     working = _affordable(len(box), scalars.DEGREE, min(_CHEAP_TERMS, _CHEAP_NUMBERS // entries))
-    with flint.ctx.workprec(_BITS):
+    with flint.ctx.workprec(scalars.BITS):
         series = _Region(lines, max(order, working)).series(formula, memory)
     return series and series.with_order(order)
 

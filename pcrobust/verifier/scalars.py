@@ -10,6 +10,8 @@ from flint import arb, arb_mat, arb_series, ctx, fmpq
 
 from pcrobust.verifier.series import TINY, Series, weighted_sum
 
+BITS = 80
+"""Of ball arithmetic, so that its errors stay below those of floats."""
 DEGREE = 8
 """Of the interpolant of a function. Its terms beyond a series' order are bounded."""
 _DOMAIN_SLACK = 1e-11

@@ -20,7 +20,7 @@ from pcrobust.verifier.formula import Formula, assemble, reachable, support, zer
 from pcrobust.verifier.minors import Laplace, TooLarge
 from pcrobust.verifier.numbers import Exact, Floats, Indices, Monomials, Numbers, rational
 from pcrobust.verifier.proofs import FrequencyPiece
-from pcrobust.verifier.series import ROUNDING, Series, above, assembled
+from pcrobust.verifier.series import ROUNDING, TINY, Series, above, assembled
 from pcrobust.verifier.system import System, half_plane_map
 
 MOST_WORK = 6.0
@@ -143,10 +143,13 @@ class Polynomials:
             mapped.append(total)
         largest = max(map(abs, mapped[0].coeffs()))
         coefficients = np.zeros((len(entries), *sizes))
+        radius = np.zeros((len(entries), degree + 1))
         for i, entry in enumerate(mapped):
             for exponents, number in (entry / largest).terms():
                 coefficients[i, *map(int, exponents)] = int(number.p) / int(number.q)
-        radius = ROUNDING * np.abs(coefficients).reshape(len(entries), degree + 1, -1).sum(axis=2)
+                # Only a true zero is left without a radius, and no number that has underflowed.
+                radius[i, int(exponents[0])] = TINY
+        radius += ROUNDING * np.abs(coefficients).reshape(len(entries), degree + 1, -1).sum(axis=2)
         self.quotients.append(Quotient(coefficients, above(radius), (shape[0], shape[1])))
 
     def _add_in_series(self, system: System) -> None:

@@ -18,6 +18,7 @@ from pcrobust.numerics.budget import Budget
 from pcrobust.proving.frequency import Expansions, FrequencySearch
 from pcrobust.verifier import formula, verify
 from pcrobust.verifier.claims import CostAtMost, GainAtMost, Stable
+from pcrobust.verifier.frequency import AxisTest
 from pcrobust.verifier.proofs import Axes, AxisProof, FrequencyProof
 from pcrobust.verifier.transfer import Polynomials
 
@@ -27,7 +28,7 @@ from support import periods, rngs, scalar
 def searched(family, limit=None, bound=None):
     """What the search in frequency finds by itself."""
     bound = family.time.edge if bound is None else bound
-    search = FrequencySearch(Expansions(family, bound, limit is not None), limit or 1.0)
+    search = FrequencySearch(Expansions(family, bound, limit is not None), AxisTest(limit or 1.0))
     budget = Budget().at_most(5)
     while not (finding := search.step(budget)):
         pass

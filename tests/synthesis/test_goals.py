@@ -10,11 +10,11 @@ import scipy.optimize
 
 import pcrobust as pr
 from pcrobust.design.request import request_for
-from pcrobust.goals.disk_margin import DiskMargin
-from pcrobust.goals.goal import Goal, WorstMember
 from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.descent import Curvature, Evaluation
 from pcrobust.proving.finding import Finding
+from pcrobust.synthesis.goals.disk_margin import DiskMargin
+from pcrobust.synthesis.goals.goal import DesignGoal, WorstMember
 from pcrobust.synthesis.optimal import optimal_gain
 from pcrobust.synthesis.parametrisation import Parametrisation
 from pcrobust.systems.loop import Loop
@@ -24,7 +24,7 @@ from support import scalar
 
 
 @dataclass(frozen=True, eq=False)
-class Kick(Goal):
+class Kick(DesignGoal):
     """‖BK‖ stays below a limit. B is affine in the one parameter, so its two ends prove that.
 
     The search sees only `seen`, so that a test can leave the worst member to the proof.

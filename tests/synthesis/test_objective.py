@@ -10,11 +10,11 @@ from hypothesis import given, settings
 import pcrobust as pr
 from pcrobust.chaos.quadrature import gauss
 from pcrobust.design.request import request_for
-from pcrobust.goals.disk_margin import DiskMargin
 from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.descent import Descent
 from pcrobust.synthesis import coordinates
 from pcrobust.synthesis.cost import member_costs
+from pcrobust.synthesis.goals.disk_margin import DiskMargin
 from pcrobust.synthesis.nominal import nominal_gain
 from pcrobust.synthesis.parametrisation import FreeEntries
 from pcrobust.systems.costs import MemberCosts

@@ -9,19 +9,19 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust._display import at_least
-from pcrobust.goals.goal import Goal, WorstMember
 from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.descent import Objective
 from pcrobust.proving.counterexample import unstable_suspect
 from pcrobust.proving.finding import Finding
 from pcrobust.proving.search import decide
+from pcrobust.synthesis.goals.goal import DesignGoal, WorstMember
 from pcrobust.systems.costs import MemberCosts, close
 from pcrobust.systems.family import Family
 from pcrobust.systems.loop import Blocks, Loop
 
 
 @dataclass(frozen=True, eq=False)
-class Decay(Goal):
+class Decay(DesignGoal):
     """Its penalty is a barrier, since no other goal has a meaning for an unstable loop.
 
     The barrier is the members' cost on the loop that is shifted by the bound. That grows without

@@ -10,13 +10,13 @@ from functools import partial
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust.goals.goal import Goal, WorstMember
 from pcrobust.numerics.budget import Budget
 from pcrobust.numerics.descent import Curvature, Evaluation, Objective
 from pcrobust.numerics.norms import largest_singular_value
 from pcrobust.proving.bounds import prove_margin
 from pcrobust.proving.extremes import GLANCE, THOROUGH, highest_gain
 from pcrobust.proving.finding import Finding
+from pcrobust.synthesis.goals.goal import DesignGoal, WorstMember
 from pcrobust.systems.costs import close
 from pcrobust.systems.loop import Blocks, Loop
 from pcrobust.systems.timebase import TimeBase
@@ -30,7 +30,7 @@ _TIED = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class DiskMargin(Goal):
+class DiskMargin(DesignGoal):
     """The index is α‖S − I/2‖∞, and `loop` is a `disk_loop`."""
 
     loop: Loop

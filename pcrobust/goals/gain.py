@@ -1,0 +1,216 @@
+"""A gain below a number or a curve, on all frequencies or on a band."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from pcrobust._checks import Array
+from pcrobust.errors import InputError, located
+from pcrobust.goals.curves import Curve
+from pcrobust.goals.goal import Criterion, Goal, Reading, limit, listed, names_in, number_text
+from pcrobust.goals.norms import NormCriterion
+from pcrobust.models.arguments import Connection
+from pcrobust.numerics.norms import largest_singular_value
+from pcrobust.numerics.stacks import eigenvalues
+from pcrobust.proving.finding import Attempt
+from pcrobust.proving.measures import GainMeasure
+from pcrobust.proving.paths import along_path
+from pcrobust.systems.family import Family, Members
+from pcrobust.verifier.claims import GainBelowCurve
+
+_PER_DECADE = 8
+_CANDIDATES, _ZOOMS = 3, 8
+_ZOOM = np.linspace(0, 1, 7)
+"""Each zoom leaves a third of the bracket about a peak."""
+_DIGITS = 6
+"""The grid ends where the limit has fallen by about so many digits. Beyond lies rounding."""
+
+
+@dataclass(frozen=True, repr=False)
+class Gain(Goal):
+    """The gain from `source` to `target` stays below a limit: σ̄(G(jω)) ≤ |below(jω)| on the band.
+
+    Parameters
+    ----------
+    source, target
+        A signal's name, or a list of names, as in `worst_gain`.
+    below
+        A number, or a scalar transfer function in s, also for a sampled loop. It may be improper,
+        or zero at ω = 0.
+    band
+        The lowest and the highest frequency, in rad/s. By default all count, up to Nyquist's.
+
+    Examples
+    --------
+    >>> Gain("reference[y]", "error[y]", "2*s/(s + 3)", band=(0, 10))
+    gain from reference[y] to error[y] below 2*s/(s + 3), from 0 to 10 rad/s
+    """
+
+    source: str | Sequence[str]
+    target: str | Sequence[str]
+    below: object
+    _: KW_ONLY
+    band: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        self._set(source=names_in(self.source, "source"), target=names_in(self.target, "target"))
+        self._set(below=_limit(self.below), band=_band(self.band))
+        low, high = self.band or (0, math.inf)
+        for zero in self.curve.zeros:
+            if zero.imag > 0 and abs(zero.real) < 1e-14 * zero.imag and low <= zero.imag <= high:
+                raise InputError(f"below must be positive, but it is zero at {zero.imag:g} rad/s")
+
+    @property
+    def curve(self) -> Curve:
+        """`below`, even if it is a number."""
+        if isinstance(self.below, float):
+            return Curve((Fraction(self.below),), (Fraction(1),))
+        return Curve.of(self.below)
+
+    def __str__(self) -> str:
+        below = number_text(self.below) if isinstance(self.below, float) else self.below
+        band = ""
+        if self.band:
+            low, high = map(number_text, self.band)
+            band = f", from {low} rad/s on" if high == "inf" else f", from {low} to {high} rad/s"
+        return f"gain from {listed(self.source)} to {listed(self.target)} below {below}{band}"
+
+    def criteria(self, loop: Connection) -> list[Criterion]:
+        closed = loop.transfer(self.source, self.target).closed(loop.gain)
+        low, high = self.band or (0.0, math.inf)
+        nyquist = math.pi / closed.time.dt if closed.time.dt else math.inf
+        if low >= nyquist:
+            raise InputError(f"the band is empty: the Nyquist frequency is {nyquist:g} rad/s")
+        if isinstance(self.below, float) and low == 0 and high >= nyquist:
+            return [NormCriterion(GainMeasure.of(closed), Fraction(self.below))]
+        return [CurveCriterion(closed, self.curve, (low, high))]
+
+    def in_words(self, reading: Reading, part: int) -> str:
+        if isinstance(self.below, float):
+            return f"{reading.index * self.below:.4g}"
+        frequency = reading.place.real
+        if not (0 < frequency < math.inf and math.isfinite(reading.index)):
+            return f"{reading.index:.4g} times the limit"
+        below = float(self.curve.size(np.array(frequency)))
+        return f"{reading.index * below:.4g} against {below:.4g}"
+
+
+def _limit(given: Any) -> float | Curve:
+    if isinstance(given, int | float | np.number):
+        return limit(given, "below")
+    with located("below"):
+        curve = Curve.of(given)
+    return (
+        limit(float(curve.numerator[0] / curve.denominator[0]), "below")
+        if curve.is_constant
+        else curve
+    )
+
+
+def _band(given: Any) -> tuple[float, float] | None:
+    if given is None:
+        return None
+    try:
+        low, high = (math.inf if x is None else float(x) for x in given if not isinstance(x, str))
+    except (TypeError, ValueError):
+        raise InputError(f"band must be (lowest, highest) in rad/s; found {given!r:.80}") from None
+    if not 0 <= low < high:
+        raise InputError(
+            f"the band is empty or negative: it needs 0 <= lowest < highest; found {given!r}"
+        )
+    return low, high
+
+
+class CurveCriterion(Criterion):
+    """The index is the highest σ̄(G(jω))/|curve(jω)| on the band."""
+
+    place = "frequency"
+
+    def __init__(self, family: Family, curve: Curve, band: tuple[float, float]) -> None:
+        self.family, self.curve, self.band = family, curve, band
+
+    @property
+    def work(self) -> float:
+        return 2e-4 + 10 * super().work
+
+    def claim(self, level: float) -> GainBelowCurve:
+        numerator = tuple(Fraction(level) * c for c in self.curve.numerator)
+        return GainBelowCurve(self.family.system, numerator, self.curve.denominator, self.band)
+
+    def prover(self, level: float, found: float) -> Attempt:
+        return along_path(self.family, self.claim(level))
+
+    def of_stable(self, members: Members) -> tuple[Array, Array]:
+        """On a grid that has each pole's frequency, and then closer about its highest peaks."""
+        grid, rows = self._grid(members), np.arange(len(members.A))[:, None]
+        gains = self._gains(members, grid)
+        ratios = gains / self.curve.size(grid)
+        padded = np.pad(ratios, [(0, 0), (1, 1)])
+        is_top = (ratios > padded[:, :-2]) & (ratios >= padded[:, 2:])
+        chosen = np.argsort(-ratios * is_top, axis=1)[:, :_CANDIDATES]
+        low, high = (grid[rows, np.clip(chosen + k, 0, grid.shape[1] - 1)] for k in (-1, 1))
+        values, places = [ratios], [grid]
+        for _ in range(_ZOOMS):
+            near = low[..., None] + (high - low)[..., None] * _ZOOM[1:-1]
+            places.append(near.reshape(len(grid), -1))
+            values.append(self._gains(members, places[-1]) / self.curve.size(places[-1]))
+            best = values[-1].reshape(near.shape).argmax(axis=-1)
+            low, high = (low + (high - low) * _ZOOM[best + k] for k in (0, 2))
+        for value, place in self._ends(members, grid, gains):
+            values.append(value[:, None])
+            places.append(np.full((len(grid), 1), place))
+        found = np.nan_to_num(np.hstack(values), nan=0, posinf=np.inf)
+        best = rows[:, 0], found.argmax(axis=1)
+        return found[best], np.hstack(places)[best]
+
+    def _gains(self, members: Members, frequencies: Array) -> Array:
+        return largest_singular_value(self.family.time.response(*members, frequencies))
+
+    def _grid(self, members: Members) -> Array:
+        """A rising row for each member. It stops short of 0 and of infinity."""
+        time, (at_zero, at_infinity) = self.family.time, self.curve.slopes
+        own = np.append(self.curve.zeros, self.curve.poles)
+        rates = time.as_rates(eigenvalues(members.A))
+        rates = np.hstack([rates, np.tile(own[own != 0], (len(rates), 1))])
+        low, high = self.band[0], min(self.band[1], math.pi / time.dt if time.dt else math.inf)
+        low = low or min(np.abs(rates).min(), high) / 10 ** (_DIGITS / (1 + max(at_zero, 1)))
+        if high == math.inf:
+            high = max(np.abs(rates).max(), low) * 10 ** (_DIGITS / (1 + max(-at_infinity, 1)))
+        even = np.geomspace(low, high, 3 + math.ceil(_PER_DECADE * math.log10(high / low)))
+        near = np.hstack([np.abs(rates.imag) + k * rates.real for k in (0, np.sign(rates.imag))])
+        # Each pair of poles gives its frequency and one to each side. Other places are filled.
+        is_new = (even[1] < near) & (near < even[-2]) & np.hstack([rates.imag > 0, rates.imag != 0])
+        filling = np.geomspace(even[1], even[-2], near.shape[1] + 2)[1:-1] * 0.999
+        near = np.where(is_new, near, np.clip(filling, even[1], None))
+        return np.sort(np.hstack([np.tile(even, (len(near), 1)), near]), axis=1)
+
+    def _ends(self, members: Members, grid: Array, gains: Array) -> list[tuple[Array, float]]:
+        """The ratios at 0 and at infinity, if the band has those.
+
+        Beyond all the poles, a ratio that still rises towards an end has no bound.
+        """
+        found, time = [], self.family.time
+        ends = [(0.0, self.curve.slopes[0], [0, 1])] * (self.band[0] == 0)
+        ends += [(math.inf, -self.curve.slopes[1], [-1, -2])] * (
+            self.band[1] == math.inf and not time.dt
+        )
+        for place, fall, last in ends:
+            if fall > 0:
+                ratios = gains[:, last] / self.curve.size(grid[:, last])
+                is_rising = ratios[:, 0] > ratios[:, 1] * np.sqrt(
+                    grid[:, last].max(1) / grid[:, last].min(1)
+                )
+                is_clear = gains[:, last[0]] > 10.0 ** (-2 * _DIGITS) * gains.max(axis=1)
+                found.append(
+                    (np.where(is_rising & is_clear, np.inf, ratios[:, 0] * (1 + 1e-12)), place)
+                )
+            elif fall == 0:
+                k = -1 if place else next(i for i, c in enumerate(self.curve.numerator) if c)
+                below = abs(float(self.curve.numerator[k] / self.curve.denominator[k]))
+                G = members.D if place else time.response(*members, np.zeros(1))[:, 0]
+                found.append((largest_singular_value(G) / below * (1 + 1e-12), place))
+        return found

@@ -1,0 +1,45 @@
+"""The criteria that `worst_gain` and `worst_cost` bound too: an H∞ norm, and a quadratic cost."""
+
+from fractions import Fraction
+from functools import partial
+
+import numpy as np
+
+from pcrobust._checks import Array
+from pcrobust.goals.goal import Criterion, Reading
+from pcrobust.numerics.budget import Budget
+from pcrobust.proving.extremes import Effort
+from pcrobust.proving.finding import Attempt
+from pcrobust.proving.measures import GainMeasure, Measure
+from pcrobust.proving.search import Search
+from pcrobust.systems.family import Family, Members
+from pcrobust.verifier.claims import Claim
+
+
+class NormCriterion(Criterion):
+    """The index is a measure over its `limit`."""
+
+    def __init__(self, measure: Measure, limit: Fraction) -> None:
+        self.family, self.measure, self.limit = measure.family, measure, limit
+        self.place = "frequency" if isinstance(measure, GainMeasure) else ""
+
+    @property
+    def floats(self) -> Family:
+        return super().floats if self.place else self.family
+
+    def of_stable(self, members: Members) -> tuple[Array, Array]:
+        if self.place:
+            values, places = self.family.time.peak_gain(*members)
+        else:
+            values, places = self.measure.values(members), np.full(len(members.A), np.nan)
+        return values / float(self.limit), places
+
+    def worst(self, effort: Effort, budget: Budget, hints: Array | None = None) -> Reading:
+        return self.at(self.measure.highest(effort, budget, hints).point)
+
+    def claim(self, level: float) -> Claim:
+        return self.measure.at_most(Fraction(level) * self.limit).claim()
+
+    def prover(self, level: float, found: float) -> Attempt:
+        search = Search(self.family, self.family.time.edge)
+        return partial(search.decide, measure=self.measure.at_most(Fraction(level) * self.limit))

@@ -1,0 +1,197 @@
+"""The search for a proof in time: a branch and bound on the parameters.
+
+`verifier.transient` has the test. This chooses its states, its step and its order on each box, and
+the axis across which to cut a box that fails.
+"""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from pcrobust._checks import Array, frozen
+from pcrobust.formulas.enclosure import ENCLOSER, enclosure_work, radius_by_axis
+from pcrobust.numerics.boxes import Boxes
+from pcrobust.numerics.budget import Budget
+from pcrobust.numerics.scaling import state_scales
+from pcrobust.numerics.stacks import finite, whitener
+from pcrobust.proving.cases import prover
+from pcrobust.proving.finding import OUT_OF_TIME, TOO_NEAR, TOO_ROUGH, Attempt, Finding
+from pcrobust.proving.worst import survey
+from pcrobust.systems.family import Family, Members
+from pcrobust.systems.timebase import TimeBase
+from pcrobust.verifier.claims import ResponseWithin
+from pcrobust.verifier.proofs import TimePiece, TimeProof
+from pcrobust.verifier.series import Series
+from pcrobust.verifier.transient import TooWide, Transient, in_coordinates
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class TransientSettings:
+    most_terms: int = 130
+    """The order is the highest at which a series has no more terms."""
+    orders: tuple[int, int] = (2, 12)
+    members: int = 8
+    """Of a box, whose Gramians choose its states."""
+    hidden: float = 1e-4
+    """The fraction by which a mode is excited and seen even if no port reaches it."""
+    coarsest_step: float = 0.25
+    """As a fraction of the fastest time constant."""
+    most_cuts: int = 40
+    """Of one box."""
+
+
+SETTINGS = TransientSettings()
+
+
+def in_time(
+    family: Family, claim: ResponseWithin, gap: float, is_beyond: Callable[[Array], bool]
+) -> Attempt:
+    """A prover of a claim about this family. `gap` is about the room that the claim leaves, over
+    its limit. `is_beyond` tells whether the member at a point breaks it."""
+
+    def guesser(side: Family) -> Attempt:
+        return TransientSearch(side, replace(claim, system=side.system), gap, is_beyond).guess
+
+    return prover(family, claim, guesser)
+
+
+class TransientSearch:
+    """A proof in the making."""
+
+    def __init__(
+        self, family: Family, claim: ResponseWithin, gap: float, is_beyond: Callable[[Array], bool]
+    ) -> None:
+        self._family, self._claim, self._is_beyond = family, claim, is_beyond
+        dimension, (least, most) = len(family.box), SETTINGS.orders
+        orders = range(least, most + 1)
+        fitting = [k for k in orders if math.comb(dimension + k, k) <= SETTINGS.most_terms]
+        self._order = max(fitting, default=least)
+        self._fineness = min(SETTINGS.coarsest_step, math.sqrt(gap) / 4)
+        # The smallest boxes go first, to meet any trouble early.
+        self._boxes = Boxes(dimension, lambda _, radii: -np.log2(radii).sum(axis=1))
+        self._pieces: list[TimePiece] = []
+
+    @np.errstate(all="ignore")
+    def guess(self, budget: Budget) -> Finding:
+        """Asked again, it goes on where it was."""
+        while len(self._boxes):
+            if budget.is_over():
+                return Finding("unknown", reason=OUT_OF_TIME)
+            [centre], [radius] = self._boxes.take(1)
+            if finding := self._test(centre, radius, budget):
+                return finding
+        _log.debug("%d boxes of order %d", len(self._pieces), self._order)
+        return Finding("guessed", guess=TimeProof(tuple(self._pieces)))
+
+    def _test(self, centre: Array, radius: Array, budget: Budget) -> Finding | None:
+        box = self._family.box
+        z = centre + radius * survey(len(box), SETTINGS.members)
+        members = self._family.at(box.physical(z))
+        T = _modal_states(self._family.time, members)
+        piece = TimePiece(frozen(centre), frozen(radius), self._order, self._step(members, T), T)
+        test = Transient(self._claim, piece, ENCLOSER)
+        try:
+            test.check()
+            self._pieces.append(piece)
+            # The verifier will do the same again.
+            budget.spend(2 * self._work(test))
+            return None
+        except TooWide as failure:
+            budget.spend(self._work(test))
+            series = failure.args[0] if failure.args else None
+        x = box.physical((centre + radius * self._corner(series))[None])[0]
+        if self._is_beyond(x):
+            return Finding("refuted", x)
+        if not len(box) or radius.prod() <= 2.0**-SETTINGS.most_cuts:
+            return Finding(
+                "unknown", reason=TOO_NEAR if self._family.grounds == "exact" else TOO_ROUGH
+            )
+        self._boxes.split(centre[None], radius[None], self._scores(piece, series, budget)[None])
+        return None if self._boxes.is_whole else Finding("unknown", reason=TOO_ROUGH)
+
+    def _step(self, members: Members, T: Array) -> float:
+        """One that divides the time before the claim starts, so that the grid starts there too."""
+        if self._family.time.dt:
+            return self._family.time.dt
+        sizes = np.abs(np.linalg.solve(T, members.A @ T)).max(axis=0)
+        step = self._fineness / (np.abs(np.linalg.eigvals(np.nan_to_num(sizes))).max() or 1.0)
+        if (start := float(self._claim.start)) > step * 2.0**-10:
+            return float(start / np.ceil(start / step) * (1 - 2.0**-50))
+        return float(step)
+
+    def _work(self, test: Transient) -> float:
+        box, n = self._family.box, len(self._family.states)
+        pairs = math.comb(2 * len(box) + self._order, self._order)
+        enclosing = enclosure_work(self._family.matrix, box, self._order)
+        return (
+            4e-3
+            + enclosing
+            + test.products * (3e-4 + 1e-7 * pairs)
+            + 1e-9 * (8 + n) * pairs * test.entries
+        )
+
+    def _corner(self, series: Series | None) -> Array:
+        """Of the box, towards which an output passes its limit. For other series, the centre."""
+        if series is None or series.radius.size > 1:
+            return np.zeros(len(self._family.box))
+        degrees, c = series.terms.degrees, series.coefficients.ravel()
+        is_linear, lower = degrees.sum(axis=1) == 1, self._claim.lower
+        is_low = lower is not None and c[0] < (lower + self._claim.upper) / 2
+        return np.asarray(np.sign(c[is_linear] @ degrees[is_linear]) * (-1 if is_low else 1))
+
+    def _scores(self, piece: TimePiece, series: Series | None, budget: Budget) -> Array:
+        """How much each axis stands in the way: by its part in the series' highest terms, or in
+        the radius of the system itself, where a kink leaves no other trace."""
+        system = self._claim.system
+        formula = in_coordinates(system, piece.coordinates)
+        G = ENCLOSER.series(formula, system.box, piece.centre, piece.radius, piece.order)
+        if G is None or series is None or _is_rough(G):
+            return radius_by_axis(formula, self._family.box, piece.centre, piece.radius, budget)
+        scores = np.zeros(len(system.box))
+        for each in series, G:
+            degrees = each.terms.degrees
+            sizes = np.abs(each.coefficients).sum(axis=(1, 2)) * 3.0 ** degrees.sum(axis=1)
+            own = np.nan_to_num(sizes * (degrees.sum(axis=1) > 1) @ degrees)
+            scores += own / (own.max() or 1.0) * (1 if each is series else 0.1)
+        return np.asarray(scores + 1e-3 * piece.radius / piece.radius.max())
+
+
+def _is_rough(G: Series) -> bool:
+    """Whether the radius is more than the rounding, and than the terms that were cut."""
+    totals, sizes = G.terms.degrees.sum(axis=1), np.abs(G.coefficients)
+    highest = sizes[totals >= min(G.terms.order, 8) - 1].sum()
+    return bool(G.radius.sum() > 10 * highest + 1e-8 * sizes.sum())
+
+
+def _modal_states(time: TimeBase, members: Members) -> Array:
+    """T for balanced states (Moore, IEEE Trans. Autom. Control, 1981), turned to Schur vectors.
+
+    Balanced, no free response grows. Modes of unlike speeds then part in the Schur form, and it
+    stays well conditioned where poles meet, as eigenvectors do not.
+    """
+    A, B, C, _ = members
+    n = A.shape[-1]
+    scales = state_scales(np.abs(np.nan_to_num(A - time.edge * np.eye(n))).max(axis=0))
+    A, B, C = A * scales / scales[:, None], B / scales[:, None], C * scales
+    seen, driven = _gramian(time, A, C.mT @ C), _gramian(time, A.mT, B @ B.mT)
+    if not finite(np.array([seen, driven, A[0]])).all():
+        return frozen(np.diag(scales))
+    root = driven @ whitener(driven)
+    values, vectors = np.linalg.eigh(root.T @ seen @ root)
+    T = root @ vectors / np.maximum(values, 1e-16 * values.max()) ** 0.25
+    return frozen(scales[:, None] * T @ scipy.linalg.schur(np.linalg.solve(T, A[0] @ T))[1])
+
+
+def _gramian(time: TimeBase, A: Array, Q: Array) -> Array:
+    """The members' mean, with a little weight on every state, so that it is definite."""
+    P = time.lyapunov(A, Q)[0].mean(axis=0)
+    sizes = P.diagonal()
+    sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+    extra = time.lyapunov(A, np.diag(sizes))[0].mean(axis=0)
+    return np.asarray(P + SETTINGS.hidden * extra / (extra.diagonal() / sizes).max())

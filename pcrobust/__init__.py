@@ -2,9 +2,10 @@
 
 Describe x⁺ = A(Δ)x + B(Δ)u as a `Plant`. Then `lqr` and `lqg` give the controller with the lowest
 expected cost that they can find, proved stable for every Δ. Gains are u = Kx.
+`check` proves that a controller meets the `goals` of a specification.
 """
 
-from pcrobust import lmi, plants, plot
+from pcrobust import goals, lmi, plants, plot
 from pcrobust._version import __version__
 from pcrobust.analysis.certificate import Certificate, certify
 from pcrobust.analysis.cost import SobolIndices, expected_cost, sobol_indices
@@ -31,6 +32,7 @@ from pcrobust.models.plant import Plant
 from pcrobust.models.surrogate import surrogate
 from pcrobust.models.trim import OperatingPoint, trim
 from pcrobust.paper.mean_square import MeanSquareTest, mean_square_test
+from pcrobust.reports.report import Report, check
 from pcrobust.systems.surrogate import Surrogate
 
 __all__ = [
@@ -50,6 +52,7 @@ __all__ = [
     "Plant",
     "Probability",
     "Problem",
+    "Report",
     "Response",
     "SobolIndices",
     "SolverError",
@@ -57,8 +60,10 @@ __all__ = [
     "Surrogate",
     "__version__",
     "certify",
+    "check",
     "disk_margin",
     "expected_cost",
+    "goals",
     "lmi",
     "lqg",
     "lqr",

@@ -1,6 +1,7 @@
 """Text for terminals and notebooks: tables, parameter values, bounds and progress bars."""
 
 import decimal
+import operator
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,13 +21,12 @@ class Readable:
         raise NotImplementedError
 
 
-def table(rows: Sequence[Sequence[str]]) -> str:
-    """Aligned columns: the first to the left, the others to the right."""
+def table(rows: Sequence[Sequence[str]], left: int = 1) -> str:
+    """Aligned columns: so many to the `left`, and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in rows
-    )
+    sides = [str.ljust if i < left else str.rjust for i in range(len(widths))]
+    lines = (["", *map(operator.call, sides, row, widths)] for row in rows)
+    return "\n".join("  ".join(line).rstrip() for line in lines)
 
 
 def matrix_table(matrix: Array, rows: Sequence[str], columns: Sequence[str]) -> str:

@@ -14,13 +14,14 @@ import pcrobust as pr
 from support import ROOT
 
 LAYERS = ["verifier", "numerics", "chaos", "formulas", "systems", "models", "proving", "lmi"]
-LAYERS += ["paper", "goals", "synthesis", "analysis", "io", "design", "plants", "plot", "cli"]
+LAYERS += ["paper", "goals", "synthesis", "analysis", "io", "reports", "design", "plants"]
+LAYERS += ["plot", "cli"]
 SHARED = ["_checks", "_display", "_types", "_version", "errors"]
 HOMES = {
     "chaospy": {"chaos"},
     "picos": {"lmi"},
     "cvxopt": {"lmi"},
-    "matplotlib": {"plot", "cli"},
+    "matplotlib": {"reports", "plot", "cli"},
     "control": set(),
     "distributed": set(),
 }
@@ -101,7 +102,7 @@ def test_a_private_use_would_be_noticed(tmp_path):
 
 
 def test_the_inner_layers_never_see_a_plant():
-    inner = ("numerics", "chaos", "formulas", "systems", "goals", "synthesis")
+    inner = ("numerics", "chaos", "formulas", "systems", "synthesis")
     for module in (module for module in MODULES if module.parts[0] in inner):
         assert not any(parts[:2] == ["pcrobust", "models"] for parts in imports(module)), module
 
@@ -160,7 +161,7 @@ def test_no_public_argument_is_typed_any():
 
     untyped = [
         f"{function.__qualname__}({argument.name})"
-        for module in (pr, pr.lmi, pr.plot, pr.plants)
+        for module in (pr, pr.goals, pr.lmi, pr.plot, pr.plants)
         for function in functions(module)
         for argument in inspect.signature(function).parameters.values()
         if argument.annotation is typing.Any and argument.kind is not argument.VAR_KEYWORD

@@ -31,11 +31,11 @@ _SECONDS_FOR_A_MARGIN = 3.0
 
 def run(arguments: argparse.Namespace) -> Reply:
     required = None if arguments.margin is None else disk(arguments.margin)
-    K = _gain(arguments.gain)
+    K = gain_from(arguments.gain)
     decay = arguments.decay
     rates = rates_from(arguments.rate)
     certificate = margin = None
-    if _is_json(arguments.target):
+    if is_json(arguments.target):
         if arguments.option:
             raise InputError("--option does not apply to a saved design")
         design = Design.load(arguments.target)
@@ -49,7 +49,7 @@ def run(arguments: argparse.Namespace) -> Reply:
     else:
         plant = load_problem(arguments.target, arguments.option).plant
     if arguments.gain is not None:
-        plant, K = _loop(plant, K)
+        plant, K = loop_of(plant, K)
     if required and K is None:
         raise InputError("--margin is about a closed loop, so it needs --gain")
 
@@ -97,11 +97,11 @@ def _answers(saved: Certificate, decay: float | None, rates: dict[str, float] | 
     return is_same and saved.verdict == "stable"
 
 
-def _is_json(name: str) -> bool:
+def is_json(name: str) -> bool:
     return name.lower().endswith(".json")
 
 
-def _gain(text: str | None) -> Any:
+def gain_from(text: str | None) -> Any:
     if text is None:
         return None
     try:
@@ -109,10 +109,10 @@ def _gain(text: str | None) -> Any:
     except ValueError:
         if text.lstrip().startswith("["):
             raise InputError(f"--gain must look like [[1, 2], [3, 4]]; found {text}") from None
-    return Design.load(text) if _is_json(text) else read_gain(text)
+    return Design.load(text) if is_json(text) else read_gain(text)
 
 
-def _loop(plant: Plant, given: Any) -> tuple[Plant, Any]:
+def loop_of(plant: Plant, given: Any) -> tuple[Plant, Any]:
     """The plant and the gain that `--gain` means, with each integrator in just one of them.
 
     A saved design's plant has its integrators as states, which another controller does not share.

@@ -12,7 +12,7 @@ from typing import Any
 
 from pcrobust._version import __version__
 from pcrobust.analysis.certificate import TIME_LIMIT
-from pcrobust.cli import certify, design
+from pcrobust.cli import certify, check, design
 from pcrobust.cli.targets import Reply
 from pcrobust.design.request import METHODS
 from pcrobust.errors import Error, InputError, StabilityWarning
@@ -20,6 +20,8 @@ from pcrobust.lmi.solvers import SOLVERS
 from pcrobust.plants import registry
 
 _STATUSES = "exit status: 0 if proved stable, 1 if not or without a gain, 2 for bad input"
+_CHECK_STATUSES = "exit status: 0 if every goal is proved, 1 if not, 2 for bad input"
+_GAIN = "a saved design, a .mat or .npz file with K, or '[[1, 2]]'"
 _TARGET = "a name from `pcrobust plants`, a .mat or .npz file, or file.py:function"
 
 
@@ -68,27 +70,31 @@ def _parser() -> argparse.ArgumentParser:
     designing.add_argument("--measured", metavar="NAME,...", help="the signals that have a sensor")
     _repeated(designing, "--schedule", "a parameter that is known on line", "NAME[=DEGREE]")
     designing.add_argument("--search-limit", type=float, metavar="SECONDS", help="for the search")
-    designing.add_argument("--c-source", metavar="FILE", help="write a sampled controller as C99")
     designing.add_argument("--save", metavar="FILE", help="write the design (.json) or gain (.mat)")
     designing.add_argument("--figures", metavar="DIR", help="write the figures that apply")
 
     proving = add("certify", certify.run, "prove a loop stable, or refute it")
     proving.add_argument("target", help=f"{_TARGET}; or a saved design (.json) to recheck")
-    proving.add_argument(
-        "--gain",
-        metavar="K",
-        help="a saved design, a .mat or .npz file with K, or '[[1, 2]]'; default: the open loop",
-    )
+    proving.add_argument("--gain", metavar="K", help=f"{_GAIN}; default: the open loop")
+
+    checking = add("check", check.run, "prove that a loop meets its goals", _CHECK_STATUSES)
+    checking.add_argument("target", help=f"{_TARGET}; or a saved report (.json) to recheck")
+    checking.add_argument("--gain", metavar="K", help=f"{_GAIN}; default: the Problem's controller")
+    checking.add_argument("--tolerance", type=float, help="also bound each index, to this fraction")
+    _repeated(checking, "--report", "write the report (.html or .json)", "FILE")
 
     for command in (designing, proving):
         command.add_argument("--decay", type=float, help="a stricter bound on the poles")
         command.add_argument("--margin", type=float, help="a disk margin that must be proved")
         _repeated(command, "--rate", "prove it while a parameter moves by so much a second")
+    for command in (designing, checking):
+        command.add_argument("--c-source", metavar="FILE", help="write a sampled controller as C99")
+    for command in (designing, proving, checking):
         command.add_argument(
             "--time-limit", type=float, default=TIME_LIMIT, metavar="SECONDS", help="for a proof"
         )
         _repeated(command, "--option", "an argument of the plugin, the function or read_problem")
-    for command in (listing, designing, proving):
+    for command in (listing, designing, proving, checking):
         command.add_argument("--json", action="store_true", help="print JSON")
     return parser
 

@@ -2,30 +2,39 @@
 
 import argparse
 import math
-import os
-import re
-from pathlib import Path
 from typing import Any
 
 from pcrobust._display import table
 from pcrobust.cli import figures
 from pcrobust.cli.certify import margin_summary
-from pcrobust.cli.targets import Reply, load_problem, rates_from, schedule_from
+from pcrobust.cli.targets import (
+    Reply,
+    load_problem,
+    rates_from,
+    require_destinations,
+    schedule_from,
+    write_c_source,
+)
 from pcrobust.design.design import Design
 from pcrobust.design.lqr import lqg, lqr
 from pcrobust.errors import Error, InputError
-from pcrobust.goals.problem import Problem
 from pcrobust.io.certificates import summary
 from pcrobust.io.controllers import described
 from pcrobust.io.fields import attributes, finite_or_none
-from pcrobust.io.files import require_writable, write_atomically
 from pcrobust.models.plant import family_of
 from pcrobust.systems.c_source import require_sampled
 
 
 def run(arguments: argparse.Namespace) -> Reply:
     problem = load_problem(arguments.target, arguments.option)
-    _require_destinations(arguments, problem)
+    files = [("--save", arguments.save), ("--c-source", arguments.c_source)]
+    require_destinations([arguments.target], files)
+    if arguments.c_source:
+        require_sampled(problem.plant.dt)
+    if problem.Q is None:
+        raise InputError(f"{arguments.target} has no weights. Return Problem(plant, Q, R)")
+    if problem.goals:
+        print("warning: the design does not use the Problem's goals. Run pcrobust check on it")
     folder = arguments.figures and figures.prepare(arguments.figures)
     measured = arguments.measured and [name.strip() for name in arguments.measured.split(",")]
     shared = attributes(arguments, "decay", "time_limit", "search_limit")
@@ -92,33 +101,8 @@ def _write(design: Design, arguments: argparse.Namespace) -> list[str]:
         design.save(arguments.save)
         lines += ["", f"saved to {arguments.save}"]
     if arguments.c_source:
-        source = design.controller.to_c(_identifier(arguments.c_source))
-        write_atomically(arguments.c_source, source.encode("ascii"))
-        lines += ["", f"C source in {arguments.c_source}"]
+        lines += ["", write_c_source(design.controller, arguments.c_source)]
     return lines
-
-
-def _require_destinations(arguments: argparse.Namespace, problem: Problem) -> None:
-    """Fail before the design if its files cannot be written, or would replace the plant's."""
-    source = arguments.target.rpartition(".py:")[0]
-    inputs = [name for name in (arguments.target, f"{source}.py") if os.path.isfile(name)]
-    files = {"--save": arguments.save, "--c-source": arguments.c_source}
-    paths = {flag: require_writable(name) for flag, name in files.items() if name}
-    for flag, path in paths.items():
-        if path.exists() and any(map(path.samefile, inputs)):
-            raise InputError(
-                f"{flag} would overwrite the plant's own file {path}; give another name"
-            )
-    if len({path.resolve() for path in paths.values()}) < len(paths):
-        raise InputError("--save and --c-source name the same file")
-    if arguments.c_source:
-        require_sampled(problem.plant.dt)
-
-
-def _identifier(path: str) -> str:
-    """The C function is named after its file."""
-    name = re.sub(r"[^A-Za-z0-9]+", "_", Path(path).stem).strip("_")
-    return name if name[:1].isalpha() else f"controller_{name}".rstrip("_")
 
 
 def _outcome(design: Design | None) -> dict[str, Any]:

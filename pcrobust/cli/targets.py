@@ -1,17 +1,20 @@
-"""From the words of a command line to a `Problem`."""
+"""From the words of a command line to a `Problem`, and to the files that a command writes."""
 
 import ast
 import importlib.util
 import os
+import re
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from pcrobust import _checks
 from pcrobust.errors import InputError
 from pcrobust.goals.problem import Problem
-from pcrobust.io.files import require_readable
+from pcrobust.io.files import require_readable, require_writable, write_atomically
 from pcrobust.io.problems import read_problem
+from pcrobust.models.controller import Controller
 from pcrobust.plants import registry
 
 
@@ -37,6 +40,35 @@ def load_problem(target: str, settings: Sequence[str]) -> Problem:
             _checks.one_of(option, "option", read_problem.__kwdefaults__ or ())
         return read_problem(target, **options)
     return registry.load(target)
+
+
+def require_destinations(
+    sources: Sequence[str | None], files: Sequence[tuple[str, str | None]]
+) -> None:
+    """Fail before long work if a flag's file cannot be written, or would replace a source."""
+    names = (
+        each
+        for name in filter(None, sources)
+        for each in (name, f"{name.rpartition('.py:')[0]}.py")
+    )
+    inputs = [name for name in names if os.path.isfile(name)]
+    flags: dict[Path, str] = {}
+    for flag, path in ((flag, require_writable(name)) for flag, name in files if name):
+        if path.exists() and any(map(path.samefile, inputs)):
+            raise InputError(
+                f"{flag} would overwrite the plant's own file {path}; give another name"
+            )
+        if path.resolve() in flags:
+            raise InputError(f"{flags[path.resolve()]} and {flag} name the same file")
+        flags[path.resolve()] = flag
+
+
+def write_c_source(controller: Controller, path: str) -> str:
+    """The C function is named after its file. Returns a line that says where it is."""
+    name = re.sub(r"[^A-Za-z0-9]+", "_", Path(path).stem).strip("_")
+    name = name if name[:1].isalpha() else f"controller_{name}".rstrip("_")
+    write_atomically(path, controller.to_c(name).encode("ascii"))
+    return f"C source in {path}"
 
 
 def rates_from(settings: Sequence[str]) -> dict[str, float] | None:

@@ -17,9 +17,10 @@ from pcrobust.analysis.worst import Bounds, margin_bounds
 from pcrobust.design import report
 from pcrobust.design.request import METHODS, Request, degrees_of, request_for
 from pcrobust.errors import AccuracyWarning, InputError, warn
-from pcrobust.io import designs, fields, version1
+from pcrobust.io import documents, fields, version1
 from pcrobust.io.certificates import decode_certificate, encode_certificate
 from pcrobust.io.controllers import variables_of
+from pcrobust.io.documents import DESIGN
 from pcrobust.io.files import require_writable
 from pcrobust.io.plants import decode_plant, encode_plant
 from pcrobust.io.proofs import decode_proof, encode_proof
@@ -175,12 +176,12 @@ class Design(Readable):
         if (path := require_writable(path)).suffix.lower() in (".mat", ".npz"):
             write_variables(path, _exported(self))
         else:
-            designs.write(path, _document(self), _version_of(self))
+            documents.write(path, DESIGN._replace(version=_version_of(self)), _document(self))
 
     @classmethod
     def load(cls, path: PathLike) -> "Design":
         """Read a saved design. A proof that no longer holds is dropped, and the verdict with it."""
-        with designs.reading(path) as document:
+        with documents.reading(path, DESIGN) as document:
             if document["version"] == 1:
                 document, plant = version1.migrate(document)
             else:

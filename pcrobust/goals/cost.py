@@ -78,8 +78,8 @@ class Cost(Goal):
         closed = for_a_cost(opened.closed(loop.gain), weight, noise)
         return [NormCriterion(CostMeasure.of(closed, weight, noise), Fraction(self.below))]
 
-    def in_words(self, reading: Reading, part: int) -> str:
-        return f"{reading.index * self.below:.4g}"
+    def in_words(self, reading: Reading, part: int, digits: int) -> str:
+        return f"{reading.index * self.below:.{digits}g}"
 
 
 def _kept(value: Any, name: str) -> Any:

@@ -97,7 +97,7 @@ class Curve:
 
     def __repr__(self) -> str:
         (above, top), (below, bottom) = self._factors
-        gain = [f"{above / below:.6g}"] * (above != below or not top)
+        gain = [f"{above / below:.10g}"] * (above != below or not top)
         over, under = "*".join([*gain, *_factors_text(top)]), _factors_text(bottom)
         if not under:
             return over[1:-1] if not gain and len(top) == 1 == top[0][1] and "(" in over else over
@@ -114,7 +114,7 @@ def _factors_text(factors: Sequence[tuple[Array, int]]) -> list[str]:
         terms = []
         for power, c in zip(range(len(f) - 1, -1, -1), f.tolist(), strict=True):
             variable = ["s" + f"**{power}" * (power > 1)] * (power > 0)
-            product = "*".join([f"{abs(c):.6g}"] * (abs(c) != 1 or not power) + variable)
+            product = "*".join([f"{abs(c):.10g}"] * (abs(c) != 1 or not power) + variable)
             terms += ["+" if c > 0 else "-", product] * bool(c)
         text = " ".join(terms[1:])
         texts.append((f"({text})" if len(terms) > 2 else text) + f"**{count}" * (count > 1))

@@ -89,14 +89,14 @@ class Gain(Goal):
             return [NormCriterion(GainMeasure.of(closed), Fraction(self.below))]
         return [CurveCriterion(closed, self.curve, (low, high))]
 
-    def in_words(self, reading: Reading, part: int) -> str:
+    def in_words(self, reading: Reading, part: int, digits: int) -> str:
         if isinstance(self.below, float):
-            return f"{reading.index * self.below:.4g}"
+            return f"{reading.index * self.below:.{digits}g}"
         frequency = reading.place.real
         if not (0 < frequency < math.inf and math.isfinite(reading.index)):
-            return f"{reading.index:.4g} times the limit"
+            return f"{reading.index:.{digits}g} times the limit"
         below = float(self.curve.size(np.array(frequency)))
-        return f"{reading.index * below:.4g} against {below:.4g}"
+        return f"{reading.index * below:.{digits}g} against {below:.{digits}g}"
 
 
 def _limit(given: Any) -> float | Curve:

@@ -29,7 +29,12 @@ class Reading(NamedTuple):
     """In the user's units."""
     index: float
     place: complex
-    """The frequency, the time or the pole at which it is reached. NaN if there is none."""
+    """The frequency, the time or the pole at which it is reached. NaN if it is unstable."""
+
+    @property
+    def is_stable(self) -> bool:
+        """In floating point."""
+        return not math.isnan(self.place.real)
 
 
 class Criterion(ABC):
@@ -74,7 +79,9 @@ class Criterion(ABC):
         indices, places = np.full(count, np.inf), np.full(count, np.nan, dtype=complex)
         if is_stable.any():
             indices[is_stable], places[is_stable] = self.of_stable(members.select(is_stable))
-        return np.where(np.isnan(indices), -np.inf, indices), places
+        # Where floating point has failed, nothing is claimed.
+        is_lost = np.isnan(indices) | (np.isnan(places.real) & is_stable)
+        return np.where(is_lost, 0, indices), np.where(is_lost, 0, places)
 
     def at(self, x: Array) -> Reading:
         """Of the member at a point. Where a sample was taken, that is the member."""
@@ -100,7 +107,7 @@ class Goal(Readable, ABC):
         """It raises an `InputError` if the goal does not fit the loop."""
 
     @abstractmethod
-    def in_words(self, reading: Reading, part: int) -> str:
+    def in_words(self, reading: Reading, part: int, digits: int) -> str:
         """What the index of that criterion means, in the user's units."""
 
     def _set(self, **fields: object) -> None:

@@ -58,29 +58,33 @@ class Margins(Goal):
         if self.phase_deg and self.phase_deg >= 180:
             raise InputError(f"phase_deg must be below 180; found {self.phase_deg:g}")
 
-    @property
-    def _alpha(self) -> float:
-        of_gain = 2 * math.tanh((self.gain_db or 0) * math.log(10) / 40)
-        of_phase = 2 * math.tan(math.radians(self.phase_deg or 0) / 2)
-        return max(self.disk or 0, _ROUNDED_UP * max(of_gain, of_phase))
-
     def __str__(self) -> str:
         at = "" if self.at is None else f" at {listed(self.at)}"
         pairs = (self.gain_db, "dB"), (self.phase_deg, "deg")
+        disk = disk_of(self)
         if not (given := [f"{number_text(x)} {unit}" for x, unit in pairs if x]):
-            return f"disk margin of {number_text(self._alpha)} ({_allowed(self._alpha)}){at}"
-        return f"margins of {' and '.join(given)} (disk {self._alpha:.4g}){at}"
+            return f"disk margin of {number_text(disk)} ({_allowed(disk)}){at}"
+        return f"margins of {' and '.join(given)} (disk {disk:.4g}){at}"
 
     def criteria(self, loop: Connection) -> list[Criterion]:
         closed = loop.disk(self.at).closed(loop.gain)
-        return [NormCriterion(GainMeasure.of(closed), 1 / Fraction(self._alpha))]
+        return [NormCriterion(GainMeasure.of(closed), 1 / Fraction(disk_of(self)))]
 
-    def in_words(self, reading: Reading, part: int) -> str:
-        margin = self._alpha / reading.index if reading.index else math.inf
-        return f"{margin:.4g} ({_allowed(margin)})"
+    def in_words(self, reading: Reading, part: int, digits: int) -> str:
+        margin = disk_of(self) / reading.index if reading.index else math.inf
+        return f"{margin:.{digits}g} ({_allowed(margin)})"
+
+
+def disk_of(goal: Margins) -> float:
+    """The least α that holds all that is given."""
+    of_gain = 2 * math.tanh((goal.gain_db or 0) * math.log(10) / 40)
+    of_phase = 2 * math.tan(math.radians(goal.phase_deg or 0) / 2)
+    return max(goal.disk or 0, _ROUNDED_UP * max(of_gain, of_phase))
 
 
 def _allowed(margin: float) -> str:
     """Rounded down, since they are guarantees."""
-    (_, most), phase = gain_and_phase(margin)
-    return f"{at_least(20 * math.log10(most), 3)} dB, {at_least(phase, 3)} deg"
+    (_, most), phase = gain_and_phase(2.0 if math.isclose(margin, 2, rel_tol=1e-12) else margin)
+    return (
+        f"{at_least(20 * math.log10(most), 3).replace('inf', 'any')} dB, {at_least(phase, 3)} deg"
+    )

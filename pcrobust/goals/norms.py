@@ -1,7 +1,7 @@
 """The criteria that `worst_gain` and `worst_cost` bound too: an H∞ norm, and a quadratic cost."""
 
 from fractions import Fraction
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -31,7 +31,10 @@ class NormCriterion(Criterion):
         if self.place:
             values, places = self.family.time.peak_gain(*members)
         else:
-            values, places = self.measure.values(members), np.full(len(members.A), np.nan)
+            # A stable member's cost is infinite only if white noise reaches it directly.
+            values, (_, _, _, D) = self.measure.values(members), members
+            is_direct = (self.measure.weight @ D @ self.measure.noise).any(axis=(1, 2))
+            places = np.where((values < np.inf) | is_direct, 0, np.nan)
         return values / float(self.limit), places
 
     def worst(self, effort: Effort, budget: Budget, hints: Array | None = None) -> Reading:
@@ -41,5 +44,10 @@ class NormCriterion(Criterion):
         return self.measure.at_most(Fraction(level) * self.limit).claim()
 
     def prover(self, level: float, found: float) -> Attempt:
-        search = Search(self.family, self.family.time.edge)
-        return partial(search.decide, measure=self.measure.at_most(Fraction(level) * self.limit))
+        measure = self.measure.at_most(Fraction(level) * self.limit)
+        return partial(self._search.decide, measure=measure)
+
+    @cached_property
+    def _search(self) -> Search:
+        """All levels share its enclosures."""
+        return Search(self.family, self.family.time.edge)

@@ -162,9 +162,9 @@ class Poles(Goal):
         closed = loop.closed()
         return [_PARTS[name][0](closed, x) for name, x in self._given.items()]
 
-    def in_words(self, reading: Reading, part: int) -> str:
+    def in_words(self, reading: Reading, part: int, digits: int) -> str:
         name, value = list(self._given.items())[part]
         if name == "frequency":
-            return f"frequency {reading.index * value:.4g} rad/s"
+            return f"frequency {reading.index * value:.{digits}g} rad/s"
         found = value / reading.index if reading.index else math.inf
-        return f"{name} {found:.4g}" + "/s" * (name == "decay")
+        return f"{name} {found:.{digits}g}" + "/s" * (name == "decay")

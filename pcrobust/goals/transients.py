@@ -122,8 +122,8 @@ class Peak(Goal):
             )
         return [TransientCriterion(closed, self.below, self.after, self.size, is_impulse)]
 
-    def in_words(self, reading: Reading, part: int) -> str:
-        return f"{reading.index * self.below:.4g}"
+    def in_words(self, reading: Reading, part: int, digits: int) -> str:
+        return f"{reading.index * self.below:.{digits}g}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -148,9 +148,9 @@ class Overshoot(Goal):
     def criteria(self, loop: Connection) -> list[Criterion]:
         return [TransientCriterion(_excess(loop, self.output), self.below, is_signed=True)]
 
-    def in_words(self, reading: Reading, part: int) -> str:
+    def in_words(self, reading: Reading, part: int, digits: int) -> str:
         overshoot = round(100 * reading.index * self.below, 6)
-        return f"{overshoot:.4g}%" if overshoot > 0 else "none"
+        return f"{overshoot:.{digits}g}%" if overshoot > 0 else "none"
 
 
 @dataclass(frozen=True, repr=False)
@@ -180,8 +180,8 @@ class Settling(Goal):
     def criteria(self, loop: Connection) -> list[Criterion]:
         return [TransientCriterion(_excess(loop, self.output), self.within, self.time)]
 
-    def in_words(self, reading: Reading, part: int) -> str:
-        return f"{100 * reading.index * self.within:.4g}% off"
+    def in_words(self, reading: Reading, part: int, digits: int) -> str:
+        return f"{100 * reading.index * self.within:.{digits}g}% off"
 
 
 def _excess(loop: Connection, output: str) -> Family:

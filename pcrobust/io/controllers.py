@@ -8,16 +8,21 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._types import PathLike
 from pcrobust.errors import InputError, located
-from pcrobust.io.designs import CONVENTION
+from pcrobust.io import fields
+from pcrobust.io.documents import CONVENTION
 from pcrobust.io.files import require_readable
 from pcrobust.io.variables import period_in, read_variables
-from pcrobust.models.controller import Controller, feedback_of
+from pcrobust.models.controller import Controller, controller_of, feedback_of
 from pcrobust.models.functions import partition
+from pcrobust.systems.family import Family
+from pcrobust.systems.feedback import Feedback
 from pcrobust.systems.labels import Labels
+from pcrobust.verifier.loop import Schedule
 
 _ON_SENSORS, _DYNAMIC = "u = Ky", "u = Ck xi + Dk y"
 _CONVENTIONS = (CONVENTION, _ON_SENSORS, _DYNAMIC)
 _MATRICES = ("Ak", "Bk", "Ck", "Dk")
+_HIGHEST_DEGREE = 64
 
 
 def variables_of(K: Array | Controller) -> dict[str, Any]:
@@ -46,6 +51,43 @@ def variables_of(K: Array | Controller) -> dict[str, Any]:
 def described(K: Array | Controller) -> dict[str, Any]:
     """`variables_of`, with lists for arrays."""
     return {key: np.asarray(value).tolist() for key, value in variables_of(K).items()}
+
+
+def encode_controller(feedback: Feedback) -> dict[str, Any]:
+    """Of `Connection.feedback`, which has all its names."""
+    names = "gain", "integrators", "states", "measured", "sensor_names", "input_names"
+    schedule = {"ranges": feedback.schedule.ranges, "exponents": feedback.schedule.exponents}
+    return {**fields.attributes(feedback, *names, "integrator_names"), "schedule": schedule}
+
+
+def decode_controller(data: dict[str, Any], plant: Family) -> Controller:
+    """It has the plant's period."""
+    sensors, inputs, integrators = (
+        _checks.labels(data[key], key, len(data[key]), "")
+        for key in ("sensor_names", "input_names", "integrator_names")
+    )
+    states, p, k = _checks.integer(data["states"], "states"), len(sensors), len(integrators)
+    ranges = {
+        name: fields.floats(ends, "a range", (2,))
+        for name, ends in data["schedule"]["ranges"].items()
+    }
+    exponents = fields.exponents(data["schedule"]["exponents"], len(ranges), _HIGHEST_DEGREE)
+    if exponents[0].any() or not all(lower < upper for lower, upper in ranges.values()):
+        raise InputError("a schedule needs its constant term first, and ranges that rise")
+    feedback = Feedback(
+        fields.floats(
+            data["gain"], "gain", (len(inputs) + states, len(exponents) * (p + k + states))
+        ),
+        fields.floats(data["integrators"], "integrators", (k, p)),
+        states,
+        None if data["measured"] is None else _checks.signals(data["measured"], "measured"),
+        plant.time.dt,
+        Schedule({name: (float(a), float(b)) for name, (a, b) in ranges.items()}, exponents),
+        sensors,
+        inputs,
+        integrators,
+    )
+    return controller_of(feedback)
 
 
 class Export(NamedTuple):

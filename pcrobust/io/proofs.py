@@ -27,6 +27,9 @@ def encode_proof(proof: AnyProof) -> dict[str, Any]:
     if isinstance(proof, proofs.FrequencyProof):
         names = "centre", "radius", "order", "scale", "centres", "radii"
         return {"kind": "frequency", "pieces": [fields.attributes(p, *names) for p in proof.pieces]}
+    if isinstance(proof, proofs.TimeProof):
+        parts = "centre", "radius", "order", "step", "coordinates"
+        return {"kind": "time", "pieces": [fields.attributes(p, *parts) for p in proof.pieces]}
     if isinstance(proof, proofs.AxisProof):
         axes = fields.attributes(proof.axes, *proof.axes._fields)
         return {"kind": "axes", **axes, "parts": list(map(encode_proof, proof.parts))}
@@ -89,7 +92,7 @@ def _filled_floats(data: dict[str, Any]) -> int:
 
 
 def _proof_without_motion(data: dict[str, Any]) -> AnyProof:
-    kinds = "lyapunov", "bands", "frequency", "axes", "cases"
+    kinds = "lyapunov", "bands", "frequency", "time", "axes", "cases"
     kind = _checks.one_of(data.get("kind", "lyapunov"), "the proof's kind", kinds)
     if kind == "lyapunov":
         return proofs.Proof(*_coordinates_and_pieces(data))
@@ -97,6 +100,8 @@ def _proof_without_motion(data: dict[str, Any]) -> AnyProof:
         return proofs.BandProof(tuple(map(_band_piece, data["pieces"])))
     if kind == "frequency":
         return proofs.FrequencyProof(tuple(map(_frequency_piece, data["pieces"])))
+    if kind == "time":
+        return proofs.TimeProof(tuple(map(_time_piece, data["pieces"])))
     if kind == "axes":
         return proofs.AxisProof(_axes(data), tuple(map(_proof_without_motion, data["parts"])))
     below, above = map(_proof_without_motion, data["sides"])
@@ -162,6 +167,12 @@ def _frequency_piece(data: dict[str, Any]) -> proofs.FrequencyPiece:
     return proofs.FrequencyPiece(
         cell.centre, cell.radius, cell.order, data["scale"], centres, radii
     )
+
+
+def _time_piece(data: dict[str, Any]) -> proofs.TimePiece:
+    cell, n = _cell(data), len(data["coordinates"])
+    step, T = _checks.number(data["step"], "step"), _array(data, "coordinates", n, n)
+    return proofs.TimePiece(cell.centre, cell.radius, cell.order, step, T)
 
 
 def _band_piece(data: dict[str, Any]) -> BandPiece:

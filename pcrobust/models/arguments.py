@@ -46,6 +46,25 @@ class Connection:
         """The names of the plant's states, and then of the integrators."""
         return (*self.plant.states, *self.integrator_names)
 
+    @property
+    def feedback(self) -> Feedback:
+        """The controller on this plant: with its period and its names, in the order given."""
+        plant, names = self.plant, self.sensor_names
+        if isinstance(self.given, Controller):
+            own = feedback_of(self.given)
+        else:
+            # A matrix is a gain on the state, unless it has a transfer function's outputs.
+            is_on_state = plant.is_transfer and names == plant.states
+            rows = self.wiring.sensors[:, : len(plant.states)] if is_on_state else None
+            own = Feedback(self.gain, self.wiring.integrators, 0, rows, None)
+        if own.sensor_table is not None:
+            rows = sensors_of(plant, own.sensor_table)[0][:, : len(plant.states)]
+            own = replace(own, measured=rows, sensor_table=None)
+        inputs = own.input_names if {*(own.input_names or ())} == {*plant.inputs} else plant.inputs
+        return replace(
+            own, dt=plant.time.dt, sensor_names=names, input_names=inputs, labels=(), claims=()
+        )
+
     @cached_property
     def ports(self) -> Ports:
         return Ports(self.plant, self.wiring.sensors, self.sensor_names, self.integrator_names)

@@ -10,19 +10,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
 
 from pcrobust._checks import Array, frozen
 from pcrobust.formulas.enclosure import ENCLOSER, enclosure_work, radius_by_axis
 from pcrobust.numerics.boxes import Boxes
 from pcrobust.numerics.budget import Budget
-from pcrobust.numerics.scaling import state_scales
-from pcrobust.numerics.stacks import finite, whitener
+from pcrobust.numerics.stacks import finite
 from pcrobust.proving.cases import prover
 from pcrobust.proving.finding import OUT_OF_TIME, TOO_NEAR, TOO_ROUGH, Attempt, Finding
+from pcrobust.proving.states import tight_states
 from pcrobust.proving.worst import survey
+from pcrobust.systems.coordinates import states_for_floats
 from pcrobust.systems.family import Family, Members
-from pcrobust.systems.timebase import TimeBase
 from pcrobust.verifier.claims import ResponseWithin
 from pcrobust.verifier.proofs import TimePiece, TimeProof
 from pcrobust.verifier.series import Series
@@ -33,13 +32,11 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class TransientSettings:
-    most_terms: int = 130
+    most_terms: int = 260
     """The order is the highest at which a series has no more terms."""
     orders: tuple[int, int] = (2, 12)
     members: int = 8
-    """Of a box, whose Gramians choose its states."""
-    hidden: float = 1e-4
-    """The fraction by which a mode is excited and seen even if no port reaches it."""
+    """Of a box, on which its states are chosen."""
     coarsest_step: float = 0.25
     """As a fraction of the fastest time constant."""
     most_cuts: int = 40
@@ -68,6 +65,7 @@ class TransientSearch:
         self, family: Family, claim: ResponseWithin, gap: float, is_beyond: Callable[[Array], bool]
     ) -> None:
         self._family, self._claim, self._is_beyond = family, claim, is_beyond
+        self._floats, self._states = states_for_floats(family)
         dimension, (least, most) = len(family.box), SETTINGS.orders
         orders = range(least, most + 1)
         fitting = [k for k in orders if math.comb(dimension + k, k) <= SETTINGS.most_terms]
@@ -92,9 +90,12 @@ class TransientSearch:
     def _test(self, centre: Array, radius: Array, budget: Budget) -> Finding | None:
         box = self._family.box
         z = centre + radius * survey(len(box), SETTINGS.members)
-        members = self._family.at(box.physical(z))
-        T = _modal_states(self._family.time, members)
-        piece = TimePiece(frozen(centre), frozen(radius), self._order, self._step(members, T), T)
+        members = self._floats.at(box.physical(z))
+        if not all(finite(M).all() for M in members):
+            return Finding("unknown", reason=TOO_ROUGH)
+        T = tight_states(self._family.time, members, self._claim.is_impulse)
+        step, T = self._step(members, T), frozen(self._states @ T)
+        piece = TimePiece(frozen(centre), frozen(radius), self._order, step, T)
         test = Transient(self._claim, piece, ENCLOSER)
         try:
             test.check()
@@ -129,12 +130,8 @@ class TransientSearch:
         box, n = self._family.box, len(self._family.states)
         pairs = math.comb(2 * len(box) + self._order, self._order)
         enclosing = enclosure_work(self._family.matrix, box, self._order)
-        return (
-            4e-3
-            + enclosing
-            + test.products * (3e-4 + 1e-7 * pairs)
-            + 1e-9 * (8 + n) * pairs * test.entries
-        )
+        products = 2e-4 + pairs * (6e-8 + 1e-9 * (8 + n) * np.array(test.sizes))
+        return float(6e-3 + enclosing + products.sum())
 
     def _corner(self, series: Series | None) -> Array:
         """Of the box, towards which an output passes its limit. For other series, the centre."""
@@ -167,31 +164,3 @@ def _is_rough(G: Series) -> bool:
     totals, sizes = G.terms.degrees.sum(axis=1), np.abs(G.coefficients)
     highest = sizes[totals >= min(G.terms.order, 8) - 1].sum()
     return bool(G.radius.sum() > 10 * highest + 1e-8 * sizes.sum())
-
-
-def _modal_states(time: TimeBase, members: Members) -> Array:
-    """T for balanced states (Moore, IEEE Trans. Autom. Control, 1981), turned to Schur vectors.
-
-    Balanced, no free response grows. Modes of unlike speeds then part in the Schur form, and it
-    stays well conditioned where poles meet, as eigenvectors do not.
-    """
-    A, B, C, _ = members
-    n = A.shape[-1]
-    scales = state_scales(np.abs(np.nan_to_num(A - time.edge * np.eye(n))).max(axis=0))
-    A, B, C = A * scales / scales[:, None], B / scales[:, None], C * scales
-    seen, driven = _gramian(time, A, C.mT @ C), _gramian(time, A.mT, B @ B.mT)
-    if not finite(np.array([seen, driven, A[0]])).all():
-        return frozen(np.diag(scales))
-    root = driven @ whitener(driven)
-    values, vectors = np.linalg.eigh(root.T @ seen @ root)
-    T = root @ vectors / np.maximum(values, 1e-16 * values.max()) ** 0.25
-    return frozen(scales[:, None] * T @ scipy.linalg.schur(np.linalg.solve(T, A[0] @ T))[1])
-
-
-def _gramian(time: TimeBase, A: Array, Q: Array) -> Array:
-    """The members' mean, with a little weight on every state, so that it is definite."""
-    P = time.lyapunov(A, Q)[0].mean(axis=0)
-    sizes = P.diagonal()
-    sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
-    extra = time.lyapunov(A, np.diag(sizes))[0].mean(axis=0)
-    return np.asarray(P + SETTINGS.hidden * extra / (extra.diagonal() / sizes).max())

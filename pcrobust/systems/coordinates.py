@@ -19,7 +19,8 @@ from pcrobust.formulas.calculus import multiplied_out
 from pcrobust.formulas.values import evaluate
 from pcrobust.numerics.scaling import state_scales
 from pcrobust.numerics.stacks import eigenvalues
-from pcrobust.systems.family import Family
+from pcrobust.systems.family import Family, Members
+from pcrobust.systems.timebase import TimeBase
 from pcrobust.verifier.formula import Formula, apply, constant
 
 _MOST_STATES = 24
@@ -33,7 +34,7 @@ _BESIDE = 0.87
 """The ratio of a frequency to its pole's, which may be undamped."""
 _HIDDEN = 1e-8
 """The fraction of a state's size that it is given by itself, in case no port sees its mode."""
-_FOR_FLOATS: WeakKeyDictionary[Family, Family | None] = WeakKeyDictionary()
+_FOR_FLOATS: WeakKeyDictionary[Family, tuple[Family | None, Array]] = WeakKeyDictionary()
 
 
 def conditioned(family: Family) -> Family:
@@ -47,16 +48,27 @@ def for_floats(closed: Family) -> Family:
 
     A high gain cancels in A + BKC, even where the plant's own matrices do not.
     """
+    return states_for_floats(closed)[0]
+
+
+def states_for_floats(closed: Family) -> tuple[Family, Array]:
+    """`for_floats`, and the T of its states."""
     if closed not in _FOR_FLOATS:
-        inner = for_a_cost(closed, *map(np.eye, closed.D.shape))
-        _FOR_FLOATS[closed] = None if inner is closed else inner
-    return _FOR_FLOATS[closed] or closed
+        inner, T = _for_ports(closed, *map(np.ones, closed.D.shape))
+        _FOR_FLOATS[closed] = None if inner is closed else inner, T
+    known, T = _FOR_FLOATS[closed]
+    return known or closed, T
 
 
 def for_a_cost(closed: Family, weight: Array, noise: Array) -> Family:
-    """The same, where only the ports count that have a weight, or a noise."""
-    balancing = partial(_balancing, np.sqrt(weight.diagonal()), np.sqrt(noise.diagonal()))
-    return _improved(_improved(closed, _separating)[0], balancing)[0]
+    """As `for_floats`, where only the ports count that have a weight, or a noise."""
+    return _for_ports(closed, np.sqrt(weight.diagonal()), np.sqrt(noise.diagonal()))[0]
+
+
+def _for_ports(closed: Family, outputs: Array, inputs: Array) -> tuple[Family, Array]:
+    separated, first = _improved(closed, _separating)
+    balanced, second = _improved(separated, partial(_balancing, outputs, inputs))
+    return balanced, first @ second
 
 
 def _improved(
@@ -144,24 +156,36 @@ def _separating(family: Family, factor: float) -> Array | None:
 
 def _balancing(outputs: Array, inputs: Array, closed: Family, factor: float) -> Array | None:
     """A change of states that shrinks the paths from the inputs through each state to the outputs,
-    if those cancel. It is to balanced states (Moore, IEEE Trans. Autom. Control, 1981), with the
-    members' responses near their poles as the roots of the Gramians. Each port has a weight.
-    """
-    box, time = closed.box, closed.time
+    if those cancel. It is to balanced states (Moore, IEEE Trans. Autom. Control, 1981). Each port
+    has a weight."""
+    box = closed.box
     if not min(closed.D.shape):
         return None
-    A, B, C, _ = closed.at(box.physical(chebyshev_points(len(box), _MEMBERS)))
-    rates = np.minimum(np.abs(time.as_rates(eigenvalues(A))) * _BESIDE, 1 / np.float64(time.dt))
-    identity = np.broadcast_to(np.eye(A.shape[-1]), A.shape)
-    roots = []
-    for M, ports in (A, B * inputs), (A.mT, C.mT * outputs):
-        X = time.response(M, ports, identity, 0 * ports, rates) * np.sqrt(rates)[..., None, None]
-        X = X.mT.reshape(-1, A.shape[-1])
-        sizes = np.linalg.norm(X, axis=0)
-        if not (np.isfinite(sizes).all() and sizes.all()):
-            return None
-        roots.append(np.linalg.qr(np.vstack([X.real, X.imag, np.diag(_HIDDEN * sizes)])).R)
+    A, B, C, D = closed.at(box.physical(chebyshev_points(len(box), _MEMBERS)))
+    weighted = Members(A, B * inputs, outputs[:, None] * C, D)
+    if (roots := gramian_roots(closed.time, weighted)) is None:
+        return None
     driven, seen = roots
     _, values, V = np.linalg.svd(seen @ driven.T)
     apart = np.linalg.norm(driven, axis=0) @ np.linalg.norm(seen, axis=0)
     return driven.T @ V.T if apart > factor * values.sum() else None
+
+
+def gramian_roots(time: TimeBase, members: Members, least: float = 0.0) -> list[Array] | None:
+    """Triangular roots of about the two Gramians, from the members' responses near their poles.
+
+    A state counts as reached by at least the fraction `least` of the strongest. None if one is not.
+    """
+    A, B, C, _ = members
+    rates = np.minimum(np.abs(time.as_rates(eigenvalues(A))) * _BESIDE, 1 / np.float64(time.dt))
+    identity = np.broadcast_to(np.eye(A.shape[-1]), A.shape)
+    roots = []
+    for M, ports in (A, B), (A.mT, C.mT):
+        X = time.response(M, ports, identity, 0 * ports, rates) * np.sqrt(rates)[..., None, None]
+        X = X.mT.reshape(-1, A.shape[-1])
+        sizes = np.linalg.norm(X, axis=0)
+        own = np.where(sizes > least * sizes.max(), _HIDDEN * sizes, least * sizes.max())
+        if not (np.isfinite(sizes).all() and own.all()):
+            return None
+        roots.append(np.linalg.qr(np.vstack([X.real, X.imag, np.diag(own)])).R)
+    return roots

@@ -37,14 +37,13 @@ class Transients:
     """The responses from the time `start` on, which in discrete time is that of a sample."""
 
     def __init__(self, time: TimeBase, members: Members, is_impulse: bool, start: float) -> None:
-        A, B, C, D = members
+        (A, B, C, D), _ = in_schur_form(time, members)
         count, n = A.shape[:2]
-        scales = state_scales(np.abs(A - time.edge * np.eye(n)).max(axis=0))
         # The input is one more state. It stays, or after a sampled impulse it ends.
         M = np.zeros((count, n + 1, n + 1))
-        M[:, :n, :n], M[:, :n, n:] = A * scales / scales[:, None], B / scales[:, None]
+        M[:, :n, :n], M[:, :n, n:] = A, B
         M[:, n, n] = time.edge * (not is_impulse)
-        self._output = np.concatenate([C * scales, D], axis=-1)
+        self._output = np.concatenate([C, D], axis=-1)
         x = np.tile(np.eye(n + 1)[:, n:], (count, 1, 1))
         self._rates = time.as_rates(eigenvalues(A)).ravel()
         self._start = start
@@ -122,6 +121,17 @@ class Transients:
         best = rows[:, 0], found.argmax(axis=1)
         is_final = found[best] - y[:, -1] < 1e-9 * np.ptp(y, axis=1)
         return Peaks(found[best], np.where(is_final, np.inf, np.hstack(instants)[best]))
+
+
+def in_schur_form(time: TimeBase, members: Members) -> tuple[Members, Array]:
+    """Each member in its own scaled Schur vectors T. Powers of a matrix that is far from normal
+    lose all their digits, unless it is triangular."""
+    A, B, C, D = members
+    shift = time.edge * np.eye(A.shape[-1])
+    scales = state_scales(np.abs(A - shift).max(axis=0))
+    pairs = [scipy.linalg.schur(M) for M in (A - shift) * scales / scales[:, None]]
+    R, U = map(np.array, zip(*pairs, strict=True))
+    return Members(R + shift, U.mT @ (B / scales[:, None]), C * scales @ U, D), scales[:, None] * U
 
 
 def highest_values(

@@ -1,40 +1,41 @@
 """A proof in time: on each piece, the response is enclosed at some instants and between them.
 
-Let Φ(t) advance the state by the time t. Stepping an enclosure through time would blow up. But
-Φ(2ʲh) follows from Φ(h) by j squarings, and each instant k·h takes one product for each bit of k.
+Less its steady state, the response is a free one: y = cΦ(t)x, where Φ(t) advances the state by the
+time t. Stepping an enclosure through time would blow up. But Φ(2ʲh) follows from Φ(h) by j
+squarings, and each instant k·h takes one product for each bit of k.
 
-Between two instants that are H apart, a response y leaves its chord by at most H²/8 · max|ÿ|. On a
-grid, the second difference stands for ÿ. So from an interval's ends to its midpoint, to those of
-its halves and so on, y leaves the chord by at most half the sum of the largest second differences
-of each finer grid (Faber, Jahresbericht der DMV, 1910). A difference of the state is a free
-response. So at all later times, the output's is at most `reach` times its size now, where `reach`
-bounds |cΦ(t)| for all t. A fast mode thus stops counting once it has died out.
+The squarings go on until |Φ(T)| contracts, which proves the piece stable. They also give `reach`,
+a bound on |cΦ(t)| for all t. So |y| ≤ reach·|x(T)| from T on, and that settles the tail.
 
-Intervals are halved until they pass. The last instant T has Σ|Φ(T)|ᵏ finite. That proves the piece
-stable, and bounds how far the output can still move after T.
+Between two instants that are H apart, y leaves its chord by at most H²/8 · max|ÿ|. On a grid, the
+same holds for the second difference. Either is a free response too, and `reach` bounds it from any
+time on. So a fast mode stops counting once it has died out. Intervals are halved until they pass.
 """
 
-import functools
 import math
 from fractions import Fraction
 
 import numpy as np
+from flint import fmpq_mat
 
 from pcrobust.verifier import matrices
 from pcrobust.verifier.claims import ResponseWithin
 from pcrobust.verifier.enclosure import Encloser
 from pcrobust.verifier.extent import extent
-from pcrobust.verifier.formula import Formula, apply, block, constant, support
-from pcrobust.verifier.numbers import Floats
+from pcrobust.verifier.formula import Formula, block, constant, support
+from pcrobust.verifier.numbers import Floats, rational
 from pcrobust.verifier.proofs import TimePiece
 from pcrobust.verifier.series import ROUNDING, TINY, Series, above, assembled, weighted_sum
-from pcrobust.verifier.system import System
+from pcrobust.verifier.system import System, edge
 
-_SETTLED = 2.0**-30
-"""The squarings end once the entries of Φ add up to less."""
+_CONTRACTION = 0.25
+"""The squarings go on until the spectral radius of |Φ| is below this."""
+_REFINEMENTS = 3
+_STRIDE = 3
+"""Second differences are taken on each third grid."""
 _MOST_SQUARINGS = 60
 _MOST_TERMS = 2000
-_MOST_NUMBERS = 2**20
+_MOST_NUMBERS = 2**19
 """In the states at the instants of one grid. These three only bound the work."""
 
 
@@ -52,142 +53,163 @@ def holds(claim: ResponseWithin, piece: TimePiece, encloser: Encloser) -> bool:
 
 def in_coordinates(system: System, T: Floats) -> Formula:
     """[A B; C D] for the state x̃ of x = Tx̃."""
-    back = apply("inverse", constant(T))
-    return block([[back @ system.A @ T, back @ system.B], [system.C @ T, system.D]])
+    inverse = fmpq_mat([list(map(rational, row)) for row in T.tolist()]).inv().tolist()
+    back = constant(np.array([[Fraction(int(x.p), int(x.q)) for x in row] for row in inverse]))
+    forth = constant(T)
+    left, right = (constant(np.eye(count)) for count in system.D.shape)
+    A, B, C, D = system.A, system.B, system.C, system.D
+    return block(
+        [
+            [_between(back, A, forth), _between(back, B, right)],
+            [_between(left, C, forth), D],
+        ]
+    )
+
+
+def _between(left: Formula, M: Formula, right: Formula, depth: int = 4) -> Formula:
+    """left·M·right, taken into the sums and products of a loop. A gain's large entries then cancel
+    before they can multiply a radius."""
+    if depth and M.operation == "add" and all(part.shape == M.shape for part in M.operands):
+        first, second = (_between(left, part, right, depth - 1) for part in M.operands)
+        return first + second
+    if depth and M.operation == "matmul":
+        first, second = M.operands
+        inner = constant(np.eye(first.shape[1]))
+        return _between(left, first, inner, depth - 1) @ _between(inner, second, right, depth - 1)
+    return left @ M @ right
 
 
 class Transient:
-    """The test of one piece. A map is [F g], which takes the state x to Fx + g."""
+    """The test of one piece."""
 
     def __init__(self, claim: ResponseWithin, piece: TimePiece, encloser: Encloser) -> None:
+        system = claim.system
         self._claim, self._piece, self._encloser = claim, piece, encloser
-        self._n = claim.system.A.shape[0]
-        self.entries = 0
-        """How many entries the products have had, as a measure of the work."""
-        self.products = 0
+        self._step, self._n = system.dt or piece.step, system.A.shape[0]
+        is_shaped = system.D.shape == (1, 1) and piece.coordinates.shape == (self._n,) * 2
+        terms = math.comb(len(system.box) + piece.order, piece.order)
+        if not (is_shaped and self._step > TINY and piece.order > 0 and terms <= _MOST_TERMS):
+            raise ValueError("the piece does not fit the system")
+        if claim.is_impulse and not system.dt and support(system.D).any():
+            raise ValueError("the impulse may reach the output")
+        # The limits are rounded inwards.
+        lower = -math.inf if claim.lower is None else math.nextafter(float(claim.lower), math.inf)
+        self._limits = lower, math.nextafter(float(claim.upper), -math.inf)
+        self.sizes: list[int] = []
+        """The entries of each product so far, as a measure of the work."""
 
     def check(self) -> None:
         """Raises `TooWide` unless the claim holds on the piece."""
         claim, piece, system, n = self._claim, self._piece, self._claim.system, self._n
-        step = system.dt or piece.step
-        if system.D.shape != (1, 1) or piece.coordinates.shape != (n, n) or not step > TINY:
-            raise ValueError("the piece does not fit the system")
-        if claim.is_impulse and not system.dt and support(system.D).any():
-            raise ValueError("the impulse may reach the output")
-        G = self._enclosure()
-        first = max(math.floor(claim.start / Fraction(step)), 0)
-        x = G.constant(np.zeros((n, 1)))
-        if claim.is_impulse:
-            # It leaves the state at B, and no input. In discrete time that takes one sample.
-            x = _part(G, np.s_[:n, n:])
-            if system.dt and not first:
-                self._room(_part(G, np.s_[n:, n:]))
-            first -= bool(system.dt and first)
-            G = assembled((n + 1, n + 1), [(0, 0)], [_part(G, np.s_[:, :n])])
-        self._output, dynamics = _part(G, np.s_[n:]), _part(G, np.s_[:n])
-        maps, reach, bend = self._maps(dynamics, step)
-        # An earlier start claims more.
-        first = min(first, 2 ** (len(maps) - 1))
-        for level, each in enumerate(maps):
-            x = self._applied(each, x) if first >> level & 1 else x
-        self._check_from(x, maps, reach, bend)
-
-    def _enclosure(self) -> Series:
-        piece, system = self._piece, self._claim.system
-        if not 0 < math.comb(len(system.box) + piece.order, piece.order) <= _MOST_TERMS:
-            raise ValueError("the order is out of range")
         formula = in_coordinates(system, piece.coordinates)
         G = self._encloser.series(formula, system.box, piece.centre, piece.radius, piece.order)
         if G is None:
             raise TooWide
-        return G.with_order(piece.order)
+        G, sides = G.with_order(piece.order), (np.s_[:n], np.s_[n:])
+        A, B, self._c, D = (_part(G, (rows, columns)) for rows in sides for columns in sides)
+        first = max(math.floor(claim.start / Fraction(self._step)), 0)
+        if not claim.is_impulse:
+            x, self._final = self._from_steady_state(A, B, D)
+        else:
+            x, self._final = B, D.constant(0.0)
+            if system.dt and not first:
+                self._room(D)
+            # A sampled impulse takes one sample to bring the state to B.
+            first -= bool(system.dt and first)
+        maps, reach = self._squarings(A, x)
+        if first < 2 ** (len(maps) - 1):
+            for level, each in enumerate(maps):
+                x = self._times(each, x) if first >> level & 1 else x
+            self._check_intervals(A, x, maps, reach)
 
-    def _applied(self, maps: Series, X: Series, last: Floats | None = None) -> Series:
-        """`maps` times X, below which stands a row of ones, or the row `last`."""
-        count = X.radius.shape[1]
-        below = X.constant(np.ones((1, count)) if last is None else last)
-        result = maps @ assembled((self._n + 1, count), [(0, 0), (self._n, 0)], [X, below])
-        self.entries += result.radius.size
-        self.products += 1
-        if not result.is_finite:
-            raise TooWide(X)
-        return result
+    def _from_steady_state(self, A: Series, B: Series, D: Series) -> tuple[Series, Series]:
+        """The state at rest less the steady state, and the steady output."""
+        F = A - A.constant(edge(self._claim.system.dt) * np.eye(self._n))
+        self.sizes += [F.radius.size] * 8
+        if (inverse := matrices.inverse(F)) is None or not inverse.is_finite:
+            raise TooWide(F)
+        guess, residual = B.constant(np.zeros((self._n, 1))), B
+        for _ in range(_REFINEMENTS):
+            guess = (guess - self._times(inverse, residual)).without_radius()
+            residual = self._times(F, guess) + B
+        error = self._times(self._times(self._c, inverse), residual)
+        return self._times(inverse, residual) - guess, D + self._times(self._c, guess) - error
 
-    def _maps(self, dynamics: Series, step: float) -> tuple[list[Series], Floats, Series]:
-        """The maps for 2ʲ steps until the state has settled; `reach`; and the map from a state to
-        h²ẍ, which in discrete time is zero, since nothing lies between two samples."""
-        n = self._n
-        reach, bend = self._output.size[:, :n], dynamics.constant(np.zeros((n, n + 1)))
-        maps = [dynamics]
+    def _squarings(self, A: Series, x: Series) -> tuple[list[Series], Floats]:
+        """Φ for 2ʲ steps, up to a time from which the claim holds; and `reach`."""
+        maps, reach, [room] = [A], self._c.size, self._room(self._final)
         if not self._claim.system.dt:
-            rates = weighted_sum([step], [dynamics])
-            flow = matrices.exponential(assembled((n + 1, n + 1), [(0, 0)], [rates]))
+            rates = weighted_sum([self._step], [A])
+            self.sizes += [A.radius.size] * 4
             # Within the first step, |Φ| ≤ exp|hA| ≤ Σ|hA|ᵏ.
-            within = matrices.geometric_sum(rates.size[:, :n])
-            if flow is None or within is None:
-                raise TooWide(dynamics)
-            maps, reach = [_part(flow, np.s_[:n])], above(reach @ within)
-            bend = self._applied(rates, rates, np.zeros((1, n + 1)))
-        while (size := maps[-1].size[:, :n]).sum() > _SETTLED:
-            if len(maps) > _MOST_SQUARINGS or (maps[-1].radius.diagonal() > 1).any():
-                raise TooWide(maps[max(len(maps) - 3, 0)])
+            within = matrices.geometric_sum(rates.size)
+            if within is None or (flow := matrices.exponential(rates)) is None:
+                raise TooWide(A)
+            maps, reach = [flow], above(reach @ within)
+        while len(maps) <= _MOST_SQUARINGS and (maps[-1].radius.diagonal() < 1).all():
+            size = maps[-1].size
+            if np.abs(np.linalg.eigvals(size)).max() < _CONTRACTION:
+                total = matrices.geometric_sum(size)
+                whole = above(reach @ total) if total is not None else np.inf * reach
+                if above(whole @ self._times(maps[-1], x).size).item() < room:
+                    return maps, whole
             reach = np.maximum(reach, above(reach @ size))
-            maps.append(self._applied(maps[-1], maps[-1], np.eye(1, n + 1, n)))
-        return maps, above(reach @ self._repeated(maps[-1])), bend
+            maps.append(self._times(maps[-1], maps[-1]))
+        raise TooWide(maps[max(len(maps) - 3, 0)])
 
-    def _repeated(self, last: Series) -> Floats:
-        """A bound on Σ|Φ(T)|ᵏ."""
-        if (total := matrices.geometric_sum(last.size[:, : self._n])) is None:
-            raise TooWide(last)
-        return total
-
-    def _check_from(self, x: Series, maps: list[Series], reach: Floats, bend: Series) -> None:
+    def _check_intervals(self, A: Series, x: Series, maps: list[Series], reach: Floats) -> None:
         """Halve the intervals, from [0, T] on. X has the state at the start of each."""
-        n, top = self._n, len(maps) - 1
-        stack = assembled((n * len(maps), n + 1), [(n * j, 0) for j in range(len(maps))], maps)
-        later = self._applied(stack, x)
+        n, later = self._n, self._times(_stacked(maps), x)
         later = later.take(np.arange(n * len(maps)).reshape(-1, n).T)
-        octaves = assembled((n, 1 + len(maps)), [(0, 0), (0, 1)], [x, later])
-        sag = self._sag(octaves, stack, reach, bend)
-
-        ends = self._applied(self._output, _part(octaves, np.s_[:, [0, -1]]))
-        left, right = self._room(ends)[:, None]
-        # With x∞ the steady state, x(T + t) − x(T) = (Φ(t) − I)Φ(T)(x − x∞).
-        Phi, g = np.hsplit(maps[-1].size, [n])
-        if not right > above(2 * reach @ Phi @ (x.size + self._repeated(maps[-1]) @ g)):
-            raise TooWide(_part(ends, np.s_[:, 1:]))
-
+        octaves = _side_by_side(x, later)
+        sag = self._sag(A, octaves, maps, reach)
+        left, right = self._room_at(_part(octaves, np.s_[:, [0, -1]]))[:, None]
         X, starts = x, np.zeros(1, dtype=np.int64)
-        for level in range(top, -1, -1):
+        for level in reversed(range(len(maps))):
             octave = [start.bit_length() for start in starts.tolist()]
-            [unsettled] = np.nonzero(~(np.minimum(left, right) > sag[level, octave]))
-            if not len(unsettled):
+            [failing] = np.nonzero(~(np.minimum(left, right) > sag[level, octave]))
+            if not len(failing):
                 return
-            X, starts = _part(X, np.s_[:, unsettled]), starts[unsettled]
-            left, right = left[unsettled], right[unsettled]
+            X, starts = _part(X, np.s_[:, failing]), starts[failing]
+            left, right = left[failing], right[failing]
             if not level or 2 * X.coefficients.size > _MOST_NUMBERS:
-                raise TooWide(self._applied(self._output, _part(X, np.s_[:, [left.argmin()]])))
-            middles = self._applied(maps[level - 1], X)
-            room = self._room(self._applied(self._output, middles))
-            X = assembled((n, 2 * len(starts)), [(0, 0), (0, len(starts))], [X, middles])
-            starts = np.append(starts, starts + 2 ** (level - 1))
+                raise TooWide(_part(X, np.s_[:, [left.argmin()]]))
+            middles = self._times(maps[level - 1], X)
+            room = self._room_at(middles)
+            X, starts = _side_by_side(X, middles), np.append(starts, starts + 2 ** (level - 1))
             left, right = np.append(left, room), np.append(room, right)
 
-    def _sag(self, octaves: Series, stack: Series, reach: Floats, bend: Series) -> Floats:
-        """How far the output leaves its chord on 2ʲ steps, in row j. Each column holds from the
+    def _sag(self, A: Series, octaves: Series, maps: list[Series], reach: Floats) -> Floats:
+        """How far the output can leave its chord on 2ʲ steps, in row j. A column holds from the
         instant of that column of `octaves` on: 0, 1, 2, 4, … steps."""
-        n, count = octaves.radius.shape
-        rows = np.arange(len(stack.radius) - n)
-        identity = stack.constant(np.tile(np.eye(n, n + 1), (count - 2, 1)))
-        parts = [_part(stack, rows + n), _part(stack, rows), identity]
-        seconds = weighted_sum([0.5, -1.0, 0.5], parts)
-        parts = [weighted_sum([1 / 8], [bend]), seconds]
-        differences = assembled((len(stack.radius), n + 1), [(0, 0), (n, 0)], parts)
-        sizes = self._applied(differences, octaves).size.reshape(-1, n, count)
-        return above(np.cumsum(reach[0] @ sizes, axis=0))
+        identity, is_sampled = A.constant(np.eye(self._n)), bool(self._claim.system.dt)
+        # A coarse grid's second difference is Φ(2H) − 2Φ(H) + I. The finest is h²A², or (A − I)².
+        change = A - identity if is_sampled else weighted_sum([self._step], [A])
+        grids = range(0, len(maps) - 1, _STRIDE)[1:]
+        seconds = [weighted_sum([1.0, -2.0, 1.0], [maps[j + 1], maps[j], identity]) for j in grids]
+        differences = self._times(_stacked([self._times(change, change), *seconds]), octaves)
+        curvatures = reach[0] @ differences.size.reshape(1 + len(grids), self._n, -1)
+        levels = np.arange(len(maps))[:, None]
+        sag = above(4.0**levels / 8 * curvatures[0])
+        sag[0] *= not is_sampled
+        for j, curvature in zip(grids, curvatures[1:], strict=True):
+            on_grid = above(sag[j] + 4.0 ** (levels[j + 1 :] - j) / 8 * curvature)
+            sag[j + 1 :] = np.minimum(sag[j + 1 :], on_grid)
+        return sag
+
+    def _times(self, left: Series, right: Series) -> Series:
+        product = left @ right
+        if min(len(left.coefficients), len(right.coefficients)) > 1:
+            self.sizes.append(product.radius.size)
+        if not product.is_finite:
+            raise TooWide(right)
+        return product
+
+    def _room_at(self, X: Series) -> Floats:
+        return self._room(self._final + self._times(self._c, X))
 
     def _room(self, y: Series) -> Floats:
-        """For each entry of a row, at most its least distance from the limits, which is positive."""
+        """For each entry of a row, a positive bound below its distance from the limits."""
         lower, upper = self._limits
         least, most = extent(y, lower, upper)
         room = np.minimum(upper - most, least - lower) * (1 - 4 * ROUNDING)
@@ -195,13 +217,16 @@ class Transient:
             raise TooWide(_part(y, np.s_[:, [room.argmin()]]))
         return np.asarray(room)
 
-    @functools.cached_property
-    def _limits(self) -> tuple[float, float]:
-        """As floats, rounded inwards."""
-        lower, upper = self._claim.lower, self._claim.upper
-        least = -math.inf if lower is None else math.nextafter(float(lower), math.inf)
-        return least, math.nextafter(float(upper), -math.inf)
 
-
-def _part(M: Series, which: object) -> Series:
+def _part(M: Series, which: tuple[object, object]) -> Series:
     return M.take(np.arange(M.radius.size).reshape(M.radius.shape)[which])
+
+
+def _stacked(squares: list[Series]) -> Series:
+    n = len(squares[0].radius)
+    return assembled((n * len(squares), n), [(n * j, 0) for j in range(len(squares))], squares)
+
+
+def _side_by_side(left: Series, right: Series) -> Series:
+    (n, first), second = left.radius.shape, right.radius.shape[1]
+    return assembled((n, first + second), [(0, 0), (0, first)], [left, right])

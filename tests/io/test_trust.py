@@ -10,7 +10,7 @@ import scipy.io
 
 import pcrobust as pr
 from pcrobust.cli import main
-from pcrobust.io import designs
+from pcrobust.io import documents
 
 from support import ROOT, scalar
 
@@ -123,7 +123,7 @@ def test_a_file_of_short_lists_is_refused_before_it_is_parsed(tmp_path, monkeypa
 
 
 def test_no_design_is_written_that_could_not_be_read(tmp_path, monkeypatch):
-    monkeypatch.setattr(designs, "_MOST_BYTES_PARSED", 1000)
+    monkeypatch.setattr(documents, "_MOST_BYTES_PARSED", 1000)
     with pytest.raises(pr.InputError, match="too large for a design file"):
         pr.lqr(scalar("z / 2", 1), 1, 1).save(tmp_path / "design.json")
     assert not list(tmp_path.iterdir())

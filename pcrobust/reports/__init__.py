@@ -1,0 +1,1 @@
+"""`check` and its `Report`: as a table, as a page and as a file."""

@@ -1,0 +1,99 @@
+"""A report in words: for a terminal, for the page and for the header of a C file."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pcrobust._display import table
+from pcrobust.analysis.certificate import Certificate
+from pcrobust.analysis.result import Result, findings_of, in_words
+from pcrobust.proving.standing import members_text, unnamed_ranges
+
+HEADINGS = "verdict", "goal", "worst found", "at", "index"
+_MOST_COLUMNS = 8
+"""With more parameters, the table of the worst members is turned."""
+
+
+def verdict_of(certificate: Certificate, results: Sequence[Result]) -> str:
+    verdicts = {result.verdict for result in results}
+    if certificate.verdict == "unstable" or "violated" in verdicts:
+        return "violated"
+    return "met" if certificate.verdict == "stable" and verdicts <= {"met"} else "unknown"
+
+
+def headline(certificate: Certificate, results: Sequence[Result]) -> str:
+    verdict, verdicts = verdict_of(certificate, results), [result.verdict for result in results]
+    if certificate.verdict == "unstable":
+        return "violated: a member is unstable, and so meets no goal"
+    if verdict == "met":
+        return (
+            f"met: {'the goal is' if len(results) == 1 else f'all {len(results)} goals are'} proved"
+        )
+    counts = (f"{verdicts.count(v)} {v}" for v in ("violated", "unknown", "met") if v in verdicts)
+    return f"{verdict}: {', '.join(counts)}"
+
+
+def chances(results: Sequence[Result]) -> list[str]:
+    """The estimate for each goal that is not met. Take these before any verdict: they call the
+    user's function, which can undo a proof."""
+    found = []
+    for result in results:
+        is_asked = result.verdict != "met" and result.worst
+        percent = 100 * result.probability if is_asked else 0
+        amount = (
+            "over 99%" if percent > 99 else "under 1%" if percent < 1 else f"about {percent:.0f}%"
+        )
+        found.append(f"{amount} of the members meet it (an estimate)" if is_asked else "")
+    return found
+
+
+def cells(result: Result) -> list[str]:
+    """Under `HEADINGS`."""
+    return [result.verdict, str(result.goal), *in_words(result)]
+
+
+def grounds(certificate: Certificate, results: Sequence[Result]) -> list[str]:
+    """What the verdicts rest on."""
+    family, lines = findings_of(results[0]).criteria[0].family, str(certificate).splitlines()
+    if certificate.verdict != "stable":
+        return [line.strip() for line in lines]
+    kinds = {certificate.grounds, *(result.grounds for result in results)}
+    kind = " and ".join(sorted(kinds, key=["exact", "enclosed", "measured"].index))
+    what = 'stability and each "met" are' if any(r.upper <= 1 for r in results) else "stability is"
+    error = [f"fit error {certificate.fit_error:.2g}"] * bool(certificate.fit_error)
+    return [f"{what} proved for {members_text(family)}, on {kind} grounds", *family.scope(), *error]
+
+
+def table_of(certificate: Certificate, results: Sequence[Result]) -> str:
+    estimates = chances(results)
+    numbers = [str(i + 1) for i in range(len(results))]
+    rows = [["", *HEADINGS], *([i, *cells(r)] for i, r in zip(numbers, results, strict=True))]
+    lines = [headline(certificate, results), table(rows, left=len(rows[0]))]
+    if (names := list(results[0].worst)) and certificate.verdict != "unstable":
+        members = [
+            [i, *(f"{x + 0:.6g}" for x in r.worst.values())]
+            for i, r in zip(numbers, results, strict=True)
+        ]
+        members = [["worst member", *names], *members]
+        lines.append(
+            table(members if len(names) <= _MOST_COLUMNS else list(zip(*members, strict=True)))
+        )
+    for number, result, estimate in zip(numbers, results, estimates, strict=True):
+        if note := "; ".join(filter(None, [result.reason, estimate])):
+            lines.append(f"  goal {number}: {note}")
+    return "\n".join([*lines, *(f"  {line}" for line in grounds(certificate, results))])
+
+
+class Claims(NamedTuple):
+    """Its text says what is proved at the time that it is taken."""
+
+    certificate: Certificate
+    results: Sequence[Result]
+
+    def __str__(self) -> str:
+        family = findings_of(self.results[0]).criteria[0].family
+        lines = [str(self.certificate), *unnamed_ranges(family)]
+        proved = [f"  {result.goal}" for result in self.results if result.verdict == "met"]
+        lines += ["these goals, for the same members:", *proved] if proved else []
+        if missed := len(self.results) - len(proved):
+            lines.append(f"NOT PROVED: {missed} of the {len(self.results)} goals that were checked")
+        return "\n".join(lines)

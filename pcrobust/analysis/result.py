@@ -49,7 +49,7 @@ class Findings(NamedTuple):
     @property
     def part(self) -> int:
         """The criterion with the highest index."""
-        return int(np.argmax([reading.index for reading in self.readings]))
+        return int(np.argmax([reading.value for reading in self.readings]))
 
     @property
     def reading(self) -> Reading:
@@ -75,8 +75,8 @@ class Result(Readable):
 
     @property
     def lower(self) -> float:
-        """The index of the member `worst`, in floating point. It is infinite if that is unstable."""
-        return self._findings.reading.index
+        """The index of the member `worst`, in floating point. It is infinite if unstable."""
+        return self._findings.reading.value
 
     @property
     def upper(self) -> float:
@@ -157,9 +157,9 @@ class Result(Readable):
         for criterion, reading, proved in zip(criteria, readings, levels, strict=True):
             if proved and not is_proved(criterion.claim(proved.level), proved.proof):
                 return False
-            found = criterion.at(reading.point).index if reading.is_stable else reading.index
-            is_attained = not math.isfinite(reading.index) or math.isclose(
-                found, reading.index, rel_tol=1e-7, abs_tol=1e-12
+            found = criterion.at(reading.point).value if reading.is_stable else reading.value
+            is_attained = not math.isfinite(reading.value) or math.isclose(
+                found, reading.value, rel_tol=1e-7, abs_tol=1e-12
             )
             if not (is_attained and criterion.family.box.holds(reading.point)):
                 return False
@@ -186,7 +186,7 @@ def result_of(goal: Goal, findings: Findings, certificate: Certificate) -> Resul
         )
         return Result(goal, unstable, certificate)
     # That a member is unstable counts only once it is confirmed.
-    readings = [each if each.is_stable else each._replace(index=0.0) for each in findings.readings]
+    readings = [each if each.is_stable else each._replace(value=0.0) for each in findings.readings]
     result = Result(goal, findings._replace(readings=readings), certificate)
     points = np.array([reading.point for reading in readings])
     return (

@@ -117,7 +117,7 @@ class _Trial:
 
     @property
     def _lower(self) -> float:
-        return max(reading.index for reading in self._readings)
+        return max(reading.value for reading in self._readings)
 
     def _uppers(self) -> list[float]:
         self._levels = [None if not x or x.standing.is_widened else x for x in self._levels]
@@ -156,7 +156,7 @@ class _Trial:
         if not found.is_stable:
             self._stability.suspect(found.point)
         known = self._readings[part]
-        is_worse = found.index > known.index + 1e-12 * abs(known.index) or not known.is_stable
+        is_worse = found.value > known.value + 1e-12 * abs(known.value) or not known.is_stable
         if found.is_stable and is_worse:
             self._readings[part] = found
         return found.is_stable and is_worse
@@ -174,7 +174,7 @@ class _Trial:
             if self._uppers()[part] <= level:
                 continue
             if (part, level) not in self._attempts:
-                self._attempts[part, level] = criterion.prover(level, self._readings[part].index)
+                self._attempts[part, level] = criterion.prover(level, self._readings[part].value)
             finding = self._attempts[part, level](budget)
             _log.info("the level %.6g is %s %s", level, finding.verdict, finding.reason)
             if finding.proof:

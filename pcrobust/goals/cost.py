@@ -79,7 +79,7 @@ class Cost(Goal):
         return [NormCriterion(CostMeasure.of(closed, weight, noise), Fraction(self.below))]
 
     def in_words(self, reading: Reading, part: int, digits: int) -> str:
-        return f"{reading.index * self.below:.{digits}g}"
+        return f"{reading.value * self.below:.{digits}g}"
 
 
 def _kept(value: Any, name: str) -> Any:

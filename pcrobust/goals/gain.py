@@ -91,12 +91,12 @@ class Gain(Goal):
 
     def in_words(self, reading: Reading, part: int, digits: int) -> str:
         if isinstance(self.below, float):
-            return f"{reading.index * self.below:.{digits}g}"
+            return f"{reading.value * self.below:.{digits}g}"
         frequency = reading.place.real
-        if not (0 < frequency < math.inf and math.isfinite(reading.index)):
-            return f"{reading.index:.{digits}g} times the limit"
+        if not (0 < frequency < math.inf and math.isfinite(reading.value)):
+            return f"{reading.value:.{digits}g} times the limit"
         below = float(self.curve.size(np.array(frequency)))
-        return f"{reading.index * below:.{digits}g} against {below:.{digits}g}"
+        return f"{reading.value * below:.{digits}g} against {below:.{digits}g}"
 
 
 def _limit(given: Any) -> float | Curve:

@@ -27,7 +27,7 @@ class Reading(NamedTuple):
 
     point: Array
     """In the user's units."""
-    index: float
+    value: float
     place: complex
     """The frequency, the time or the pole at which it is reached. NaN if it is unstable."""
 

@@ -71,7 +71,7 @@ class Margins(Goal):
         return [NormCriterion(GainMeasure.of(closed), 1 / Fraction(disk_of(self)))]
 
     def in_words(self, reading: Reading, part: int, digits: int) -> str:
-        margin = disk_of(self) / reading.index if reading.index else math.inf
+        margin = disk_of(self) / reading.value if reading.value else math.inf
         return f"{margin:.{digits}g} ({_allowed(margin)})"
 
 

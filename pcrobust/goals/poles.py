@@ -165,6 +165,6 @@ class Poles(Goal):
     def in_words(self, reading: Reading, part: int, digits: int) -> str:
         name, value = list(self._given.items())[part]
         if name == "frequency":
-            return f"frequency {reading.index * value:.{digits}g} rad/s"
-        found = value / reading.index if reading.index else math.inf
+            return f"frequency {reading.value * value:.{digits}g} rad/s"
+        found = value / reading.value if reading.value else math.inf
         return f"{name} {found:.{digits}g}" + "/s" * (name == "decay")

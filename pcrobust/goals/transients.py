@@ -21,9 +21,10 @@ _SAME_INSTANT = Fraction(1, 10**9)
 
 
 class TransientCriterion(Criterion):
-    """The index is the highest |y|/`below` from the time `after` on; or if it `is_signed`, y/`below`.
+    """The index is the highest |y|/`below` from the time `after` on.
 
-    y is the response to a step of this `size`, or to an impulse of this area.
+    y is the response to a step of this `size`, or to an impulse of this area. If it `is_signed`,
+    y itself counts, and not its size.
     """
 
     place = "time"
@@ -62,7 +63,7 @@ class TransientCriterion(Criterion):
 
     def prover(self, level: float, found: float) -> Attempt:
         gap = (level - found) / max(abs(level), abs(found))
-        return in_time(self.family, self.claim(level), gap, lambda x: self.at(x).index > level)
+        return in_time(self.family, self.claim(level), gap, lambda x: self.at(x).value > level)
 
 
 @dataclass(frozen=True, repr=False)
@@ -123,7 +124,7 @@ class Peak(Goal):
         return [TransientCriterion(closed, self.below, self.after, self.size, is_impulse)]
 
     def in_words(self, reading: Reading, part: int, digits: int) -> str:
-        return f"{reading.index * self.below:.{digits}g}"
+        return f"{reading.value * self.below:.{digits}g}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -149,7 +150,7 @@ class Overshoot(Goal):
         return [TransientCriterion(_excess(loop, self.output), self.below, is_signed=True)]
 
     def in_words(self, reading: Reading, part: int, digits: int) -> str:
-        overshoot = round(100 * reading.index * self.below, 6)
+        overshoot = round(100 * reading.value * self.below, 6)
         return f"{overshoot:.{digits}g}%" if overshoot > 0 else "none"
 
 
@@ -181,7 +182,7 @@ class Settling(Goal):
         return [TransientCriterion(_excess(loop, self.output), self.within, self.time)]
 
     def in_words(self, reading: Reading, part: int, digits: int) -> str:
-        return f"{100 * reading.index * self.within:.{digits}g}% off"
+        return f"{100 * reading.value * self.within:.{digits}g}% off"
 
 
 def _excess(loop: Connection, output: str) -> Family:

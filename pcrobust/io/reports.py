@@ -118,7 +118,8 @@ def decode_report(document: Mapping[str, Any]) -> tuple[Certificate, tuple[Resul
 def _findings(entry: Mapping[str, Any], criteria: list[Criterion]) -> Findings:
     if len(entry["criteria"]) != len(criteria):
         raise InputError(f"a goal has {len(criteria)} criteria; found {len(entry['criteria'])}")
-    readings, levels, reason = [], [], _NONE_SAVED
+    levels: list[ProvedLevel | None] = []
+    readings, reason = [], _NONE_SAVED
     for part, criterion in zip(entry["criteria"], criteria, strict=True):
         [x] = criterion.family.box.point(part["worst"])
         if not criterion.family.box.holds(x):
@@ -127,7 +128,7 @@ def _findings(entry: Mapping[str, Any], criteria: list[Criterion]) -> Findings:
         levels.append(None)
         if part["proof"] is not None:
             level, proof = _checks.number(part["level"], "level"), decode_proof(part["proof"])
-            if level >= readings[-1].index and is_proved(criterion.claim(level), proof):
+            if level >= readings[-1].value and is_proved(criterion.claim(level), proof):
                 levels[-1] = ProvedLevel.of(criterion, level, proof)
             else:
                 reason = _NO_PROOF

@@ -99,8 +99,8 @@ class Ports:
                 found := re.fullmatch(r"reference\[(.*)\]", name, re.S)
             ):
                 raise InputError(
-                    f"unknown input {name!r}: {found[1]!r} is not measured, so it has no reference. "
-                    f"The controller measures {', '.join(map(repr, self.sensor_names))}"
+                    f"unknown input {name!r}: {found[1]!r} is not measured, so it has no "
+                    f"reference. The controller measures {', '.join(map(repr, self.sensor_names))}"
                 )
             _checks.one_of(name, "input", self.sources)
         self._require_integrators(names)

@@ -208,7 +208,7 @@ class FrequencySearch:
             except OverflowError:
                 return Finding("unknown", reason=TOO_ROUGH)
             if (is_open := ~frequency.excludes(found)).any():
-                found = Balls(*(part[is_open] for part in found))
+                found = Balls._make(part[is_open] for part in found)
                 sizes = quotient.coefficients.shape[2:]
                 if obstacle := _obstacle(found, sizes, centres[is_open], radii[is_open]):
                     return self._resolved(piece, obstacle, quotient, budget)

@@ -25,7 +25,8 @@ from pcrobust.systems.family import Family, Members
 from pcrobust.verifier.claims import ResponseWithin
 from pcrobust.verifier.proofs import TimePiece, TimeProof
 from pcrobust.verifier.series import Series
-from pcrobust.verifier.transient import TooWide, Transient, in_coordinates
+from pcrobust.verifier.states import in_states
+from pcrobust.verifier.transient import TooWide, Transient
 
 _log = logging.getLogger(__name__)
 
@@ -146,7 +147,7 @@ class TransientSearch:
         """How much each axis stands in the way: by its part in the series' highest terms, or in
         the radius of the system itself, where a kink leaves no other trace."""
         system = self._claim.system
-        formula = in_coordinates(system, piece.coordinates)
+        formula = in_states(system, piece.coordinates)
         G = ENCLOSER.series(formula, system.box, piece.centre, piece.radius, piece.order)
         if G is None or series is None or _is_rough(G):
             return radius_by_axis(formula, self._family.box, piece.centre, piece.radius, budget)

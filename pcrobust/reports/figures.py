@@ -11,7 +11,7 @@ from pcrobust._checks import Array
 from pcrobust.analysis.result import Result, findings_of
 from pcrobust.analysis.sweeps import frequencies
 from pcrobust.chaos.quadrature import corners, unit_points
-from pcrobust.goals import Gain, Margins, Overshoot, Peak, Poles, Settling
+from pcrobust.goals import Cost, Gain, Margins, Overshoot, Peak, Poles, Settling
 from pcrobust.goals.goal import Criterion, listed
 from pcrobust.goals.margins import disk_of
 from pcrobust.goals.transients import TransientCriterion
@@ -66,8 +66,8 @@ def _draw(ax: Any, result: Result, criterion: Criterion, x: Array) -> None:
         _in_frequency(ax, result, criterion, x)
     elif isinstance(criterion, TransientCriterion):
         _in_time(ax, result, criterion, x)
-    else:
-        _costs(ax, result, criterion, x)
+    elif isinstance(goal, Cost):
+        _costs(ax, goal.below, criterion, x)
 
 
 def _curves(ax: Any, along: Array, rows: Array) -> None:
@@ -173,9 +173,9 @@ def _poles(ax: Any, goal: object, criterion: Criterion, x: Array) -> None:
     ax.set(xlabel=f"real part{of} (1/s)", ylabel="imaginary part (rad/s)")
 
 
-def _costs(ax: Any, result: Result, criterion: Criterion, x: Array) -> None:
+def _costs(ax: Any, below: float, criterion: Criterion, x: Array) -> None:
     """Against the parameter that they follow most closely."""
-    box, below = criterion.family.box, result.goal.below
+    box = criterion.family.box
     costs = below * criterion.indices(criterion.floats.at(x))[0]
     costs = np.where(np.isfinite(costs), costs, np.nan)
     along, name = np.zeros(len(x)), ""

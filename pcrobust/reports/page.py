@@ -33,7 +33,7 @@ _STYLE = """
 .pcrobust .unknown { color: #7d5700 }
 """
 _GROUNDS = {
-    "exact": "Exact: the plant's formulas are ratios of polynomials, and the proofs are about them.",
+    "exact": "Exact: the proofs are about the plant's own formulas, which are rational.",
     "enclosed": "Enclosed: the proofs are about the plant's own formulas, with proved remainders.",
     "measured": "Measured: the plant is known only from its values. The proofs hold if it stays "
     "within an allowance of its fit, and that is measured and not proved.",

@@ -76,7 +76,7 @@ class Report(Readable):
         )
 
     def save(self, path: PathLike) -> None:
-        """Write a page for people (.html), or all that `load` needs (.json); whole or not at all."""
+        """Write a page (.html), or all that `load` needs (.json); whole or not at all."""
         if (path := require_report_name(path)).suffix.lower() in _PAGES:
             whole = page.whole(self.certificate, self.results)
             write_atomically(path, whole.encode(errors="xmlcharrefreplace"))

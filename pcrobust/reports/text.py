@@ -28,8 +28,9 @@ def headline(certificate: Certificate, results: Sequence[Result]) -> str:
         return (
             f"met: {'the goal is' if len(results) == 1 else f'all {len(results)} goals are'} proved"
         )
-    counts = (f"{verdicts.count(v)} {v}" for v in ("violated", "unknown", "met") if v in verdicts)
-    return f"{verdict}: {', '.join(counts)}"
+    counts = [(verdicts.count(v), v) for v in ("violated", "unknown") if v in verdicts]
+    words = " and ".join(f"{count} {'is' if count == 1 else 'are'} {v}" for count, v in counts)
+    return f"{verdict}: of {len(results)} goals, {words}" if len(results) > 1 else verdict
 
 
 def chances(results: Sequence[Result]) -> list[str]:

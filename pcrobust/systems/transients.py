@@ -75,7 +75,8 @@ class Transients:
         """The instants, the level of the interval after each, and the states there."""
         top, (fewest, most) = len(self._changes) - 1, _POINTS
         first = min(max(self._finest(0.0), 0) + fewest, top)
-        times, levels, states = [], [], []
+        times: list[Array] = []
+        levels, states = [], []
         for span in [first, *range(first, top)]:
             begin = 2.0**span * self._step * bool(times)
             X = self._first + self._changes[span] @ self._first if times else self._first

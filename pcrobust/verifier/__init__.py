@@ -8,8 +8,9 @@ and takes nothing from a search but the proof. Read it in this order:
 3. Bounds on a formula over a box: `enclosure`, from `ratios` or else from `remainders`, which
    rests on `series`, `scalars`, `matrices` and `overflow`.
 4. The theorems: `lyapunov` with `factors` and `dissipation`; `frequency` with `transfer` and
-   `minors`; `multipliers`; `cases`; `axes`; `motion`; `poles`; `inequality`. Each states its
-   argument at its head.
+   `minors`; `curve` with `integrators`, and `contours`, both with `chords`; `transient` with
+   `states` and `extent`; `multipliers`; `cases`; `axes`; `motion`; `poles`; `inequality`. Each
+   states its argument at its head.
 5. Arithmetic: `definite` and `numbers`.
 
 Every inequality that decides is checked in integers, rationals or balls. Floating point appears in

@@ -78,7 +78,7 @@ class ContourTest(ABC):
         # A common factor moves no root.
         ends, radii = (x * 2.0 ** -math.frexp(largest)[1] for x in (ends, radii))
         size, most = _products(np.abs(ends), powers), _products(np.abs(ends) + radii, powers)
-        return _products(ends, powers), above(
+        return _products(ends, powers).astype(complex), above(
             most - size + 16 * (powers + 1) * ROUNDING * most + TINY
         )
 

@@ -79,7 +79,7 @@ class CurveTest:
             return [quotient]
         N, radius = quotient.coefficients[1:], quotient.radius[1:]
         count = radius.shape[1]
-        is_used = radius.any(axis=0) | N.reshape(len(N), count, -1).any(axis=(0, 2))
+        is_used = np.asarray(radius.any(axis=0) | N.reshape(len(N), count, -1).any(axis=(0, 2)))
         if is_used[count - min(high, count) :].any() or (
             is_used[:low].any() and self._known_zeros() < low
         ):

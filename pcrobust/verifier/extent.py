@@ -42,7 +42,7 @@ def _to_bernstein(terms: Degrees) -> tuple[Floats, Mask, Floats]:
     used = terms.degrees.any(axis=0)
     affordable = (_MOST_NUMBERS / len(terms.degrees)) ** (1 / used.sum())
     degree = max(min(int(affordable) - 1, 8 * terms.order, _HIGHEST_DEGREE), 0)
-    is_kept = (terms.degrees <= degree).all(axis=1)
+    is_kept = np.asarray((terms.degrees <= degree).all(axis=1))
     table = np.ones((1, is_kept.sum()))
     for own in terms.degrees[is_kept].T[used]:
         factors = np.array([_chebyshev(k, degree) for k in own.tolist()]).T

@@ -42,7 +42,7 @@ def order_of_zero(system: System, most: int, encloser: Encloser) -> int:
     top, bottom = ratio.on(np.zeros(len(box)), np.ones(len(box)))
     if bottom.coefficients.tolist() != [1]:
         return 0
-    M = top.coefficients.copy()
+    M = fractions(top.coefficients)
     M[0, range(n), range(n)] -= edge(system.dt)
     for order in range(most):
         if not (_divide(M, n) or _divide(M.transpose(0, 2, 1), n)):
@@ -51,7 +51,7 @@ def order_of_zero(system: System, most: int, encloser: Encloser) -> int:
 
 
 def _divide(M: Exact, n: int) -> bool:
-    """Find V for the terms M of [F B; C D], constant first. If it exists, [V; 0] replaces [B; D]."""
+    """Find V for the terms M of [F B; C D], constant first. If found, [V; 0] replaces [B; D]."""
     rows = [row for row in M.reshape(-1, M.shape[2]).tolist() if any(row)]
     reduced, rank = fmpq_mat(len(rows), M.shape[2], [*map(rational, itertools.chain(*rows))]).rref()
     V = np.zeros((n, M.shape[2] - n), dtype=object)

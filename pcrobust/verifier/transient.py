@@ -4,8 +4,9 @@ Less its steady state, the response is a free one: y = cΦ(t)x, where Φ(t) adva
 time t. Stepping an enclosure through time would blow up. But Φ(2ʲh) follows from Φ(h) by j
 squarings, and each instant k·h takes one product for each bit of k.
 
-The squarings go on until |Φ(T)| contracts, which proves the piece stable. They also give `reach`,
-a bound on |cΦ(t)| for all t. So |y| ≤ reach·|x(T)| from T on, and that settles the tail.
+The squarings go on until |Φ| contracts, which proves the piece stable. They also give `reach`, a
+bound on |cΦ(t)| for all t. So |y| ≤ reach·|x(T)| from any time T on. T is doubled until that is
+within the limits, which settles the tail.
 
 Between two instants that are H apart, y leaves its chord by at most H²/8 · max|ÿ|. On a grid, the
 same holds for the second difference. Either is a free response too, and `reach` bounds it from any
@@ -14,29 +15,36 @@ time on. So a fast mode stops counting once it has died out. Intervals are halve
 
 import math
 from fractions import Fraction
+from typing import TypeAlias
 
 import numpy as np
-from flint import fmpq_mat
 
 from pcrobust.verifier import matrices
 from pcrobust.verifier.claims import ResponseWithin
 from pcrobust.verifier.enclosure import Encloser
 from pcrobust.verifier.extent import extent
-from pcrobust.verifier.formula import Formula, block, constant, support
-from pcrobust.verifier.numbers import Floats, rational
+from pcrobust.verifier.formula import support
+from pcrobust.verifier.numbers import Floats, Indices
 from pcrobust.verifier.proofs import TimePiece
 from pcrobust.verifier.series import ROUNDING, TINY, Series, above, assembled, weighted_sum
-from pcrobust.verifier.system import System, edge
+from pcrobust.verifier.states import in_states
+from pcrobust.verifier.system import edge
 
 _CONTRACTION = 0.25
-"""The squarings go on until the spectral radius of |Φ| is below this."""
+"""The squarings go on at least until the spectral radius of |Φ| is below this."""
+_BEYOND = 6
+"""So many squarings after that, all has died out. A later start is taken to be there."""
 _REFINEMENTS = 3
-_STRIDE = 3
-"""Second differences are taken on each third grid."""
+"""Of the guess of the steady state."""
+_STRIDE, _MUCH = 3, 0.9
+"""Second differences are taken on each third grid, if one step changes a state by so much."""
 _MOST_SQUARINGS = 60
 _MOST_TERMS = 2000
 _MOST_NUMBERS = 2**19
 """In the states at the instants of one grid. These three only bound the work."""
+
+
+_Index: TypeAlias = slice | Indices | list[int]
 
 
 class TooWide(Exception):
@@ -49,34 +57,6 @@ def holds(claim: ResponseWithin, piece: TimePiece, encloser: Encloser) -> bool:
     except TooWide:
         return False
     return True
-
-
-def in_coordinates(system: System, T: Floats) -> Formula:
-    """[A B; C D] for the state x̃ of x = Tx̃."""
-    inverse = fmpq_mat([list(map(rational, row)) for row in T.tolist()]).inv().tolist()
-    back = constant(np.array([[Fraction(int(x.p), int(x.q)) for x in row] for row in inverse]))
-    forth = constant(T)
-    left, right = (constant(np.eye(count)) for count in system.D.shape)
-    A, B, C, D = system.A, system.B, system.C, system.D
-    return block(
-        [
-            [_between(back, A, forth), _between(back, B, right)],
-            [_between(left, C, forth), D],
-        ]
-    )
-
-
-def _between(left: Formula, M: Formula, right: Formula, depth: int = 4) -> Formula:
-    """left·M·right, taken into the sums and products of a loop. A gain's large entries then cancel
-    before they can multiply a radius."""
-    if depth and M.operation == "add" and all(part.shape == M.shape for part in M.operands):
-        first, second = (_between(left, part, right, depth - 1) for part in M.operands)
-        return first + second
-    if depth and M.operation == "matmul":
-        first, second = M.operands
-        inner = constant(np.eye(first.shape[1]))
-        return _between(left, first, inner, depth - 1) @ _between(inner, second, right, depth - 1)
-    return left @ M @ right
 
 
 class Transient:
@@ -95,13 +75,15 @@ class Transient:
         # The limits are rounded inwards.
         lower = -math.inf if claim.lower is None else math.nextafter(float(claim.lower), math.inf)
         self._limits = lower, math.nextafter(float(claim.upper), -math.inf)
+        self._maps: list[Series] = []
+        """Φ for 1, 2, 4, … steps."""
         self.sizes: list[int] = []
         """The entries of each product so far, as a measure of the work."""
 
     def check(self) -> None:
         """Raises `TooWide` unless the claim holds on the piece."""
         claim, piece, system, n = self._claim, self._piece, self._claim.system, self._n
-        formula = in_coordinates(system, piece.coordinates)
+        formula = in_states(system, piece.coordinates)
         G = self._encloser.series(formula, system.box, piece.centre, piece.radius, piece.order)
         if G is None:
             raise TooWide
@@ -116,11 +98,16 @@ class Transient:
                 self._room(D)
             # A sampled impulse takes one sample to bring the state to B.
             first -= bool(system.dt and first)
-        maps, reach = self._squarings(A, x)
-        if first < 2 ** (len(maps) - 1):
-            for level, each in enumerate(maps):
-                x = self._times(each, x) if first >> level & 1 else x
-            self._check_intervals(A, x, maps, reach)
+        reach = self._reach(A)
+        # An earlier start claims more.
+        first = min(first, 2 ** (len(self._maps) + _BEYOND))
+        for level in range(first.bit_length()):
+            x = self._times(self._map(level), x) if first >> level & 1 else x
+        octaves, [room] = [x], self._room(self._final)
+        while not above(reach @ octaves[-1].size).item() < room:
+            octaves.append(self._times(self._map(max(len(octaves) - 2, 0)), octaves[-1]))
+        if len(octaves) > 1:
+            self._check_intervals(A, octaves, reach)
 
     def _from_steady_state(self, A: Series, B: Series, D: Series) -> tuple[Series, Series]:
         """The state at rest less the steady state, and the steady output."""
@@ -135,37 +122,45 @@ class Transient:
         error = self._times(self._times(self._c, inverse), residual)
         return self._times(inverse, residual) - guess, D + self._times(self._c, guess) - error
 
-    def _squarings(self, A: Series, x: Series) -> tuple[list[Series], Floats]:
-        """Φ for 2ʲ steps, up to a time from which the claim holds; and `reach`."""
-        maps, reach, [room] = [A], self._c.size, self._room(self._final)
+    def _map(self, level: int) -> Series:
+        """Φ for 2^level steps."""
+        while len(self._maps) <= level:
+            last = self._maps[-1]
+            if len(self._maps) > _MOST_SQUARINGS or not (last.radius.diagonal() < 1).all():
+                raise TooWide(self._maps[max(len(self._maps) - 3, 0)])
+            self._maps.append(self._times(last, last))
+        return self._maps[level]
+
+    def _reach(self, A: Series) -> Floats:
+        """A bound on |cΦ(t)| for all t. `within` is one on |Φ(t)|, until the last map's time."""
+        within: Floats | None = np.eye(self._n)
+        flow: Series | None = A
         if not self._claim.system.dt:
             rates = weighted_sum([self._step], [A])
             self.sizes += [A.radius.size] * 4
             # Within the first step, |Φ| ≤ exp|hA| ≤ Σ|hA|ᵏ.
-            within = matrices.geometric_sum(rates.size)
-            if within is None or (flow := matrices.exponential(rates)) is None:
-                raise TooWide(A)
-            maps, reach = [flow], above(reach @ within)
-        while len(maps) <= _MOST_SQUARINGS and (maps[-1].radius.diagonal() < 1).all():
-            size = maps[-1].size
-            if np.abs(np.linalg.eigvals(size)).max() < _CONTRACTION:
-                total = matrices.geometric_sum(size)
-                whole = above(reach @ total) if total is not None else np.inf * reach
-                if above(whole @ self._times(maps[-1], x).size).item() < room:
-                    return maps, whole
-            reach = np.maximum(reach, above(reach @ size))
-            maps.append(self._times(maps[-1], maps[-1]))
-        raise TooWide(maps[max(len(maps) - 3, 0)])
+            within, flow = matrices.geometric_sum(rates.size), matrices.exponential(rates)
+        if within is None or flow is None or not flow.is_finite:
+            raise TooWide(A)
+        self._maps, reach = [flow], above(self._c.size @ within)
+        while not np.abs(np.linalg.eigvals(size := flow.size)).max() < _CONTRACTION:
+            later = np.minimum(reach @ size, self._times(self._c, flow).size @ within)
+            reach = np.maximum(reach, above(later))
+            within = np.maximum(within, above(np.minimum(within @ size, size @ within)))
+            flow = self._map(len(self._maps))
+        if (repeated := matrices.geometric_sum(size)) is None:
+            raise TooWide(flow)
+        return np.maximum(reach, above(reach @ size @ repeated))
 
-    def _check_intervals(self, A: Series, x: Series, maps: list[Series], reach: Floats) -> None:
-        """Halve the intervals, from [0, T] on. X has the state at the start of each."""
-        n, later = self._n, self._times(_stacked(maps), x)
-        later = later.take(np.arange(n * len(maps)).reshape(-1, n).T)
-        octaves = _side_by_side(x, later)
-        sag = self._sag(A, octaves, maps, reach)
+    def _check_intervals(self, A: Series, states: list[Series], reach: Floats) -> None:
+        """Halve the intervals, from [0, T] on. The `states` are at 0, 1, 2, 4, … steps, up to T.
+        X has the state at the start of each interval."""
+        x, top = states[0], len(states) - 2
+        octaves = assembled((self._n, len(states)), [(0, j) for j in range(len(states))], states)
+        sag = self._sag(A, octaves, top, reach)
         left, right = self._room_at(_part(octaves, np.s_[:, [0, -1]]))[:, None]
         X, starts = x, np.zeros(1, dtype=np.int64)
-        for level in reversed(range(len(maps))):
+        for level in range(top, -1, -1):
             octave = [start.bit_length() for start in starts.tolist()]
             [failing] = np.nonzero(~(np.minimum(left, right) > sag[level, octave]))
             if not len(failing):
@@ -173,23 +168,24 @@ class Transient:
             X, starts = _part(X, np.s_[:, failing]), starts[failing]
             left, right = left[failing], right[failing]
             if not level or 2 * X.coefficients.size > _MOST_NUMBERS:
-                raise TooWide(_part(X, np.s_[:, [left.argmin()]]))
-            middles = self._times(maps[level - 1], X)
+                raise TooWide(_part(X, np.s_[:, [int(left.argmin())]]))
+            middles = self._times(self._maps[level - 1], X)
             room = self._room_at(middles)
             X, starts = _side_by_side(X, middles), np.append(starts, starts + 2 ** (level - 1))
             left, right = np.append(left, room), np.append(room, right)
 
-    def _sag(self, A: Series, octaves: Series, maps: list[Series], reach: Floats) -> Floats:
+    def _sag(self, A: Series, octaves: Series, top: int, reach: Floats) -> Floats:
         """How far the output can leave its chord on 2ʲ steps, in row j. A column holds from the
         instant of that column of `octaves` on: 0, 1, 2, 4, … steps."""
         identity, is_sampled = A.constant(np.eye(self._n)), bool(self._claim.system.dt)
         # A coarse grid's second difference is Φ(2H) − 2Φ(H) + I. The finest is h²A², or (A − I)².
         change = A - identity if is_sampled else weighted_sum([self._step], [A])
-        grids = range(0, len(maps) - 1, _STRIDE)[1:]
+        maps, coarse = self._maps, range(top - _STRIDE - 1, 0, -_STRIDE)
+        grids = [j for j in reversed(coarse) if (maps[j] - identity).size.diagonal().max() > _MUCH]
         seconds = [weighted_sum([1.0, -2.0, 1.0], [maps[j + 1], maps[j], identity]) for j in grids]
         differences = self._times(_stacked([self._times(change, change), *seconds]), octaves)
         curvatures = reach[0] @ differences.size.reshape(1 + len(grids), self._n, -1)
-        levels = np.arange(len(maps))[:, None]
+        levels = np.arange(top + 1)[:, None]
         sag = above(4.0**levels / 8 * curvatures[0])
         sag[0] *= not is_sampled
         for j, curvature in zip(grids, curvatures[1:], strict=True):
@@ -214,11 +210,11 @@ class Transient:
         least, most = extent(y, lower, upper)
         room = np.minimum(upper - most, least - lower) * (1 - 4 * ROUNDING)
         if not (room > TINY).all():
-            raise TooWide(_part(y, np.s_[:, [room.argmin()]]))
+            raise TooWide(_part(y, np.s_[:, [int(room.argmin())]]))
         return np.asarray(room)
 
 
-def _part(M: Series, which: tuple[object, object]) -> Series:
+def _part(M: Series, which: tuple[_Index, _Index]) -> Series:
     return M.take(np.arange(M.radius.size).reshape(M.radius.shape)[which])
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust.goals.goal import Criterion, Reading
 from pcrobust.numerics.budget import Budget
+from pcrobust.proving.cases import middle_corner
 from pcrobust.proving.extremes import Effort
 from pcrobust.proving.finding import Attempt
 from pcrobust.proving.measures import GainMeasure, Measure
@@ -50,4 +51,4 @@ class NormCriterion(Criterion):
     @cached_property
     def _search(self) -> Search:
         """All levels share its enclosures."""
-        return Search(self.family, self.family.time.edge)
+        return Search(self.family, self.family.time.edge, middle_corner)

@@ -4,7 +4,6 @@ import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import partial
 
 import numpy as np
 from flint import arb, ctx
@@ -14,6 +13,7 @@ from pcrobust.errors import InputError
 from pcrobust.goals.goal import Criterion, Goal, Reading, limit, number_text
 from pcrobust.models.arguments import Connection
 from pcrobust.numerics.stacks import eigenvalues
+from pcrobust.proving.cases import middle_corner
 from pcrobust.proving.finding import Attempt
 from pcrobust.proving.paths import along_path
 from pcrobust.proving.search import Search
@@ -59,7 +59,7 @@ class PoleCriterion(Criterion):
 
     def prover(self, level: float, found: float) -> Attempt:
         if stability := self._as_stability(Fraction(level)):
-            return partial(Search(*stability).decide)
+            return Search(*stability, middle_corner).decide
         return along_path(self.family, self._on_contour(Fraction(level)))
 
 

@@ -4,10 +4,12 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
 from pcrobust.chaos import distributions
+from pcrobust.chaos.laws import Law
 from pcrobust.formulas.enclosure import ENCLOSER
 from pcrobust.formulas.values import evaluate
 from pcrobust.numerics.budget import Budget
@@ -16,7 +18,10 @@ from pcrobust.proving.verification import is_proved
 from pcrobust.systems.family import Family
 from pcrobust.verifier import cases
 from pcrobust.verifier.claims import Claim
+from pcrobust.verifier.formula import nodes
 from pcrobust.verifier.proofs import CaseProof, Switch
+
+Cutter: TypeAlias = Callable[[Family], Switch | None]
 
 _MOST_CASES = 16
 """With more, it is quicker to hope that the loop bears the mixtures of the sides."""
@@ -37,7 +42,7 @@ def sides(family: Family, switch: Switch) -> list[Family]:
 
 
 def prover(family: Family, claim: Claim, guesser: Callable[[Family], Attempt]) -> Attempt:
-    """Guess a proof on each side of every jump, and have the verifier check the whole."""
+    """Guess a proof on each side of every jump and kink, and have the verifier check the whole."""
     guess = _by_sides(family, guesser)
 
     def decide(budget: Budget) -> Finding:
@@ -51,7 +56,7 @@ def prover(family: Family, claim: Claim, guesser: Callable[[Family], Attempt]) -
 
 
 def _by_sides(family: Family, guesser: Callable[[Family], Attempt]) -> Attempt:
-    if (switch := middle_jump(family)) is None:
+    if (switch := middle_corner(family)) is None:
         return guesser(family)
     parts = [_by_sides(side, guesser) for side in sides(family, switch)]
 
@@ -74,10 +79,35 @@ def probability(family: Family, side: Family) -> float:
 
 def middle_jump(family: Family) -> Switch | None:
     """The switch to split at first. None if there is no jump, or if there are too many."""
-    jumps = _jumps(family, sorted(set(cases.switches(family.system, ENCLOSER).values())))
-    names = [switch.name for switch in jumps]
+    return _middle(_jumps(family, sorted(set(cases.switches(family.system, ENCLOSER).values()))))
+
+
+def middle_corner(family: Family) -> Switch | None:
+    """As `middle_jump`, and then a kink. An enclosure across one is only as tight as its box is
+    narrow, which a tight limit cannot bear."""
+    if jump := middle_jump(family):
+        return jump
+    box, kinks = family.box, {}
+    for node in nodes([family.matrix]):
+        if node.operation in ("maximum", "minimum"):
+            kink = cases.switch_of(node.operands[0] - node.operands[1], box.ranges, ENCLOSER)
+            if kink and _is_inside(box.laws[box.axis(kink.name)], kink):
+                kinks[kink.name, float(kink.value)] = kink
+    return _middle(sorted(kinks.values()))
+
+
+def _middle(switches: list[Switch]) -> Switch | None:
+    names = [switch.name for switch in switches]
     count = math.prod(1 + names.count(name) for name in set(names))
-    return jumps[len(jumps) // 2] if 1 < count <= _MOST_CASES else None
+    return switches[len(switches) // 2] if 1 < count <= _MOST_CASES else None
+
+
+def _step(law: Law) -> float:
+    return max(_STEP * (law.upper - law.lower) / 2, 4 * math.ulp(max(-law.lower, law.upper)))
+
+
+def _is_inside(law: Law, switch: Switch) -> bool:
+    return bool(law.lower + 3 * _step(law) < switch.value < law.upper - 3 * _step(law))
 
 
 def _jumps(family: Family, switches: list[Switch]) -> list[Switch]:
@@ -85,11 +115,10 @@ def _jumps(family: Family, switches: list[Switch]) -> list[Switch]:
     box = family.box
     x = np.tile(box.physical(np.full((1, len(box)), 1 / math.pi)), (4, len(switches), 1))
     is_inside = np.zeros(len(switches), dtype=bool)
-    for i, (name, value, _) in enumerate(switches):
-        law = box.laws[axis := box.axis(name)]
-        step = max(_STEP * (law.upper - law.lower) / 2, 4 * math.ulp(max(-law.lower, law.upper)))
-        if law.lower + 3 * step < value < law.upper - 3 * step:
-            x[:, i, axis], is_inside[i] = float(value) + step * np.array([-3, -1, 1, 3]), True
+    for i, switch in enumerate(switches):
+        if _is_inside(law := box.laws[axis := box.axis(switch.name)], switch):
+            x[:, i, axis] = float(switch.value) + _step(law) * np.array([-3, -1, 1, 3])
+            is_inside[i] = True
     if not is_inside.any():
         return []
     columns = box.columns(x.reshape(-1, len(box)))

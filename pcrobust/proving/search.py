@@ -98,9 +98,12 @@ def decide_limit(measure: Measure, budget: Budget) -> Finding:
 
 
 class Search:
-    """Decisions on one family, which share its enclosures."""
+    """Decisions on one family, which share its enclosures. `cut_at` parts its box into cases."""
 
-    def __init__(self, family: Family, bound: float) -> None:
+    def __init__(
+        self, family: Family, bound: float, cut_at: cases.Cutter = cases.middle_jump
+    ) -> None:
+        self._cut_at = cut_at
         self.family = family
         self.bound = bound
         self._enclosures: Enclosures | None = None
@@ -240,10 +243,12 @@ class Search:
 
     @cached_property
     def _cases(self) -> tuple[Switch, list["Search"]] | None:
-        if (switch := cases.middle_jump(self.family)) is None:
+        if (switch := self._cut_at(self.family)) is None:
             return None
         _log.info("by cases, on each side of %s = %g", switch.name, switch.value)
-        return switch, [Search(side, self.bound) for side in cases.sides(self.family, switch)]
+        return switch, [
+            Search(side, self.bound, self._cut_at) for side in cases.sides(self.family, switch)
+        ]
 
     def _by_cases(
         self,

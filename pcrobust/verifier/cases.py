@@ -12,7 +12,7 @@ import numpy as np
 from pcrobust.verifier.enclosure import Encloser
 from pcrobust.verifier.formula import Formula, nodes
 from pcrobust.verifier.proofs import Switch
-from pcrobust.verifier.system import Range, System
+from pcrobust.verifier.system import Box, Range, System
 
 
 def sides(system: System, switch: Switch, encloser: Encloser) -> list[System]:
@@ -37,14 +37,20 @@ def sides(system: System, switch: Switch, encloser: Encloser) -> list[System]:
 
 def switches(system: System, encloser: Encloser) -> dict[Formula, Switch]:
     """The `select` nodes whose test is exactly affine in one parameter."""
-    found = {}
-    for node in nodes([system.matrix]):
-        if node.operation == "select" and (ratio := encloser.ratio(node.operands[0], system.box)):
-            top, bottom = ratio.on(np.zeros(len(system.box)), np.ones(len(system.box)))
-            if not bottom.exponents.any() and top.exponents.sum() == len(top.exponents) - 1 == 1:
-                offset, slope = (
-                    c / bottom.coefficients[0] for c in top.coefficients.ravel().tolist()
-                )
-                moved = system.box[int(top.exponents[1].argmax())]
-                found[node] = Switch(moved.name, moved.at(-offset / slope), slope > 0)
-    return found
+    tests = {
+        node: node.operands[0] for node in nodes([system.matrix]) if node.operation == "select"
+    }
+    found = {node: switch_of(test, system.box, encloser) for node, test in tests.items()}
+    return {node: switch for node, switch in found.items() if switch}
+
+
+def switch_of(test: Formula, box: Box, encloser: Encloser) -> Switch | None:
+    """Where a scalar changes its sign, if it is exactly affine in one parameter."""
+    if not (ratio := encloser.ratio(test, box)):
+        return None
+    top, bottom = ratio.on(np.zeros(len(box)), np.ones(len(box)))
+    if bottom.exponents.any() or not top.exponents.sum() == len(top.exponents) - 1 == 1:
+        return None
+    offset, slope = (c / bottom.coefficients[0] for c in top.coefficients.ravel().tolist())
+    moved = box[int(top.exponents[1].argmax())]
+    return Switch(moved.name, moved.at(-offset / slope), slope > 0)

@@ -22,7 +22,7 @@ from pcrobust.verifier.chords import chord
 from pcrobust.verifier.claims import GainBelowCurve
 from pcrobust.verifier.enclosure import Encloser
 from pcrobust.verifier.frequency import Balls, Complex
-from pcrobust.verifier.integrators import order_of_zero
+from pcrobust.verifier.integrators import has_zero
 from pcrobust.verifier.numbers import Floats, rational
 from pcrobust.verifier.scalars import BITS, hull
 from pcrobust.verifier.series import ROUNDING, TINY, above
@@ -55,9 +55,7 @@ class CurveTest:
         self._at_zero = max(self._rise_at_zero, 0) * (self._band[0] == 0)
         is_unbounded = not self._dt and self._band[1] == 1
         self._at_infinity = max(-self._rise_at_infinity, 0) * is_unbounded
-        self._known_zeros = functools.cache(
-            lambda: order_of_zero(claim.system, self._at_zero, encloser)
-        )
+        self._has_zero = functools.cache(lambda: has_zero(claim.system, self._at_zero, encloser))
         self._line = functools.cache(self._line_above)
 
     def _t_at(self, omega: float, side: int) -> float:
@@ -81,7 +79,7 @@ class CurveTest:
         count = radius.shape[1]
         is_used = np.asarray(radius.any(axis=0) | N.reshape(len(N), count, -1).any(axis=(0, 2)))
         if is_used[count - min(high, count) :].any() or (
-            is_used[:low].any() and self._known_zeros() < low
+            is_used[:low].any() and not self._has_zero()
         ):
             raise NoZero
         # Row i has the coefficients of sⁱ⁻ˡᵒʷ(1 + s)ˡᵒʷ⁺ʰⁱᵍʰ.

@@ -3,9 +3,8 @@
 Let F be A less the pole of an integrator. If a constant L has L[F B] = [C D], the output is the
 rate of change of Lx: it feeds an integrator. If a constant V has [F; C]V = [B; D], an integrator
 can hold the input. Either way G is (λ − pole) times a system with the same A, and the argument may
-be repeated. The identities are checked exactly, with an unknown for each entry that is no
-polynomial. The integrator may have an uncertain gain, so G may first be multiplied by an entry of C
-or of B. That moves no zero, since a product of polynomials is zero only if a factor is.
+be repeated. Failing that, a small system's Taylor coefficients there are worked out as ratios.
+All of it is exact, with an unknown for each entry that is no polynomial.
 """
 
 import itertools
@@ -16,51 +15,44 @@ from flint import fmpq_mat
 from pcrobust.verifier.enclosure import Encloser
 from pcrobust.verifier.formula import (
     Formula,
+    apply,
     assemble,
-    block,
     nodes,
     parameter,
     reachable,
     rewritten,
     support,
+    zeros,
 )
 from pcrobust.verifier.numbers import Exact, fractions, rational
-from pcrobust.verifier.system import Box, Range, System, edge
+from pcrobust.verifier.system import Range, System, edge
 
 _POLYNOMIAL = ("constant", "polynomial", "add", "multiply", "matmul", "take", "assemble")
 _MOST_UNKNOWNS = 2000
 """It only bounds the work."""
 
 
-def order_of_zero(system: System, most: int, encloser: Encloser) -> int:
-    """An order, up to `most`, to which every member's transfer function is zero at ω = 0."""
-    n, G = system.A.shape[0], _with_unknowns(system.matrix)
+def has_zero(system: System, order: int, encloser: Encloser) -> bool:
+    """Whether every member's transfer function is shown to have a zero of this order at ω = 0."""
+    n = system.A.shape[0]
+    G = _with_unknowns(system.matrix)
+    G -= edge(system.dt) * np.eye(*G.shape) * (np.arange(G.shape[1]) < n)
     names = (node.name for node in nodes([G]) if node.operation == "parameter")
     box = tuple(Range(name, -1, 1) for name in names)
-    if len(box) > _MOST_UNKNOWNS:
-        return 0
-    multiples = (
-        block([[M[:, :n], M[:, n:] * M[n : n + 1, i : i + 1]]]) for M in (G, G.T) for i in range(n)
-    )
-    order = 0
-    for M in itertools.chain([G], multiples):
-        if (order := max(order, _order(M, n, edge(system.dt), most, box, encloser))) == most:
-            break
-    return order
-
-
-def _order(G: Formula, n: int, pole: int, most: int, box: Box, encloser: Encloser) -> int:
-    if not (ratio := encloser.ratio(G, box)):
-        return 0
+    if len(box) > _MOST_UNKNOWNS or not (ratio := encloser.ratio(G, box)):
+        return False
     top, bottom = ratio.on(np.zeros(len(box)), np.ones(len(box)))
-    if bottom.coefficients.tolist() != [1] or not top.coefficients[:, :, n:].any():
-        return 0
     M = fractions(top.coefficients)
-    M[0, range(n), range(n)] -= pole
-    for order in range(most):
-        if not (_divide(M, n) or _divide(M.transpose(0, 2, 1), n)):
-            return order
-    return most
+    steps = (_divide(M, n) or _divide(M.transpose(0, 2, 1), n) for _ in range(order))
+    if bottom.coefficients.tolist() == [1] and all(steps):
+        return True
+    inverse, x, D = apply("inverse", G[:n, :n]), G[:n, n:], G[n:, n:]
+    for _ in range(order):
+        x = inverse @ x
+        if not ((term := encloser.ratio(D - G[n:, :n] @ x, box)) and term.is_zero):
+            return False
+        D = zeros(*D.shape)
+    return True
 
 
 def _divide(M: Exact, n: int) -> bool:

@@ -319,6 +319,10 @@ class Ratio:
         factors = {str(f): f for divisor in divisors for f, _ in divisor.factor()[1]}.values()
         self.cancelled = [f for f in factors if common.gcd(f).is_constant()]
 
+    @property
+    def is_zero(self) -> bool:
+        return not self._tops
+
     def on(self, centre: Numbers, reach: Numbers) -> tuple[Monomials, Monomials]:
         """The numerator and the denominator in w, where z = centre + reach · w.
 

@@ -12,6 +12,7 @@ nav:
       - tutorial.md
       - your-plant.md
       - transfer.md
+      - specification.md
       - sensors.md
       - margins.md
       - schedules.md

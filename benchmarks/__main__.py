@@ -26,6 +26,8 @@ SECTIONS = {
     "worst": loops.worst,
     "jobs": jobs.stability,
     "job-bounds": jobs.bounds,
+    "specifications": jobs.specifications,
+    "responses": jobs.responses,
     "lmi": modelling.proved_designs,
     "lmi-speed": modelling.beside_cvxpy,
     "samples": samples.false_verdicts,

@@ -16,8 +16,12 @@ import numpy as np
 import pcrobust as pr
 from benchmarks import cases
 from benchmarks.harness import VERIFIED, Table, require, timed
+from pcrobust.analysis.result import findings_of
+from pcrobust.models.arguments import connect
 
 JOBS: dict[str, Any] = json.loads(Path(__file__).with_name("jobs.json").read_text("utf-8"))
+IN_TIME = "bicycle", "buck", "car-lateral", "cart-pole", "delayed-servo", "lcl-inverter"
+IN_TIME += "quadrotor", "quarter-car"
 TOLERANCES = {"dc_servo": 1e-3, "two_carts": 1e-3, "qft": 1e-3, "column": 1e-3, "disk_drive": 1e-2}
 
 
@@ -41,6 +45,10 @@ def controller_of(job: dict[str, Any]) -> pr.Controller:
     controller = pr.Controller.from_transfer(rows, measured=job["outputs"], sign=-1)
     is_to_sample = "hold" in job and controller.dt == 0
     return controller.discretize(job["hold"]) if is_to_sample else controller
+
+
+def goals_of(job: dict[str, Any]) -> list[Any]:
+    return [getattr(pr.goals, kind)(**arguments) for kind, arguments in job["goals"]]
 
 
 def stability(quick: bool) -> Table:
@@ -118,3 +126,69 @@ def _row(label: str, figure: str, call: Any, tolerance: float) -> list[Any]:
     is_tight = np.divide(found.upper, found.lower) <= 1 + tolerance
     require(is_valid and is_tight, f"the {figure} of {label} is enclosed")
     return [label, figure, found.lower, found.upper, tolerance, seconds, verifying]
+
+
+def specifications(quick: bool) -> Table:
+    rows = []
+    for name, job in list(JOBS.items())[: 1 if quick else None]:
+        wanted = goals_of(job)
+        seconds, report = timed(partial(pr.check, plant_of(job), controller_of(job), wanted))
+        highest = max(result.lower for result in report.results)
+        stated = max(job["given"]["indices"]) if "given" in job else job["structure"]["best_index"]
+        require(abs(highest / stated - 1) < 0.02, f"{name} has its stated index")
+        verdicts = [result.verdict for result in report.results]
+        require("unknown" not in verdicts and report.verify(), f"each goal of {name} is decided")
+        sampling, sampled = timed(partial(_sampled, job, 100 if quick else 10_000))
+        counts = verdicts.count("met"), verdicts.count("violated")
+        rows.append([f"`{name}`", *counts, stated, highest, seconds, sampled, sampling])
+    return Table(
+        "Specifications of published jobs",
+        f"""`check` decides each job's goals. *Stated* is the highest index in its file, which
+        comes from grids, and *found* is the highest `lower`. Beside it, 10,000 random members get
+        their indices from the same floating-point code, in stacks. That proves nothing, and can
+        miss a violation. {VERIFIED}""",
+        {"Job": "", "Met": "d", "Violated": "d", "Stated": ".4g", "Found": ".4g"}
+        | {"`check`, s": ".2f", "Sampled": ".4g", "10,000 samples, s": ".2f"},
+        rows,
+    )
+
+
+def _sampled(job: dict[str, Any], count: int) -> float:
+    """The highest index among random members."""
+    loop = connect(plant_of(job), controller_of(job))
+    box = loop.plant.box
+    x = np.random.default_rng(0).uniform(box.lower, box.upper, (count, len(box)))
+    criteria = [each for goal in goals_of(job) for each in goal.criteria(loop)]
+    parts = np.array_split(x, max(count // 250, 1))
+    return max(each.indices(each.floats.at(part))[0].max() for each in criteria for part in parts)
+
+
+def responses(quick: bool) -> Table:
+    rows = []
+    for name in ["bicycle"] if quick else IN_TIME:
+        for sampled in False, True:
+            problem = pr.plants.load(name, sampled=sampled)
+            plant, K = problem.plant, pr.lqr(problem.plant, problem.Q, problem.R, certify=False).K
+            peak = partial(pr.goals.Peak, plant.inputs[0], plant.states[0])
+            rows.append(_proved_in_time(f"`{name}`" + ", sampled" * sampled, plant, K, peak))
+    for name in [] if quick else ["dead_time", "positioning", "dc_motor", "dc_servo"]:
+        loop = plant_of(JOBS[name]), controller_of(JOBS[name])
+        rows.append(_proved_in_time(f"`{name}`", *loop, partial(pr.goals.Overshoot, "y")))
+    return Table(
+        "Proofs in time",
+        f"""Each limit is 5% above the worst value found. For an engineering plant under `lqr`, it
+        is on the first state after a step at the first input. For a published job it is on the
+        overshoot. The time limit is 60 s. {VERIFIED}""",
+        {"Loop": "", "Parameters": "d", "Verdict": "", "Boxes": "d", "Time, s": ".2f"},
+        rows,
+    )
+
+
+def _proved_in_time(label: str, plant: pr.Plant, K: Any, goal_below: Any) -> list[Any]:
+    # So low a limit is violated at once, and needs no proof.
+    worst = 1e-12 * pr.check(plant, K, goal_below(1e-12)).results[0].lower
+    seconds, report = timed(partial(pr.check, plant, K, goal_below(1.05 * worst), time_limit=60))
+    require(report.verdict != "violated" and report.verify(), f"{label} has no worse member")
+    [proved] = findings_of(report.results[0]).levels
+    boxes = len(proved.proof.pieces) if proved else "-"
+    return [label, len(plant.box), report.verdict, boxes, seconds]

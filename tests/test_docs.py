@@ -60,7 +60,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_lists_the_whole_public_surface():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    modules = pr, pr.lmi, pr.plot, pr.plants
+    modules = pr, pr.goals, pr.lmi, pr.plot, pr.plants
     public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
     public -= {"pcrobust.__version__", *(module.__name__ for module in modules)}
     assert public <= set(re.findall(r"^::: (\S+)$", text, re.MULTILINE))

@@ -23,7 +23,7 @@ from pcrobust.models.plant import Plant
 from pcrobust.numerics.budget import Budget
 from pcrobust.proving.counterexample import confirmed_pole, unstable_suspect
 from pcrobust.proving.extremes import THOROUGH
-from pcrobust.proving.finding import OUT_OF_TIME, Attempt, Finding
+from pcrobust.proving.finding import OUT_OF_TIME, TOO_NEAR, Attempt, Finding
 from pcrobust.proving.search import Search
 from pcrobust.proving.standing import Standing
 from pcrobust.proving.verification import is_proved
@@ -32,7 +32,8 @@ from pcrobust.verifier.claims import Stable
 
 _log = logging.getLogger(__name__)
 _ON_THE_LIMIT = "the worst member found is on the limit, where no proof has any room"
-_TOO_FINE = "floating point cannot resolve so small a gap"
+_TOO_FINE = "the limit leaves too little room for the rounding and the remainders of a proof"
+_TOO_WIDE = "the limit leaves too little room for the allowance of the fit"
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,7 @@ class _Trial:
 
     @property
     def _lower(self) -> float:
-        return max(reading.value for reading in self._readings)
+        return max(each.value if each.is_stable else 0.0 for each in self._readings)
 
     def _uppers(self) -> list[float]:
         self._levels = [None if not x or x.standing.is_widened else x for x in self._levels]
@@ -149,8 +150,8 @@ class _Trial:
             return ""
         return OUT_OF_TIME if self._wanted() else next(reversed(self._failed.values()), _TOO_FINE)
 
-    def look(self, part: int, budget: Budget, hint: Array | None = None) -> bool:
-        """Search for a worse member by one criterion. True if one is found."""
+    def look(self, part: int, budget: Budget, hint: Array | None = None) -> None:
+        """Search for a worse member by one criterion."""
         effort = THOROUGH if hint is None else THOROUGH._replace(climbs=1)
         found = self._criteria[part].worst(effort, budget, None if hint is None else hint[None])
         if not found.is_stable:
@@ -159,7 +160,6 @@ class _Trial:
         is_worse = found.value > known.value + 1e-12 * abs(known.value) or not known.is_stable
         if found.is_stable and is_worse:
             self._readings[part] = found
-        return found.is_stable and is_worse
 
     def take_turn(self, budget: Budget) -> None:
         """If the lowest level is slow to prove, half of the turn goes to a higher one."""
@@ -184,9 +184,10 @@ class _Trial:
                 return
             else:
                 if finding.point is not None:
-                    self.look(part, Budget(), finding.point)
-                # A worse member that is still within the level tells nothing of why it failed.
-                self._failed[level] = finding.reason or _TOO_FINE
+                    self.look(part, budget.within(math.inf), finding.point)
+                is_near = not finding.reason or finding.reason.endswith(TOO_NEAR)
+                near = _TOO_WIDE if criterion.family.grounds == "measured" else _TOO_FINE
+                self._failed[level] = near if is_near else finding.reason
                 return
 
 

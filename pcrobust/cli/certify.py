@@ -35,7 +35,7 @@ def run(arguments: argparse.Namespace) -> Reply:
     decay = arguments.decay
     rates = rates_from(arguments.rate)
     certificate = margin = None
-    if is_json(arguments.target):
+    if _is_json(arguments.target):
         if arguments.option:
             raise InputError("--option does not apply to a saved design")
         design = Design.load(arguments.target)
@@ -47,7 +47,8 @@ def run(arguments: argparse.Namespace) -> Reply:
         decay = design.decay if decay is None else decay
         rates = rates or (saved.rates if saved else None)
     else:
-        plant = load_problem(arguments.target, arguments.option).plant
+        problem = load_problem(arguments.target, arguments.option)
+        plant, K = problem.plant, problem.controller if K is None else K
     if arguments.gain is not None:
         plant, K = loop_of(plant, K)
     if required and K is None:
@@ -97,7 +98,7 @@ def _answers(saved: Certificate, decay: float | None, rates: dict[str, float] | 
     return is_same and saved.verdict == "stable"
 
 
-def is_json(name: str) -> bool:
+def _is_json(name: str) -> bool:
     return name.lower().endswith(".json")
 
 
@@ -109,7 +110,7 @@ def gain_from(text: str | None) -> Any:
     except ValueError:
         if text.lstrip().startswith("["):
             raise InputError(f"--gain must look like [[1, 2], [3, 4]]; found {text}") from None
-    return Design.load(text) if is_json(text) else read_gain(text)
+    return Design.load(text) if _is_json(text) else read_gain(text)
 
 
 def loop_of(plant: Plant, given: Any) -> tuple[Plant, Any]:

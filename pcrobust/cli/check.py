@@ -2,7 +2,7 @@
 
 import argparse
 
-from pcrobust.cli.certify import gain_from, is_json, loop_of
+from pcrobust.cli.certify import gain_from, loop_of
 from pcrobust.cli.targets import Reply, load_problem, require_destinations, write_c_source
 from pcrobust.errors import InputError
 from pcrobust.io.certificates import summary
@@ -17,7 +17,8 @@ def run(arguments: argparse.Namespace) -> Reply:
     for name in arguments.report:
         require_report_name(name)
     require_destinations([arguments.target, arguments.gain], files)
-    report = _rechecked(arguments) if is_json(arguments.target) else _checked(arguments)
+    is_saved = arguments.target.lower().endswith((".json", ".html"))
+    report = _rechecked(arguments) if is_saved else _checked(arguments)
     if arguments.c_source:
         require_sampled(report.plant.dt)
     # Printing and drawing call the user's function, which can undo a proof. Files then follow that.

@@ -75,7 +75,7 @@ def _parser() -> argparse.ArgumentParser:
 
     proving = add("certify", certify.run, "prove a loop stable, or refute it")
     proving.add_argument("target", help=f"{_TARGET}; or a saved design (.json) to recheck")
-    proving.add_argument("--gain", metavar="K", help=f"{_GAIN}; default: the open loop")
+    proving.add_argument("--gain", metavar="K", help=f"{_GAIN}; default: the Problem's, or none")
 
     checking = add("check", check.run, "prove that a loop meets its goals", _CHECK_STATUSES)
     checking.add_argument("target", help=f"{_TARGET}; or a saved report (.json) to recheck")

@@ -1,6 +1,7 @@
 """A limit on each member's quadratic cost."""
 
 import copy
+import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from fractions import Fraction
@@ -79,6 +80,8 @@ class Cost(Goal):
         return [NormCriterion(CostMeasure.of(closed, weight, noise), Fraction(self.below))]
 
     def in_words(self, reading: Reading, part: int, digits: int) -> str:
+        if reading.value == math.inf:
+            return "infinite: white noise reaches a weighted signal"
         return f"{reading.value * self.below:.{digits}g}"
 
 

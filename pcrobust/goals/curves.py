@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -96,25 +97,37 @@ class Curve:
         return top - bottom, len(self.numerator) - len(self.denominator)
 
     def __repr__(self) -> str:
+        return self.text(10)
+
+    def text(self, digits: int) -> str:
+        """In factors, as an expression that can be read again."""
         (above, top), (below, bottom) = self._factors
-        gain = [f"{above / below:.10g}"] * (above != below or not top)
-        over, under = "*".join([*gain, *_factors_text(top)]), _factors_text(bottom)
+        gain = [f"{above / below:.{digits}g}"] * (above != below or not top)
+        over, under = [*gain, *_factors_text(top, digits)], _factors_text(bottom, digits)
         if not under:
-            return over[1:-1] if not gain and len(top) == 1 == top[0][1] and "(" in over else over
-        return f"{over}/{under[0]}" if len(under) == 1 else f"{over}/({'*'.join(under)})"
+            return over[0][1:-1] if len(over) == 1 and over[0].endswith(")") else "*".join(over)
+        return "*".join(over) + (f"/{under[0]}" if len(under) == 1 else f"/({'*'.join(under)})")
+
+
+def ratio_text(A: Array, b: Array, c: Array, d: float) -> str:
+    """A system's transfer function in s. It is empty if that is zero, or beyond floats."""
+    try:
+        return Curve.of(SimpleNamespace(A=A, B=b, C=c, D=d, dt=0)).text(6)
+    except InputError:
+        return ""
 
 
 def _roots(factors: Sequence[tuple[Array, int]]) -> Array:
     return np.concatenate([np.zeros(0, complex), *(np.roots(f) for f, _ in factors)])
 
 
-def _factors_text(factors: Sequence[tuple[Array, int]]) -> list[str]:
+def _factors_text(factors: Sequence[tuple[Array, int]], digits: int) -> list[str]:
     texts = []
     for f, count in sorted(factors, key=lambda pair: (len(pair[0]), abs(pair[0][-1]))):
         terms = []
         for power, c in zip(range(len(f) - 1, -1, -1), f.tolist(), strict=True):
             variable = ["s" + f"**{power}" * (power > 1)] * (power > 0)
-            product = "*".join([f"{abs(c):.10g}"] * (abs(c) != 1 or not power) + variable)
+            product = "*".join([f"{abs(c):.{digits}g}"] * (abs(c) != 1 or not power) + variable)
             terms += ["+" if c > 0 else "-", product] * bool(c)
         text = " ".join(terms[1:])
         texts.append((f"({text})" if len(terms) > 2 else text) + f"**{count}" * (count > 1))

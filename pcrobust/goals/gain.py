@@ -1,9 +1,11 @@
 """A gain below a number or a curve, on all frequencies or on a band."""
 
 import math
-from collections.abc import Sequence
+import numbers
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,7 @@ from pcrobust.goals.goal import Criterion, Goal, Reading, limit, listed, names_i
 from pcrobust.goals.norms import NormCriterion
 from pcrobust.models.arguments import Connection
 from pcrobust.numerics.norms import largest_singular_value
-from pcrobust.numerics.stacks import eigenvalues
+from pcrobust.numerics.stacks import inverse
 from pcrobust.proving.finding import Attempt
 from pcrobust.proving.measures import GainMeasure
 from pcrobust.proving.paths import along_path
@@ -26,6 +28,8 @@ _PER_DECADE = 8
 _CANDIDATES, _ZOOMS = 3, 8
 _ZOOM = np.linspace(0, 1, 7)
 """Each zoom leaves a third of the bracket about a peak."""
+_CLEAR = 1e-12
+"""A sum that is a smaller fraction of its terms may be zero but for rounding."""
 _DIGITS = 6
 """The grid ends where the limit has fallen by about so many digits. Beyond lies rounding."""
 
@@ -74,7 +78,7 @@ class Gain(Goal):
     def __str__(self) -> str:
         below = number_text(self.below) if isinstance(self.below, float) else self.below
         band = ""
-        if self.band:
+        if self.band and self.band != (0, math.inf):
             low, high = map(number_text, self.band)
             band = f", from {low} rad/s on" if high == "inf" else f", from {low} to {high} rad/s"
         return f"gain from {listed(self.source)} to {listed(self.target)} below {below}{band}"
@@ -90,10 +94,12 @@ class Gain(Goal):
         return [CurveCriterion(closed, self.curve, (low, high))]
 
     def in_words(self, reading: Reading, part: int, digits: int) -> str:
+        if reading.value == math.inf:
+            return "infinitely above the limit"
         if isinstance(self.below, float):
             return f"{reading.value * self.below:.{digits}g}"
         frequency = reading.place.real
-        if not (0 < frequency < math.inf and math.isfinite(reading.value)):
+        if not 0 < frequency < math.inf:
             return f"{reading.value:.{digits}g} times the limit"
         below = float(self.curve.size(np.array(frequency)))
         return f"{reading.value * below:.{digits}g} against {below:.{digits}g}"
@@ -114,15 +120,15 @@ def _limit(given: Any) -> float | Curve:
 def _band(given: Any) -> tuple[float, float] | None:
     if given is None:
         return None
-    try:
-        low, high = (math.inf if x is None else float(x) for x in given if not isinstance(x, str))
-    except (TypeError, ValueError):
-        raise InputError(f"band must be (lowest, highest) in rad/s; found {given!r:.80}") from None
+    ends = list(given) if isinstance(given, Iterable) else []
+    if len(ends) != 2 or not all(isinstance(x, numbers.Real | None) for x in ends):
+        raise InputError(f"band must be (lowest, highest) in rad/s; found {given!r:.80}")
+    low, high = ends[0] or 0.0, math.inf if ends[1] is None else ends[1]
     if not 0 <= low < high:
         raise InputError(
-            f"the band is empty or negative: it needs 0 <= lowest < highest; found {given!r}"
+            f"the band is empty or negative: it needs 0 <= lowest < highest; found {given!r:.80}"
         )
-    return low, high
+    return float(low and limit(low, "band")), math.inf if high == math.inf else limit(high, "band")
 
 
 class CurveCriterion(Criterion):
@@ -137,12 +143,12 @@ class CurveCriterion(Criterion):
     def work(self) -> float:
         return 2e-4 + 10 * super().work
 
-    def claim(self, level: float) -> GainBelowCurve:
-        numerator = tuple(Fraction(level) * c for c in self.curve.numerator)
+    def claim_at(self, level: Fraction) -> GainBelowCurve:
+        numerator = tuple(level * c for c in self.curve.numerator)
         return GainBelowCurve(self.family.system, numerator, self.curve.denominator, self.band)
 
     def prover(self, level: float, found: float) -> Attempt:
-        return along_path(self.family, self.claim(level))
+        return along_path(self.family, self.claim(level), partial(self.beyond, level))
 
     def of_stable(self, members: Members) -> tuple[Array, Array]:
         """On a grid that has each pole's frequency, and then closer about its highest peaks."""
@@ -160,9 +166,13 @@ class CurveCriterion(Criterion):
             values.append(self._gains(members, places[-1]) / self.curve.size(places[-1]))
             best = values[-1].reshape(near.shape).argmax(axis=-1)
             low, high = (low + (high - low) * _ZOOM[best + k] for k in (0, 2))
-        for value, place in self._ends(members, grid, gains):
-            values.append(value[:, None])
-            places.append(np.full((len(grid), 1), place))
+        for end in [0.0] if self.family.time.dt else [0.0, math.inf]:
+            if end in self.band:
+                # Of two that are equal but for rounding, the end is the true place.
+                values.append(
+                    (1 + _CLEAR) * self._at_end(members, not end, gains.max(axis=1))[:, None]
+                )
+                places.append(np.full((len(grid), 1), end))
         found = np.nan_to_num(np.hstack(values), nan=0, posinf=np.inf)
         best = rows[:, 0], found.argmax(axis=1)
         return found[best], np.hstack(places)[best]
@@ -174,7 +184,7 @@ class CurveCriterion(Criterion):
         """A rising row for each member. It stops short of 0 and of infinity."""
         time, (at_zero, at_infinity) = self.family.time, self.curve.slopes
         own = np.append(self.curve.zeros, self.curve.poles)
-        rates = time.as_rates(eigenvalues(members.A))
+        rates = time.rates(members.A)
         rates = np.hstack([rates, np.tile(own[own != 0], (len(rates), 1))])
         low, high = self.band[0], min(self.band[1], math.pi / time.dt if time.dt else math.inf)
         low = low or min(np.abs(rates).min(), high) / 10 ** (_DIGITS / (1 + max(at_zero, 1)))
@@ -188,29 +198,31 @@ class CurveCriterion(Criterion):
         near = np.where(is_new, near, np.clip(filling, even[1], None))
         return np.sort(np.hstack([np.tile(even, (len(near), 1)), near]), axis=1)
 
-    def _ends(self, members: Members, grid: Array, gains: Array) -> list[tuple[Array, float]]:
-        """The ratios at 0 and at infinity, if the band has those.
+    def _at_end(self, members: Members, is_low: bool, peaks: Array) -> Array:
+        """The ratio's limit at ω = 0, or at infinity, from the terms of G's series there.
 
-        Beyond all the poles, a ratio that still rises towards an end has no bound.
+        It is infinite if a term before the curve's first stands clear of its rounding.
         """
-        found, time = [], self.family.time
-        ends = [(0.0, self.curve.slopes[0], [0, 1])] * (self.band[0] == 0)
-        ends += [(math.inf, -self.curve.slopes[1], [-1, -2])] * (
-            self.band[1] == math.inf and not time.dt
-        )
-        for place, fall, last in ends:
-            if fall > 0:
-                ratios = gains[:, last] / self.curve.size(grid[:, last])
-                is_rising = ratios[:, 0] > ratios[:, 1] * np.sqrt(
-                    grid[:, last].max(1) / grid[:, last].min(1)
-                )
-                is_clear = gains[:, last[0]] > 10.0 ** (-2 * _DIGITS) * gains.max(axis=1)
-                found.append(
-                    (np.where(is_rising & is_clear, np.inf, ratios[:, 0] * (1 + 1e-12)), place)
-                )
-            elif fall == 0:
-                k = -1 if place else next(i for i, c in enumerate(self.curve.numerator) if c)
-                below = abs(float(self.curve.numerator[k] / self.curve.denominator[k]))
-                G = members.D if place else time.response(*members, np.zeros(1))[:, 0]
-                found.append((largest_singular_value(G) / below * (1 + 1e-12), place))
-        return found
+        (A, B, C, D), time = members, self.family.time
+        order = self.curve.slopes[0] if is_low else -self.curve.slopes[1]
+        speeds = np.abs(time.rates(A))
+        if is_low:
+            M = inverse(time.edge * np.eye(A.shape[-1]) - A)
+            spread = np.abs(M) @ (np.abs(A) + np.eye(A.shape[-1]) * time.edge) @ np.abs(M)
+            x, sizes, unit = M @ B, spread @ np.abs(B), 1 / speeds.max(axis=1)
+            term, size = D + C @ x, np.abs(D) + np.abs(C) @ sizes
+            M, spread = (each * (time.dt or 1) for each in (M, spread))
+        else:
+            M, spread, x, sizes, unit = A, np.abs(A), B, np.abs(B), speeds.min(axis=1)
+            term, size = D, np.abs(D)
+        is_unbounded = np.zeros(len(A), dtype=bool)
+        for k in range(order):
+            noise = np.maximum(size, (peaks * unit**k)[:, None, None])
+            is_unbounded |= (np.abs(term) > _CLEAR * noise).any(axis=(1, 2))
+            if is_low or k:
+                x, sizes = M @ x, spread @ np.abs(x) + np.abs(M) @ sizes
+            term, size = C @ x, np.abs(C) @ sizes
+        polynomials = self.curve.numerator, self.curve.denominator
+        top, bottom = (next(filter(None, p if is_low else p[::-1])) for p in polynomials)
+        ratios = largest_singular_value(term) * abs(float(bottom / top)) * (order >= 0)
+        return np.where(is_unbounded, np.inf, ratios)

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +14,19 @@ from pcrobust._display import Readable
 from pcrobust.errors import InputError, located
 from pcrobust.models.arguments import Connection
 from pcrobust.numerics.budget import Budget
-from pcrobust.numerics.stacks import finite
-from pcrobust.proving.extremes import Effort, work_each, worst_of
+from pcrobust.numerics.stacks import EPS, finite
+from pcrobust.proving.extremes import GLANCE, Effort, work_each, worst_of
 from pcrobust.proving.finding import Attempt
 from pcrobust.proving.worst import Score
 from pcrobust.systems.coordinates import for_floats
 from pcrobust.systems.family import Family, Members
 from pcrobust.verifier.claims import Claim
+
+_SHAKES, _MARGIN, _SLIGHT = 3, 20, 1e-7
+"""How often a member's last digits are changed; the factor on what that does to its index; and the
+fraction of the index below which that is let pass."""
+_WIDEST = 1e100
+"""Of a limit or its reciprocal, so that no product of a few overflows."""
 
 
 class Reading(NamedTuple):
@@ -43,6 +50,8 @@ class Criterion(ABC):
     family: Family
     place = ""
     """What the place of a `Reading` is: "frequency", "time" or "pole"."""
+    least = 0.0
+    """No index is lower, and a level must be higher."""
     negligible = 0.0
     """An index below this is bounded to within the tolerance of 1, and not of itself."""
 
@@ -50,9 +59,15 @@ class Criterion(ABC):
     def of_stable(self, members: Members) -> tuple[Array, Array]:
         """Each member's index, and its place."""
 
-    @abstractmethod
     def claim(self, level: float) -> Claim:
         """If the loop is stable, this implies that no index exceeds the level."""
+        if not self.least < level < math.inf:
+            raise ValueError(f"no index can be held to the level {level}")
+        return self.claim_at(Fraction(level))
+
+    @abstractmethod
+    def claim_at(self, level: Fraction) -> Claim:
+        """`claim`, for a level that is in range."""
 
     @abstractmethod
     def prover(self, level: float, found: float) -> Attempt:
@@ -75,7 +90,9 @@ class Criterion(ABC):
     def indices(self, members: Members) -> tuple[Array, Array]:
         """As `of_stable`. An unstable member has an infinite index, and no place."""
         time, count = self.family.time, len(members.A)
-        is_stable = (time.worst_growth(members.A) < time.edge) & np.all([*map(finite, members)], 0)
+        is_stable = (time.rates(members.A).real < 0).all(axis=1) & np.all(
+            [*map(finite, members)], 0
+        )
         indices, places = np.full(count, np.inf), np.full(count, np.nan, dtype=complex)
         if is_stable.any():
             indices[is_stable], places[is_stable] = self.of_stable(members.select(is_stable))
@@ -84,10 +101,34 @@ class Criterion(ABC):
         return np.where(is_lost, 0, indices), np.where(is_lost, 0, places)
 
     def at(self, x: Array) -> Reading:
-        """Of the member at a point. Where a sample was taken, that is the member."""
+        """Of the member at a point. Where a sample was taken, that is the member.
+
+        Rounding can move an index far, as it does repeated poles. So the member is also taken with
+        its last digits changed, and an index that follows those is lowered by a wide margin.
+        """
         observed = self.family.observed_at(x)
-        indices, places = self.indices(observed if len(observed.A) else self.floats.at(x[None]))
-        return Reading(x, float(indices.max()), complex(places[indices.argmax()]))
+        member = observed.select([0]) if len(observed.A) else self.floats.at(x[None])
+        rng, is_changed = np.random.default_rng(0), np.arange(1 + _SHAKES)[:, None, None] > 0
+        shaken = (
+            M * (1 + 2 * EPS * is_changed * rng.uniform(-1, 1, (1 + _SHAKES, *M.shape[1:])))
+            for M in member
+        )
+        (index, *others), (place, *_) = (each.tolist() for each in self.indices(Members(*shaken)))
+        if index < math.inf:
+            doubt = _MARGIN * max(abs(other - index) for other in others)
+            index = (
+                max(index - doubt, min(max(self.least, 0), index))
+                if doubt > _SLIGHT * abs(index)
+                else index
+            )
+        elif not math.isnan(place.real):
+            index = min(others)
+        return Reading(x, index, place)
+
+    def beyond(self, level: float, x: Array) -> Array | None:
+        """A point at x, or uphill from it, whose index exceeds the level."""
+        found = self.worst(GLANCE._replace(points=4), Budget(), x[None])
+        return found.point if found.value > level else None
 
     def worst(self, effort: Effort, budget: Budget, hints: Array | None = None) -> Reading:
         """The highest index that a survey and some climbs find."""
@@ -135,11 +176,11 @@ def goals_in(given: Any) -> tuple[Goal, ...]:
 
 def limit(value: Any, name: str) -> float:
     """A finite number above zero."""
-    if isinstance(value, np.ndarray) and value.size == 1:
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
         value = value.item()
-    if _checks.positive(value, name) == math.inf:
-        raise InputError(f"{name} must be finite; leave out a goal that has no limit")
-    return float(value)
+    if isinstance(value, int | float) and (value > _WIDEST or 0 < value < 1 / _WIDEST):
+        raise InputError(f"{name} must be finite, and from {1 / _WIDEST:g} to {_WIDEST:g}")
+    return _checks.positive(value, name)
 
 
 def name_of(value: Any, argument: str) -> str:

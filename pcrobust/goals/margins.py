@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
+from flint import arb, ctx
+
 from pcrobust._display import at_least
 from pcrobust.errors import InputError
 from pcrobust.goals.goal import Criterion, Goal, Reading, limit, listed, names_in, number_text
@@ -16,9 +18,7 @@ from pcrobust.goals.norms import NormCriterion
 from pcrobust.models.arguments import Connection
 from pcrobust.proving.extremes import gain_and_phase
 from pcrobust.proving.measures import GainMeasure
-
-_ROUNDED_UP = 1 + 2.0**-44
-"""Covers the rounding of a disk that is computed from decibels or degrees."""
+from pcrobust.verifier.scalars import BITS, hull
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -76,10 +76,11 @@ class Margins(Goal):
 
 
 def disk_of(goal: Margins) -> float:
-    """The least α that holds all that is given."""
-    of_gain = 2 * math.tanh((goal.gain_db or 0) * math.log(10) / 40)
-    of_phase = 2 * math.tan(math.radians(goal.phase_deg or 0) / 2)
-    return max(goal.disk or 0, _ROUNDED_UP * max(of_gain, of_phase))
+    """The least α that holds all that is given, rounded up."""
+    with ctx.workprec(BITS):
+        of_gain = 2 * (arb(goal.gain_db or 0) * arb(10).log() / 40).tanh()
+        of_phase = 2 * (arb(goal.phase_deg or 0) / 360).tan_pi()
+        return max(goal.disk or 0, hull(of_gain, of_phase)[1])
 
 
 def _allowed(margin: float) -> str:

@@ -41,8 +41,8 @@ class NormCriterion(Criterion):
     def worst(self, effort: Effort, budget: Budget, hints: Array | None = None) -> Reading:
         return self.at(self.measure.highest(effort, budget, hints).point)
 
-    def claim(self, level: float) -> Claim:
-        return self.measure.at_most(Fraction(level) * self.limit).claim()
+    def claim_at(self, level: Fraction) -> Claim:
+        return self.measure.at_most(level * self.limit).claim()
 
     def prover(self, level: float, found: float) -> Attempt:
         measure = self.measure.at_most(Fraction(level) * self.limit)

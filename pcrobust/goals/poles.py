@@ -4,15 +4,17 @@ import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
-from flint import arb, ctx
+from flint import acb, arb, ctx
 
 from pcrobust._checks import Array
 from pcrobust.errors import InputError
+from pcrobust.formulas.enclosure import value_at
 from pcrobust.goals.goal import Criterion, Goal, Reading, limit, number_text
 from pcrobust.models.arguments import Connection
-from pcrobust.numerics.stacks import eigenvalues
+from pcrobust.numerics.rational import rational_matrix, rationals
 from pcrobust.proving.cases import middle_corner
 from pcrobust.proving.finding import Attempt
 from pcrobust.proving.paths import along_path
@@ -23,6 +25,16 @@ from pcrobust.verifier.claims import Claim, DampedAtLeast, NoFasterThan, Stable
 from pcrobust.verifier.formula import block, zeros
 from pcrobust.verifier.numbers import rational
 from pcrobust.verifier.scalars import BITS, hull
+
+_MOST_EXACT_STATES = 40
+_AT_THE_ORIGIN = -700
+"""A lower ln z stands for z = 0."""
+
+
+def _rate(pole: acb, dt: float) -> complex:
+    if dt and pole.is_zero():
+        return -math.inf
+    return complex(pole.log() / dt if dt else pole)
 
 
 class PoleCriterion(Criterion):
@@ -44,28 +56,46 @@ class PoleCriterion(Criterion):
         raise NotImplementedError
 
     def of_stable(self, members: Members) -> tuple[Array, Array]:
-        found = eigenvalues(members.A)
-        poles = self.family.time.as_rates(found)
-        if self.family.time.dt:
-            poles[found == 0] = -np.inf
+        return self._worst_of(self.family.time.rates(members.A))
+
+    @np.errstate(all="ignore")
+    def _worst_of(self, poles: Array) -> tuple[Array, Array]:
+        poles = np.where(poles.real * self.family.time.dt < _AT_THE_ORIGIN, -np.inf, poles)
         indices = self.of_poles(poles)
         worst = np.arange(len(poles)), indices.argmax(axis=1)
         return indices[worst], np.where(poles[worst].imag < 0, poles[worst].conj(), poles[worst])
 
-    def claim(self, level: float) -> Claim:
-        if found := self._as_stability(Fraction(level)):
+    def at(self, x: Array) -> Reading:
+        """A member that is known exactly has its poles from its characteristic polynomial."""
+        family = self.family
+        is_small = family.grounds == "exact" and len(family.states) <= _MOST_EXACT_STATES
+        if not is_small or (member := value_at(family.A, family.box, x)) is None:
+            return super().at(x)
+        with ctx.workprec(BITS):
+            roots = (
+                root for root, _ in rational_matrix(rationals(member[0])).charpoly().complex_roots()
+            )
+            poles = np.array([_rate(root, family.time.dt) for root in roots])
+        if not (poles.real < 0).all():
+            return Reading(x, math.inf, math.nan)
+        [index], [pole] = self._worst_of(poles[None])
+        return Reading(x, float(index), complex(pole))
+
+    def claim_at(self, level: Fraction) -> Claim:
+        if found := self._as_stability(level):
             return Stable(found[0].system, found[1])
-        return self._on_contour(Fraction(level))
+        return self._on_contour(level)
 
     def prover(self, level: float, found: float) -> Attempt:
+        claim = self.claim(level)
         if stability := self._as_stability(Fraction(level)):
             return Search(*stability, middle_corner).decide
-        return along_path(self.family, self._on_contour(Fraction(level)))
+        return along_path(self.family, claim, partial(self.beyond, level))
 
 
 class DecayCriterion(PoleCriterion):
     def of_poles(self, poles: Array) -> Array:
-        return np.asarray(self.limit / -poles.real)
+        return np.asarray(self.limit / np.abs(poles.real))
 
     def _as_stability(self, level: Fraction) -> tuple[Family, float]:
         dt = self.family.time.dt
@@ -75,6 +105,10 @@ class DecayCriterion(PoleCriterion):
 
 
 class DampingCriterion(PoleCriterion):
+    def __init__(self, family: Family, limit: float) -> None:
+        super().__init__(family, limit)
+        self.least = limit
+
     def of_poles(self, poles: Array) -> Array:
         return np.asarray(self.limit * np.hypot(1, poles.imag / poles.real))
 

@@ -40,6 +40,7 @@ class TransientCriterion(Criterion):
         is_signed: bool = False,
     ) -> None:
         self.family, self.is_impulse, self.is_signed = family, is_impulse, is_signed
+        self.least = -math.inf if is_signed else 0.0
         self.start, dt = Fraction(after), Fraction(family.time.dt)
         self.scale = Fraction(size) / (dt if dt and is_impulse else 1)
         """The factor on the response that the claim is about."""
@@ -56,14 +57,16 @@ class TransientCriterion(Criterion):
         values, times = highest_values(time, members, self.is_impulse, start, self.is_signed)
         return values / float(self._limit), times
 
-    def claim(self, level: float) -> ResponseWithin:
-        upper = Fraction(level) * self._limit
+    def claim_at(self, level: Fraction) -> ResponseWithin:
+        upper = level * self._limit
         lower = None if self.is_signed else -upper
         return ResponseWithin(self.family.system, self.is_impulse, self.start, lower, upper)
 
     def prover(self, level: float, found: float) -> Attempt:
         gap = (level - found) / max(abs(level), abs(found))
-        return in_time(self.family, self.claim(level), gap, lambda x: self.at(x).value > level)
+        return in_time(
+            self.family, self.claim_at(Fraction(level)), gap, lambda x: self.at(x).value > level
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -106,6 +109,7 @@ class Peak(Goal):
         self._set(shape=_checks.one_of(self.shape, "shape", ("step", "impulse")))
         if not self.size:
             raise InputError("size must not be zero")
+        limit(abs(self.size), "size")
 
     def __str__(self) -> str:
         after = f" from {number_text(self.after)} s" * bool(self.after)
@@ -151,12 +155,12 @@ class Overshoot(Goal):
 
     def in_words(self, reading: Reading, part: int, digits: int) -> str:
         overshoot = round(100 * reading.value * self.below, 6)
-        return f"{overshoot:.{digits}g}%" if overshoot > 0 else "none"
+        return f"{overshoot:.{digits}g}%" if overshoot > 0 else _none(-overshoot)
 
 
 @dataclass(frozen=True, repr=False)
 class Settling(Goal):
-    """After a unit step of its reference, a measured output stays `within` 1 from `time` on.
+    """After a unit step of its reference, a measured output has |y − 1| ≤ `within` from `time` on.
 
     The time is in seconds. A lasting error counts too.
 
@@ -192,9 +196,12 @@ def _excess(loop: Connection, output: str) -> Family:
 
 
 def _time(value: object, name: str) -> float:
-    if _checks.seconds(value, name) == math.inf:
-        raise InputError(f"{name} must be finite")
-    return _checks.number(value, name)
+    is_late = isinstance(value, int | float) and value > 0
+    return limit(value, name) if is_late else _checks.number(_checks.seconds(value, name), name)
+
+
+def _none(shortfall: float) -> str:
+    return f"none, {shortfall:.4g}% short" if shortfall else "none"
 
 
 def _percent(fraction: float) -> str:

@@ -128,7 +128,7 @@ def _findings(entry: Mapping[str, Any], criteria: list[Criterion]) -> Findings:
         levels.append(None)
         if part["proof"] is not None:
             level, proof = _checks.number(part["level"], "level"), decode_proof(part["proof"])
-            if level >= readings[-1].value and is_proved(criterion.claim(level), proof):
+            if level > criterion.least and is_proved(criterion.claim(level), proof):
                 levels[-1] = ProvedLevel.of(criterion, level, proof)
             else:
                 reason = _NO_PROOF

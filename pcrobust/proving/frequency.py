@@ -6,8 +6,9 @@ first the whole box. Where its radius is in the way, the order rises, or else th
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -24,9 +25,10 @@ from pcrobust.verifier.curve import NoZero
 from pcrobust.verifier.frequency import Balls
 from pcrobust.verifier.minors import TooLarge
 from pcrobust.verifier.proofs import FrequencyPiece, FrequencyProof
-from pcrobust.verifier.transfer import OutOfWork, Polynomials, Quotient
+from pcrobust.verifier.transfer import NoEnclosure, OutOfWork, Polynomials, Quotient
 
 _log = logging.getLogger(__name__)
+_TOO_LARGE = "the loop is too large for its transfer function to be expanded"
 _NO_ZERO = (
     "the limit falls to zero at an end of the band, and the gain is not known to do so exactly. "
     "Give a band that stops short of that end"
@@ -69,6 +71,7 @@ class Expansions:
         self.family, self._bound = family, bound
         self._system = family.system if has_ports else family.system.without_ports()
         self._known: dict[tuple[bytes, bytes, int], list[Quotient] | None] = {}
+        self._unenclosed: set[tuple[bytes, bytes, int]] = set()
         self._work = (
             SETTINGS.most_work_to_expand if has_ports else SETTINGS.work_to_expand_for_poles
         )
@@ -104,6 +107,8 @@ class Expansions:
             if self._work < SETTINGS.most_work_to_expand:
                 self._work = min(4 * self._work, SETTINGS.most_work_to_expand)
                 return False
+        except NoEnclosure:
+            self._unenclosed.add(_key(piece))
         except (TooLarge, OverflowError):
             pass
         self._known[_key(piece)] = quotients
@@ -115,19 +120,27 @@ class Expansions:
             pass
         return self._known[_key(piece)]
 
-    def blame(self, piece: FrequencyPiece, quotient: Quotient, budget: Budget) -> Array:
+    def is_unenclosed(self, piece: FrequencyPiece) -> bool:
+        return _key(piece) in self._unenclosed
+
+    def blame(self, piece: FrequencyPiece, quotient: Quotient | None, budget: Budget) -> Array:
         """How much each parameter adds to the radius."""
         matrix, box = self._system.matrix, self.family.box
-        if self.family.grounds == "exact":
+        if quotient and self.family.grounds == "exact":
             # The radius is then rounding, of terms that are far larger than their sum.
             sizes = np.abs(quotient.coefficients[0]).T
             sizes = (sizes / sizes.reshape(-1, sizes.shape[-1]).sum(axis=0)).sum(axis=-1).T
-            return np.asarray(np.indices(sizes.shape).reshape(len(box), -1) @ sizes.ravel())
+            return np.asarray(np.indices(sizes.shape).reshape(len(box), sizes.size) @ sizes.ravel())
         return radius_by_axis(matrix, box, piece.centre, piece.radius, budget)
 
 
 def _key(piece: FrequencyPiece) -> tuple[bytes, bytes, int]:
     return piece.centre.tobytes(), piece.radius.tobytes(), piece.order
+
+
+Beyond: TypeAlias = Callable[[Array], Array | None]
+"""Seeks a member that breaks the claim, from a point in the user's units. A pole that is merely
+outside its region leaves no trace on the edge, so the test cannot see it."""
 
 
 class _Obstacle(NamedTuple):
@@ -142,7 +155,10 @@ class _Obstacle(NamedTuple):
 class FrequencySearch:
     """A proof in the making. Call `step` until it gives a finding."""
 
-    def __init__(self, expansions: Expansions, test: frequency.Test) -> None:
+    def __init__(
+        self, expansions: Expansions, test: frequency.Test, beyond: Beyond = lambda _: None
+    ) -> None:
+        self._beyond = beyond
         self.work = 0.0
         """That its steps have counted."""
         self.progress = 0.0
@@ -189,13 +205,19 @@ class FrequencySearch:
         if not self._expansions.attempt(piece, budget):
             return None
         if (quotients := self._expansions.on(piece, budget)) is None:
-            return Finding("unknown", reason=TOO_ROUGH)
+            if not self._expansions.is_unenclosed(piece):
+                return Finding("unknown", reason=_TOO_LARGE)
+            if isinstance(self._test, frequency.AxisTest):
+                # Lyapunov matrices can show the same, and find the cuts sooner.
+                return Finding("unknown", reason=TOO_ROUGH)
+            return self._halved(None, piece.radius, TOO_ROUGH, budget)
         try:
             quotients = self._test.chosen(quotients)
         except NoZero:
             return Finding("unknown", reason=_NO_ZERO)
         if not self._passed and not all(map(self._test.holds_at_centre, quotients)):
-            return Finding("unknown", reason=TOO_NEAR)
+            point = self._beyond(self._box.physical(piece.centre[None])[0])
+            return Finding("unknown" if point is None else "refuted", point, reason=TOO_NEAR)
         size = sum(quotient.coefficients.size for quotient in quotients)
         count = min(1 + 4 * frequency.NUMBERS_AT_ONCE // size, SETTINGS.boxes_at_once)
         centres, radii = self._boxes.take(count)
@@ -230,25 +252,31 @@ class FrequencySearch:
         self, piece: FrequencyPiece, obstacle: _Obstacle, quotient: Quotient, budget: Budget
     ) -> Finding | None:
         """Give the member that breaks the limit, or begin again on a better expansion."""
-        if obstacle.is_violated:
-            z = piece.centre + piece.radius * obstacle.corner
-            return Finding("refuted", self._box.physical(z[None])[0])
+        [x] = self._box.physical((piece.centre + piece.radius * obstacle.corner)[None])
+        if (point := x if obstacle.is_violated else self._beyond(x)) is not None:
+            return Finding("refuted", point)
         _log.debug("the radius of order %d is in the way on ± %s", piece.order, piece.radius)
-        self._waiting.pop()
-        self._begin()
         higher = [replace(piece, order=k) for k in SETTINGS.orders if k > piece.order][:1]
         if higher and self._expansions.on(higher[0], budget):
-            self._waiting += higher
+            self._waiting[-1:] = higher
+            self._begin()
             return None
+        return self._halved(quotient, obstacle.corner, TOO_NEAR, budget)
+
+    def _halved(
+        self, quotient: Quotient | None, corner: Array, reason: str, budget: Budget
+    ) -> Finding | None:
+        """Cut the piece in two, or give up for this reason. The half with the corner goes first."""
+        piece = self._waiting[-1]
         scores = self._expansions.blame(piece, quotient, budget)
         if not scores.any() or piece.radius.prod() <= 2.0**-SETTINGS.most_cuts:
-            return Finding("unknown", reason=TOO_NEAR)
+            return Finding("unknown", reason=reason)
         step = piece.radius / 2 * np.eye(len(scores))[scores.argmax()]
-        # The half with the trouble goes first.
-        step *= 1 if obstacle.corner[scores.argmax()] > 0 else -1
+        step *= 1 if corner[scores.argmax()] > 0 else -1
         halves = piece.centre - step, piece.centre + step
         radius = frozen(piece.radius - np.abs(step))
-        self._waiting += [replace(piece, centre=frozen(half), radius=radius) for half in halves]
+        self._waiting[-1:] = [replace(piece, centre=frozen(x), radius=radius) for x in halves]
+        self._begin()
         return None
 
 

@@ -15,7 +15,7 @@ from pcrobust._checks import Array, frozen
 from pcrobust.formulas.enclosure import ENCLOSER, enclosure_work, radius_by_axis
 from pcrobust.numerics.boxes import Boxes
 from pcrobust.numerics.budget import Budget
-from pcrobust.numerics.stacks import finite
+from pcrobust.numerics.stacks import EPS, finite
 from pcrobust.proving.cases import prover
 from pcrobust.proving.finding import OUT_OF_TIME, TOO_NEAR, TOO_ROUGH, Attempt, Finding
 from pcrobust.proving.states import tight_states
@@ -71,7 +71,7 @@ class TransientSearch:
         orders = range(least, most + 1)
         fitting = [k for k in orders if math.comb(dimension + k, k) <= SETTINGS.most_terms]
         self._order = max(fitting, default=least)
-        self._fineness = min(SETTINGS.coarsest_step, math.sqrt(gap) / 4)
+        self._fineness = min(SETTINGS.coarsest_step, math.sqrt(max(gap, EPS)) / 4)
         # The smallest boxes go first, to meet any trouble early.
         self._boxes = Boxes(dimension, lambda _, radii: -np.log2(radii).sum(axis=1))
         self._pieces: list[TimePiece] = []
@@ -94,6 +94,8 @@ class TransientSearch:
         members = self._floats.at(box.physical(z))
         if not all(finite(M).all() for M in members):
             return Finding("unknown", reason=TOO_ROUGH)
+        if (growth := self._family.time.rates(members.A).real.max(axis=1)).max() >= 0:
+            return Finding("refuted", box.physical(z)[growth.argmax()])
         T = tight_states(self._family.time, members, self._claim.is_impulse)
         step, T = self._step(members, T), frozen(self._states @ T)
         piece = TimePiece(frozen(centre), frozen(radius), self._order, step, T)
@@ -111,11 +113,9 @@ class TransientSearch:
         if self._is_beyond(x):
             return Finding("refuted", x)
         if not len(box) or radius.prod() <= 2.0**-SETTINGS.most_cuts:
-            return Finding(
-                "unknown", reason=TOO_NEAR if self._family.grounds == "exact" else TOO_ROUGH
-            )
+            return Finding("unknown", reason=TOO_NEAR)
         self._boxes.split(centre[None], radius[None], self._scores(piece, series, budget)[None])
-        return None if self._boxes.is_whole else Finding("unknown", reason=TOO_ROUGH)
+        return None if self._boxes.is_whole else Finding("unknown", reason=TOO_NEAR)
 
     def _step(self, members: Members, T: Array) -> float:
         """One that divides the time before the claim starts, so that the grid starts there too."""

@@ -121,7 +121,7 @@ def _plain_ticks(axis: Any) -> None:
 def _in_time(ax: Any, result: Result, criterion: TransientCriterion, x: Array) -> None:
     goal, time = result.goal, criterion.family.time
     members = criterion.floats.at(x)
-    members = members.select(time.worst_growth(members.A) < time.edge)
+    members = members.select(time.rates(members.A).real.max(axis=1) < 0)
     times, y = Transients(time, members, criterion.is_impulse, 0.0).on_grid()
     y, start = float(criterion.scale) * y, float(criterion.start)
     if isinstance(goal, Peak):

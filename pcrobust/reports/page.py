@@ -2,14 +2,17 @@
 
 import base64
 import html
+import itertools
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from pcrobust._checks import Array
 from pcrobust._display import matrix_table, point_text
 from pcrobust._version import __version__
 from pcrobust.analysis.certificate import Certificate
 from pcrobust.analysis.result import Result
+from pcrobust.goals.curves import ratio_text
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import controller_of
 from pcrobust.models.plant import family_of
@@ -44,6 +47,8 @@ _READING = (
     "floating point. All of it is about the linear model, and not about the plant that is built."
 )
 _MOST_STATES_SHOWN = 16
+_MOST_ENTRIES, _HIGHEST_ORDER = 4, 6
+"""Of a transfer matrix that is written out."""
 
 
 class Markup(str):
@@ -84,17 +89,14 @@ def body(certificate: Certificate, results: Sequence[Result]) -> Markup:
     kinds = dict.fromkeys([certificate.grounds, *(result.grounds for result in results)])
     grounds = [*text.grounds(certificate, results), *map(_GROUNDS.__getitem__, kinds), _READING]
     sections = zip(range(1, len(results) + 1), results, estimates, images, strict=True)
+    grounds[0] = grounds[0][0].upper() + grounds[0][1:] + "."
     return _element(
         "div",
         _element("style", Markup(_STYLE)),
         _element("h1", f"Specification {text.headline(certificate, results)}", kind=verdict),
         _table(["", *map(str.capitalize, text.HEADINGS)], rows),
         _element("h2", "Grounds"),
-        _element(
-            "ul",
-            *(_element("li", line[:1].upper() + line[1:]) for line in grounds[:1]),
-            *(_element("li", line) for line in grounds[1:]),
-        ),
+        _element("ul", *(_element("li", line) for line in grounds)),
         *loop,
         _element("h2", "Goals"),
         *(_goal(*each) for each in sections),
@@ -120,13 +122,38 @@ def _loop(certificate: Certificate) -> list[Markup]:
         parts.append(_table(["Parameter", "From", "Mean", "To"], rows))
     if len(family.states) <= _MOST_STATES_SHOWN:
         [A], [B], [C], [D] = whole.at(box.mean)
+        parts += _transfer_functions(
+            "Mean member:", (A, B, C, D), whole.inputs, whole.outputs, family.time.dt
+        )
         names = (*whole.states, *whole.outputs), (*whole.states, *whole.inputs)
         matrices = _element("pre", matrix_table(np.block([[A, B], [C, D]]), *names))
-        parts.append(
-            _element("details", _element("summary", "[A B; C D] of the mean member"), matrices)
-        )
-    controller = controller_of(connect(certificate.plant, certificate.K).feedback)
-    return [*parts, _element("h2", "Controller"), _element("pre", str(controller))]
+        summary = _element("summary", "[A B; C D] of the mean member")
+        parts.append(_element("details", summary, matrices))
+    loop = connect(certificate.plant, certificate.K)
+    controller = controller_of(loop.feedback)
+    parts += [_element("h2", "Controller"), _element("pre", str(controller))]
+    if controller.schedule or not len(controller.A):
+        return parts
+    names = loop.sensor_names, loop.feedback.input_names or ()
+    return parts + _transfer_functions("With its sign:", controller.at(), *names, family.time.dt)
+
+
+def _transfer_functions(
+    caption: str,
+    matrices: Sequence[Array],
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    dt: float,
+) -> list[Markup]:
+    """If they are few and short. A reader knows a PID by them, and not by its matrices."""
+    A, B, C, D = matrices
+    if not 0 < D.size <= _MOST_ENTRIES or len(A) > _HIGHEST_ORDER:
+        return []
+    lines = []
+    for (i, y), (j, u) in itertools.product(enumerate(outputs), enumerate(inputs)):
+        if ratio := ratio_text(A, B[:, [j]], C[[i]], D[i, j]):
+            lines.append(f"{y}/{u} = {ratio.replace('s', 'z') if dt else ratio}")
+    return [_element("p", caption), _element("pre", "\n".join(lines))] if lines else []
 
 
 def _goal(number: int, result: Result, estimate: str, image: bytes) -> Markup:

@@ -38,7 +38,9 @@ def chances(results: Sequence[Result]) -> list[str]:
     user's function, which can undo a proof."""
     found = []
     for result in results:
-        is_asked = result.verdict != "met" and result.worst
+        is_asked = (
+            result.verdict != "met" and result.worst and findings_of(result).reading.is_stable
+        )
         percent = 100 * result.probability if is_asked else 0
         amount = (
             "over 99%" if percent > 99 else "under 1%" if percent < 1 else f"about {percent:.0f}%"
@@ -95,6 +97,6 @@ class Claims(NamedTuple):
         lines = [str(self.certificate), *unnamed_ranges(family)]
         proved = [f"  {result.goal}" for result in self.results if result.verdict == "met"]
         lines += ["these goals, for the same members:", *proved] if proved else []
-        if missed := len(self.results) - len(proved):
-            lines.append(f"NOT PROVED: {missed} of the {len(self.results)} goals that were checked")
+        if len(proved) < len(self.results):
+            lines.append(f"THE SPECIFICATION IS NOT PROVED. It is {headline(*self)}")
         return "\n".join(lines)

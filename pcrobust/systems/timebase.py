@@ -82,6 +82,12 @@ class TimeBase:
             return np.log(np.where(poles == 0, np.finfo(float).tiny, poles) + 0j) / self.dt
         return poles
 
+    def rates(self, A: Array) -> Array:
+        """Each member's poles, as rates. Those of a fast sampled loop crowd near 1, and floating
+        point tells them apart only in A − I."""
+        poles = stacks.eigenvalues(A - self.edge * np.eye(A.shape[-1]))
+        return self.as_rates(poles + self.edge)
+
     def worst_growth(self, A: Array) -> Array:
         """The spectral radius or abscissa of each member."""
         return np.asarray(self.growth(stacks.eigenvalues(A)).max(axis=-1))

@@ -11,7 +11,7 @@ import scipy.linalg
 
 from pcrobust._checks import Array
 from pcrobust.numerics.scaling import state_scales
-from pcrobust.numerics.stacks import chunks, eigenvalues
+from pcrobust.numerics.stacks import chunks
 from pcrobust.systems.family import Members
 from pcrobust.systems.timebase import TimeBase
 
@@ -45,8 +45,8 @@ class Transients:
         M[:, n, n] = time.edge * (not is_impulse)
         self._output = np.concatenate([C, D], axis=-1)
         x = np.tile(np.eye(n + 1)[:, n:], (count, 1, 1))
-        self._rates = time.as_rates(eigenvalues(A)).ravel()
-        self._start = start
+        self._rates = time.rates(A).ravel()
+        self._start, self._is_sampled = start, bool(time.dt)
         end = max(_DEAD / -self._rates.real.max(), 2 * (n + 1) * time.dt)
         if time.dt:
             self._step, change = time.dt, M - np.eye(n + 1)
@@ -74,7 +74,8 @@ class Transients:
     def _grid(self) -> tuple[Array, Array, Array]:
         """The instants, the level of the interval after each, and the states there."""
         top, (fewest, most) = len(self._changes) - 1, _POINTS
-        first = min(max(self._finest(0.0), 0) + fewest, top)
+        # A sampled input can change the output at once, however slow the modes are.
+        first = min(fewest + (0 if self._is_sampled else max(self._finest(0.0), 0)), top)
         times: list[Array] = []
         levels, states = [], []
         for span in [first, *range(first, top)]:
@@ -102,7 +103,7 @@ class Transients:
         """The highest y, or else |y|: on the grid, and then by bisection on its slope."""
         times, levels, X = self._grid()
         y, slopes = (self._output @ X)[:, 0], (self._output @ self._changes[0] @ X)[:, 0]
-        signs = np.ones(y.shape) if is_signed else np.sign(y)
+        signs = np.ones(y.shape) if is_signed else np.sign(np.where(y == 0, slopes, y))
         y, slopes = signs * y, signs * slopes
         has_top = (slopes[:, :-1] > 0) & (slopes[:, 1:] <= 0)
         heights = np.where(has_top, np.maximum(y[:, :-1], y[:, 1:]), -np.inf)

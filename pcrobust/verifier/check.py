@@ -179,7 +179,7 @@ def _all_pass(
 ) -> bool:
     """Whether the pieces fill the box, and each is filled by boxes that pass its scale's test."""
     return _volume(system, proof.pieces) == 1 and all(
-        piece.centres.shape[1:] == (len(system.box) + 1,) == piece.radii.shape[1:]
+        piece.centres.shape == (len(piece.centres), len(system.box) + 1) == piece.radii.shape
         and volume(piece.centres, piece.radii) == 1
         and frequency.holds(system, bound, test_at(piece.scale), piece, encloser)
         for piece in proof.pieces

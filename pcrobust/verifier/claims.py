@@ -104,7 +104,7 @@ class GainBelowCurve(Claim):
 
 @dataclass(frozen=True, eq=False)
 class DampedAtLeast(Claim):
-    """Every pole z of every member of a sampled system is 0, or ln z has this damping ratio."""
+    """Every pole z of every member of a sampled system is 0, or ln z is damped at least so."""
 
     ratio: Fraction
 

@@ -8,6 +8,7 @@ lower half is the mirror image, and needs no test.
 import functools
 import math
 from abc import ABC, abstractmethod
+from fractions import Fraction
 
 import numpy as np
 from flint import acb, acb_series, arb, arb_series, ctx, fmpq_poly
@@ -101,7 +102,7 @@ class DampingTest(ContourTest):
         if not (claim.system.dt and 0 < claim.ratio < 1):
             raise ValueError("the claim is out of range")
         with ctx.workprec(BITS):
-            self._slope = arb(rational(claim.ratio**2 / (1 - claim.ratio**2))).sqrt()
+            self._slope = arb(rational(1 / (1 / Fraction(claim.ratio) ** 2 - 1))).sqrt()
 
     def logarithm(self, t: arb_series) -> acb_series:
         return acb_series(t) * (acb(-self._slope, 1) * arb.pi())
@@ -112,7 +113,8 @@ class DampingTest(ContourTest):
 
 
 class SpeedTest(ContourTest):
-    """The edge is a circle in ln z."""
+    """The edge is a circle in ln z. If its radius exceeds π, the region is a ring about z = 0, and
+    the two arcs with an imaginary part up to π are its whole edge."""
 
     def __init__(self, claim: NoFasterThan, scale: int) -> None:
         super().__init__(scale)

@@ -4,8 +4,9 @@ On each box, a straight line in t lies above 1/|W|. Times that line, the bounds 
 Bernstein coefficients, one degree higher. So the curve adds no state, may be improper, and is taken
 at the true frequency of a sampled loop.
 
-Where W is zero at ω = 0 or at infinity, N must be so too. Both are then multiplied by (1 + s)/s or
-by 1 + s, as often as that zero's order.
+Where W is zero at ω = 0 or at infinity, N must be so too. Both are then multiplied by (1 + v)/v or
+by 1 + v, as often as that zero's order. Here v = jt/(1 − t) is the variable of the quotient, which
+is s in other units, or for a sampled loop Tustin's variable.
 """
 
 import functools
@@ -82,7 +83,7 @@ class CurveTest:
             is_used[:low].any() and not self._has_zero()
         ):
             raise NoZero
-        # Row i has the coefficients of sⁱ⁻ˡᵒʷ(1 + s)ˡᵒʷ⁺ʰⁱᵍʰ.
+        # Row i has the coefficients of vⁱ⁻ˡᵒʷ(1 + v)ˡᵒʷ⁺ʰⁱᵍʰ.
         table = np.zeros((count, count))
         for i in range(low, count - high):
             table[i, i - low : i + high + 1] = [
@@ -124,7 +125,7 @@ class CurveTest:
         start, end, radius = chord(lambda t: self._squared(t, is_small, is_high), t0, t1)
         if radius == math.inf:
             return 0.0, 0.0, math.inf
-        # For any m > 0, √v ≤ (v/m + m)/2.
+        # For any m > 0, √x ≤ (x/m + m)/2.
         squares = np.maximum([start.real, end.real], 0)
         m = max(math.sqrt(squares.mean() + radius), TINY)
         upper = above((above(squares + radius) / m + m) / 2)

@@ -1,10 +1,10 @@
-"""That a gain is exactly zero at ω = 0, which no enclosure with a radius can show.
+"""That a gain is exactly zero at ω = 0. An enclosure can only show that it is small there.
 
-Let F be A less the pole of an integrator. If a constant L has L[F B] = [C D], the output is the
-rate of change of Lx: it feeds an integrator. If a constant V has [F; C]V = [B; D], an integrator
-can hold the input. Either way G is (λ − pole) times a system with the same A, and the argument may
-be repeated. Failing that, a small system's Taylor coefficients there are worked out as ratios.
-All of it is exact, with an unknown for each entry that is no polynomial.
+Let F be A − pI, where p is the pole of an integrator. If a constant V has FV = B and CV = D, an
+integrator can hold the input, and G(λ) = (λ − p)·C(λI − A)⁻¹V. If a constant L has LF = C and
+LB = D, the output feeds an integrator, and G(λ) = (λ − p)·L(λI − A)⁻¹B. What is left has the same
+A, so the argument may be repeated. Failing that, a small system's Taylor coefficients at p are
+worked out as ratios. All of it is exact, with an unknown for each entry that is no polynomial.
 """
 
 import itertools

@@ -46,6 +46,10 @@ class OutOfWork(TooLarge):
     """A higher `most_work` may be enough. Its argument is the work that was done."""
 
 
+class NoEnclosure(TooLarge):
+    """A narrower piece may have one."""
+
+
 class _Map(NamedTuple):
     a: float
     b: float
@@ -159,7 +163,7 @@ class Polynomials:
         signals = _with_inner_signals(system)
         F = self._encloser.series(signals, system.box, piece.centre, piece.radius, piece.order)
         if F is None:
-            raise TooLarge
+            raise NoEnclosure
         size = len(F.radius) - p
         a, b, c, d = self._map
         own = np.eye(*F.radius.shape)

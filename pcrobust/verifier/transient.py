@@ -8,9 +8,11 @@ The squarings go on until |Φ| contracts, which proves the piece stable. They al
 bound on |cΦ(t)| for all t. So |y| ≤ reach·|x(T)| from any time T on. T is doubled until that is
 within the limits, which settles the tail.
 
-Between two instants that are H apart, y leaves its chord by at most H²/8 · max|ÿ|. On a grid, the
-same holds for the second difference. Either is a free response too, and `reach` bounds it from any
-time on. So a fast mode stops counting once it has died out. Intervals are halved until they pass.
+Between two instants that are H apart, y leaves its chord by at most H²/8 · max|ÿ|. Likewise, over N
+steps of a grid, its values on the grid leave their chord by at most N²/8 times their largest second
+difference. The bound on a coarse grid and that within one of its steps add up. ÿ and the
+differences are free responses too, so `reach` bounds them from any time on, and a fast mode stops
+counting once it has died out. Intervals are halved until they pass.
 """
 
 import math
@@ -37,7 +39,8 @@ _BEYOND = 6
 _REFINEMENTS = 3
 """Of the guess of the steady state."""
 _STRIDE, _MUCH = 3, 0.9
-"""Second differences are taken on each third grid, if one step changes a state by so much."""
+"""Second differences are taken on each third grid, if one step changes a state by so much.
+These settings bear only on how tight the bounds are."""
 _MOST_SQUARINGS = 60
 _MOST_TERMS = 2000
 _MOST_NUMBERS = 2**19
@@ -70,8 +73,8 @@ class Transient:
         terms = math.comb(len(system.box) + piece.order, piece.order)
         if not (is_shaped and self._step > TINY and piece.order > 0 and terms <= _MOST_TERMS):
             raise ValueError("the piece does not fit the system")
-        if claim.is_impulse and not system.dt and support(system.D).any():
-            raise ValueError("the impulse may reach the output")
+        if claim.start < 0 or (claim.is_impulse and not system.dt and support(system.D).any()):
+            raise ValueError("the claim starts too early, or its impulse may reach the output")
         # The limits are rounded inwards.
         lower = -math.inf if claim.lower is None else math.nextafter(float(claim.lower), math.inf)
         self._limits = lower, math.nextafter(float(claim.upper), -math.inf)
@@ -89,7 +92,7 @@ class Transient:
             raise TooWide
         G, sides = G.with_order(piece.order), (np.s_[:n], np.s_[n:])
         A, B, self._c, D = (_part(G, (rows, columns)) for rows in sides for columns in sides)
-        first = max(math.floor(claim.start / Fraction(self._step)), 0)
+        first = math.floor(Fraction(claim.start) / Fraction(self._step))
         if not claim.is_impulse:
             x, self._final = self._from_steady_state(A, B, D)
         else:

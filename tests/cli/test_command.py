@@ -178,3 +178,58 @@ def test_stability_and_the_margin_share_the_time_limit(required, expected, run, 
     monkeypatch.setattr(certify, "certify_within", prove_slowly)
     status, found = run(line)
     assert (status, found["verdict"], found["disk_margin"]["lower"]) == (expected, "stable", 0)
+
+
+SPECIFICATION = """
+import pcrobust as pr
+
+def problem(overshoot=0.3, dt=0.05, is_given=True):
+    plant = pr.Plant.from_transfer("k/(s*(s + 2))", {"k": (1, 4)}, dt=0, outputs=["y"])
+    controller = pr.Controller.from_transfer(1, sign=-1) if is_given else None
+    goals = [pr.goals.Overshoot("y", overshoot)]
+    return pr.Problem(plant.discretize(dt) if dt else plant, goals=goals, controller=controller)
+"""
+
+
+def test_check_guards_a_build(run, tmp_path):
+    (tmp_path / "spec.py").write_text(SPECIFICATION)
+    status, text = run("check spec.py:problem --report r.html --report r.json --c-source loop.c")
+    assert status == 0 and text.startswith("met") and "report in r.html" in text
+    assert "overshoot of y below 30%" in (tmp_path / "r.html").read_text("utf-8")
+    assert "overshoot of y below 30%" in (tmp_path / "loop.c").read_text()
+    assert run("check r.json")[0] == 0
+    assert "page for people" in run("check r.html")[1]
+    assert run("certify spec.py:problem")[1].startswith("closed loop")
+
+    status, data = run("check spec.py:problem --option overshoot=0.1 --report r.json --json")
+    [goal] = data["goals"]
+    assert (status, data["verdict"], goal["worst"], goal["upper"]) == (
+        1,
+        "violated",
+        {"k": 4},
+        None,
+    )
+    assert run("check r.json")[0] == run("check spec.py:problem --time-limit 0")[0] == 1
+    assert run("check spec.py:problem --option overshoot=0.1 --gain [[-0.3]]")[0] == 0
+    [goal] = run("check spec.py:problem --tolerance 0.001 --json")[1]["goals"]
+    assert goal["lower"] < goal["upper"] < 1.001 * goal["lower"]
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("check model.py:problem", "has no goals"),
+        ("check spec.py:problem --option is_given=False", "has no controller"),
+        ("check spec.py:problem --report r.pdf", "as .html or as .json"),
+        ("check spec.py:problem --report absent/r.html", "does not exist"),
+        ("check spec.py:problem --c-source spec.py", "would overwrite"),
+        ("check spec.py:problem --option dt=0 --c-source a.c", "needs a sampled controller"),
+        ("check r.json --gain 1", "does not apply to a saved report"),
+        ("design spec.py:problem", "has no weights"),
+    ],
+)
+def test_check_refuses_bad_input_before_it_writes(run, tmp_path, line, words):
+    (tmp_path / "spec.py").write_text(SPECIFICATION)
+    status, text = run(line)
+    assert status == 2 and words in text
+    assert not [*tmp_path.glob("*.c"), *tmp_path.glob("r.*")]

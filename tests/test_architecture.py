@@ -28,7 +28,7 @@ HOMES = {
 MODULES = sorted(
     path.relative_to(ROOT / "pcrobust") for path in (ROOT / "pcrobust").glob("*/**/*.py")
 )
-NAMED_TUPLE = ("_replace", "_fields", "_asdict")
+NAMED_TUPLE = ("_replace", "_fields", "_asdict", "_make")
 
 
 def imports(module):

@@ -9,7 +9,7 @@ from typing import Any
 
 from pcrobust import _checks
 from pcrobust._types import Matrix, Weight
-from pcrobust.goals.goal import Criterion, Goal, Reading, limit, number_text
+from pcrobust.goals.goal import Criterion, Goal, Reading, assign, limit, number_text
 from pcrobust.goals.norms import NormCriterion
 from pcrobust.models.arguments import Connection
 from pcrobust.proving.measures import CostMeasure
@@ -50,8 +50,8 @@ class Cost(Goal):
     x0: Matrix | None = None
 
     def __post_init__(self) -> None:
-        self._set(**{name: _kept(getattr(self, name), name) for name in WEIGHTS})
-        self._set(below=limit(self.below, "below"))
+        assign(self, **{name: _kept(getattr(self, name), name) for name in WEIGHTS})
+        assign(self, below=limit(self.below, "below"))
 
     def _key(self) -> str:
         """Arrays and tables have no plain equality."""

@@ -13,7 +13,16 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust.errors import InputError, located
 from pcrobust.goals.curves import Curve
-from pcrobust.goals.goal import Criterion, Goal, Reading, limit, listed, names_in, number_text
+from pcrobust.goals.goal import (
+    Criterion,
+    Goal,
+    Reading,
+    assign,
+    limit,
+    listed,
+    names_in,
+    number_text,
+)
 from pcrobust.goals.norms import NormCriterion
 from pcrobust.models.arguments import Connection
 from pcrobust.numerics.norms import largest_singular_value
@@ -61,8 +70,8 @@ class Gain(Goal):
     band: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        self._set(source=names_in(self.source, "source"), target=names_in(self.target, "target"))
-        self._set(below=_limit(self.below), band=_band(self.band))
+        assign(self, source=names_in(self.source, "source"), target=names_in(self.target, "target"))
+        assign(self, below=_limit(self.below), band=_band(self.band))
         low, high = self.band or (0, math.inf)
         for zero in self.curve.zeros:
             if zero.imag > 0 and abs(zero.real) < 1e-14 * zero.imag and low <= zero.imag <= high:

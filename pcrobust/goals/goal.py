@@ -151,8 +151,10 @@ class Goal(Readable, ABC):
     def in_words(self, reading: Reading, part: int, digits: int) -> str:
         """What the index of that criterion means, in the user's units."""
 
-    def _set(self, **fields: object) -> None:
-        vars(self).update(fields)  # A frozen dataclass refuses plain assignment.
+
+def assign(goal: Goal, **fields: object) -> None:
+    """Store the cleaned arguments. A frozen dataclass refuses plain assignment."""
+    vars(goal).update(fields)
 
 
 def criteria_of(goal: Goal, loop: Connection) -> list[Criterion]:

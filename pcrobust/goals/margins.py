@@ -13,7 +13,16 @@ from flint import arb, ctx
 
 from pcrobust._display import at_least
 from pcrobust.errors import InputError
-from pcrobust.goals.goal import Criterion, Goal, Reading, limit, listed, names_in, number_text
+from pcrobust.goals.goal import (
+    Criterion,
+    Goal,
+    Reading,
+    assign,
+    limit,
+    listed,
+    names_in,
+    number_text,
+)
 from pcrobust.goals.norms import NormCriterion
 from pcrobust.models.arguments import Connection
 from pcrobust.proving.extremes import gain_and_phase
@@ -53,8 +62,8 @@ class Margins(Goal):
         given = {k: x for k in ("disk", "gain_db", "phase_deg") if (x := vars(self)[k]) is not None}
         if not given:
             raise InputError("Margins needs at least one of disk, gain_db and phase_deg")
-        self._set(**{name: limit(value, name) for name, value in given.items()})
-        self._set(at=None if self.at is None else names_in(self.at, "at"))
+        assign(self, **{name: limit(value, name) for name, value in given.items()})
+        assign(self, at=None if self.at is None else names_in(self.at, "at"))
         if self.phase_deg and self.phase_deg >= 180:
             raise InputError(f"phase_deg must be below 180; found {self.phase_deg:g}")
 

@@ -12,7 +12,7 @@ from flint import acb, arb, ctx
 from pcrobust._checks import Array
 from pcrobust.errors import InputError
 from pcrobust.formulas.enclosure import value_at
-from pcrobust.goals.goal import Criterion, Goal, Reading, limit, number_text
+from pcrobust.goals.goal import Criterion, Goal, Reading, assign, limit, number_text
 from pcrobust.models.arguments import Connection
 from pcrobust.numerics.rational import rational_matrix, rationals
 from pcrobust.proving.cases import middle_corner
@@ -175,7 +175,7 @@ class Poles(Goal):
     def __post_init__(self) -> None:
         if not self._given:
             raise InputError("Poles needs at least one of decay, damping and frequency")
-        self._set(**{name: limit(value, name) for name, value in self._given.items()})
+        assign(self, **{name: limit(value, name) for name, value in self._given.items()})
         if self.damping and self.damping >= 1:
             raise InputError(f"damping is a ratio, and must be below 1; found {self.damping:g}")
 

@@ -7,7 +7,7 @@ from fractions import Fraction
 from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust.errors import InputError
-from pcrobust.goals.goal import Criterion, Goal, Reading, limit, name_of, number_text
+from pcrobust.goals.goal import Criterion, Goal, Reading, assign, limit, name_of, number_text
 from pcrobust.models.arguments import Connection
 from pcrobust.proving.finding import Attempt
 from pcrobust.proving.transient import in_time
@@ -103,10 +103,10 @@ class Peak(Goal):
     shape: str = "step"
 
     def __post_init__(self) -> None:
-        self._set(source=name_of(self.source, "source"), target=name_of(self.target, "target"))
-        self._set(below=limit(self.below, "below"), after=_time(self.after, "after"))
-        self._set(size=_checks.number(self.size, "size"))
-        self._set(shape=_checks.one_of(self.shape, "shape", ("step", "impulse")))
+        assign(self, source=name_of(self.source, "source"), target=name_of(self.target, "target"))
+        assign(self, below=limit(self.below, "below"), after=_time(self.after, "after"))
+        assign(self, size=_checks.number(self.size, "size"))
+        assign(self, shape=_checks.one_of(self.shape, "shape", ("step", "impulse")))
         if not self.size:
             raise InputError("size must not be zero")
         limit(abs(self.size), "size")
@@ -145,7 +145,7 @@ class Overshoot(Goal):
     below: float
 
     def __post_init__(self) -> None:
-        self._set(output=name_of(self.output, "output"), below=limit(self.below, "below"))
+        assign(self, output=name_of(self.output, "output"), below=limit(self.below, "below"))
 
     def __str__(self) -> str:
         return f"overshoot of {self.output} below {_percent(self.below)}"
@@ -176,8 +176,8 @@ class Settling(Goal):
     within: float = 0.02
 
     def __post_init__(self) -> None:
-        self._set(output=name_of(self.output, "output"), time=limit(self.time, "time"))
-        self._set(within=limit(self.within, "within"))
+        assign(self, output=name_of(self.output, "output"), time=limit(self.time, "time"))
+        assign(self, within=limit(self.within, "within"))
 
     def __str__(self) -> str:
         return f"{self.output} settled within {_percent(self.within)} by {number_text(self.time)} s"

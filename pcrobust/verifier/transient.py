@@ -110,7 +110,11 @@ class Transient:
         while not above(reach @ octaves[-1].size).item() < room:
             octaves.append(self._times(self._map(max(len(octaves) - 2, 0)), octaves[-1]))
         if len(octaves) > 1:
-            self._check_intervals(A, octaves, reach)
+            # A step's first value is D. As a difference from the steady state, it has a radius.
+            is_at_rest = not (claim.is_impulse or first)
+            self._check_intervals(
+                A, octaves, reach, self._room(D) if is_at_rest else self._room_at(x)
+            )
 
     def _from_steady_state(self, A: Series, B: Series, D: Series) -> tuple[Series, Series]:
         """The state at rest less the steady state, and the steady output."""
@@ -155,13 +159,15 @@ class Transient:
             raise TooWide(flow)
         return np.maximum(reach, above(reach @ size @ repeated))
 
-    def _check_intervals(self, A: Series, states: list[Series], reach: Floats) -> None:
+    def _check_intervals(
+        self, A: Series, states: list[Series], reach: Floats, left: Floats
+    ) -> None:
         """Halve the intervals, from [0, T] on. The `states` are at 0, 1, 2, 4, … steps, up to T.
-        X has the state at the start of each interval."""
+        X has the state at the start of each interval, and `left` the room there."""
         x, top = states[0], len(states) - 2
         octaves = assembled((self._n, len(states)), [(0, j) for j in range(len(states))], states)
         sag = self._sag(A, octaves, top, reach)
-        left, right = self._room_at(_part(octaves, np.s_[:, [0, -1]]))[:, None]
+        right = self._room_at(states[-1])
         X, starts = x, np.zeros(1, dtype=np.int64)
         for level in range(top, -1, -1):
             octave = [start.bit_length() for start in starts.tolist()]

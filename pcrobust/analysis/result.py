@@ -19,6 +19,7 @@ from pcrobust.verifier.proofs import AnyProof
 
 CLEARLY = 1 + 1e-9
 """An index in floating point must exceed this, for a goal to be violated."""
+NOT_STABLE = "stability is not proved"
 _GROUNDS: tuple[Grounds, ...] = "exact", "enclosed", "measured"
 _SAMPLES = 1024
 _WORK_TO_SAMPLE = 1.0
@@ -141,7 +142,7 @@ class Result(Readable):
             return ""
         own = self._lapse or self._findings.reason
         is_stable = self._certificate.verdict == "stable"
-        return own if is_stable else lapse_of(self._certificate) or "stability is not proved"
+        return own if is_stable else lapse_of(self._certificate) or NOT_STABLE
 
     @property
     def _lapse(self) -> str:

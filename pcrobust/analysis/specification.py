@@ -15,7 +15,7 @@ from typing import Protocol
 from pcrobust._checks import Array
 from pcrobust._display import outwards, progress
 from pcrobust.analysis.certificate import Certificate, certificate_of
-from pcrobust.analysis.result import CLEARLY, Findings, ProvedLevel, Result, result_of
+from pcrobust.analysis.result import CLEARLY, NOT_STABLE, Findings, ProvedLevel, Result, result_of
 from pcrobust.errors import AccuracyWarning, warn
 from pcrobust.goals.goal import Criterion, Goal, criteria_of
 from pcrobust.models.arguments import Connection
@@ -31,6 +31,7 @@ from pcrobust.systems.coordinates import for_floats
 from pcrobust.verifier.claims import Stable
 
 _log = logging.getLogger(__name__)
+_BAR = "{l_bar}{bar}| {elapsed}"
 _ON_THE_LIMIT = "the worst member found is on the limit, where no proof has any room"
 _TOO_FINE = "the limit leaves too little room for the rounding and the remainders of a proof"
 _TOO_WIDE = "the limit leaves too little room for the allowance of the fit"
@@ -128,14 +129,22 @@ class _Trial:
         """The levels that are worth a proof, from the lowest."""
         lower, upper = self._lower, max(self._uppers())
         levels = [1.0] * (lower < 1 / CLEARLY)
-        if self.tolerance and math.isfinite(lower):
-            unit = lower if lower > self._criteria[0].negligible else 1.0
+        if self.tolerance:
             gaps = [SETTINGS.of_tolerance * self.tolerance]
             while gaps[-1] * SETTINGS.widening < SETTINGS.widest:
                 gaps.append(gaps[-1] * SETTINGS.widening)
-            is_tight = upper <= lower + self.tolerance * unit
-            levels = [] if is_tight else [lower + gap * unit for gap in gaps]
-        return [level for level in levels if level < upper and level not in self._failed]
+            levels = [] if self._is_tight else [lower + gap * self._unit for gap in gaps]
+        least = max(lower, *(criterion.least for criterion in self._criteria))
+        return [level for level in levels if least < level < upper and level not in self._failed]
+
+    @property
+    def _unit(self) -> float:
+        """Of a gap."""
+        return self._lower if self._lower > self._criteria[0].negligible else 1.0
+
+    @property
+    def _is_tight(self) -> bool:
+        return max(self._uppers()) <= self._lower + (self.tolerance or 0) * self._unit
 
     @property
     def is_open(self) -> bool:
@@ -144,10 +153,10 @@ class _Trial:
     @property
     def shortfall(self) -> str:
         """Why the bounds are not within the tolerance, if they are not."""
-        lower, upper = self._lower, max(self._uppers())
-        unit = lower if lower > self._criteria[0].negligible else 1.0
-        if not self.tolerance or lower == math.inf or upper <= lower + self.tolerance * unit:
+        if not self.tolerance or self._is_tight:
             return ""
+        if self._stability.is_lost:
+            return NOT_STABLE
         return OUT_OF_TIME if self._wanted() else next(reversed(self._failed.values()), _TOO_FINE)
 
     def look(self, part: int, budget: Budget, hint: Array | None = None) -> None:
@@ -215,7 +224,7 @@ def judge(
         result_of(goal, t.findings, certificate) for goal, t in zip(goals, trials, strict=True)
     ]
     for result, trial in zip(results, trials, strict=True):
-        if certificate.verdict != "unstable" and (shortfall := trial.shortfall):
+        if result.lower < math.inf and (shortfall := trial.shortfall):
             lower, upper = outwards(result.lower, result.upper)
             warn(
                 f"the index of '{result.goal}' lies between {lower} and {upper}, which is wider "
@@ -228,9 +237,7 @@ def judge(
 def _in_turns(description: str, questions: Sequence[_Question], budget: Budget) -> None:
     """No turn takes more than an equal share of the work that is left."""
     turn = SETTINGS.first_turn
-    with progress(
-        description, len(questions), bar_format="{l_bar}{bar}| {elapsed}", miniters=0
-    ) as bar:
+    with progress(description, len(questions), bar_format=_BAR, miniters=0) as bar:
         for _ in range(SETTINGS.most_rounds):
             for question in questions:
                 count = sum(each.is_open for each in questions)
@@ -238,7 +245,6 @@ def _in_turns(description: str, questions: Sequence[_Question], budget: Budget) 
                 if not count or budget.is_over():
                     return
                 if question.is_open:
-                    question.take_turn(
-                        budget if count == 1 else budget.share(1 / count).at_most(turn)
-                    )
+                    part = budget.share(1 / count).at_most(turn)
+                    question.take_turn(budget if count == 1 else part)
             turn *= SETTINGS.growth

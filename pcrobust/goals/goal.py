@@ -90,9 +90,8 @@ class Criterion(ABC):
     def indices(self, members: Members) -> tuple[Array, Array]:
         """As `of_stable`. An unstable member has an infinite index, and no place."""
         time, count = self.family.time, len(members.A)
-        is_stable = (time.rates(members.A).real < 0).all(axis=1) & np.all(
-            [*map(finite, members)], 0
-        )
+        is_finite = np.all([finite(M) for M in members], axis=0)
+        is_stable = is_finite & (time.rates(members.A).real < 0).all(axis=1)
         indices, places = np.full(count, np.inf), np.full(count, np.nan, dtype=complex)
         if is_stable.any():
             indices[is_stable], places[is_stable] = self.of_stable(members.select(is_stable))
@@ -108,21 +107,13 @@ class Criterion(ABC):
         """
         observed = self.family.observed_at(x)
         member = observed.select([0]) if len(observed.A) else self.floats.at(x[None])
-        rng, is_changed = np.random.default_rng(0), np.arange(1 + _SHAKES)[:, None, None] > 0
-        shaken = (
-            M * (1 + 2 * EPS * is_changed * rng.uniform(-1, 1, (1 + _SHAKES, *M.shape[1:])))
-            for M in member
-        )
-        (index, *others), (place, *_) = (each.tolist() for each in self.indices(Members(*shaken)))
-        if index < math.inf:
-            doubt = _MARGIN * max(abs(other - index) for other in others)
-            index = (
-                max(index - doubt, min(max(self.least, 0), index))
-                if doubt > _SLIGHT * abs(index)
-                else index
-            )
-        elif not math.isnan(place.real):
-            index = min(others)
+        indices, places = self.indices(Members(*map(_shaken, member)))
+        (index, *others), place = indices.tolist(), complex(places[0])
+        if index == math.inf:
+            return Reading(x, index if math.isnan(place.real) else min(others), place)
+        doubt = _MARGIN * max(abs(other - index) for other in others)
+        if doubt > _SLIGHT * abs(index):
+            index = max(index - doubt, min(max(self.least, 0), index))
         return Reading(x, index, place)
 
     def beyond(self, level: float, x: Array) -> Array | None:
@@ -138,6 +129,12 @@ class Criterion(ABC):
             return np.asarray(-np.exp(-np.arcsinh(self.indices(members)[0])))
 
         return self.at(worst_of(self.floats, Score(score, self.work), effort, budget, hints).point)
+
+
+def _shaken(M: Array) -> Array:
+    """A stack of one, and then copies of it with their last digits changed."""
+    changes = np.random.default_rng(0).uniform(-2, 2, (_SHAKES, *M.shape[1:]))
+    return np.concatenate([M, M * (1 + EPS * changes)])
 
 
 class Goal(Readable, ABC):

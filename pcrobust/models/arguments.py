@@ -60,6 +60,8 @@ class Connection:
         if own.sensor_table is not None:
             rows = sensors_of(plant, own.sensor_table)[0][:, : len(plant.states)]
             own = replace(own, measured=rows, sensor_table=None)
+        elif own.measured is None and plant.is_transfer:
+            own = replace(own, measured=names)
         inputs = own.input_names if {*(own.input_names or ())} == {*plant.inputs} else plant.inputs
         return replace(
             own, dt=plant.time.dt, sensor_names=names, input_names=inputs, labels=(), claims=()

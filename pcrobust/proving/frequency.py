@@ -234,7 +234,7 @@ class FrequencySearch:
                 sizes = quotient.coefficients.shape[2:]
                 if obstacle := _obstacle(found, sizes, centres[is_open], radii[is_open]):
                     return self._resolved(piece, obstacle, quotient, budget)
-                scores[is_open] = _scores(found, sizes, radii[is_open])
+                scores[is_open] = _scores(found, sizes, centres[is_open], radii[is_open])
         is_open = np.asarray(scores.any(axis=1))
         self._passed.append((centres[~is_open], radii[~is_open]))
         self._count += int((~is_open).sum())
@@ -302,7 +302,7 @@ def _obstacle(
     return _Obstacle(corner[:-1], bool(least < -1))
 
 
-def _scores(found: Balls, sizes: tuple[int, ...], radii: Array) -> Array:
+def _scores(found: Balls, sizes: tuple[int, ...], centres: Array, radii: Array) -> Array:
     """How much each axis stands in the way: by the turn of d, and the bend of the gain, along the
     lines through the two coefficients that leave no direction between them."""
     count, shape = len(radii), (*sizes, found.d.shape[2])
@@ -325,8 +325,9 @@ def _scores(found: Balls, sizes: tuple[int, ...], radii: Array) -> Array:
             scores[:, axis] += turn**2 / 8 + np.abs(along - chord).max(axis=1)
     scores[:, -1] += 2 * (found.bend / np.abs(found.d)).max(axis=(1, 2))
     scores = np.nan_to_num(scores, nan=1.0, posinf=1e3)
-    # An axis that is left wide for long is cut at last, since the lines may miss its part.
+    # An axis that is left wide for long is cut at last, since the lines may miss its part. A range
+    # of frequency is wide by its ratio.
+    widths = np.column_stack([radii[:, :-1], radii[:, -1] / (1 - np.abs(centres[:, -1]))])
     floor = 1e-3 * scores.max(axis=1, keepdims=True) + 1e-300
-    return np.asarray(
-        (scores + floor * radii / radii.min(axis=1, keepdims=True)) * (np.array(shape) > 1)
-    )
+    scores += floor * widths / widths.min(axis=1, keepdims=True)
+    return np.asarray(scores * (np.array(shape) > 1))

@@ -21,6 +21,9 @@ from pcrobust.systems.transients import in_schur_form
 _MOST_SQUARINGS = 60
 _VARIATION = 1.5
 """The sizes of a series' terms add up to about so many times its largest change."""
+_LEAST_VARIATION = 1e-6
+"""It stands for rounding, so that the choice counts for a box without parameters too."""
+_DIED_OUT = 1e-3
 _UNSEEN = 1e-6
 """The fraction of the strongest state's response that one is given which no port reaches."""
 
@@ -64,11 +67,12 @@ def _growths(time: TimeBase, members: Members, is_impulse: bool, choices: Array)
     radius, total = np.zeros(choices.shape), np.zeros(len(choices))
     for _ in range(_MOST_SQUARINGS):
         shown = into @ Phi @ back
-        varying = _VARIATION * np.abs(shown - shown[:, :1]).max(axis=1) + 1e-6 * np.abs(shown[:, 0])
+        varying = _VARIATION * np.abs(shown - shown[:, :1]).max(axis=1)
+        varying += _LEAST_VARIATION * np.abs(shown[:, 0])
         size = np.abs(shown[:, 0]) + varying
         radius = size @ radius + radius @ size + varying @ varying
         total += (output @ radius @ start)[:, 0, 0]
-        if not np.abs(np.einsum("kii->ki", Phi)).max() > 1e-3 and not size.min(axis=0).max() > 1e-2:
+        if not min(size.max(axis=(1, 2))) > _DIED_OUT:
             break
         Phi = Phi @ Phi
     return total

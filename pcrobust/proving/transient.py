@@ -26,7 +26,7 @@ from pcrobust.verifier.claims import ResponseWithin
 from pcrobust.verifier.proofs import TimePiece, TimeProof
 from pcrobust.verifier.series import Series
 from pcrobust.verifier.states import in_states
-from pcrobust.verifier.transient import TooWide, Transient
+from pcrobust.verifier.transient import TooCoarse, TooWide, Transient
 
 _log = logging.getLogger(__name__)
 
@@ -40,6 +40,8 @@ class TransientSettings:
     """Of a box, on which its states are chosen."""
     coarsest_step: float = 0.25
     """As a fraction of the fastest time constant."""
+    refinement: float = 64.0
+    """By which a step that is too long is divided."""
     most_cuts: int = 40
     """Of one box."""
 
@@ -94,21 +96,19 @@ class TransientSearch:
         members = self._floats.at(box.physical(z))
         if not all(finite(M).all() for M in members):
             return Finding("unknown", reason=TOO_ROUGH)
-        if (growth := self._family.time.rates(members.A).real.max(axis=1)).max() >= 0:
+        growth = self._family.time.rates(members.A).real.max(axis=1)
+        if growth.max() >= 0:
             return Finding("refuted", box.physical(z)[growth.argmax()])
         T = tight_states(self._family.time, members, self._claim.is_impulse)
-        step, T = self._step(members, T), frozen(self._states @ T)
-        piece = TimePiece(frozen(centre), frozen(radius), self._order, step, T)
-        test = Transient(self._claim, piece, ENCLOSER)
-        try:
-            test.check()
+        for fineness in self._fineness, self._fineness / SETTINGS.refinement:
+            step, states = self._step(members, T, fineness), frozen(self._states @ T)
+            piece = TimePiece(frozen(centre), frozen(radius), self._order, step, states)
+            if not isinstance(failure := self._failure(piece, budget), TooCoarse):
+                break
+        if failure is None:
             self._pieces.append(piece)
-            # The verifier will do the same again.
-            budget.spend(2 * self._work(test))
             return None
-        except TooWide as failure:
-            budget.spend(self._work(test))
-            series = failure.args[0] if failure.args else None
+        series = failure.args[0] if failure.args else None
         x = box.physical((centre + radius * self._corner(series))[None])[0]
         if self._is_beyond(x):
             return Finding("refuted", x)
@@ -117,12 +117,23 @@ class TransientSearch:
         self._boxes.split(centre[None], radius[None], self._scores(piece, series, budget)[None])
         return None if self._boxes.is_whole else Finding("unknown", reason=TOO_NEAR)
 
-    def _step(self, members: Members, T: Array) -> float:
+    def _failure(self, piece: TimePiece, budget: Budget) -> TooWide | None:
+        test = Transient(self._claim, piece, ENCLOSER)
+        try:
+            test.check()
+        except TooWide as failure:
+            budget.spend(self._work(test))
+            return failure
+        # The verifier will do the same again.
+        budget.spend(2 * self._work(test))
+        return None
+
+    def _step(self, members: Members, T: Array, fineness: float) -> float:
         """One that divides the time before the claim starts, so that the grid starts there too."""
         if self._family.time.dt:
             return self._family.time.dt
         sizes = np.abs(np.linalg.solve(T, members.A @ T)).max(axis=0)
-        step = self._fineness / (np.abs(np.linalg.eigvals(np.nan_to_num(sizes))).max() or 1.0)
+        step = fineness / (np.abs(np.linalg.eigvals(np.nan_to_num(sizes))).max() or 1.0)
         if (start := float(self._claim.start)) > step * 2.0**-10:
             return float(start / np.ceil(start / step) * (1 - 2.0**-50))
         return float(step)
@@ -163,5 +174,5 @@ class TransientSearch:
 def _is_rough(G: Series) -> bool:
     """Whether the radius is more than the rounding, and than the terms that were cut."""
     totals, sizes = G.terms.degrees.sum(axis=1), np.abs(G.coefficients)
-    highest = sizes[totals >= min(G.terms.order, 8) - 1].sum()
+    highest = sizes[totals >= G.terms.order - 1].sum()
     return bool(G.radius.sum() > 10 * highest + 1e-8 * sizes.sum())

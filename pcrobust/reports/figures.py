@@ -3,6 +3,7 @@
 import io
 import math
 import warnings
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,16 @@ from pcrobust.goals.goal import Criterion, listed
 from pcrobust.goals.margins import disk_of
 from pcrobust.goals.transients import TransientCriterion
 from pcrobust.numerics.norms import largest_singular_value
-from pcrobust.numerics.stacks import eigenvalues
 from pcrobust.systems.transients import Transients
 
 _CORNERS, _INNER = 16, 16
 _FREQUENCIES, _MOST_INSTANTS = 240, 1500
+_LONGEST_LABEL = 36
+_ORIGIN = 1e-12
+"""A sampled pole that is smaller is not drawn."""
 _MEMBERS = {"color": "#9db4cc", "linewidth": 0.7, "zorder": 2}
 _WORST = {"color": "#b3131b", "linewidth": 1.6, "zorder": 4, "label": "worst member found"}
+_MARK = {"color": _WORST["color"], "marker": "o", "zorder": 5, "clip_on": False}
 _LIMIT = {"color": "black", "linewidth": 1.2, "linestyle": "--", "zorder": 3}
 _SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "pcrobust", "text.parse_math": False}
 """Names stay text, and one report gives one page."""
@@ -82,10 +86,8 @@ def _in_frequency(ax: Any, result: Result, criterion: Criterion, x: Array) -> No
     low, high = getattr(goal, "band", None) or (0, math.inf)
     grid = frequencies(family, x[:1], _FREQUENCIES)
     marks = [w for w in (low, high, result.frequency) if w and w < nyquist]
-    ends = (
-        min(grid[0], *(w / 3 for w in marks), math.inf),
-        min(max(grid[-1], *(3 * w for w in marks), 0), nyquist),
-    )
+    lowest = min([grid[0], *(w / 3 for w in marks)])
+    ends = lowest, min(max([grid[-1], *(3 * w for w in marks)]), nyquist)
     grid = np.unique(np.concatenate([grid, marks, np.geomspace(*ends, _FREQUENCIES // 4)]))
     gains = largest_singular_value(family.time.response(*family.at(x), grid))
     on_band = grid[(low <= grid) & (grid <= high)]
@@ -99,23 +101,15 @@ def _in_frequency(ax: Any, result: Result, criterion: Criterion, x: Array) -> No
     for axis in ax.xaxis, ax.yaxis:
         _plain_ticks(axis)
     if result.frequency in marks:
-        ax.plot(
-            result.frequency,
-            gains[0, grid == result.frequency],
-            "o",
-            color=_WORST["color"],
-            zorder=5,
-        )
+        ax.plot(result.frequency, gains[0, grid == result.frequency], **_MARK)
 
 
 def _plain_ticks(axis: Any) -> None:
     """The usual labels of a logarithmic axis are formulas, which are not parsed here."""
     low, high = axis.get_view_interval()
     axis.set_major_formatter("{x:g}")
-    is_narrow = high < 30 * low
-    axis.set_minor_formatter(
-        lambda x, _: f"{x:g}" if is_narrow and (high < 3 * low or f"{x:e}"[0] in "25") else ""
-    )
+    digits = "23456789" if high < 5 * low else "25" if high < 30 * low else ""
+    axis.set_minor_formatter(lambda x, _: f"{x:g}" * (f"{x:e}"[0] in digits))
 
 
 def _in_time(ax: Any, result: Result, criterion: TransientCriterion, x: Array) -> None:
@@ -127,11 +121,8 @@ def _in_time(ax: Any, result: Result, criterion: TransientCriterion, x: Array) -
     if isinstance(goal, Peak):
         centre, limit, label = 0, goal.below, goal.target
     elif isinstance(goal, Overshoot | Settling):
-        centre, limit, label = (
-            1,
-            goal.below if isinstance(goal, Overshoot) else goal.within,
-            goal.output,
-        )
+        centre, label = 1, goal.output
+        limit = goal.below if isinstance(goal, Overshoot) else goal.within
     moving = np.abs(y - y[:, -1:]).max(axis=0) > min(0.02 * np.ptp(y), 0.2 * limit)
     worst = result.time if result.time and result.time < math.inf else 0
     end = 1.25 * max(times[moving].max(initial=times[1]), start, worst)
@@ -144,23 +135,21 @@ def _in_time(ax: Any, result: Result, criterion: TransientCriterion, x: Array) -
         ax.plot([start, end], [centre + sign * limit] * 2, **_LIMIT, label="limit")
     if result.time is not None and result.time < math.inf:
         size = math.copysign(result.lower * limit, np.interp(result.time, times, y[0]))
-        ax.plot(result.time, centre + size, "o", color=_WORST["color"], zorder=5, clip_on=False)
+        ax.plot(result.time, centre + size, **_MARK)
     ax.set(xlabel="time (s)", ylabel=_plain(label), xlim=(0, end))
 
 
 def _poles(ax: Any, goal: object, criterion: Criterion, x: Array) -> None:
     """Also for any other goal of an unstable loop, whose limit is then the imaginary axis."""
     time = criterion.family.time
-    found = eigenvalues(criterion.floats.at(x).A)
-    poles = np.where(np.abs(found) > 1e-12 * bool(time.dt) - 1e-300, time.as_rates(found), np.nan)
+    poles = time.rates(criterion.floats.at(x).A)
+    poles = np.where(poles.real * time.dt > math.log(_ORIGIN), poles, np.nan)
     region = goal if isinstance(goal, Poles) else None
     if len(poles) > 1:
         label = f"{len(poles) - 1} other members"
         ax.plot(poles[1:].real.ravel(), poles[1:].imag.ravel(), ".", **_MEMBERS, label=label)
     ax.plot(poles[0].real, poles[0].imag, "x", **_WORST, markeredgewidth=2)
-    decay, damping, frequency = (
-        getattr(region, name, None) for name in ("decay", "damping", "frequency")
-    )
+    decay, damping, frequency = astuple(region) if region else (None,) * 3
     if frequency:
         arc = frequency * np.exp(1j * np.linspace(math.pi / 2, 3 * math.pi / 2, 101))
         ax.plot(arc.real, arc.imag, **_LIMIT, label="limit")
@@ -180,18 +169,19 @@ def _costs(ax: Any, below: float, criterion: Criterion, x: Array) -> None:
     costs = np.where(np.isfinite(costs), costs, np.nan)
     along, name = np.zeros(len(x)), ""
     if box:
-        axis = int(
-            np.abs(np.nan_to_num(costs - np.nan_to_num(costs).mean()) @ box.standard(x)).argmax()
-        )
+        known = np.nan_to_num(costs)
+        axis = int(np.abs((known - known.mean()) @ box.standard(x)).argmax())
         along, name = x[:, axis], box.names[axis]
-        ax.plot(
-            along[1:], costs[1:], "o", **_MEMBERS, markersize=4, label=f"{len(x) - 1} other members"
-        )
+        label = f"{len(x) - 1} other members"
+        ax.plot(along[1:], costs[1:], "o", **_MEMBERS, markersize=4, label=label)
+    else:
+        ax.set_xticks([])
     ax.plot(along[:1], costs[:1], "o", **_WORST)
     ax.axhline(below, **_LIMIT, label="limit")
     ax.set(xlabel=_plain(name), ylabel="cost")
 
 
 def _plain(name: str) -> str:
-    """Without the characters that XML cannot hold."""
+    """An axis's label: short enough to fit, and without the characters that XML cannot hold."""
+    name = name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…"
     return "".join(c if c.isprintable() else "?" for c in name)

@@ -15,14 +15,18 @@ from pcrobust.numerics.stacks import chunks
 from pcrobust.systems.family import Members
 from pcrobust.systems.timebase import TimeBase
 
-_DEAD = 24.0
-"""After so many of its time constants, a mode no longer counts."""
+_DEAD, _DEAD_PER_STATE = 20.0, 2.0
+"""After so many of its time constants, a mode no longer counts. Repeated poles last longer."""
+_UNDERFLOW = 40
+"""After so many times as long, nothing of it is left in floats."""
 _RADIANS = 0.4
 """By which the fastest mode that still counts may turn between two instants of the grid."""
 _POINTS = 3, 12
 """Each doubling of the time has from 2³ to 2¹² instants."""
 _HALVINGS = 13
 """Of an interval that holds a peak. That leaves an error below 1e-9 of the mode's size."""
+_TAYLOR_TERMS = 10
+"""They reach the rounding, for a matrix whose norm is below 1/8."""
 _CANDIDATES = 4
 _MOST_LEVELS = 120
 
@@ -47,7 +51,8 @@ class Transients:
         x = np.tile(np.eye(n + 1)[:, n:], (count, 1, 1))
         self._rates = time.rates(A).ravel()
         self._start, self._is_sampled = start, bool(time.dt)
-        end = max(_DEAD / -self._rates.real.max(), 2 * (n + 1) * time.dt)
+        self._dead = _DEAD + _DEAD_PER_STATE * n
+        end = max(self._dead / -self._rates.real.max(), 2 * (n + 1) * time.dt)
         if time.dt:
             self._step, change = time.dt, M - np.eye(n + 1)
             self._first = np.linalg.matrix_power(M, round(start / time.dt)) @ x
@@ -59,7 +64,7 @@ class Transients:
             x = size * (M @ x if is_impulse else x)
             self._step = _RADIANS * 2.0**-_HALVINGS / np.abs(self._rates).max()
             change = _expm1(self._step * M)
-            self._first = scipy.linalg.expm(min(start, 2 * end) * M) @ x
+            self._first = x + _expm1(min(start, _UNDERFLOW * end) * M) @ x
         changes = [change]
         for _ in range(min(math.ceil(math.log2(end / self._step)), _MOST_LEVELS)):
             changes.append(2 * changes[-1] + changes[-1] @ changes[-1])
@@ -93,7 +98,7 @@ class Transients:
 
     def _finest(self, elapsed: float) -> int:
         """The level that resolves the modes which still count."""
-        alive = self._rates[self._rates.real * (self._start + elapsed) > -_DEAD]
+        alive = self._rates[self._rates.real * (self._start + elapsed) > -self._dead]
         fastest = np.abs(alive if len(alive) else self._rates).max()
         return (
             math.floor(math.log2(_RADIANS / (fastest * self._step))) if len(alive) else _MOST_LEVELS
@@ -146,8 +151,14 @@ def highest_values(
 
 
 def _expm1(M: Array) -> Array:
-    """exp(M) − I, as the corner of a larger exponential, so that no digits cancel."""
-    n = M.shape[-1]
-    larger = np.zeros((len(M), 2 * n, 2 * n))
-    larger[:, :n, :n] = larger[:, :n, n:] = M
-    return np.asarray(scipy.linalg.expm(larger)[:, :n, n:])
+    """exp(M) − I, by Taylor's series and doubling, so that no digits cancel.
+
+    SciPy's exponential of a triangular matrix is inaccurate where two poles nearly meet.
+    """
+    doublings = max(math.frexp(np.abs(M).sum(axis=-1).max())[1] + 3, 0)
+    small, change = M * 2.0**-doublings, np.zeros(M.shape)
+    for k in range(_TAYLOR_TERMS, 0, -1):
+        change = (small + small @ change) / k
+    for _ in range(doublings):
+        change = 2 * change + change @ change
+    return change

@@ -32,6 +32,7 @@ from pcrobust.verifier.transfer import Quotient
 _GRID = 2**50
 """The band's ends are multiples of its reciprocal in t, so that 1 − t is exact."""
 _SMALL_ANGLE = 1 / 32
+"""Below this, a simple bound on ω·dt/2 is within 1e-7 of it."""
 
 
 class NoZero(Exception):
@@ -44,9 +45,8 @@ class CurveTest:
     def __init__(self, claim: GainBelowCurve, scale: int, encloser: Encloser) -> None:
         low, high = claim.band
         self._dt, self._unit = claim.system.dt, 2.0**scale
-        lowest = [
-            next(i for i, c in enumerate(p) if c) for p in (claim.numerator, claim.denominator)
-        ]
+        polynomials = claim.numerator, claim.denominator
+        lowest = [next(i for i, c in enumerate(p) if c) for p in polynomials]
         self._top, self._bottom = claim.numerator[lowest[0] :], claim.denominator[lowest[1] :]
         self._rise_at_zero = lowest[0] - lowest[1]
         self._rise_at_infinity = len(claim.numerator) - len(claim.denominator)
@@ -79,20 +79,17 @@ class CurveTest:
         N, radius = quotient.coefficients[1:], quotient.radius[1:]
         count = radius.shape[1]
         is_used = np.asarray(radius.any(axis=0) | N.reshape(len(N), count, -1).any(axis=(0, 2)))
-        if is_used[count - min(high, count) :].any() or (
-            is_used[:low].any() and not self._has_zero()
-        ):
+        falls_fast = not is_used[count - min(high, count) :].any()
+        if not (falls_fast and (not is_used[:low].any() or self._has_zero())):
             raise NoZero
         # Row i has the coefficients of vⁱ⁻ˡᵒʷ(1 + v)ˡᵒʷ⁺ʰⁱᵍʰ.
         table = np.zeros((count, count))
+        binomials = [math.comb(low + high, k) for k in range(low + high + 1)]
         for i in range(low, count - high):
-            table[i, i - low : i + high + 1] = [
-                math.comb(low + high, k) for k in range(low + high + 1)
-            ]
+            table[i, i - low : i + high + 1] = binomials
         rounding = (count + 2) * ROUNDING * np.abs(N).reshape(len(N), count, -1).sum(axis=2)
-        coefficients = np.concatenate(
-            [quotient.coefficients[:1], np.einsum("ei...,ij->ej...", N, table)]
-        )
+        divided = np.einsum("ei...,ij->ej...", N, table)
+        coefficients = np.concatenate([quotient.coefficients[:1], divided])
         radius = np.vstack([quotient.radius[:1], above((radius + rounding) @ table)])
         return [replace(quotient, coefficients=coefficients, radius=radius)]
 
@@ -138,11 +135,11 @@ class CurveTest:
         top, bottom, t_over_top = unit * t, rest, one / unit
         if self._dt:
             angle = arb.pi() / 2 - (rest / top).atan() if is_high else (top / rest).atan()
-            if self._at_zero:
+            if self._at_zero and is_small:
                 # x/atan x ≤ 1 + x²/3, which has no 0/0.
-                x_over_angle = 1 + _power(top / rest, 2) / 3 if is_small else None
-                over = x_over_angle * rest / unit if is_small else t / angle
-                t_over_top = over * self._dt / 2
+                t_over_top = (1 + _power(top / rest, 2) / 3) * rest / unit * self._dt / 2
+            elif self._at_zero:
+                t_over_top = t / angle * self._dt / 2
             top, bottom = 2 * angle / self._dt, one
         factors = (
             _power(t_over_top, self._at_zero)

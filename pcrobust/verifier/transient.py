@@ -54,6 +54,10 @@ class TooWide(Exception):
     """The piece is too wide for the test. Its argument, if any, is the series that shows it."""
 
 
+class TooCoarse(TooWide):
+    """The instants pass, but the finest step is too long for the intervals between them."""
+
+
 def holds(claim: ResponseWithin, piece: TimePiece, encloser: Encloser) -> bool:
     try:
         Transient(claim, piece, encloser).check()
@@ -112,9 +116,8 @@ class Transient:
         if len(octaves) > 1:
             # A step's first value is D. As a difference from the steady state, it has a radius.
             is_at_rest = not (claim.is_impulse or first)
-            self._check_intervals(
-                A, octaves, reach, self._room(D) if is_at_rest else self._room_at(x)
-            )
+            left = self._room(D) if is_at_rest else self._room_at(x)
+            self._check_intervals(A, octaves, reach, left)
 
     def _from_steady_state(self, A: Series, B: Series, D: Series) -> tuple[Series, Series]:
         """The state at rest less the steady state, and the steady output."""
@@ -177,7 +180,7 @@ class Transient:
             X, starts = _part(X, np.s_[:, failing]), starts[failing]
             left, right = left[failing], right[failing]
             if not level or 2 * X.coefficients.size > _MOST_NUMBERS:
-                raise TooWide(_part(X, np.s_[:, [int(left.argmin())]]))
+                raise (TooWide if level else TooCoarse)(_part(X, np.s_[:, [int(left.argmin())]]))
             middles = self._times(self._maps[level - 1], X)
             room = self._room_at(middles)
             X, starts = _side_by_side(X, middles), np.append(starts, starts + 2 ** (level - 1))

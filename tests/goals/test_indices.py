@@ -230,3 +230,42 @@ def test_a_violation_beyond_all_the_poles_is_found():
     leaky = pr.Controller.from_transfer("0.1/(s + 1e-9)", sign=-1)
     [low] = pr.check(plant, leaky, Gain(*S, "40*s/(s + 1)")).results
     assert (high.lower, high.frequency, low.lower, low.frequency) == (math.inf,) * 3 + (0,)
+
+
+def test_a_limit_far_below_the_response_is_bounded_tightly():
+    plant = pr.Plant.from_transfer("1/(s*(s + 1.9))", {}, dt=0, **NAMES)
+    overshoot = math.exp(-0.95 * math.pi / math.sqrt(1 - 0.95**2))
+    assert_encloses(result_of(plant, -1, Overshoot("y", 1e-4)), overshoot / 1e-4)
+
+
+def test_rounding_near_zero_frequency_is_no_violation():
+    names = {"C": [[2, 1], [-3, -1]], "outputs": ["a", "b"]}
+    A, B = [[-100, 99], [99, -100]], [["k", 0], [0, "k"]]
+    plant = pr.Plant.from_sympy(A, B, {"k": (1, 1.5)}, dt=0, **names)
+    gain = np.array([[-39.7, -29.8], [39.9, 29.9]])
+    matrices = np.eye(4, k=-2), np.eye(4, 2), -np.hstack([gain, gain / 100]), np.zeros((2, 2))
+    goal = Gain(["reference[a]", "reference[b]"], ["error[a]", "error[b]"], "5000*s**2")
+    assert pr.check(plant, pr.Controller(*matrices, measured=["a", "b"]), goal).verdict == "met"
+
+    plant = pr.Plant.from_transfer("k/(s + 1)", {"k": (1, 2)}, dt=0, **NAMES)
+    twice = pr.Controller.from_transfer("1.36 + 0.79/s + 0.13/s**2", sign=-1)
+    [result] = pr.check(plant, twice, Gain(*S, "20*s**2", band=(1e-9, 1))).results
+    s = 1j * np.linspace(1e-3, 1, 10_000)
+    highest = np.abs((s + 1) / np.polyval([1, 2.36, 0.79, 0.13], s)).max() / 20
+    assert (result.verdict, result.lower) == ("met", pytest.approx(highest))
+
+
+def test_a_long_chain_of_lags_peaks_late_and_then_dies_out():
+    n = 32
+    plant = pr.Plant.from_sympy(np.eye(n, k=1) - np.eye(n), np.eye(n)[:, -1:], {}, dt=0)
+    wanted = [Peak("u[0]", "x[0]", 1, after=t, shape="impulse") for t in (0, 60)]
+    results = pr.check(plant, None, wanted, time_limit=0).results
+    erlang = [t ** (n - 1) * math.exp(-t) / math.factorial(n - 1) for t in (n - 1, 60)]
+    assert [result.lower for result in results] == pytest.approx(erlang, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("goal", [Poles(damping=0.5), Overshoot("y", 0.1)], ids=str)
+def test_a_tolerance_below_rounding_ends_with_a_warning(goal):
+    plant = pr.Plant.from_transfer("1/(s + 1)", {}, dt=0, **NAMES)
+    with pytest.warns(pr.AccuracyWarning, match="wider than the tolerance"):
+        assert pr.check(plant, -1, goal, tolerance=1e-17, time_limit=5).verdict == "met"

@@ -86,7 +86,7 @@ def test_the_page_has_a_figure_for_each_goal_and_names_stay_text(gain, dt, tmp_p
     for figure in page.figures:
         words = "".join(figure.itertext())
         assert "worst member found" in words and "other members" in words and "limit" in words
-    assert (NAME in "".join(page.figures[0].itertext())) == (gain < 0)
+    assert (NAME[:30] in "".join(page.figures[0].itertext())) == (gain < 0)
 
 
 def test_a_notebook_shows_the_same_page_every_time(report):

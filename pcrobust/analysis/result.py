@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -158,11 +158,7 @@ class Result(Readable):
         for criterion, reading, proved in zip(criteria, readings, levels, strict=True):
             if proved and not is_proved(criterion.claim(proved.level), proved.proof):
                 return False
-            found = criterion.at(reading.point).value if reading.is_stable else reading.value
-            is_attained = not math.isfinite(reading.value) or math.isclose(
-                found, reading.value, rel_tol=1e-7, abs_tol=1e-12
-            )
-            if not (is_attained and criterion.family.box.holds(reading.point)):
+            if not _is_attained(criterion, reading):
                 return False
         return not self._lapse and self.lower <= self.upper * CLEARLY
 
@@ -176,25 +172,26 @@ class Result(Readable):
         return "\n  ".join(filter(None, [*lines, self.reason]))
 
 
+def _is_attained(criterion: Criterion, reading: Reading) -> bool:
+    """An unstable member is the certificate's to confirm."""
+    found = criterion.at(reading.point).value if reading.is_stable else reading.value
+    is_same = math.isclose(found, reading.value, rel_tol=1e-7, abs_tol=1e-12)
+    return is_same and bool(criterion.family.box.holds(reading.point))
+
+
 def result_of(goal: Goal, findings: Findings, certificate: Certificate) -> Result:
     """An unstable member is every goal's worst. A function that was read is called at the worst."""
     family = findings.criteria[0].family
     if certificate.counterexample is not None:
         [x] = family.box.point(certificate.counterexample)
-        count = len(findings.criteria)
-        unstable = Findings(
-            findings.criteria, [Reading(x, math.inf, math.nan)] * count, [None] * count
-        )
-        return Result(goal, unstable, certificate)
+        criteria, unstable = findings.criteria, Reading(x, math.inf, math.nan)
+        count = len(criteria)
+        return Result(goal, Findings(criteria, [unstable] * count, [None] * count), certificate)
     # That a member is unstable counts only once it is confirmed.
     readings = [each if each.is_stable else each._replace(value=0.0) for each in findings.readings]
-    result = Result(goal, findings._replace(readings=readings), certificate)
     points = np.array([reading.point for reading in readings])
-    return (
-        replace(result, _disagreement=family.source.confront(family.box, points))
-        if family.source
-        else result
-    )
+    disagreement = family.source.confront(family.box, points) if family.source else ""
+    return Result(goal, findings._replace(readings=readings), certificate, disagreement)
 
 
 def findings_of(result: Result) -> Findings:

@@ -21,11 +21,11 @@ def run(arguments: argparse.Namespace) -> Reply:
     report = _rechecked(arguments) if is_saved else _checked(arguments)
     if arguments.c_source:
         require_sampled(report.plant.dt)
-    # Printing and drawing call the user's function, which can undo a proof. Files then follow that.
-    str(report)
-    verdicts = None
-    while verdicts != (verdicts := [result.verdict for result in report.results]):
-        written = _write(report, arguments)
+    # Printing and drawing call the user's function, which can undo a proof. Files must follow that.
+    text = str(report)
+    written = _write(report, arguments)
+    if str(report) != text:
+        _write(report, arguments)
     data = {
         "verdict": report.verdict,
         "goals": [result_summary(r) | {"probability": r.probability} for r in report.results],

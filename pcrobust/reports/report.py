@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from pcrobust import _checks
@@ -19,6 +20,7 @@ from pcrobust.io.reports import REPORT, decode_report, encode_report
 from pcrobust.models.arguments import connect
 from pcrobust.models.controller import Controller, Gain, controller_of
 from pcrobust.models.plant import Plant
+from pcrobust.proving.standing import lapse_of
 from pcrobust.reports import page, text
 
 _PAGES = ".html", ".htm"
@@ -35,7 +37,9 @@ class Report(Readable):
     certificate
         The verdict on stability.
     results
-        One for each goal, in their order.
+        One for each goal, in their order. Each has its `goal` and `verdict`; the `worst` member
+        found, with its index `lower` and its `frequency`, `time` or `pole`; a proved bound `upper`
+        on the index, with its `grounds`; an estimated `probability`; and a `reason` if unknown.
     values
         The controller's tuned numbers, by name. It is empty for one that was given.
     """
@@ -70,10 +74,10 @@ class Report(Readable):
     def verify(self) -> bool:
         """Whether the verifier accepts every proof that it claims, and each worst member has the
         index that it is given. That is so for a report of a violation too."""
-        is_stable = self.certificate.verdict == "stable"
-        return (not is_stable or self.certificate.verify()) and all(
-            r.verify() for r in self.results
-        )
+        certificate = self.certificate
+        if lapse_of(certificate) or (certificate.verdict == "stable" and not certificate.verify()):
+            return False
+        return all(result.verify() for result in self.results)
 
     def save(self, path: PathLike) -> None:
         """Write a page (.html), or all that `load` needs (.json); whole or not at all."""
@@ -136,7 +140,7 @@ def check(
     return Report(*judge(plant, connect(plant, controller), wanted, tolerance, budget))
 
 
-def require_report_name(path: PathLike) -> Any:
+def require_report_name(path: PathLike) -> Path:
     if (path := require_writable(path)).suffix.lower() not in (*_PAGES, ".json"):
         raise InputError(f"a report is saved as .html or as .json; found {path.name!r}")
     return path

@@ -25,9 +25,8 @@ def headline(certificate: Certificate, results: Sequence[Result]) -> str:
     if certificate.verdict == "unstable":
         return "violated: a member is unstable, and so meets no goal"
     if verdict == "met":
-        return (
-            f"met: {'the goal is' if len(results) == 1 else f'all {len(results)} goals are'} proved"
-        )
+        count = len(results)
+        return "met: the goal is proved" if count == 1 else f"met: all {count} goals are proved"
     counts = [(verdicts.count(v), v) for v in ("violated", "unknown") if v in verdicts]
     words = " and ".join(f"{count} {'is' if count == 1 else 'are'} {v}" for count, v in counts)
     return f"{verdict}: of {len(results)} goals, {words}" if len(results) > 1 else verdict
@@ -36,17 +35,15 @@ def headline(certificate: Certificate, results: Sequence[Result]) -> str:
 def chances(results: Sequence[Result]) -> list[str]:
     """The estimate for each goal that is not met. Take these before any verdict: they call the
     user's function, which can undo a proof."""
-    found = []
-    for result in results:
-        is_asked = (
-            result.verdict != "met" and result.worst and findings_of(result).reading.is_stable
-        )
-        percent = 100 * result.probability if is_asked else 0
-        amount = (
-            "over 99%" if percent > 99 else "under 1%" if percent < 1 else f"about {percent:.0f}%"
-        )
-        found.append(f"{amount} of the members meet it (an estimate)" if is_asked else "")
-    return found
+    return [_chance(result) for result in results]
+
+
+def _chance(result: Result) -> str:
+    if result.verdict == "met" or not (result.worst and findings_of(result).reading.is_stable):
+        return ""
+    percent = 100 * result.probability
+    amount = "over 99%" if percent > 99 else "under 1%" if percent < 1 else f"about {percent:.0f}%"
+    return f"{amount} of the members meet it (an estimate)"
 
 
 def cells(result: Result) -> list[str]:
@@ -71,19 +68,20 @@ def table_of(certificate: Certificate, results: Sequence[Result]) -> str:
     numbers = [str(i + 1) for i in range(len(results))]
     rows = [["", *HEADINGS], *([i, *cells(r)] for i, r in zip(numbers, results, strict=True))]
     lines = [headline(certificate, results), table(rows, left=len(rows[0]))]
-    if (names := list(results[0].worst)) and certificate.verdict != "unstable":
-        members = [
-            [i, *(f"{x + 0:.6g}" for x in r.worst.values())]
-            for i, r in zip(numbers, results, strict=True)
-        ]
-        members = [["worst member", *names], *members]
-        lines.append(
-            table(members if len(names) <= _MOST_COLUMNS else list(zip(*members, strict=True)))
-        )
+    if results[0].worst and certificate.verdict != "unstable":
+        lines.append(_worst_members(results))
     for number, result, estimate in zip(numbers, results, estimates, strict=True):
         if note := "; ".join(filter(None, [result.reason, estimate])):
             lines.append(f"  goal {number}: {note}")
     return "\n".join([*lines, *(f"  {line}" for line in grounds(certificate, results))])
+
+
+def _worst_members(results: Sequence[Result]) -> str:
+    names = list(results[0].worst)
+    rows: list[Sequence[str]] = [["worst member", *names]]
+    for number, result in enumerate(results, 1):
+        rows.append([str(number), *(f"{x + 0:.6g}" for x in result.worst.values())])
+    return table(rows if len(names) <= _MOST_COLUMNS else list(zip(*rows, strict=True)))
 
 
 class Claims(NamedTuple):

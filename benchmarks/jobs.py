@@ -16,7 +16,7 @@ import numpy as np
 import pcrobust as pr
 from benchmarks import cases
 from benchmarks.harness import VERIFIED, Table, require, timed
-from pcrobust.analysis.result import findings_of
+from pcrobust.analysis.result import record_of
 from pcrobust.models.arguments import connect
 
 JOBS: dict[str, Any] = json.loads(Path(__file__).with_name("jobs.json").read_text("utf-8"))
@@ -189,6 +189,6 @@ def _proved_in_time(label: str, plant: pr.Plant, K: Any, goal_below: Any) -> lis
     worst = 1e-12 * pr.check(plant, K, goal_below(1e-12)).results[0].lower
     seconds, report = timed(partial(pr.check, plant, K, goal_below(1.05 * worst), time_limit=60))
     require(report.verdict != "violated" and report.verify(), f"{label} has no worse member")
-    [proved] = findings_of(report.results[0]).levels
+    [proved] = record_of(report.results[0]).levels
     boxes = len(proved.proof.pieces) if proved else "-"
     return [label, len(plant.box), report.verdict, boxes, seconds]

@@ -87,6 +87,13 @@ def number(value: Any, name: str) -> float:
     return float(array.item())
 
 
+def relative_gap(value: Any, name: str) -> float:
+    """A finite number above zero."""
+    if not (gap := number(value, name)) > 0:
+        raise InputError(f"{name} is a relative gap, so it must be above 0; found {value!r}")
+    return gap
+
+
 def positive(value: Any, name: str) -> float:
     """A number above zero. Infinity is allowed, for limits that are switched off."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:

@@ -10,6 +10,9 @@ from tqdm import tqdm
 
 from pcrobust._checks import Array
 
+NO_COUNT = "{l_bar}{bar}| {elapsed}"
+"""The `bar_format` of a `progress` whose count would mean nothing to its reader."""
+
 
 class Readable:
     """A result that shows its `str` at a prompt and in a notebook."""

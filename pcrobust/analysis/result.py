@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 
@@ -20,7 +20,6 @@ from pcrobust.verifier.proofs import AnyProof
 CLEARLY = 1 + 1e-9
 """An index in floating point must exceed this, for a goal to be violated."""
 NOT_STABLE = "stability is not proved"
-_GROUNDS: tuple[Grounds, ...] = "exact", "enclosed", "measured"
 _SAMPLES = 1024
 _WORK_TO_SAMPLE = 1.0
 
@@ -39,7 +38,7 @@ class ProvedLevel(NamedTuple):
         return cls(level, proof, Standing(criterion.family, recheck))
 
 
-class Findings(NamedTuple):
+class GoalRecord(NamedTuple):
     """For each of a goal's criteria: the worst member found, and what is proved."""
 
     criteria: Sequence[Criterion]
@@ -62,7 +61,7 @@ class Result(Readable):
     """One goal's verdict. No member's index exceeds `upper`, and that of `worst` is `lower`."""
 
     goal: Goal
-    _findings: Findings
+    _record: GoalRecord
     _certificate: Certificate
     _disagreement: str = ""
     """Where the user's function contradicts its formulas, at the worst member."""
@@ -77,12 +76,12 @@ class Result(Readable):
     @property
     def lower(self) -> float:
         """The index of the member `worst`, in floating point. It is infinite if unstable."""
-        return self._findings.reading.value
+        return self._record.reading.value
 
     @property
     def upper(self) -> float:
         """A proved bound on every member's index, or infinity."""
-        levels = self._findings.levels
+        levels = self._record.levels
         if self._certificate.verdict != "stable" or self._lapse:
             return math.inf
         return max(each.level if each else math.inf for each in levels)
@@ -90,7 +89,7 @@ class Result(Readable):
     @property
     def worst(self) -> dict[str, float]:
         """The worst member found: each parameter's value, in the user's units."""
-        return self._findings.criteria[0].family.box.named(self._findings.reading.point)
+        return self._record.criteria[0].family.box.named(self._record.reading.point)
 
     @property
     def frequency(self) -> float | None:
@@ -108,15 +107,15 @@ class Result(Readable):
         return self._place("pole")
 
     def _place(self, kind: str) -> complex | None:
-        reading = self._findings.reading
-        has_one = self._findings.criteria[0].place == kind and reading.is_stable
+        reading = self._record.reading
+        has_one = self._record.criteria[0].place_kind == kind and reading.is_stable
         return reading.place if has_one else None
 
     @property
     def grounds(self) -> Grounds:
         """What `upper` rests on: "exact", "enclosed" or "measured"."""
-        own = [criterion.family.grounds for criterion in self._findings.criteria]
-        return max([*own, self._certificate.grounds], key=_GROUNDS.index)
+        own = [criterion.family.grounds for criterion in self._record.criteria]
+        return max([*own, self._certificate.grounds], key=get_args(Grounds).index)
 
     @property
     def probability(self) -> float:
@@ -128,7 +127,7 @@ class Result(Readable):
 
     @cached_property
     def _sampled(self) -> float:
-        criteria = self._findings.criteria
+        criteria = self._record.criteria
         family, work = criteria[0].family, sum(criterion.work for criterion in criteria)
         count = np.clip(min(_WORK_TO_SAMPLE / work, family.most_points / 2), 32, _SAMPLES)
         x = sobol(family.box, 2 ** int(np.log2(count))).points
@@ -140,13 +139,13 @@ class Result(Readable):
         """Why the verdict is "unknown". Otherwise it is empty."""
         if self.verdict != "unknown":
             return ""
-        own = self._lapse or self._findings.reason
+        own = self._lapse or self._record.reason
         is_stable = self._certificate.verdict == "stable"
         return own if is_stable else lapse_of(self._certificate) or NOT_STABLE
 
     @property
     def _lapse(self) -> str:
-        lapses = (each.standing.lapse for each in self._findings.levels if each)
+        lapses = (each.standing.lapse for each in self._record.levels if each)
         return self._disagreement or next(filter(None, lapses), "")
 
     def verify(self) -> bool:
@@ -154,7 +153,7 @@ class Result(Readable):
 
         That rests on the report's proof of stability too.
         """
-        criteria, readings, levels, _ = self._findings
+        criteria, readings, levels, _ = self._record
         for criterion, reading, proved in zip(criteria, readings, levels, strict=True):
             if proved and not is_proved(criterion.claim(proved.level), proved.proof):
                 return False
@@ -179,33 +178,33 @@ def _is_attained(criterion: Criterion, reading: Reading) -> bool:
     return is_same and bool(criterion.family.box.holds(reading.point))
 
 
-def result_of(goal: Goal, findings: Findings, certificate: Certificate) -> Result:
+def result_of(goal: Goal, record: GoalRecord, certificate: Certificate) -> Result:
     """An unstable member is every goal's worst. A function that was read is called at the worst."""
-    family = findings.criteria[0].family
+    family = record.criteria[0].family
     if certificate.counterexample is not None:
         [x] = family.box.point(certificate.counterexample)
-        criteria, unstable = findings.criteria, Reading(x, math.inf, math.nan)
+        criteria, unstable = record.criteria, Reading(x, math.inf, math.nan)
         count = len(criteria)
-        return Result(goal, Findings(criteria, [unstable] * count, [None] * count), certificate)
+        return Result(goal, GoalRecord(criteria, [unstable] * count, [None] * count), certificate)
     # That a member is unstable counts only once it is confirmed.
-    readings = [each if each.is_stable else each._replace(value=0.0) for each in findings.readings]
+    readings = [each if each.is_stable else each._replace(value=0.0) for each in record.readings]
     points = np.array([reading.point for reading in readings])
     disagreement = family.source.confront(family.box, points) if family.source else ""
-    return Result(goal, findings._replace(readings=readings), certificate, disagreement)
+    return Result(goal, record._replace(readings=readings), certificate, disagreement)
 
 
-def findings_of(result: Result) -> Findings:
-    return result._findings
+def record_of(result: Result) -> GoalRecord:
+    return result._record
 
 
 def in_words(result: Result) -> tuple[str, str, str]:
     """The worst value in the user's units, its place, and the bounds on the index."""
-    findings, lower, upper = result._findings, result.lower, result.upper
-    if not findings.reading.is_stable:
+    record, lower, upper = result._record, result.lower, result.upper
+    if not record.reading.is_stable:
         return ("unstable", "", "infinite") if lower else ("not found", "", "")
     # Enough digits to tell the value from the limit.
     digits = int(np.clip(2 - math.log10(abs(lower - 1) or 1.0), 4, 10))
-    value = result.goal.in_words(findings.reading, findings.part, digits)
+    value = result.goal.in_words(record.reading, record.part, digits)
     place = ""
     if result.frequency is not None:
         place = f"{result.frequency:.4g} rad/s".replace("inf", "infinite")

@@ -13,14 +13,15 @@ from functools import partial
 from typing import Protocol
 
 from pcrobust._checks import Array
-from pcrobust._display import outwards, progress
+from pcrobust._display import NO_COUNT, outwards, progress
 from pcrobust.analysis.certificate import Certificate, certificate_of
-from pcrobust.analysis.result import CLEARLY, NOT_STABLE, Findings, ProvedLevel, Result, result_of
+from pcrobust.analysis.result import CLEARLY, NOT_STABLE, GoalRecord, ProvedLevel, Result, result_of
 from pcrobust.errors import AccuracyWarning, warn
 from pcrobust.goals.goal import Criterion, Goal, criteria_of
 from pcrobust.models.arguments import Connection
 from pcrobust.models.plant import Plant
 from pcrobust.numerics.budget import Budget
+from pcrobust.proving import bounds
 from pcrobust.proving.counterexample import confirmed_pole, unstable_suspect
 from pcrobust.proving.extremes import THOROUGH
 from pcrobust.proving.finding import OUT_OF_TIME, TOO_NEAR, Attempt, Finding
@@ -31,7 +32,6 @@ from pcrobust.systems.coordinates import for_floats
 from pcrobust.verifier.claims import Stable
 
 _log = logging.getLogger(__name__)
-_BAR = "{l_bar}{bar}| {elapsed}"
 _ON_THE_LIMIT = "the worst member found is on the limit, where no proof has any room"
 _TOO_FINE = "the limit leaves too little room for the rounding and the remainders of a proof"
 _TOO_WIDE = "the limit leaves too little room for the allowance of the fit"
@@ -46,8 +46,6 @@ class SpecificationSettings:
     growth: float = 3.0
     """Of the turns, from one round to the next."""
     most_rounds: int = 60
-    of_tolerance: float = 0.9
-    """The gap that is tried first. It stays within the tolerance also in rounded figures."""
     widening: float = 8.0
     """Of the gap, after each failure."""
     widest: float = 0.5
@@ -112,10 +110,10 @@ class _Trial:
         self._failed: dict[float, str] = {}
 
     @property
-    def findings(self) -> Findings:
+    def record(self) -> GoalRecord:
         reason = next(iter(self._failed.values()), OUT_OF_TIME)
         reason = _ON_THE_LIMIT if 1 / CLEARLY <= self._lower <= CLEARLY else reason
-        return Findings(self._criteria, self._readings, self._levels, reason)
+        return GoalRecord(self._criteria, self._readings, self._levels, reason)
 
     @property
     def _lower(self) -> float:
@@ -130,7 +128,7 @@ class _Trial:
         lower, upper = self._lower, max(self._uppers())
         levels = [1.0] * (lower < 1 / CLEARLY)
         if self.tolerance:
-            gaps = [SETTINGS.of_tolerance * self.tolerance]
+            gaps = [bounds.SETTINGS.of_tolerance * self.tolerance]
             while gaps[-1] * SETTINGS.widening < SETTINGS.widest:
                 gaps.append(gaps[-1] * SETTINGS.widening)
             levels = [] if self._is_tight else [lower + gap * self._unit for gap in gaps]
@@ -221,7 +219,7 @@ def judge(
 
     certificate = certificate_of(plant, loop.given, None, stability.finding, is_fresh=True)
     results = [
-        result_of(goal, t.findings, certificate) for goal, t in zip(goals, trials, strict=True)
+        result_of(goal, t.record, certificate) for goal, t in zip(goals, trials, strict=True)
     ]
     for result, trial in zip(results, trials, strict=True):
         if result.lower < math.inf and (shortfall := trial.shortfall):
@@ -237,7 +235,7 @@ def judge(
 def _in_turns(description: str, questions: Sequence[_Question], budget: Budget) -> None:
     """No turn takes more than an equal share of the work that is left."""
     turn = SETTINGS.first_turn
-    with progress(description, len(questions), bar_format=_BAR, miniters=0) as bar:
+    with progress(description, len(questions), bar_format=NO_COUNT, miniters=0) as bar:
         for _ in range(SETTINGS.most_rounds):
             for question in questions:
                 count = sum(each.is_open for each in questions)

@@ -9,7 +9,7 @@ from pcrobust import _checks
 from pcrobust._display import Readable, outwards, point_text
 from pcrobust._types import Matrix, Signals, Weight
 from pcrobust.analysis.certificate import TIME_LIMIT, budget_of
-from pcrobust.errors import AccuracyWarning, InputError, warn
+from pcrobust.errors import AccuracyWarning, warn
 from pcrobust.formulas.enclosure import Grounds
 from pcrobust.models.arguments import Connection, connect
 from pcrobust.models.controller import Gain
@@ -247,9 +247,7 @@ def margin_bounds(disk: Family, margin: float, proof: AnyProof) -> Bounds:
 
 
 def _enclosed(quantity: str, measure: measures.Measure, tolerance: float, budget: Budget) -> Bounds:
-    if not _checks.number(tolerance, "tolerance") > 0:
-        raise InputError(f"tolerance is a relative gap, so it must be above 0; found {tolerance!r}")
-    tolerance = float(tolerance)
+    tolerance = _checks.relative_gap(tolerance, "tolerance")
     enclosed = bounds.enclose_worst(measure, tolerance, budget)
     result = _claimed(_bounds(quantity, measure, enclosed), is_fresh=True)
     if shortfall := lapse_of(result) or enclosed.shortfall:

@@ -19,6 +19,7 @@ from pcrobust.verifier.formula import Formula, nodes
 from pcrobust.verifier.measured import Measured
 
 Grounds: TypeAlias = Literal["exact", "enclosed", "measured"]
+"""The strongest first."""
 
 _REARRANGING = ("measured", "take", "assemble")
 _ORDER_TO_BLAME = 4

@@ -10,16 +10,16 @@ from typing import Any
 from pcrobust import _checks
 from pcrobust._types import Matrix, Weight
 from pcrobust.goals.goal import Criterion, Goal, Reading, assign, limit, number_text
-from pcrobust.goals.norms import NormCriterion
+from pcrobust.goals.norms import CostCriterion
 from pcrobust.models.arguments import Connection
 from pcrobust.proving.measures import CostMeasure
 from pcrobust.systems.coordinates import for_a_cost
 from pcrobust.systems.labels import axes_of
 
-WEIGHTS = "Q", "R", "W", "V", "x0"
+_WEIGHTS = "Q", "R", "W", "V", "x0"
 
 
-class FrozenMap(dict[str, float]):
+class _FrozenMap(dict[str, float]):
     """A weight by name, which cannot change once a goal holds it."""
 
     def _refuse(self, *_: object, **__: object) -> Any:
@@ -28,7 +28,7 @@ class FrozenMap(dict[str, float]):
     __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
 
     def __reduce__(self) -> tuple[type, tuple[dict[str, float]]]:
-        return FrozenMap, (dict(self),)
+        return _FrozenMap, (dict(self),)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -50,7 +50,7 @@ class Cost(Goal):
     x0: Matrix | None = None
 
     def __post_init__(self) -> None:
-        assign(self, **{name: _kept(getattr(self, name), name) for name in WEIGHTS})
+        assign(self, **{name: _kept(getattr(self, name), name) for name in _WEIGHTS})
         assign(self, below=limit(self.below, "below"))
 
     def _key(self) -> str:
@@ -61,7 +61,7 @@ class Cost(Goal):
                 return x and sorted(x.items())
             return axes_of(x), _checks.real_array(x, "a weight").tolist()
 
-        return repr([self.below, *(plain(getattr(self, name)) for name in WEIGHTS)])
+        return repr([self.below, *(plain(getattr(self, name)) for name in _WEIGHTS)])
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Cost) and self._key() == other._key()
@@ -77,7 +77,7 @@ class Cost(Goal):
             loop.weights(self.Q, self.R, None, self.x0, self.W, self.V)
         )
         closed = for_a_cost(opened.closed(loop.gain), weight, noise)
-        return [NormCriterion(CostMeasure.of(closed, weight, noise), Fraction(self.below))]
+        return [CostCriterion(CostMeasure.of(closed, weight, noise), Fraction(self.below))]
 
     def in_words(self, reading: Reading, part: int, digits: int) -> str:
         if reading.value == math.inf:
@@ -90,6 +90,6 @@ def _kept(value: Any, name: str) -> Any:
     if value is None or axes_of(value):
         return copy.deepcopy(value)
     if isinstance(value, Mapping):
-        return FrozenMap({key: _checks.number(x, f"{name}[{key!r}]") for key, x in value.items()})
+        return _FrozenMap({key: _checks.number(x, f"{name}[{key!r}]") for key, x in value.items()})
     array = _checks.frozen(_checks.real_array(value, name))
     return array if array.ndim else array.item()

@@ -16,7 +16,7 @@ from pcrobust.errors import InputError
 from pcrobust.formulas.values import evaluate
 from pcrobust.models.transfer import written
 from pcrobust.models.transfer.rational import Algebra, coefficients
-from pcrobust.verifier.numbers import rational
+from pcrobust.verifier.numbers import fraction_of, rational
 
 _HIGHEST_DEGREE = 40
 
@@ -52,7 +52,7 @@ class Curve:
 
         def number(c: Any) -> Fraction:
             if c.is_constant():
-                return Fraction(str(c.leading_coefficient()))
+                return fraction_of(c.leading_coefficient())
             # It holds a constant such as π or a root.
             return Fraction(evaluate([algebra.formula(ratio.of(c))], {})[0].item())
 

@@ -21,7 +21,7 @@ from pcrobust.goals.goal import (
     names_in,
     number_text,
 )
-from pcrobust.goals.norms import NormCriterion
+from pcrobust.goals.norms import GainCriterion
 from pcrobust.goals.weighted_gain import CurveCriterion
 from pcrobust.models.arguments import Connection
 from pcrobust.proving.measures import GainMeasure
@@ -83,7 +83,7 @@ class Gain(Goal):
         if low >= nyquist:
             raise InputError(f"the band is empty: the Nyquist frequency is {nyquist:g} rad/s")
         if isinstance(self.below, float) and low == 0 and high >= nyquist:
-            return [NormCriterion(GainMeasure.of(closed), Fraction(self.below))]
+            return [GainCriterion(GainMeasure.of(closed), Fraction(self.below))]
         return [CurveCriterion(closed, self.curve, (low, high))]
 
     def in_words(self, reading: Reading, part: int, digits: int) -> str:

@@ -48,7 +48,7 @@ class Criterion(ABC):
     """An index of the members of a closed loop, and the claim that none exceeds a *level*."""
 
     family: Family
-    place = ""
+    place_kind = ""
     """What the place of a `Reading` is: "frequency", "time" or "pole"."""
     least = 0.0
     """No index is lower, and a level must be higher."""

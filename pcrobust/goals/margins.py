@@ -23,7 +23,7 @@ from pcrobust.goals.goal import (
     names_in,
     number_text,
 )
-from pcrobust.goals.norms import NormCriterion
+from pcrobust.goals.norms import GainCriterion
 from pcrobust.models.arguments import Connection
 from pcrobust.proving.extremes import gain_and_phase
 from pcrobust.proving.measures import GainMeasure
@@ -77,7 +77,7 @@ class Margins(Goal):
 
     def criteria(self, loop: Connection) -> list[Criterion]:
         closed = loop.disk(self.at).closed(loop.gain)
-        return [NormCriterion(GainMeasure.of(closed), 1 / Fraction(disk_of(self)))]
+        return [GainCriterion(GainMeasure.of(closed), 1 / Fraction(disk_of(self)))]
 
     def in_words(self, reading: Reading, part: int, digits: int) -> str:
         margin = disk_of(self) / reading.value if reading.value else math.inf

@@ -8,35 +8,20 @@ import numpy as np
 from pcrobust._checks import Array
 from pcrobust.goals.goal import Criterion, Reading
 from pcrobust.numerics.budget import Budget
-from pcrobust.proving.cases import middle_corner
+from pcrobust.proving.cases import middle_jump_or_kink
 from pcrobust.proving.extremes import Effort
 from pcrobust.proving.finding import Attempt
-from pcrobust.proving.measures import GainMeasure, Measure
+from pcrobust.proving.measures import CostMeasure, Measure
 from pcrobust.proving.search import Search
 from pcrobust.systems.family import Family, Members
 from pcrobust.verifier.claims import Claim
 
 
-class NormCriterion(Criterion):
+class _NormCriterion(Criterion):
     """The index is a measure over its `limit`."""
 
     def __init__(self, measure: Measure, limit: Fraction) -> None:
         self.family, self.measure, self.limit = measure.family, measure, limit
-        self.place = "frequency" if isinstance(measure, GainMeasure) else ""
-
-    @property
-    def floats(self) -> Family:
-        return super().floats if self.place else self.family
-
-    def of_stable(self, members: Members) -> tuple[Array, Array]:
-        if self.place:
-            values, places = self.family.time.peak_gain(*members)
-        else:
-            # A stable member's cost is infinite only if white noise reaches it directly.
-            values, (_, _, _, D) = self.measure.values(members), members
-            is_direct = (self.measure.weight @ D @ self.measure.noise).any(axis=(1, 2))
-            places = np.where((values < np.inf) | is_direct, 0, np.nan)
-        return values / float(self.limit), places
 
     def worst(self, effort: Effort, budget: Budget, hints: Array | None = None) -> Reading:
         return self.at(self.measure.highest(effort, budget, hints).point)
@@ -51,4 +36,27 @@ class NormCriterion(Criterion):
     @cached_property
     def _search(self) -> Search:
         """All levels share its enclosures."""
-        return Search(self.family, self.family.time.edge, middle_corner)
+        return Search(self.family, self.family.time.edge, middle_jump_or_kink)
+
+
+class GainCriterion(_NormCriterion):
+    place_kind = "frequency"
+
+    def of_stable(self, members: Members) -> tuple[Array, Array]:
+        gains, frequencies = self.family.time.peak_gain(*members)
+        return gains / float(self.limit), frequencies
+
+
+class CostCriterion(_NormCriterion):
+    measure: CostMeasure
+
+    @property
+    def floats(self) -> Family:
+        """`for_a_cost` has already chosen the states."""
+        return self.family
+
+    def of_stable(self, members: Members) -> tuple[Array, Array]:
+        # A stable member's cost is infinite only if white noise reaches it directly.
+        costs, (_, _, _, D) = self.measure.values(members), members
+        is_direct = (self.measure.weight @ D @ self.measure.noise).any(axis=(1, 2))
+        return costs / float(self.limit), np.where((costs < np.inf) | is_direct, 0, np.nan)

@@ -14,8 +14,7 @@ from pcrobust.errors import InputError
 from pcrobust.formulas.enclosure import value_at
 from pcrobust.goals.goal import Criterion, Goal, Reading, assign, limit, number_text
 from pcrobust.models.arguments import Connection
-from pcrobust.numerics.rational import rational_matrix, rationals
-from pcrobust.proving.cases import middle_corner
+from pcrobust.proving.cases import middle_jump_or_kink
 from pcrobust.proving.finding import Attempt
 from pcrobust.proving.paths import along_path
 from pcrobust.proving.search import Search
@@ -23,7 +22,7 @@ from pcrobust.systems.family import Family, Members
 from pcrobust.systems.timebase import TimeBase
 from pcrobust.verifier.claims import Claim, DampedAtLeast, NoFasterThan, Stable
 from pcrobust.verifier.formula import block, zeros
-from pcrobust.verifier.numbers import rational
+from pcrobust.verifier.numbers import exact_matrix, rational
 from pcrobust.verifier.scalars import BITS, hull
 
 _MOST_EXACT_STATES = 40
@@ -40,7 +39,7 @@ def _rate(pole: acb, dt: float) -> complex:
 class PoleCriterion(Criterion):
     """The index is that of the worst pole p, which for a sampled loop is ln(z)/dt."""
 
-    place = "pole"
+    place_kind = "pole"
 
     def __init__(self, family: Family, limit: float) -> None:
         self.family, self.limit = family, limit
@@ -72,9 +71,7 @@ class PoleCriterion(Criterion):
         if not is_small or (member := value_at(family.A, family.box, x)) is None:
             return super().at(x)
         with ctx.workprec(BITS):
-            roots = (
-                root for root, _ in rational_matrix(rationals(member[0])).charpoly().complex_roots()
-            )
+            roots = (root for root, _ in exact_matrix(member[0]).charpoly().complex_roots())
             poles = np.array([_rate(root, family.time.dt) for root in roots])
         if not (poles.real < 0).all():
             return Reading(x, math.inf, math.nan)
@@ -89,7 +86,7 @@ class PoleCriterion(Criterion):
     def prover(self, level: float, found: float) -> Attempt:
         claim = self.claim(level)
         if stability := self._as_stability(Fraction(level)):
-            return Search(*stability, middle_corner).decide
+            return Search(*stability, middle_jump_or_kink).decide
         return along_path(self.family, claim, partial(self.beyond, level))
 
 

@@ -27,7 +27,7 @@ class TransientCriterion(Criterion):
     y itself counts, and not its size.
     """
 
-    place = "time"
+    place_kind = "time"
     negligible = 0.05
 
     def __init__(
@@ -151,7 +151,7 @@ class Overshoot(Goal):
         return f"overshoot of {self.output} below {_percent(self.below)}"
 
     def criteria(self, loop: Connection) -> list[Criterion]:
-        return [TransientCriterion(_excess(loop, self.output), self.below, is_signed=True)]
+        return [TransientCriterion(_deviation(loop, self.output), self.below, is_signed=True)]
 
     def in_words(self, reading: Reading, part: int, digits: int) -> str:
         overshoot = round(100 * reading.value * self.below, 6)
@@ -183,13 +183,13 @@ class Settling(Goal):
         return f"{self.output} settled within {_percent(self.within)} by {number_text(self.time)} s"
 
     def criteria(self, loop: Connection) -> list[Criterion]:
-        return [TransientCriterion(_excess(loop, self.output), self.within, self.time)]
+        return [TransientCriterion(_deviation(loop, self.output), self.within, self.time)]
 
     def in_words(self, reading: Reading, part: int, digits: int) -> str:
         return f"{100 * reading.value * self.within:.{digits}g}% off"
 
 
-def _excess(loop: Connection, output: str) -> Family:
+def _deviation(loop: Connection, output: str) -> Family:
     """The closed loop from r to y − r."""
     into = loop.ports.columns([f"reference[{output}]"], "output")
     return loop.loop(into, loop.ports.seen(output)[None]).closed(loop.gain)

@@ -8,9 +8,7 @@ import numpy as np
 
 from pcrobust._checks import Array
 from pcrobust.goals.curves import Curve
-from pcrobust.goals.goal import (
-    Criterion,
-)
+from pcrobust.goals.goal import Criterion
 from pcrobust.numerics.norms import largest_singular_value
 from pcrobust.numerics.stacks import EPS, inverse
 from pcrobust.proving.finding import Attempt
@@ -31,7 +29,7 @@ _DIGITS = 6
 class CurveCriterion(Criterion):
     """The index is the highest σ̄(G(jω))/|curve(jω)| on the band."""
 
-    place = "frequency"
+    place_kind = "frequency"
 
     def __init__(self, family: Family, curve: Curve, band: tuple[float, float]) -> None:
         self.family, self.curve, self.band = family, curve, band
@@ -50,12 +48,13 @@ class CurveCriterion(Criterion):
     def of_stable(self, members: Members) -> tuple[Array, Array]:
         """On a grid that has each pole's frequency, and then closer about its highest peaks."""
         time, own = self.family.time, np.append(self.curve.zeros, self.curve.poles)
-        rates = np.hstack([time.rates(members.A), np.tile(own[own != 0], (len(members.A), 1))])
+        poles = time.rates(members.A)
+        rates = np.hstack([poles, np.tile(own[own != 0], (len(members.A), 1))])
         lowest, highest = self._clear_of_rounding(rates)
         grid, rows = self._grid(rates, lowest, highest), np.arange(len(rates))[:, None]
         gains = self._gains(members, grid)
         at_zero, at_infinity = (
-            self._at_end(members, end, gains.max(axis=1)) for end in (True, False)
+            self._at_end(members, end, np.abs(poles), gains.max(axis=1)) for end in (True, False)
         )
 
         def ratios_of(gains: Array, frequencies: Array) -> Array:
@@ -113,15 +112,15 @@ class CurveCriterion(Criterion):
         near = np.where(is_new, near, np.clip(filling, even[1], None))
         return np.sort(np.hstack([np.tile(even, (len(near), 1)), near]), axis=1)
 
-    def _at_end(self, members: Members, is_low: bool, peaks: Array) -> Array:
+    def _at_end(self, members: Members, is_low: bool, speeds: Array, peaks: Array) -> Array:
         """The ratio's limit at ω = 0, or at infinity, from the terms of G's series there.
 
         It is infinite if a term before the curve's first stands clear of its rounding.
+        `speeds` are the sizes of each member's poles, and `peaks` is its highest gain.
         """
         # Each term is C·x, and the next x is M·x. `size` and `sizes` scale the rounding of the two.
         (A, B, C, D), time = members, self.family.time
         order = self.curve.slopes[0] if is_low else -self.curve.slopes[1]
-        speeds = np.abs(time.rates(A))
         if is_low:
             M, spread = _inverse_and_spread(time.edge * np.eye(A.shape[-1]), A)
             x, sizes, unit = M @ B, spread @ np.abs(B), 1 / speeds.max(axis=1)

@@ -7,7 +7,7 @@ from typing import Any
 
 from pcrobust import _checks, goals
 from pcrobust.analysis.certificate import Certificate
-from pcrobust.analysis.result import Findings, ProvedLevel, Result, findings_of, result_of
+from pcrobust.analysis.result import GoalRecord, ProvedLevel, Result, record_of, result_of
 from pcrobust.errors import InputError
 from pcrobust.goals.curves import Curve
 from pcrobust.goals.goal import Criterion, Goal, criteria_of
@@ -31,7 +31,7 @@ _NONE_SAVED = "the file holds no proof of it"
 
 def encode_report(certificate: Certificate, results: Sequence[Result]) -> dict[str, Any]:
     loop = connect(certificate.plant, certificate.K)
-    readings = (each for result in results for each in findings_of(result).readings)
+    readings = (each for result in results for each in record_of(result).readings)
     keep = [loop.plant.box.named(reading.point) for reading in readings]
     return {
         "plant": encode_plant(loop.plant, keep),
@@ -52,7 +52,7 @@ def result_summary(result: Result) -> dict[str, Any]:
 
 
 def _encode_result(result: Result, loop: Connection) -> dict[str, Any]:
-    _, readings, levels, _ = findings_of(result)
+    _, readings, levels, _ = record_of(result)
     parts = [
         {
             "worst": loop.plant.box.named(reading.point),
@@ -104,9 +104,7 @@ def decode_report(document: Mapping[str, Any]) -> tuple[Certificate, tuple[Resul
     plant = Plant(family := decode_plant(document["plant"]))
     controller = decode_controller(document["controller"], family)
     loop = connect(plant, controller)
-    found = [
-        _findings(entry, criteria_of(g, loop)) for entry, g in zip(entries, wanted, strict=True)
-    ]
+    found = [_record(entry, criteria_of(g, loop)) for entry, g in zip(entries, wanted, strict=True)]
     if document["certificate"]["rates"] is not None:
         raise InputError("a report's certificate has no rates")
     certificate = decode_certificate(document["certificate"], plant, controller, None)
@@ -115,7 +113,7 @@ def decode_report(document: Mapping[str, Any]) -> tuple[Certificate, tuple[Resul
     )
 
 
-def _findings(entry: Mapping[str, Any], criteria: list[Criterion]) -> Findings:
+def _record(entry: Mapping[str, Any], criteria: list[Criterion]) -> GoalRecord:
     if len(entry["criteria"]) != len(criteria):
         raise InputError(f"a goal has {len(criteria)} criteria; found {len(entry['criteria'])}")
     levels: list[ProvedLevel | None] = []
@@ -132,4 +130,4 @@ def _findings(entry: Mapping[str, Any], criteria: list[Criterion]) -> Findings:
                 levels[-1] = ProvedLevel.of(criterion, level, proof)
             else:
                 reason = _NO_PROOF
-    return Findings(criteria, readings, levels, reason)
+    return GoalRecord(criteria, readings, levels, reason)

@@ -56,7 +56,7 @@ def prover(family: Family, claim: Claim, guesser: Callable[[Family], Attempt]) -
 
 
 def _by_sides(family: Family, guesser: Callable[[Family], Attempt]) -> Attempt:
-    if (switch := middle_corner(family)) is None:
+    if (switch := middle_jump_or_kink(family)) is None:
         return guesser(family)
     parts = [_by_sides(side, guesser) for side in sides(family, switch)]
 
@@ -82,7 +82,7 @@ def middle_jump(family: Family) -> Switch | None:
     return _middle(_jumps(family, sorted(set(cases.switches(family.system, ENCLOSER).values()))))
 
 
-def middle_corner(family: Family) -> Switch | None:
+def middle_jump_or_kink(family: Family) -> Switch | None:
     """As `middle_jump`, and then a kink. An enclosure across one is only as tight as its box is
     narrow, which a tight limit cannot bear."""
     if jump := middle_jump(family):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcrobust._checks import Array, frozen
-from pcrobust._display import progress
+from pcrobust._display import NO_COUNT, progress
 from pcrobust.chaos.quadrature import corners
 from pcrobust.formulas.parts import patches_of
 from pcrobust.numerics.boxes import Boxes
@@ -91,7 +91,7 @@ def _searched(
         items = list(guessed.items())
         return accepted(dict(items[::2]), sign) | accepted(dict(items[1::2]), sign)
 
-    with progress("bounding the probability", 1.0, bar_format="{l_bar}{bar}| {elapsed}") as bar:
+    with progress("bounding the probability", 1.0, bar_format=NO_COUNT) as bar:
         while len(boxes) and size < SETTINGS.most_bytes:
             # If the abandoned boxes alone miss the goal, the others need only be small beside them.
             enough = goal if boxes.abandoned <= goal else boxes.abandoned * 1.125

@@ -23,7 +23,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pcrobust._display import progress
+from pcrobust._display import NO_COUNT, progress
 from pcrobust.formulas.enclosure import ENCLOSER
 from pcrobust.numerics.budget import Budget
 from pcrobust.proving import cases
@@ -54,7 +54,6 @@ from pcrobust.verifier.proofs import (
 )
 
 _log = logging.getLogger(__name__)
-_BAR = "{l_bar}{bar}| {elapsed}"
 _SLOW_MODEL = ". If the model is slow, cap its calls with max_evaluations="
 
 
@@ -218,7 +217,7 @@ class Search:
         """
         is_small = len(self.family.states) <= SETTINGS.small_loop
         start, frequency_start = lyapunov.work, frequency.work if frequency else 0.0
-        with progress("proving stability", 1.0, bar_format=_BAR, miniters=0) as bar:
+        with progress("proving stability", 1.0, bar_format=NO_COUNT, miniters=0) as bar:
             while not (bands and bands.is_complete):
                 searches = (each for each in (lyapunov, frequency, bands) if each)
                 bar.update(max(0.0, *(each.progress - bar.n for each in searches)))

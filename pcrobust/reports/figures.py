@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pcrobust._checks import Array
-from pcrobust.analysis.result import Result, findings_of
+from pcrobust.analysis.result import Result, record_of
 from pcrobust.analysis.sweeps import frequencies
 from pcrobust.chaos.quadrature import corners, unit_points
 from pcrobust.goals import Cost, Gain, Margins, Overshoot, Peak, Poles, Settling
@@ -36,8 +36,8 @@ def svg(result: Result) -> bytes:
     import matplotlib.style
     from matplotlib.figure import Figure
 
-    criterion, image = findings_of(result).criteria[0], io.BytesIO()
-    x = np.vstack([findings_of(result).reading.point, _some_points(criterion)])
+    criterion, image = record_of(result).criteria[0], io.BytesIO()
+    x = np.vstack([record_of(result).reading.point, _some_points(criterion)])
     with (
         matplotlib.style.context(["default", _SETTINGS]),
         warnings.catch_warnings(),
@@ -64,7 +64,7 @@ def _some_points(criterion: Criterion) -> Array:
 def _draw(ax: Any, result: Result, criterion: Criterion, x: Array) -> None:
     """The first of the points x is the worst member."""
     goal = result.goal
-    if not findings_of(result).reading.is_stable or isinstance(goal, Poles):
+    if not record_of(result).reading.is_stable or isinstance(goal, Poles):
         _poles(ax, goal, criterion, x)
     elif isinstance(goal, Gain | Margins):
         _in_frequency(ax, result, criterion, x)

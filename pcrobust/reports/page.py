@@ -51,16 +51,16 @@ _MOST_ENTRIES, _HIGHEST_ORDER = 4, 6
 """Of a transfer matrix that is written out."""
 
 
-class Markup(str):
+class _Markup(str):
     """HTML that this module has made."""
 
 
-def _element(tag: str, *content: str, **attributes: str) -> Markup:
-    """Content that is not `Markup` is escaped. `kind` is the attribute `class`."""
+def _element(tag: str, *content: str, **attributes: str) -> _Markup:
+    """Content that is not `_Markup` is escaped. `kind` is the attribute `class`."""
     pairs = ((name.replace("kind", "class"), html.escape(x)) for name, x in attributes.items())
     opening = "".join([tag, *(f' {name}="{value}"' for name, value in pairs if value)])
-    inner = "".join(x if isinstance(x, Markup) else html.escape(x) for x in content)
-    return Markup(f"<{opening}>" if tag in ("img", "meta") else f"<{opening}>{inner}</{tag}>\n")
+    inner = "".join(x if isinstance(x, _Markup) else html.escape(x) for x in content)
+    return _Markup(f"<{opening}>" if tag in ("img", "meta") else f"<{opening}>{inner}</{tag}>\n")
 
 
 def whole(certificate: Certificate, results: Sequence[Result]) -> str:
@@ -75,7 +75,7 @@ def whole(certificate: Certificate, results: Sequence[Result]) -> str:
     return "<!DOCTYPE html>\n" + _element("html", head, _element("body", content), lang="en")
 
 
-def body(certificate: Certificate, results: Sequence[Result]) -> Markup:
+def body(certificate: Certificate, results: Sequence[Result]) -> _Markup:
     # The verdicts are read last, since all else calls the user's function, which can undo a proof.
     estimates, images, loop = (
         text.chances(results),
@@ -92,7 +92,7 @@ def body(certificate: Certificate, results: Sequence[Result]) -> Markup:
     grounds[0] = grounds[0][0].upper() + grounds[0][1:] + "."
     return _element(
         "div",
-        _element("style", Markup(_STYLE)),
+        _element("style", _Markup(_STYLE)),
         _element("h1", f"Specification {text.headline(certificate, results)}", kind=verdict),
         _table(["", *map(str.capitalize, text.HEADINGS)], rows),
         _element("h2", "Grounds"),
@@ -105,13 +105,13 @@ def body(certificate: Certificate, results: Sequence[Result]) -> Markup:
     )
 
 
-def _table(headings: Iterable[str], rows: Iterable[Iterable[str]]) -> Markup:
+def _table(headings: Iterable[str], rows: Iterable[Iterable[str]]) -> _Markup:
     head = _element("thead", _element("tr", *(_element("th", x) for x in headings)))
     lines = (_element("tr", *(_element("td", x) for x in row)) for row in rows)
     return _element("div", _element("table", head, _element("tbody", *lines)), kind="wide")
 
 
-def _loop(certificate: Certificate) -> list[Markup]:
+def _loop(certificate: Certificate) -> list[_Markup]:
     """The plant with its ranges, and the controller."""
     family = family_of(certificate.plant)
     box, whole = family.box, family.whole
@@ -144,7 +144,7 @@ def _transfer_functions(
     inputs: Sequence[str],
     outputs: Sequence[str],
     dt: float,
-) -> list[Markup]:
+) -> list[_Markup]:
     """If they are few and short. A reader knows a PID by them, and not by its matrices."""
     A, B, C, D = matrices
     if not 0 < D.size <= _MOST_ENTRIES or len(A) > _HIGHEST_ORDER:
@@ -156,7 +156,7 @@ def _transfer_functions(
     return [_element("p", caption), _element("pre", "\n".join(lines))] if lines else []
 
 
-def _goal(number: int, result: Result, estimate: str, image: bytes) -> Markup:
+def _goal(number: int, result: Result, estimate: str, image: bytes) -> _Markup:
     verdict, goal, value, place, _ = text.cells(result)
     member = f", for {point_text(result.worst, 6)}" * bool(result.worst)
     notes = [f"Worst found: {value}{f' at {place}' * bool(place)}{member}", result.reason, estimate]

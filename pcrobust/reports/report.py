@@ -135,8 +135,8 @@ def check(
     budget = budget_of(time_limit)
     if not (wanted := goals_in(goals)):
         raise InputError("there are no goals to check. For stability alone, call certify")
-    if tolerance is not None and not (tolerance := _checks.number(tolerance, "tolerance")) > 0:
-        raise InputError(f"tolerance is a relative gap, so it must be above 0; found {tolerance!r}")
+    if tolerance is not None:
+        tolerance = _checks.relative_gap(tolerance, "tolerance")
     return Report(*judge(plant, connect(plant, controller), wanted, tolerance, budget))
 
 

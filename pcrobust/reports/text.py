@@ -1,11 +1,12 @@
 """A report in words: for a terminal, for the page and for the header of a C file."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 from pcrobust._display import table
 from pcrobust.analysis.certificate import Certificate
-from pcrobust.analysis.result import Result, findings_of, in_words
+from pcrobust.analysis.result import Result, in_words, record_of
+from pcrobust.formulas.enclosure import Grounds
 from pcrobust.proving.standing import members_text, unnamed_ranges
 
 HEADINGS = "verdict", "goal", "worst found", "at", "index"
@@ -39,7 +40,7 @@ def chances(results: Sequence[Result]) -> list[str]:
 
 
 def _chance(result: Result) -> str:
-    if result.verdict == "met" or not (result.worst and findings_of(result).reading.is_stable):
+    if result.verdict == "met" or not (result.worst and record_of(result).reading.is_stable):
         return ""
     percent = 100 * result.probability
     amount = "over 99%" if percent > 99 else "under 1%" if percent < 1 else f"about {percent:.0f}%"
@@ -53,11 +54,11 @@ def cells(result: Result) -> list[str]:
 
 def grounds(certificate: Certificate, results: Sequence[Result]) -> list[str]:
     """What the verdicts rest on."""
-    family, lines = findings_of(results[0]).criteria[0].family, str(certificate).splitlines()
+    family, lines = record_of(results[0]).criteria[0].family, str(certificate).splitlines()
     if certificate.verdict != "stable":
         return [line.strip() for line in lines]
     kinds = {certificate.grounds, *(result.grounds for result in results)}
-    kind = " and ".join(sorted(kinds, key=["exact", "enclosed", "measured"].index))
+    kind = " and ".join(sorted(kinds, key=get_args(Grounds).index))
     what = 'stability and each "met" are' if any(r.upper <= 1 for r in results) else "stability is"
     error = [f"fit error {certificate.fit_error:.2g}"] * bool(certificate.fit_error)
     return [f"{what} proved for {members_text(family)}, on {kind} grounds", *family.scope(), *error]
@@ -91,7 +92,7 @@ class Claims(NamedTuple):
     results: Sequence[Result]
 
     def __str__(self) -> str:
-        family = findings_of(self.results[0]).criteria[0].family
+        family = record_of(self.results[0]).criteria[0].family
         lines = [str(self.certificate), *unnamed_ranges(family)]
         proved = [f"  {result.goal}" for result in self.results if result.verdict == "met"]
         lines += ["these goals, for the same members:", *proved] if proved else []

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from flint import acb, acb_series, arb, arb_series, ctx
 
-from pcrobust.verifier.scalars import BITS, hull
+from pcrobust.verifier.scalars import BITS, hull, series_of_length
 
 
 class Chord(NamedTuple):
@@ -17,10 +17,8 @@ class Chord(NamedTuple):
 
 def chord(f: Callable[[arb_series], arb_series | acb_series], t0: float, t1: float) -> Chord:
     """By Taylor's theorem about the middle, with the second derivative bounded on the whole."""
-    # python-flint cuts every series at a global length, which its user may have lowered.
-    cap, ctx.cap = ctx.cap, 3
     try:
-        with ctx.workprec(BITS):
+        with ctx.workprec(BITS), series_of_length(3):
             middle, half = (arb(t0) + t1) / 2, (arb(t1) - t0) / 2
             near, whole = (f(arb_series([t, 1], prec=3)) for t in (middle, arb(t0).union(t1)))
             if min(near.prec, whole.prec) < 3:
@@ -33,6 +31,4 @@ def chord(f: Callable[[arb_series], arb_series | acb_series], t0: float, t1: flo
             radius = hull(rest + abs(ends[0] - start), rest + abs(ends[1] - end))[1]
     except (ValueError, ZeroDivisionError):
         radius = float("inf")
-    finally:
-        ctx.cap = cap
     return Chord(start, end, radius) if radius < 1e300 else Chord(0, 0, float("inf"))

@@ -10,7 +10,6 @@ worked out as ratios. All of it is exact, with an unknown for each entry that is
 import itertools
 
 import numpy as np
-from flint import fmpq_mat
 
 from pcrobust.verifier.enclosure import Encloser
 from pcrobust.verifier.formula import (
@@ -24,7 +23,7 @@ from pcrobust.verifier.formula import (
     support,
     zeros,
 )
-from pcrobust.verifier.numbers import Exact, fractions, rational
+from pcrobust.verifier.numbers import Exact, exact_matrix, fraction_of, fractions
 from pcrobust.verifier.system import Range, System, edge
 
 _POLYNOMIAL = ("constant", "polynomial", "add", "multiply", "matmul", "take", "assemble")
@@ -57,14 +56,14 @@ def has_zero(system: System, order: int, encloser: Encloser) -> bool:
 
 def _divide(M: Exact, n: int) -> bool:
     """Find V for the terms M of [F B; C D], constant first. If found, [V; 0] replaces [B; D]."""
-    rows = [row for row in M.reshape(-1, M.shape[2]).tolist() if any(row)]
-    reduced, rank = fmpq_mat(len(rows), M.shape[2], [*map(rational, itertools.chain(*rows))]).rref()
+    rows = M.reshape(-1, M.shape[2])
+    reduced, rank = exact_matrix(rows[(rows != 0).any(axis=1)]).rref()
     V = np.zeros((n, M.shape[2] - n), dtype=object)
     for row in reduced.tolist()[:rank]:
         pivot = next(i for i, x in enumerate(row) if x)
         if pivot >= n:
             return False
-        V[pivot] = fractions([int(x.p) for x in row[n:]]) / fractions([int(x.q) for x in row[n:]])
+        V[pivot] = list(map(fraction_of, row[n:]))
     M[:, :, n:] = 0
     M[0, :n, n:] = V
     return True

@@ -6,7 +6,7 @@ from fractions import Fraction
 from typing import TypeAlias
 
 import numpy as np
-from flint import fmpq, fmpz_mat
+from flint import fmpq, fmpq_mat, fmpz_mat
 from numpy.typing import ArrayLike, NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -47,6 +47,14 @@ def fractions(values: ArrayLike) -> Exact:
 
 def rational(number: float | Fraction) -> fmpq:
     return fmpq(*number.as_integer_ratio())
+
+
+def fraction_of(number: fmpq) -> Fraction:
+    return Fraction(int(number.p), int(number.q))
+
+
+def exact_matrix(M: Numbers) -> fmpq_mat:
+    return fmpq_mat(*M.shape, list(map(rational, M.ravel().tolist())))
 
 
 def integers(array: object) -> tuple[Exact, int]:

@@ -17,7 +17,7 @@ from flint import fmpq, fmpq_mat, fmpq_mpoly, fmpq_mpoly_ctx
 
 from pcrobust.verifier.definite import Terms, is_definite_on_box
 from pcrobust.verifier.formula import Formula, nodes
-from pcrobust.verifier.numbers import Monomials, Numbers, integers, rational
+from pcrobust.verifier.numbers import Monomials, Numbers, fraction_of, integers, rational
 from pcrobust.verifier.system import Box
 
 # Beyond these sizes, a series with a remainder is proved faster than the ratio is.
@@ -355,7 +355,7 @@ class Ratio:
     def _stacked(self, entries: Mapping[Place, fmpq_mpoly], shape: tuple[int, ...]) -> Monomials:
         dimension = self._ring.nvars()
         terms = [
-            (tuple(map(int, exponents)), place, Fraction(int(c.p), int(c.q)))
+            (tuple(map(int, exponents)), place, fraction_of(c))
             for place, polynomial in entries.items()
             for exponents, c in polynomial.terms()
         ]

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -256,14 +257,21 @@ def _ball(like: Series, ball: arb) -> Series:
     return _flat(like, *hull(ball))
 
 
-def _taylor_term(expand: Callable[[arb_series], arb_series], x: arb) -> arb:
-    """f⁽⁹⁾ / 9! on a ball."""
-    # python-flint cuts every series at a global length, which its user may have lowered.
-    cap, ctx.cap = ctx.cap, DEGREE + 2
+@contextmanager
+def series_of_length(terms: int) -> Iterator[None]:
+    """python-flint cuts every series at a global length, which its user may have lowered."""
+    cap, ctx.cap = ctx.cap, terms
     try:
-        series = expand(arb_series([x, 1], prec=DEGREE + 2))
-    except (ValueError, ZeroDivisionError):
-        return arb.nan()
+        yield
     finally:
         ctx.cap = cap
+
+
+def _taylor_term(expand: Callable[[arb_series], arb_series], x: arb) -> arb:
+    """f⁽⁹⁾ / 9! on a ball."""
+    try:
+        with series_of_length(DEGREE + 2):
+            series = expand(arb_series([x, 1], prec=DEGREE + 2))
+    except (ValueError, ZeroDivisionError):
+        return arb.nan()
     return series[DEGREE + 1] if series.prec > DEGREE + 1 else arb.nan()

@@ -4,13 +4,11 @@ A gain's large entries cancel in its product with the state. So the change is ta
 and products of a loop, and constants are multiplied exactly, before they can meet a radius.
 """
 
-from fractions import Fraction
-
 import numpy as np
 from flint import fmpq_mat
 
 from pcrobust.verifier.formula import Formula, block, constant
-from pcrobust.verifier.numbers import Floats, Numbers, rational
+from pcrobust.verifier.numbers import Floats, exact_matrix, fraction_of
 from pcrobust.verifier.system import System
 
 _DEPTH = 4
@@ -19,7 +17,7 @@ _DEPTH = 4
 
 def in_states(system: System, T: Floats) -> Formula:
     """[A B; C D] for the state x̃ of x = Tx̃."""
-    back, forth = _constant(_exact(T).inv()), constant(T)
+    back, forth = _constant(exact_matrix(T).inv()), constant(T)
     outputs, inputs = (constant(np.eye(count)) for count in system.D.shape)
     dynamics = [_between(back, system.A, forth), _between(back, system.B, inputs)]
     return block([dynamics, [_between(outputs, system.C, forth), system.D]])
@@ -41,13 +39,9 @@ def _between(left: Formula, M: Formula, right: Formula, depth: int = _DEPTH) -> 
 def _product(left: Formula, right: Formula) -> Formula:
     product = left @ right
     if product.operation == "matmul" and left.operation == right.operation == "constant":
-        return _constant(_exact(left.array) * _exact(right.array))
+        return _constant(exact_matrix(left.array) * exact_matrix(right.array))
     return product
 
 
-def _exact(M: Numbers) -> fmpq_mat:
-    return fmpq_mat(*M.shape, list(map(rational, M.ravel().tolist())))
-
-
 def _constant(M: fmpq_mat) -> Formula:
-    return constant(np.array([[Fraction(int(x.p), int(x.q)) for x in row] for row in M.tolist()]))
+    return constant(np.array([list(map(fraction_of, row)) for row in M.tolist()]))

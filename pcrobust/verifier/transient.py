@@ -4,15 +4,15 @@ Less its steady state, the response is a free one: y = cΦ(t)x, where Φ(t) adva
 time t. Stepping an enclosure through time would blow up. But Φ(2ʲh) follows from Φ(h) by j
 squarings, and each instant k·h takes one product for each bit of k.
 
-The squarings go on until |Φ| contracts, which proves the piece stable. They also give `reach`, a
-bound on |cΦ(t)| for all t. So |y| ≤ reach·|x(T)| from any time T on. T is doubled until that is
-within the limits, which settles the tail.
+The squarings go on until |Φ| contracts, which proves the piece stable. They also give `influence`,
+a bound on |cΦ(t)| for all t. So |y| ≤ influence·|x(T)| from any time T on. T is doubled until that
+is within the limits, which settles the tail.
 
 Between two instants that are H apart, y leaves its chord by at most H²/8 · max|ÿ|. Likewise, over N
 steps of a grid, its values on the grid leave their chord by at most N²/8 times their largest second
 difference. The bound on a coarse grid and that within one of its steps add up. ÿ and the
-differences are free responses too, so `reach` bounds them from any time on, and a fast mode stops
-counting once it has died out. Intervals are halved until they pass.
+differences are free responses too, so `influence` bounds them from any time on, and a fast mode
+stops counting once it has died out. Intervals are halved until they pass.
 """
 
 import math
@@ -105,19 +105,19 @@ class Transient:
                 self._room(D)
             # A sampled impulse takes one sample to bring the state to B.
             first -= bool(system.dt and first)
-        reach = self._reach(A)
+        influence = self._influence(A)
         # An earlier start claims more.
         first = min(first, 2 ** (len(self._maps) + _BEYOND))
         for level in range(first.bit_length()):
             x = self._times(self._map(level), x) if first >> level & 1 else x
         octaves, [room] = [x], self._room(self._final)
-        while not above(reach @ octaves[-1].size).item() < room:
+        while not above(influence @ octaves[-1].size).item() < room:
             octaves.append(self._times(self._map(max(len(octaves) - 2, 0)), octaves[-1]))
         if len(octaves) > 1:
             # A step's first value is D. As a difference from the steady state, it has a radius.
             is_at_rest = not (claim.is_impulse or first)
             left = self._room(D) if is_at_rest else self._room_at(x)
-            self._check_intervals(A, octaves, reach, left)
+            self._check_intervals(A, octaves, influence, left)
 
     def _from_steady_state(self, A: Series, B: Series, D: Series) -> tuple[Series, Series]:
         """The state at rest less the steady state, and the steady output."""
@@ -141,7 +141,7 @@ class Transient:
             self._maps.append(self._times(last, last))
         return self._maps[level]
 
-    def _reach(self, A: Series) -> Floats:
+    def _influence(self, A: Series) -> Floats:
         """A bound on |cΦ(t)| for all t. `within` is one on |Φ(t)|, until the last map's time."""
         within: Floats | None = np.eye(self._n)
         flow: Series | None = A
@@ -152,24 +152,24 @@ class Transient:
             within, flow = matrices.geometric_sum(rates.size), matrices.exponential(rates)
         if within is None or flow is None or not flow.is_finite:
             raise TooWide(A)
-        self._maps, reach = [flow], above(self._c.size @ within)
+        self._maps, influence = [flow], above(self._c.size @ within)
         while not np.abs(np.linalg.eigvals(size := flow.size)).max() < _CONTRACTION:
-            later = np.minimum(reach @ size, self._times(self._c, flow).size @ within)
-            reach = np.maximum(reach, above(later))
+            later = np.minimum(influence @ size, self._times(self._c, flow).size @ within)
+            influence = np.maximum(influence, above(later))
             within = np.maximum(within, above(np.minimum(within @ size, size @ within)))
             flow = self._map(len(self._maps))
         if (repeated := matrices.geometric_sum(size)) is None:
             raise TooWide(flow)
-        return np.maximum(reach, above(reach @ size @ repeated))
+        return np.maximum(influence, above(influence @ size @ repeated))
 
     def _check_intervals(
-        self, A: Series, states: list[Series], reach: Floats, left: Floats
+        self, A: Series, states: list[Series], influence: Floats, left: Floats
     ) -> None:
         """Halve the intervals, from [0, T] on. The `states` are at 0, 1, 2, 4, … steps, up to T.
         X has the state at the start of each interval, and `left` the room there."""
         x, top = states[0], len(states) - 2
         octaves = assembled((self._n, len(states)), [(0, j) for j in range(len(states))], states)
-        sag = self._sag(A, octaves, top, reach)
+        sag = self._sag(A, octaves, top, influence)
         right = self._room_at(states[-1])
         X, starts = x, np.zeros(1, dtype=np.int64)
         for level in range(top, -1, -1):
@@ -186,7 +186,7 @@ class Transient:
             X, starts = _side_by_side(X, middles), np.append(starts, starts + 2 ** (level - 1))
             left, right = np.append(left, room), np.append(room, right)
 
-    def _sag(self, A: Series, octaves: Series, top: int, reach: Floats) -> Floats:
+    def _sag(self, A: Series, octaves: Series, top: int, influence: Floats) -> Floats:
         """How far the output can leave its chord on 2ʲ steps, in row j. A column holds from the
         instant of that column of `octaves` on: 0, 1, 2, 4, … steps."""
         identity, is_sampled = A.constant(np.eye(self._n)), bool(self._claim.system.dt)
@@ -196,7 +196,7 @@ class Transient:
         grids = [j for j in reversed(coarse) if (maps[j] - identity).size.diagonal().max() > _MUCH]
         seconds = [weighted_sum([1.0, -2.0, 1.0], [maps[j + 1], maps[j], identity]) for j in grids]
         differences = self._times(_stacked([self._times(change, change), *seconds]), octaves)
-        curvatures = reach[0] @ differences.size.reshape(1 + len(grids), self._n, -1)
+        curvatures = influence[0] @ differences.size.reshape(1 + len(grids), self._n, -1)
         levels = np.arange(top + 1)[:, None]
         sag = above(4.0**levels / 8 * curvatures[0])
         sag[0] *= not is_sampled

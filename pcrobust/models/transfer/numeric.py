@@ -19,11 +19,10 @@ from pcrobust import _checks
 from pcrobust._checks import Array
 from pcrobust._display import pole_text
 from pcrobust.errors import AccuracyWarning, InputError, warn
-from pcrobust.numerics.rational import rational_matrix, rationals
 from pcrobust.numerics.scaling import equilibration
 from pcrobust.numerics.stacks import EPS, solve
 from pcrobust.systems.timebase import TimeBase
-from pcrobust.verifier.numbers import fractions
+from pcrobust.verifier.numbers import exact_matrix, fraction_of, fractions
 
 _SAME_RESPONSE = 1e-9
 """A mode is hidden if leaving it out changes no entry's response by more than this fraction."""
@@ -227,7 +226,7 @@ def _controller_form(entry: Siso) -> Realisation:
 def _reachable(system: Realisation) -> Realisation:
     """The part that the inputs reach, exactly. Its states are some of the system's own."""
     A, B, C, D = system
-    step, block = (rational_matrix(rationals(M.T)) for M in (A, B))
+    step, block = (exact_matrix(M.T) for M in (A, B))
     rows: list[Any] = []
     while True:
         echelon, rank = fmpq_mat(rows + block.tolist()).rref()
@@ -237,7 +236,7 @@ def _reachable(system: Realisation) -> Realisation:
             break
         rows = echelon.tolist()[:rank]
         block *= step
-    basis = [[Fraction(int(x.p), int(x.q)) for x in row] for row in rows]
+    basis = [list(map(fraction_of, row)) for row in rows]
     V = np.array(basis, dtype=object).reshape(rank, len(A)).T
     kept = (V != 0).argmax(axis=0)
     return Realisation(A[kept] @ V, B[kept], C @ V, D)

@@ -16,7 +16,7 @@ from pcrobust.errors import InputError
 from pcrobust.models.elementary import exact
 from pcrobust.models.transfer.written import VARIABLE
 from pcrobust.verifier.formula import Formula, constant, polynomial, power
-from pcrobust.verifier.numbers import Monomials, rational
+from pcrobust.verifier.numbers import Monomials, fraction_of, rational
 
 _MOST_TERM_PAIRS = 10**6
 """In one product. It only bounds the work."""
@@ -148,21 +148,17 @@ class Algebra:
         (above, upper), (below, lower) = value.top.factor(), value.bottom.factor()
         powers = [*upper, *((f, -count) for f, count in lower)]
         parts = [self._factor(f, count) for f, count in sorted(powers, key=str)]
-        return functools.reduce(Formula.__mul__, parts, exact(_fraction(above / below)))
+        return functools.reduce(Formula.__mul__, parts, exact(fraction_of(above / below)))
 
     def _factor(self, p: fmpq_mpoly, count: int) -> Formula:
         exponents = np.array(p.monoms(), dtype=int)[:, 1:]
         used = np.flatnonzero(exponents.any(axis=0))
-        numbers = np.array(list(map(_fraction, p.coeffs())), dtype=object)
+        numbers = np.array(list(map(fraction_of, p.coeffs())), dtype=object)
         base = self._atoms[used[0]]
         if len(numbers) > 1:
             terms = Monomials(exponents[:, used], numbers[:, None, None])
             base = polynomial(terms, [self._atoms[i] for i in used])
         return base if count == 1 else power(base, Fraction(int(count)))
-
-
-def _fraction(number: object) -> Fraction:
-    return Fraction(int(number.p), int(number.q))  # type: ignore[attr-defined]
 
 
 def _is_atom(node: Formula) -> bool:

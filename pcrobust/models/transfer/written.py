@@ -15,9 +15,9 @@ from pcrobust.errors import InputError, located
 from pcrobust.models.elementary import exact
 from pcrobust.models.libraries import dt_of, is_state_space, names_of
 from pcrobust.models.transfer.numeric import coefficients_of
-from pcrobust.numerics.rational import rational_matrix, rationals
 from pcrobust.systems.labels import Labels
 from pcrobust.verifier.formula import Formula, constant, parameter, power
+from pcrobust.verifier.numbers import exact_matrix, fraction_of
 
 VARIABLE = parameter("s or z")
 """The one node that stands for the variable. It is known by its identity, and not by its name."""
@@ -133,12 +133,12 @@ def _of_matrices(A: Any, B: Any, C: Any, D: Any) -> list[list[Formula]]:
 
     def polynomial(M: Any) -> list[Formula]:
         numbers = M.charpoly().coeffs()[::-1]
-        return [exact(Fraction(int(x.p), int(x.q))) for x in numbers]
+        return [exact(fraction_of(x)) for x in numbers]
 
     def entry(i: int, j: int) -> Formula:
         if not A.size:
             return constant(D[i, j])
-        own, b, c = (rational_matrix(rationals(M)) for M in (A, B[:, [j]], C[[i]]))
+        own, b, c = map(exact_matrix, (A, B[:, [j]], C[[i]]))
         return ratio(polynomial(own - b * c), polynomial(own)) - 1 + D[i, j]
 
     return [[entry(i, j) for j in range(D.shape[1])] for i in range(D.shape[0])]

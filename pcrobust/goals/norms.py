@@ -56,7 +56,8 @@ class CostCriterion(_NormCriterion):
         return self.family
 
     def of_stable(self, members: Members) -> tuple[Array, Array]:
-        # A stable member's cost is infinite only if white noise reaches it directly.
+        # A stable member's cost is infinite only if continuous white noise reaches it directly.
         costs, (_, _, _, D) = self.measure.values(members), members
         is_direct = (self.measure.weight @ D @ self.measure.noise).any(axis=(1, 2))
-        return costs / float(self.limit), np.where((costs < np.inf) | is_direct, 0, np.nan)
+        is_known = (costs < np.inf) | (is_direct & (not self.family.time.dt))
+        return costs / float(self.limit), np.where(is_known, 0, np.nan)

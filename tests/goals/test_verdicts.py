@@ -16,6 +16,7 @@ from pcrobust.models.controller import feedback_of
 from pcrobust.numerics.budget import Budget
 from pcrobust.proving.extremes import THOROUGH
 from pcrobust.proving.finding import OUT_OF_TIME, Finding
+from pcrobust.proving.measures import CostMeasure
 from pcrobust.proving.verification import is_proved
 
 NAMES = {"inputs": ["u"], "outputs": ["y"]}
@@ -82,6 +83,14 @@ def test_a_violation_on_a_sliver_of_the_box_is_found(goal, dt):
     [result] = pr.check(plant.discretize(dt) if dt else plant, None, goal, time_limit=300).results
     assert result.verdict == "violated"
     assert result.worst["a"] == pytest.approx(0.61803, abs=2e-5)
+
+
+def test_a_sampled_cost_that_floating_point_loses_is_no_violation(monkeypatch):
+    # Sampled noise has a finite variance, even where it reaches the command directly.
+    lost = lambda self, members: np.full(len(members.A), np.inf)  # noqa: E731
+    monkeypatch.setattr(CostMeasure, "values", lost)
+    report = pr.check(*pid_loop(0.1), [Cost(1, 1, 1e3, V=1)], time_limit=1)
+    assert report.results[0].lower == 0
 
 
 @pytest.fixture
